@@ -1,0 +1,134 @@
+"""Stationary latent processes with learned time scales: the posterior, and how to improve the prior."""
+
+from __future__ import annotations
+
+import math
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor
+
+from torchclust._chains.solve import divergence, smooth
+from torchclust._chains.types import Dynamics, Moments, Potentials, autoregression, last_bins
+
+_DECAY_RANGE = 0.01, 0.9999
+_VARIANCE_RANGE = 1e-6, 25.0
+_LARGEST_CHANGE = 2.5
+
+
+class Kernel(NamedTuple):
+    """The prior of independent coordinates, each of shape (chains, size)."""
+
+    decay: Tensor  # exp(-1 / time scale in bins)
+    variance: Tensor
+
+    def toward(self, other: Kernel, step: float) -> Kernel:
+        return Kernel(self.decay.lerp(other.decay, step), self.variance.lerp(other.variance, step))
+
+
+class Process(NamedTuple):
+    """A prior, its potentials, and the posterior that they make."""
+
+    kernel: Kernel
+    potentials: Potentials
+    mean: Tensor  # (chains, bins, size)
+    covariance: Tensor  # (chains, bins, size, size)
+    divergence: Tensor  # (chains,): from the prior
+    better_kernel: Kernel  # where the bound's gradient points
+    matern: bool  # Matern 3/2 in place of AR(1)
+
+    @property
+    def size(self) -> int:
+        return self.mean.shape[-1]
+
+    def scaled(self, factor: Tensor) -> Process:
+        """The same process in other units: every coordinate times its factor."""
+        square = factor[:, None] * factor
+        kernel, better = (k._replace(variance=k.variance * factor**2) for k in (self.kernel, self.better_kernel))
+        potentials = Potentials(self.potentials.precision / square, self.potentials.shift / factor)
+        return Process(kernel, potentials, self.mean * factor, self.covariance * square, self.divergence, better, self.matern)
+
+
+def state_space(kernel: Kernel, potentials: Potentials, matern: bool) -> tuple[Dynamics, Potentials]:
+    """Write a process as a chain. A Matern state holds the values first, then their scaled slopes."""
+    if not matern:
+        return autoregression(*kernel), potentials
+    rate, size = -math.sqrt(3) * kernel.decay.log(), kernel.decay.shape[-1]
+    rows = [[1 + rate, rate], [-rate, 1 - rate]]
+    transition = torch.cat([torch.cat([torch.diag_embed(x * (-rate).exp()) for x in row], -1) for row in rows], -2)
+    stationary = torch.diag_embed(kernel.variance.repeat(1, 2))
+    noise = stationary * (1 + 1e-9) - transition @ stationary @ transition.mT
+    pad = torch.nn.functional.pad
+    padded = Potentials(pad(potentials.precision, (0, size, 0, size)), pad(potentials.shift, (0, size)))
+    return Dynamics(transition, noise, stationary, torch.zeros_like(stationary[..., 0])), padded
+
+
+def infer(kernel: Kernel, potentials: Potentials, first: Tensor, matern: bool = False) -> Process:
+    """Combine a prior with potentials."""
+    size = kernel.decay.shape[-1]
+    chain = smooth(*state_space(kernel, potentials, matern), first)
+    values = chain._replace(mean=chain.mean[..., :size], covariance=chain.covariance[..., :size, :size])
+    better = (_improve_matern if matern else _improve_autoregression)(kernel, chain, first)
+    return Process(kernel, potentials, values.mean, values.covariance, divergence(potentials, values), better, matern)
+
+
+def _ratio(determined: Any, used: Any) -> Any:
+    """The Fellner-Schall factor for a precision: the degrees of freedom that the data set, over the penalty."""
+    return ((determined + 0.1) / (used + 0.1)).clip(1 / _LARGEST_CHANGE, _LARGEST_CHANGE)
+
+
+def _improve_autoregression(kernel: Kernel, moments: Moments, first: Tensor) -> Kernel:
+    """Take a fixed-point step with the same stationary points as EM, but far faster when data are weak.
+
+    An AR(1) precision is ``stiffness`` on the squared steps plus ``pull`` on the squared values, plus a
+    term at each trial's ends, which is shared between the two by its derivatives.
+    """
+    last, mean = last_bins(first), moments.mean
+    at_ends = first.to(mean.dtype) + last
+    spread, lagged = (part.diagonal(dim1=-2, dim2=-1) for part in (moments.covariance, moments.lagged))
+    square, step = mean * mean, (mean.roll(-1, 1) - mean).square_()
+    sums = (~last).to(mean.dtype) @ step, square.sum(1), at_ends @ square, spread.sum(1), at_ends @ spread, lagged.sum(1)
+    # The rest is a few numbers per coordinate, for which NumPy on the host is several times faster.
+    decay, variance, steps, values, ends, value_spread, end_spread, lagged_sum = torch.stack([*kernel, *sums]).cpu().numpy()
+    step_spread = 2 * value_spread - end_spread - 2 * lagged_sum
+    bins, trials = len(first), int(first.sum())
+    noise = variance * (1 - decay**2)
+    stiffness, pull, edge = decay / noise, (1 - decay) ** 2 / noise, decay * (1 - decay) / noise / (1 + decay)
+    end_determined, end_used = edge * (2 * trials * variance - end_spread), edge * ends
+    prior_steps = (bins - trials) * 2 * variance * (1 - decay)
+    stiffness = stiffness * _ratio(stiffness * (prior_steps - step_spread) + end_determined, stiffness * steps + end_used)
+    pull = pull * _ratio(pull * (bins * variance - value_spread) + decay * end_determined, pull * values + decay * end_used)
+    softness = pull / stiffness
+    decay = (1 + softness / 2 - (softness + softness**2 / 4) ** 0.5).clip(*_DECAY_RANGE)
+    variance = ((1 - decay) / (1 + decay) / pull).clip(*_VARIANCE_RANGE)
+    return Kernel(torch.from_numpy(decay).to(mean.device), torch.from_numpy(variance).to(mean.device))
+
+
+def _improve_matern(kernel: Kernel, moments: Moments, first: Tensor) -> Kernel:
+    """The same kind of step for Matern 3/2, whose penalty is on values, slopes and innovations.
+
+    ``pull`` (rate / variance) weighs the values, and ``stiffness`` (1 / rate^3 / variance) the curvature.
+    """
+    size = kernel.decay.shape[-1]
+    dynamics = state_space(kernel, Potentials(moments.covariance[:, :0], moments.mean[:, :0]), True)[0]
+    transition, mean, goes_on = dynamics.transition, moments.mean, (~last_bins(first)).to(moments.mean.dtype)
+    error = (mean.roll(-1, 1) - mean @ transition.mT) * goes_on[:, None]
+    before, after = (torch.einsum("t,ctij->cij", weight, moments.covariance) for weight in (goes_on, goes_on.roll(1)))
+    crossed = transition @ moments.lagged.sum(1)
+    spread = after - crossed - crossed.mT + transition @ before @ transition.mT
+
+    def per_coordinate(matrix: Tensor) -> Tensor:
+        return (torch.linalg.inv(dynamics.noise) * matrix).sum(-1).unflatten(-1, (2, size)).sum(1)
+
+    def marginal(weight: Tensor) -> tuple[Tensor, Tensor]:
+        shrunk = 1 - moments.covariance.diagonal(dim1=-2, dim2=-1) / kernel.variance.repeat(1, 2)[:, None]
+        return (weight @ shrunk).unflatten(-1, (2, size)), (weight @ mean**2).unflatten(-1, (2, size)) / kernel.variance[:, None]
+
+    rate = -math.sqrt(3) * kernel.decay.log()
+    at_starts, everywhere = marginal(first.to(mean.dtype)), marginal(torch.ones_like(goes_on))
+    total = 2 * goes_on.sum() - per_coordinate(spread) + at_starts[0].sum(1), per_coordinate(error.mT @ error) + at_starts[1].sum(1)
+    slow = [torch.minimum(rate / 4 * part.sum(1), 0.95 * whole) for part, whole in zip(everywhere, total, strict=True)]
+    pull, stiffness = _ratio(*slow), _ratio(total[0] - slow[0], total[1] - slow[1])
+    faster = (pull / stiffness) ** 0.25
+    decay = (kernel.decay**faster).clamp(_DECAY_RANGE[0], 0.998)  # slower ones make the noise matrix singular
+    return Kernel(decay, (kernel.variance * faster / pull).clamp(*_VARIANCE_RANGE))

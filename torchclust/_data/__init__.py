@@ -1,0 +1,1 @@
+"""Recordings, waveforms, binning, and one reader per format."""

@@ -1,0 +1,168 @@
+"""Spike times of sorted units, on their way from a file to a recording."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, field, replace
+from typing import Any
+
+import numpy as np
+
+from torchclust._data import binning
+from torchclust._data.arrays import as_array, as_ids, plain_column
+from torchclust._errors import InputError, check_positive
+
+_MOST_TRIAL_CELLS = 1_000_000_000
+
+
+@dataclass(frozen=True)
+class Spikes:
+    """One time and one row number per spike, and what is known about the units."""
+
+    times: np.ndarray  # seconds, or samples when there is a sample rate
+    rows: np.ndarray
+    unit_ids: np.ndarray
+    sample_rate: float | None = None
+    metadata: dict[str, np.ndarray] = field(default_factory=dict)
+    notes: tuple[str, ...] = ()
+    intervals: list[np.ndarray] | None = None  # per unit, (intervals, 2) seconds during which it was observed
+    span: tuple[float, float] | None = None  # the recording's own start and stop, where it states them
+    events: dict[str, np.ndarray] = field(default_factory=dict)  # named times or intervals in the same file
+
+    @classmethod
+    def collect(cls, times: Any, units: Any, sample_rate: float | None = None, unit_ids: Any = None) -> Spikes:
+        """Check one time and one unit id per spike."""
+        times, units = np.asarray(as_array(times, "times")), _whole_if_possible(plain_column(units))
+        if times.ndim != 1 or times.shape != units.shape:
+            raise InputError(
+                f"times has shape {times.shape} and units {units.shape}. Give one time and one unit id per spike."
+            )
+        if times.dtype.kind == "f" and not np.isfinite(times).all():
+            bad = np.flatnonzero(~np.isfinite(times))[0]
+            raise InputError(f"Unit {units[bad]} has the spike time {times[bad]}. Remove times that are not finite.")
+        if units.dtype.kind == "f" and np.isnan(units).any():
+            raise InputError(f"Spike {np.flatnonzero(np.isnan(units))[0]} has NaN as its unit. Remove it, or name one.")
+        ids, rows = np.unique(units, return_inverse=True)
+        if unit_ids is not None:
+            wanted = as_ids(unit_ids, len(unit_ids))
+            position = {unit: row for row, unit in enumerate(wanted.tolist())}
+            ids, rows = wanted, np.array([position.get(unit, -1) for unit in ids.tolist()], dtype=np.int64)[rows]
+        notes = (f"Left out {np.sum(rows < 0):,} spikes of units not in unit_ids.",) if (rows < 0).any() else ()
+        rate = None if sample_rate is None else check_positive("sample_rate", sample_rate, "Hz")
+        return cls(times[rows >= 0], rows[rows >= 0], ids, rate, notes=notes)
+
+    @classmethod
+    def from_trains(cls, trains: list[np.ndarray], unit_ids: Any = None, sample_rate: float | None = None) -> Spikes:
+        """Check one array of times per unit."""
+        ids = as_ids(unit_ids, len(trains))
+        filled = [np.ravel(train) for train in trains if np.size(train)]
+        units = np.repeat(ids, [np.size(train) for train in trains])
+        return cls.collect(np.concatenate(filled or [np.zeros(0)]), units, sample_rate, ids)
+
+    @property
+    def seconds(self) -> np.ndarray:
+        return self.times.astype(np.float64) / (self.sample_rate or 1.0)
+
+    def keep(self, units: np.ndarray) -> Spikes:
+        """Keep the units that a boolean mask marks."""
+        spikes = units[self.rows]
+        return replace(
+            self,
+            times=self.times[spikes],
+            rows=(np.cumsum(units) - 1)[self.rows[spikes]],
+            unit_ids=self.unit_ids[units],
+            metadata={name: column[units] for name, column in self.metadata.items()},
+            intervals=self.intervals and [self.intervals[row] for row in np.flatnonzero(units)],
+        )
+
+    def time_range(self, start: float | None, stop: float | None) -> tuple[float, float]:
+        """Fill in the defaults of a time range."""
+        if not len(self.times):
+            raise InputError("There are no spikes. Check the file, and the units that were chosen.")
+        if stop is None and self.span is None and self.sample_rate is None:
+            binning.check_seconds(self.times, self.rows)
+        default = self.span or (0.0, float(self.times.max()) / (self.sample_rate or 1.0))
+        start, stop = default[0] if start is None else start, default[1] if stop is None else stop
+        if not np.isfinite([start, stop]).all():
+            raise InputError(f"start={start} and stop={stop} cannot be used. Give finite times in seconds.")
+        return float(start), float(stop)
+
+    def binned(
+        self, bin_width: float, start: float | None, stop: float | None, events: Any, window: Any
+    ) -> tuple[Any, Any, np.ndarray, list[str]]:
+        """Return counts, their mask or None, the start of each trial, and notes on what was left out."""
+        if events is not None:
+            return self._cut_trials(bin_width, start, stop, events, window)
+        if window is not None:
+            raise InputError("A window needs events to be cut around. Give events, or use start and stop.")
+        start, stop = self.time_range(start, stop)
+        shape = len(self.unit_ids), binning.whole_bins(start, stop, bin_width)
+        bins = binning.bin_indices(self.times, start, bin_width, self.sample_rate)
+        early, late, past = bins < 0, bins >= shape[1], self.seconds > stop
+        reasons = {"before the start": early, "in the partial last bin": late & ~past, "past the end": late & past}
+        notes = [f"Left out {lost.sum():,} spikes {reason}." for reason, lost in reasons.items() if lost.any()]
+        counts = binning.BinnedSpikes(self.rows[~early & ~late], bins[~early & ~late], shape)
+        return counts, self._observed(start, bin_width, shape), np.array([start]), notes
+
+    def _observed(self, start: float, bin_width: float, shape: tuple[int, int]) -> binning.ObservedIntervals | None:
+        """A bin is observed when it lies wholly inside one of its unit's intervals."""
+        if self.intervals is None:
+            return None
+        rows = np.repeat(np.arange(shape[0]), [len(part) for part in self.intervals])
+        begins, ends = np.concatenate(self.intervals).T
+        first = -binning.bin_indices(-begins, -start, bin_width)
+        return binning.ObservedIntervals(rows, first, binning.bin_indices(ends, start, bin_width), shape)
+
+    def _cut_trials(
+        self, bin_width: float, start: float | None, stop: float | None, events: Any, window: Any
+    ) -> tuple[Any, Any, np.ndarray, list[str]]:
+        begins, ends = _trial_ranges(events, window)
+        earliest, latest = self.time_range(start, stop)
+        # The last spike is no sign that the recording ended there, so by default a trial only has to begin by then.
+        inside = (begins >= earliest) & ((begins if stop is None and self.span is None else ends) <= latest)
+        if not inside.any():
+            raise InputError(
+                f"No trial lies within the recording, {earliest:g} s to {latest:g} s: they begin between "
+                f"{begins.min():g} s and {begins.max():g} s. Give the events in seconds, on the spikes' clock."
+            )
+        notes = [] if inside.all() else [f"Left out {np.sum(~inside):,} trials that reach outside the time range."]
+        begins, ends = begins[inside], ends[inside]
+        lengths = [binning.whole_bins(begin, end, bin_width) for begin, end in zip(begins, ends, strict=True)]
+        if sum(lengths) * len(self.unit_ids) > _MOST_TRIAL_CELLS:
+            raise InputError(f"The trials would hold {sum(lengths):,} bins per unit. Widen the bins or cut fewer trials.")
+        order = np.argsort(self.times, kind="stable")
+        times, rows, seconds = self.times[order], self.rows[order], self.seconds[order]
+        counts, masks, used = [], [], np.zeros(len(times), bool)
+        for begin, length in zip(begins, lengths, strict=True):
+            near = slice(*np.searchsorted(seconds, [begin - bin_width, begin + (length + 1) * bin_width]))
+            bins = binning.bin_indices(times[near], begin, bin_width, self.sample_rate)
+            kept, shape = (bins >= 0) & (bins < length), (len(self.unit_ids), length)
+            used[near] |= kept
+            counts.append(binning.BinnedSpikes(rows[near][kept], bins[kept], shape)[:, :])
+            if mask := self._observed(begin, bin_width, shape):
+                masks.append(mask[:, :])
+        if not used.all():
+            notes.append(f"Left out {np.sum(~used):,} spikes outside the trials.")
+        join: Any = np.stack if len(set(lengths)) == 1 else list
+        return join(counts), join(masks) if masks else None, begins, notes
+
+
+def _trial_ranges(events: Any, window: Any) -> tuple[np.ndarray, np.ndarray]:
+    events = np.atleast_1d(np.asarray(as_array(events, "events"), dtype=np.float64))
+    if events.ndim == 2 and events.shape[1] == 1:
+        events = events[:, 0]
+    if not events.size or not np.isfinite(events).all() or events.shape[1:] not in ((), (2,)):
+        raise InputError("events must be finite times of shape (trials,), or starts and stops of shape (trials, 2).")
+    if window is None:
+        if events.ndim == 1:
+            raise InputError("Events need a window, such as window=(-0.5, 1.5): the seconds to keep around each.")
+        return events[:, 0], events[:, 1]
+    if np.shape(window) != (2,) or not np.isfinite(window).all() or window[0] >= window[1]:
+        raise InputError(f"window={window} cannot be used. Give (from, to) in seconds after the event, as (-0.5, 1.5).")
+    onsets = events if events.ndim == 1 else events[:, 0]
+    return onsets + window[0], onsets + window[1]
+
+
+def _whole_if_possible(ids: np.ndarray) -> np.ndarray:
+    """Ids that were written as 1.0 are the integers that their author meant."""
+    whole = ids.dtype.kind == "f" and bool((np.abs(ids) < 2**53).all() and (ids == np.rint(ids)).all())
+    return ids.astype(np.int64) if whole else ids

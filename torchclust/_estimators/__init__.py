@@ -1,0 +1,1 @@
+"""The four classes that users hold, and their saved form."""

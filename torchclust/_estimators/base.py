@@ -1,0 +1,236 @@
+"""The contract that the four estimators share."""
+
+from __future__ import annotations
+
+import hashlib
+import json
+import os
+import platform
+import time
+import warnings
+from abc import ABC, abstractmethod
+from importlib import metadata
+from typing import TYPE_CHECKING, Any, ClassVar, Self
+
+import numpy as np
+from sklearn.base import BaseEstimator
+from sklearn.exceptions import NotFittedError
+
+from torchclust import __version__, priors
+from torchclust import _summaries as summaries
+from torchclust import _trees as trees
+from torchclust._data.arrays import plain_column
+from torchclust._errors import ConvergenceWarning, InputError, check_integer
+from torchclust._estimators import storage
+from torchclust._estimators.result import Clustering, Result, Source
+from torchclust._training.base import FitModule
+from torchclust._training.run import read_checkpoint, train
+
+if TYPE_CHECKING:
+    import pytorch_lightning as pl
+    from matplotlib.figure import Figure
+
+_LARGEST_SIMILARITY = 20_000
+_LIBRARIES = "torch", "pyro-ppl", "pytorch-lightning", "numpy", "numba", "scipy"
+
+
+class Estimator(BaseEstimator, ABC):
+    """Fits a clustering model, and holds its results."""
+
+    seed: int | None
+    _details_type: ClassVar[Any]  # the named tuple in which a family keeps its own results
+    _item: ClassVar[str] = "neuron"
+    _group: ClassVar[str] = "population"
+    _panels: ClassVar[tuple[str, ...]]  # the functions of torchclust.plot that show this family
+
+    @abstractmethod
+    def _check_options(self) -> None: ...
+
+    @abstractmethod
+    def _check_data(self, data: Any) -> Source:
+        """Refuse data that the model cannot fit; describe the rest."""
+
+    @abstractmethod
+    def _module(self, data: Any, labels: np.ndarray | None, seed: int, fingerprint: str) -> FitModule: ...
+
+    @abstractmethod
+    def _collect(self, module: Any) -> tuple[Clustering, Any]:
+        """Read the results off a module that has been trained, perhaps not to the end."""
+
+    @abstractmethod
+    def _findings(self) -> list[str]:
+        """The sentences of the summary that are special to the family."""
+
+    @abstractmethod
+    def score(self, data: Any) -> float:
+        """How well the fit predicts new data; higher is better."""
+
+    def fit(self, data: Any, trainer: pl.Trainer | None = None, labels: Any = None, *, resume: str | os.PathLike[str] | None = None) -> Self:
+        """Fit the model, and return the estimator.
+
+        Parameters
+        ----------
+        data
+            A ``Recording``, or ``Waveforms`` for the focused mixture.
+        trainer
+            A new ``pytorch_lightning.Trainer``, for devices, loggers and checkpoints. Without one, the fit
+            runs on the CPU and writes nothing.
+        labels
+            (rows,) a known grouping, such as brain area, which is then kept as it is.
+        resume
+            A checkpoint of an interrupted fit of the same data with the same options.
+        """
+        started = time.perf_counter()
+        self._check_options()
+        source = self._check_data(data)
+        rows, wanted = len(source.unit_ids), getattr(self, "n_clusters", None)
+        known = None if labels is None else as_labels(labels, rows, "labels")
+        if wanted is not None and wanted > rows:
+            raise InputError(f"n_clusters={wanted} is more than the {rows} {self._item}s. Ask for fewer clusters.")
+        if known is not None and wanted not in (None, known.max() + 1):
+            raise InputError(f"labels holds {known.max() + 1} groups, but n_clusters={wanted}. Leave n_clusters out.")
+        identity = json.dumps([type(self).__name__, self._plain_options(), data._digest(), known is None or known.tolist()], sort_keys=True)
+        fingerprint = hashlib.sha256(identity.encode()).hexdigest()
+        seed = self._choose_seed(resume)
+        module = self._module(data, known, seed, fingerprint)
+        module.seed = seed
+        train(module, trainer, resume)
+        clustering, details = self._collect(module)
+        clustering = clustering._replace(converged=clustering.converged and module.engine.done)
+        names = dict.fromkeys(name for figures in module.history for name in figures)
+        history = {name: np.array([figures.get(name, np.nan) for figures in module.history]) for name in names}
+        self._details = trees.mapped(details, lambda tensor: tensor.detach().cpu())
+        self._fitted = Result(clustering, source, history, seed, time.perf_counter() - started, _versions(), known is not None)
+        self._fitted_options = self._plain_options()
+        if not self.converged_:
+            warnings.warn(self._convergence_advice(), ConvergenceWarning, stacklevel=2)
+        return self
+
+    def _choose_seed(self, resume: str | os.PathLike[str] | None) -> int:
+        check_integer("seed", self.seed, 0, [None])
+        if self.seed is not None:
+            return int(self.seed)
+        return int(np.random.default_rng().integers(2**31)) if resume is None else read_checkpoint(resume).get("torchclust", {}).get("seed", 0)
+
+    def _convergence_advice(self) -> str:
+        if self._result.clustering.draws is not None:
+            return "The chains have not mixed well enough (see diagnostics_). Raise n_samples, and let the trainer run to the end."
+        return "The fit stopped before it had converged. Raise the trainer's max_epochs or max_time, or resume from a checkpoint."
+
+    def __sklearn_is_fitted__(self) -> bool:
+        return "_fitted" in self.__dict__
+
+    @property
+    def _result(self) -> Result:
+        if not self.__sklearn_is_fitted__():
+            raise NotFittedError(f"This {type(self).__name__} has no results yet. Call fit first.")
+        return self._fitted
+
+    @property
+    def _own(self) -> Any:
+        """The family's own results."""
+        return self._result and self._details
+
+    @property
+    def labels_(self) -> np.ndarray:
+        """(rows,) the cluster of each input row, from 0, largest cluster first."""
+        return self._result.clustering.labels
+
+    @property
+    def n_clusters_(self) -> int:
+        """The number of clusters."""
+        return int(self.membership_.shape[1])
+
+    @property
+    def membership_(self) -> np.ndarray:
+        """(rows, clusters) the probability that each row belongs to each cluster."""
+        return self._result.clustering.membership
+
+    @property
+    def similarity_(self) -> np.ndarray:
+        """(rows, rows) the probability that two rows share a cluster."""
+        if len(self.labels_) > _LARGEST_SIMILARITY:
+            raise InputError(
+                f"A similarity matrix of {len(self.labels_):,} rows would take {8 * len(self.labels_) ** 2 / 2**30:.0f} GiB. "
+                "For some of the rows, it is membership_[rows] @ membership_[rows].T."
+            )
+        stored = self._result.clustering.similarity
+        return summaries.similarity_of(self.membership_) if stored is None else stored
+
+    @property
+    def unit_ids_(self) -> np.ndarray:
+        """(rows,) the id of each input row."""
+        return self._result.source.unit_ids
+
+    @property
+    def bound_(self) -> float | None:
+        """The evidence lower bound in nats; None after MCMC."""
+        return self._result.clustering.bound
+
+    @property
+    def converged_(self) -> bool:
+        """Whether the fit converged, or the chains mixed."""
+        return self._result.clustering.converged
+
+    @property
+    def history_(self) -> dict[str, np.ndarray]:
+        """The figures that were logged at each step."""
+        return self._result.history
+
+    def _columns(self) -> dict[str, np.ndarray]:
+        """One row per input row: id, cluster, probability, then the metadata."""
+        probability = self.membership_[np.arange(len(self.labels_)), self.labels_]
+        own = {"unit_id": self.unit_ids_, "cluster": self.labels_, "probability": probability}
+        return own | {name + "_metadata" * (name in own): column for name, column in self._result.source.metadata.items()}
+
+    def summary(self) -> str:
+        """The finding in a few plain sentences."""
+        sizes, sure = np.bincount(self.labels_), int(np.sum(self._columns()["probability"] >= 0.9))
+        lines = [f"{type(self).__name__} on {self._result.source.description}."]
+        found = f"{len(sizes)} {self._group}{'s' * (len(sizes) > 1)}, of {', '.join(f'{size:,}' for size in sizes)} {self._item}s."
+        lines.append(f"The given labels make {found}" if self._result.labels_given else f"Found {found}")
+        if len(sizes) > 1 and not self._result.labels_given:
+            lines.append(f"{sure:,} of {len(self.labels_):,} {self._item}s are assigned with a probability of 0.9 or more.")
+        lines += self._findings()
+        return "\n".join(lines if self.converged_ else [*lines, self._convergence_advice()])
+
+    def plot(self) -> Figure:
+        """An overview of the fit. Each panel is also a function in ``torchclust.plot``."""
+        from torchclust import plot
+
+        return plot._overview(self, self._result and self._panels)
+
+    def _plain_options(self) -> dict[str, Any]:
+        def plain(value: Any) -> Any:
+            if isinstance(value, priors._Prior):
+                return priors._describe(value)
+            if hasattr(value, "tolist"):
+                return value.tolist()
+            return value if isinstance(value, str | int | float | list | tuple | dict | None) else type(value).__name__
+
+        return json.loads(json.dumps({name: plain(value) for name, value in self.get_params(deep=False).items()}, default=plain))  # type: ignore[no-any-return]
+
+    def save(self, path: str | os.PathLike[str], *, overwrite: bool = True) -> None:
+        """Write the fit to one ``.npz`` file, atomically; ``torchclust.load_fit`` reads it back."""
+        content = {"result": self._result, "details": self._details, "model": type(self).__name__, "options": self._fitted_options}
+        storage.write(path, content, overwrite)
+
+    @classmethod
+    def _restore(cls, header: dict[str, Any], fetch: Any) -> Self:
+        options = {name: priors._resolve(value) if name == "prior" and isinstance(value, dict) else value for name, value in header["options"].items()}
+        fit = cls(**options)
+        fit._fitted, fit._fitted_options = trees.unpack(header["result"], Result, fetch), header["options"]
+        fit._details = trees.unpack(header["details"], cls._details_type, fetch)
+        return fit
+
+
+def as_labels(labels: Any, rows: int, name: str) -> np.ndarray:
+    """Check one label of any type per row, and renumber them."""
+    values = plain_column(labels)
+    if values.shape != (rows,) or (values.dtype.kind == "f" and np.isnan(values).any()):
+        raise InputError(f"{name} has shape {values.shape}. Give one label, and no NaN, for each of the {rows} rows.")
+    return summaries.by_size(values)
+
+
+def _versions() -> dict[str, str]:
+    return {"torchclust": __version__, "python": platform.python_version()} | {name: metadata.version(name) for name in _LIBRARIES}

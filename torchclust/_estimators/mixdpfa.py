@@ -1,0 +1,251 @@
+"""mixDPFA: populations, their number unknown."""
+
+from __future__ import annotations
+
+import copy
+from typing import Any, NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchclust import _summaries as summaries
+from torchclust import priors
+from torchclust._data.counts import Counts, standardized
+from torchclust._data.recording import Recording
+from torchclust._errors import InputError, check_choice, check_integer, check_positive
+from torchclust._estimators.base import as_labels
+from torchclust._estimators.populations import PopulationEstimator
+from torchclust._estimators.result import Clustering, Timeline
+from torchclust._estimators.spiking import timeline
+from torchclust._inference.dpfa import readout
+from torchclust._inference.dpfa.engine import Variational
+from torchclust._inference.dpfa.readout import Frame
+from torchclust._inference.dpfa.settings import Settings
+from torchclust._models.dpfa.pyro_pair import MixDPFAPair
+from torchclust._models.dpfa.state import State
+from torchclust._training.base import FitModule, Stepper
+
+
+class Details(NamedTuple):
+    timeline: Timeline
+    state: State  # over all bins, with the clusters in the order of the labels
+    frames: tuple[Frame, ...]  # per cluster, then for the shared term if there is one
+    covariates: Tensor  # (bins, covariates), standardised
+    scaling: np.ndarray  # (2, covariates): their means and standard deviations
+    prior: dict[str, Any]
+
+
+def _inferred(value: Any) -> Any:
+    return None if isinstance(value, str) and value == "auto" else value
+
+
+class MixDPFA(PopulationEstimator):
+    """A mixture of dynamic Poisson factor analysers: which neurons work together, and in how many groups.
+
+    The model of Wei, Stevenson and Wang (2022) is ``latent_dim=2, n_shared=0, likelihood="poisson"``.
+
+    Parameters
+    ----------
+    n_clusters
+        The number of populations; inferred when None.
+    latent_dim
+        Factors per population, beside its population baseline. ``"auto"`` infers 0 to 4 for each.
+    n_shared
+        Factors that all neurons share. ``"auto"`` infers 0 to 20.
+    likelihood
+        ``"poisson"``, ``"negative_binomial"`` with a dispersion per neuron, or ``"auto"``.
+    prior
+        Over partitions: ``"mfm"``, ``"dp"``, ``"finite"``, or an object from ``torchclust.priors``.
+    inference
+        ``"variational"``.
+    init
+        Where the search starts: ``"auto"``, ``"one"``, ``"singletons"``, or (neurons,) labels.
+    seed
+        The same seed gives the same fit on the same machine.
+    drift
+        Whether each neuron has a slow private drift: True, False or ``"auto"``.
+    dynamics
+        Of each latent: ``"ar1"``, or ``"matern"`` for a smoother Gaussian process (Matern 3/2).
+    resolution
+        Where populations are graded, the share of the loadings' variance that may lie within one.
+        Smaller values give more and finer populations.
+
+    Examples
+    --------
+    >>> from torchclust import simulate
+    >>> recording, truth = simulate.populations(sizes=(8, 6), bins=400, seed=1)
+    >>> MixDPFA(seed=0).fit(recording).n_clusters_
+    2
+    """
+
+    _details_type = Details
+    _takes_covariates = True
+    _panels = "raster", "rates", "latents", "similarity"
+
+    def __init__(
+        self,
+        n_clusters: int | None = None,
+        latent_dim: int | str = "auto",
+        n_shared: int | str = "auto",
+        likelihood: str = "auto",
+        prior: Any = "mfm",
+        inference: str = "variational",
+        init: Any = "auto",
+        n_samples: int = 1000,
+        seed: int | None = None,
+        *,
+        drift: bool | str = "auto",
+        dynamics: str = "ar1",
+        resolution: float = 0.65,
+    ) -> None:
+        self.n_clusters, self.latent_dim, self.n_shared, self.likelihood = n_clusters, latent_dim, n_shared, likelihood
+        self.prior, self.inference, self.init, self.n_samples, self.seed = prior, inference, init, n_samples, seed
+        self.drift, self.dynamics, self.resolution = drift, dynamics, resolution
+        self._check_options()
+
+    def _check_options(self) -> None:
+        check_integer("n_clusters", self.n_clusters, 1, [None])
+        check_integer("latent_dim", self.latent_dim, 0, ["auto"])
+        check_integer("n_shared", self.n_shared, 0, ["auto"])
+        check_integer("n_samples", self.n_samples, 4)
+        check_choice("likelihood", self.likelihood, ("auto", "poisson", "negative_binomial"))
+        check_choice("inference", self.inference, ("variational",))
+        check_choice("drift", self.drift, ("auto", True, False))
+        check_choice("dynamics", self.dynamics, ("ar1", "matern"))
+        check_positive("resolution", self.resolution)
+        if isinstance(self.init, str):
+            check_choice("init", self.init, ("auto", "one", "singletons"))
+        priors._resolve(self.prior, self.n_clusters)
+
+    def _settings(self, rows: int, labels: np.ndarray | None, seed: int) -> Settings:
+        if labels is None and isinstance(self.init, str):
+            start = {"auto": None, "one": np.zeros(rows, np.int64), "singletons": np.arange(rows)}[self.init]
+        else:
+            start = as_labels(self.init, rows, "init") if labels is None else labels
+        n_clusters = self.n_clusters if labels is None else int(labels.max()) + 1
+        dimensions = _inferred(self.latent_dim), _inferred(self.n_shared)
+        overdispersed = None if self.likelihood == "auto" else self.likelihood != "poisson"
+        # The paper's model has no drift, and is chosen by turning shared activity off.
+        drift = False if self.drift == "auto" and self.n_shared == 0 else _inferred(self.drift)
+        prior, matern = priors._resolve(self.prior, n_clusters), self.dynamics == "matern"
+        return Settings(prior, seed, n_clusters, *dimensions, overdispersed, drift, matern, start, labels is not None, self.resolution)
+
+    def _module(self, data: Recording, labels: np.ndarray | None, seed: int, fingerprint: str) -> FitModule:
+        return Stepper(Variational(Counts(data), self._settings(data.n_neurons, labels, seed)), fingerprint)
+
+    def _collect(self, module: Any) -> tuple[Clustering, Details]:
+        engine = module.engine
+        with torch.no_grad():
+            state, bound, membership, similarity = engine.outcome()
+            order = summaries.size_order(state.labels.numpy())
+            state = readout.on_all_bins(readout.reordered(state, order), engine.full)
+        clustering = Clustering(state.labels.numpy(), membership[:, order], similarity, bound, engine.progress.converged)
+        frames = tuple(readout.frame(term) for term in state.terms)
+        recording, scaling = engine.full.recording, engine.full.scaling
+        covariates = standardized(recording._covariates, scaling)
+        return clustering, Details(timeline(recording), state, frames, covariates, scaling, priors._describe(engine.settings.prior))
+
+    def _flat_rates(self, columns: np.ndarray) -> np.ndarray:
+        return readout.rates(self._own.state, self._own.covariates, torch.from_numpy(columns)).numpy()
+
+    def _flat_latents(self) -> list[tuple[np.ndarray, np.ndarray]]:
+        return [(mean.numpy(), variance.sqrt().numpy()) for mean, variance in readout.cluster_paths(self._own.state, self._own.frames)]
+
+    def _counts(self, data: Recording, bins: np.ndarray | None = None) -> Counts:
+        if len(data._covariates) != self._own.scaling.shape[1]:
+            raise InputError(f"The fit used {self._own.scaling.shape[1]} covariates, and this recording has {len(data._covariates)}. Give the same ones.")
+        return Counts(data, bins, scaling=self._own.scaling)
+
+    def _on(self, data: Recording) -> MixDPFA:
+        counts, twin = self._counts(data), copy.copy(self)
+        with torch.no_grad():
+            state = readout.on_all_bins(readout.infer_latents(self._own.state, counts, priors._resolve(self._own.prior)), counts)
+        twin._details = self._own._replace(timeline=timeline(data), state=state, covariates=standardized(data._covariates, counts.scaling))
+        return twin
+
+    def predict_proba(self, data: Recording) -> np.ndarray:
+        """(neurons, clusters) memberships of neurons that were left out of the fit, recorded over the same bins."""
+        self._check_kind(data)
+        self._check_bin_width(data)
+        if not np.array_equal(data._lengths, self._timeline.lengths):
+            raise InputError(
+                f"These neurons have {data.n_bins:,} bins in {data.n_trials} trials, the fit {self._timeline.lengths.sum():,} in "
+                f"{len(self._timeline.lengths)}. Bin them over the same time range; for new trials, use transform."
+            )
+        with torch.no_grad():
+            return readout.newcomer_scores(self._own.state, self._counts(data, np.arange(data.n_bins)), priors._resolve(self._own.prior)).softmax(1).numpy()
+
+    def predict(self, data: Recording) -> np.ndarray:
+        """(neurons,) the most probable population of neurons that were left out of the fit."""
+        return self.predict_proba(data).argmax(1)
+
+    def to_pyro(self, data: Recording) -> MixDPFAPair:
+        """A torch module whose ``model`` and ``guide`` are this fit, for Pyro's ``SVI`` or ``Predictive``."""
+        self._check_same_neurons(data)
+        state = self._own.state if np.array_equal(data._lengths, self._timeline.lengths) else self._on(data)._own.state
+        return MixDPFAPair(state, self._counts(data, np.arange(data.n_bins)), priors._resolve(self._own.prior))
+
+    @property
+    def latent_dims_(self) -> np.ndarray:
+        """(clusters,) the number of factors of each population; its latents are its baseline, then these."""
+        return np.array([max(cluster.process.size - 1, 0) for cluster in self._own.state.clusters])
+
+    @property
+    def loadings_(self) -> np.ndarray:
+        """(neurons, most factors) each neuron's loadings on its own population's factors, padded with zeros."""
+        result = np.zeros((len(self.labels_), self.latent_dims_.max()))
+        for cluster, frame, factors in zip(self._own.state.clusters, self._own.frames, self.latent_dims_, strict=False):
+            result[cluster.rows.numpy(), :factors] = (cluster.loadings[:, frame.order] * frame.sign)[:, 1:].numpy()
+        return result
+
+    @property
+    def baselines_(self) -> np.ndarray:
+        """(neurons,) the log count per bin when all latents and covariates are at their means."""
+        state = self._own.state
+        result = state.neurons.baseline.clone()
+        for term, frame in zip(state.terms, self._own.frames, strict=True):
+            result[term.rows] += term.loadings[:, term.n_known :] @ frame.level
+        return (result if state.drift is None else result + state.drift.process.mean[:, state.drift.segment, 0].mean(1)).numpy()  # type: ignore[no-any-return]
+
+    @property
+    def n_shared_(self) -> int:
+        """The number of shared factors."""
+        return int(self._own.state.n_shared)
+
+    @property
+    def shared_latents_(self) -> Any:
+        """The shared factors' posterior means: shaped like ``counts``, with factors in place of neurons."""
+        shared = self._own.state.shared
+        return self._shaped(readout.paths(shared, self._own.frames[-1])[0].numpy() if shared else np.zeros((0, self._timeline.lengths.sum())))
+
+    @property
+    def shared_loadings_(self) -> np.ndarray:
+        """(neurons, shared factors)."""
+        shared, frame = self._own.state.shared, self._own.frames[-1]
+        return (shared.loadings[:, shared.n_known + frame.order] * frame.sign).numpy() if shared else np.zeros((len(self.labels_), 0))
+
+    @property
+    def covariate_weights_(self) -> np.ndarray:
+        """(neurons, covariates) the change in log rate per unit of each covariate."""
+        shared = self._own.state.shared
+        return shared.loadings[:, : shared.n_known].numpy() / self._own.scaling[1] if shared else np.zeros((len(self.labels_), 0))
+
+    @property
+    def dispersion_(self) -> np.ndarray:
+        """(neurons,) the alpha in ``variance = rate + alpha * rate**2``; all zero under the Poisson."""
+        dispersion = self._own.state.neurons.dispersion
+        return np.zeros(len(self.labels_)) if dispersion is None else dispersion.numpy()
+
+    def _findings(self) -> list[str]:
+        state = self._own.state
+        counts = "Poisson" if state.neurons.dispersion is None else "overdispersed (negative binomial)"
+        if state.coupling is None:
+            lines = [f"Factors per population, beside its baseline: {', '.join(map(str, self.latent_dims_))}. Shared factors: {self.n_shared_}."]
+        elif self.n_clusters_ > 1:
+            lines = [f"The populations are graded: all neurons follow {self.n_shared_} shared factors, and each population does so in its own way."]
+        else:
+            lines = [f"All neurons follow {self.n_shared_} shared factors."]
+        if not any(term.process.size and float(term.process.mean.std(1).max()) > 0.03 for term in state.terms):
+            lines.append("No activity common to several neurons was found.")
+        return [*lines, f"Counts are {counts}.", *self._caveats()]

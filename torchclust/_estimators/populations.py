@@ -1,0 +1,65 @@
+"""What mixDPFA and mixPLDS share: latents per population, and prediction of neurons from other neurons."""
+
+from __future__ import annotations
+
+from abc import abstractmethod
+from typing import Any
+
+import numpy as np
+from scipy.special import ndtri
+
+from torchclust._data.recording import Recording
+from torchclust._errors import InputError
+from torchclust._estimators.spiking import SpikingEstimator
+from torchclust._metrics import gain_in_bits
+
+_FOLDS = 5
+
+
+class PopulationEstimator(SpikingEstimator):
+    """An estimator whose clusters have latent paths."""
+
+    @abstractmethod
+    def _flat_latents(self) -> list[tuple[np.ndarray, np.ndarray]]:
+        """Per cluster, the (latents, bins) posterior means and standard deviations."""
+
+    @abstractmethod
+    def _on(self, data: Recording) -> Any:
+        """A shallow copy of the fit with the same parameters, and the latents of other trials."""
+
+    @property
+    def latents_(self) -> list[Any]:
+        """Per cluster, its latents' posterior means: shaped like ``counts``, with latents in place of neurons."""
+        return [self._shaped(mean) for mean, _ in self._flat_latents()]
+
+    def latent_bands(self, level: float = 0.95) -> list[tuple[Any, Any]]:
+        """Per cluster, the lower and upper ends of pointwise credible bands, each shaped like its latents."""
+        if not 0 < level < 1:
+            raise InputError(f"level={level!r} cannot be used. Give a probability between 0 and 1, such as 0.95.")
+        return [(self._shaped(lower), self._shaped(upper)) for lower, upper in self._flat_bands(level)]
+
+    def _flat_bands(self, level: float) -> list[tuple[np.ndarray, np.ndarray]]:
+        width = ndtri(0.5 + level / 2)
+        return [(mean - width * sd, mean + width * sd) for mean, sd in self._flat_latents()]
+
+    def transform(self, data: Recording) -> list[Any]:
+        """Infer the latents of new stretches or trials of the same neurons, in the form of ``latents_``."""
+        self._check_same_neurons(data)
+        return self._on(data).latents_  # type: ignore[no-any-return]
+
+    def score(self, data: Recording) -> float:
+        """Bits per spike on new trials of the same neurons, above each neuron's mean rate in the fit.
+
+        Each fifth of the neurons is predicted from latents that were inferred from the other four fifths.
+        """
+        self._check_same_neurons(data)
+        fold = np.argsort(np.argsort(self.labels_, kind="stable")) % _FOLDS
+        if data.n_neurons < 2 or not data._spikes.any():
+            raise InputError("A score needs at least two neurons, to predict one from another, and some spikes.")
+        total = 0.0
+        for held in (fold == number for number in np.unique(fold)):
+            twin = self._on(data._masked(~held[:, None]))
+            for bins, counts, seen in data._pieces():
+                rates = twin._flat_rates(np.arange(bins.start, bins.stop))
+                total += gain_in_bits(counts, rates, self._timeline.mean_counts[:, None], seen & held[:, None])
+        return total / float(data._spikes.sum())

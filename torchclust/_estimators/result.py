@@ -1,0 +1,56 @@
+"""What every fit knows, whatever its model. The field names are part of the saved format."""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import numpy as np
+
+
+class Draws(NamedTuple):
+    """What a sampler keeps of each sample."""
+
+    labels: np.ndarray  # (chains, samples, items)
+    traces: dict[str, np.ndarray]  # each (chains, samples)
+
+
+class Clustering(NamedTuple):
+    """A partition with its uncertainty."""
+
+    labels: np.ndarray  # largest cluster first
+    membership: np.ndarray  # (items, clusters)
+    similarity: np.ndarray | None = None  # None where it follows from the membership
+    bound: float | None = None
+    converged: bool = True
+    draws: Draws | None = None
+
+
+class Source(NamedTuple):
+    """What a fit remembers of its data."""
+
+    unit_ids: np.ndarray
+    metadata: dict[str, np.ndarray]
+    notes: tuple[str, ...]
+    description: str
+    spikes: np.ndarray  # per item
+
+
+class Result(NamedTuple):
+    clustering: Clustering
+    source: Source
+    history: dict[str, np.ndarray]
+    seed: int
+    seconds: float
+    versions: dict[str, str]
+    labels_given: bool
+
+
+class Timeline(NamedTuple):
+    """The time axis of a recording."""
+
+    bin_width: float
+    lengths: np.ndarray  # bins per trial
+    form: str  # how the counts came: "matrix", "stack" or "list"
+    starts: np.ndarray  # seconds, per trial
+    raster: np.ndarray  # (neurons, columns): mean counts over stretches of bins, for plots
+    mean_counts: np.ndarray  # (neurons,)

@@ -1,0 +1,1 @@
+"""Fast optimisers of the guides: coordinate ascent, dual inference, partition search and encoders."""

@@ -1,0 +1,89 @@
+"""How well each neuron would do in each cluster, with its loadings integrated out.
+
+A neuron has shaped its own cluster's latents, so scored against them it would never leave. Each score
+therefore uses the cluster without the neuron, and lets the latents respond when the neuron joins.
+"""
+
+from __future__ import annotations
+
+import torch
+from torch import Tensor
+
+from torchclust import _likelihoods as likelihoods
+from torchclust._chains import Potentials, smooth
+from torchclust._chains.process import Kernel, state_space
+from torchclust._inference.dpfa import ascent
+from torchclust._inference.dpfa.view import View
+from torchclust._models.dpfa.state import Neurons, Term, coefficients
+
+_RIVALS = 3  # clusters per neuron whose latents are allowed to respond
+_HOPELESS = 300.0  # nats
+_CHAIN_CELLS = 1 << 21
+
+
+def adopt(view: View, cluster: Term, neurons: Neurons, steps: int = 3, dispersion: bool = False) -> tuple[Term, Neurons, Tensor]:
+    """Fit the view's neurons to a cluster's latents, which stay as they are; also return their bounds."""
+    count = len(view.rows)
+    prior_mean = cluster.prior_mean[:1].expand(count, -1)
+    covariance = torch.diag(0.01 * cluster.prior_sd.square()).expand(count, -1, -1)
+    term = Term(view.rows, prior_mean, covariance, prior_mean, cluster.prior_sd, cluster.process)
+    for _ in range(steps):
+        term, neurons = ascent.improve_loadings(view, term, neurons, 1.0, dispersion)
+    return term, neurons, _bounds(view, term, neurons)
+
+
+def _bounds(view: View, term: Term, neurons: Neurons) -> Tensor:
+    parts = ascent.evaluate(view, term, neurons)
+    expected = torch.stack([likelihoods.kernel(p.chunk.counts, p.mean, p.expectation.rate, neurons.dispersion) for p in parts])
+    return ascent.neuron_bounds(view, term, neurons, expected.sum(0)).nan_to_num(-1e30, neginf=-1e30)
+
+
+def _own_potentials(view: View, term: Term, neurons: Neurons) -> Potentials:
+    """Each neuron's evidence about the latents, as a batch of chains."""
+    parts = [(p.chunk.counts, p.expectation.weight) for p in ascent.evaluate(view, term, neurons)]
+    counts, weight = (torch.cat(part, 1).double() for part in zip(*parts, strict=True))
+    second = coefficients(term.loadings, term.covariance)[1].view(-1, 2, *term.covariance.shape[1:])[:, 0]
+    working = counts - weight + weight * (term.loadings @ term.process.mean[0].T)
+    return Potentials(weight[..., None, None] * second[:, None], working[..., None] * term.loadings[:, None])
+
+
+def _response(view: View, term: Term, neurons: Neurons, cluster: Potentials, sign: int) -> Tensor:
+    """What each neuron's bound gains once the latents take in its evidence (+1), or loses without it (-1)."""
+    process, first = term.process, view.data.first
+    alone = smooth(*state_space(process.kernel, cluster, process.matern), first)
+    square = (process.covariance + process.mean[..., None] * process.mean[..., None, :]).flatten()
+    results = []
+    for part in torch.arange(len(term.rows), device=first.device).split(max(1, _CHAIN_CELLS // len(square))):
+        own = _own_potentials(_narrow(view, part), term.take(part), neurons.take(part))
+        expected = own.shift.flatten(1) @ process.mean.flatten() - own.precision.flatten(1) @ square / 2
+        combined = Potentials(*(torch.add(a, b, alpha=sign) for a, b in zip(cluster, own, strict=True)))
+        kernel = Kernel(*(value.expand(len(part), -1) for value in process.kernel))
+        changed = smooth(*state_space(kernel, combined, process.matern), first).log_normalizer
+        results.append(sign * (changed - alone.log_normalizer) - expected)
+    return torch.cat(results).nan_to_num(0.0)
+
+
+def _narrow(view: View, part: Tensor) -> View:
+    return view if len(part) == len(view.rows) else View(view.data, view.state, view.part, view.rows[part])
+
+
+def assignment_scores(view: View, clusters: tuple[Term, ...], neurons: Neurons, members: bool = True) -> Tensor:
+    """Return the (neurons, clusters) log predictive probability of each neuron's counts.
+
+    With ``members``, the view's neurons are those that the clusters hold; otherwise all are newcomers.
+    """
+    adopted = [adopt(view, cluster, neurons) for cluster in clusters]
+    table = torch.stack([bounds for _, _, bounds in adopted], 1)
+    inside = torch.zeros_like(table, dtype=torch.bool)
+    totals = [cluster.process.potentials for cluster in clusters]
+    for label, cluster in enumerate(clusters if members else ()):
+        own_view, own = view.take(cluster.rows), neurons.take(cluster.rows)
+        totals[label] = ascent.measure(own_view, cluster, own).target or totals[label]
+        table[cluster.rows, label] = _bounds(own_view, cluster, own) + _response(own_view, cluster, own, totals[label], -1)
+        inside[cluster.rows, label] = True
+    rivals = table.masked_fill(inside, -torch.inf)
+    close = (rivals >= rivals.topk(min(_RIVALS, len(clusters)), 1).values[:, -1:]) & (rivals > table.amax(1, keepdim=True) - _HOPELESS)
+    for label, (term, fitted, _) in enumerate(adopted):
+        if len(rows := close[:, label].nonzero()[:, 0]) and term.process.size:
+            table[rows, label] += _response(view.take(rows), term.take(rows), fitted.take(rows), clusters[label].process.potentials, 1)
+    return table

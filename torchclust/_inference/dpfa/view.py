@@ -1,0 +1,63 @@
+"""What one term sees while everything else is held still."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from torchclust._data.counts import Counts
+from torchclust._likelihoods import Tally
+from torchclust._models.dpfa.state import State, background
+
+
+class Chunk(NamedTuple):
+    """A stretch of time; all but the first two fields have shape (neurons, bins)."""
+
+    span: slice
+    known: Tensor  # (bins, regressors): a constant, then the covariates that the term uses
+    counts: Tensor
+    observed: Tensor | None
+    mean: Tensor  # of the other terms' sum
+    variance: Tensor
+
+
+class View:
+    """Some neurons' counts, and their log rates without the baseline and without one part of the model."""
+
+    def __init__(self, data: Counts, state: State, part: str, rows: Tensor | None = None, parent: View | None = None) -> None:
+        self.data, self.state, self.part = data, state, part
+        self.rows = torch.arange(data.n_neurons, device=data.device) if rows is None else rows
+        self.tally = Tally(data.tally[0], data.tally[1][self.rows])
+        self._whole: Chunk | None = None
+        if parent is not None and parent._whole is not None:
+            span, known, *arrays = parent._whole
+            self._whole = Chunk(span, known, *(None if array is None else array[self.rows] for array in arrays))  # type: ignore[arg-type]
+        elif data.is_resident:
+            self._whole = self._chunk(slice(0, data.n_bins))
+
+    def take(self, rows: Tensor) -> View:
+        """Narrow a view of all neurons."""
+        return View(self.data, self.state, self.part, rows, self)
+
+    def whole(self) -> Chunk:
+        """All bins at once; only for an excerpt that fits in memory."""
+        return self._whole or self._chunk(slice(0, self.data.n_bins))
+
+    def __iter__(self) -> Iterator[Chunk]:
+        for span in self.data.spans(len(self.rows)):
+            if self._whole is None:
+                yield self._chunk(span)
+            elif span == self._whole.span:
+                yield self._whole
+            else:
+                _, known, *arrays = self._whole
+                yield Chunk(span, known[span], *(None if array is None else array[:, span] for array in arrays))  # type: ignore[arg-type]
+
+    def _chunk(self, span: slice) -> Chunk:
+        covariates = self.data.covariates[span] if self.part == "shared" else self.data.covariates[span, :0]
+        known = torch.nn.functional.pad(covariates, (1, 0), value=1.0)
+        others = background(self.state, self.data.covariates, self.rows, span, ("baseline", self.part))
+        return Chunk(span, known, *self.data.read(self.rows, span), *others)

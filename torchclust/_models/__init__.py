@@ -1,0 +1,1 @@
+"""One Pyro model and guide per family, and the values of their parameters."""

@@ -1,0 +1,41 @@
+"""The partition prior as Pyro statements, in stick-breaking form, for all four families."""
+
+from __future__ import annotations
+
+import numpy as np
+import pyro
+import pyro.distributions as dist
+import torch
+from scipy.special import logsumexp
+from torch import Tensor
+
+from torchclust.priors import _Prior
+
+
+def _sticks(parts: tuple[np.ndarray, np.ndarray, np.ndarray], device: torch.device) -> Tensor:
+    """Draw the number of components, then the sticks; return the log weights of the first components."""
+    log_weight, taken, left = (torch.as_tensor(part, dtype=torch.float64, device=device) for part in parts)
+    option = pyro.sample("extra_components", dist.Categorical(logits=log_weight))
+    free = left[option] > 0
+    sticks = pyro.sample("sticks", dist.Beta(taken[option], torch.where(free, left[option], 1.0)).mask(free).to_event(1))
+    passed = torch.nn.functional.pad(torch.log1p(-sticks[..., :-1]).cumsum(-1), (1, 0))
+    return torch.where(free, sticks.log(), 0.0) + passed
+
+
+def partition_model(prior: _Prior, sizes: np.ndarray, device: torch.device) -> Tensor:
+    """Return the log probabilities of the labels, given that all items fall into ``len(sizes)`` components.
+
+    Two factors make the density that of the partition. One is the probability of that condition. The other
+    counts the relabellings of the partition, over which the guide is implicitly symmetric.
+    """
+    log_weight, taken, left = prior._sticks(len(sizes))
+    log_weights = _sticks((log_weight, taken, left), device)
+    covered = log_weights.logsumexp(-1)
+    relabellings = prior.log_prob(sizes) - logsumexp(prior._stick_posterior(sizes)[0])
+    pyro.factor("partition", float(sizes.sum()) * covered + float(logsumexp(log_weight) + relabellings))
+    return log_weights - covered[..., None]
+
+
+def partition_guide(prior: _Prior, sizes: np.ndarray, device: torch.device) -> None:
+    """The optimal guide for the sticks, given how many items each component expects."""
+    _sticks(prior._stick_posterior(sizes), device)

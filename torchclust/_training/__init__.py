@@ -1,0 +1,1 @@
+"""Lightning modules and callbacks, and the call that runs them."""
