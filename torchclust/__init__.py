@@ -11,6 +11,7 @@ if TYPE_CHECKING:
     from torchclust import evaluation, plot, priors, simulate
     from torchclust._data.loading import load
     from torchclust._data.recording import Recording
+    from torchclust._data.waveforms import Waveforms
     from torchclust._errors import ConvergenceWarning, DataWarning, InputError
     from torchclust._estimators.mixdpfa import MixDPFA
     from torchclust._estimators.registry import load_fit
@@ -21,6 +22,7 @@ __all__ = [
     "InputError",
     "MixDPFA",
     "Recording",
+    "Waveforms",
     "evaluation",
     "load",
     "load_fit",
@@ -36,6 +38,7 @@ _HOMES = {
     "InputError": "_errors",
     "MixDPFA": "_estimators.mixdpfa",
     "Recording": "_data.recording",
+    "Waveforms": "_data.waveforms",
     "load": "_data.loading",
     "load_fit": "_estimators.registry",
 }

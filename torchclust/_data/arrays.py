@@ -7,7 +7,7 @@ from typing import Any, Literal
 
 import numpy as np
 
-from torchclust._data.binning import BinnedSpikes, ObservedIntervals
+from torchclust._data.binning import LazyMatrix
 from torchclust._errors import InputError
 
 Form = Literal["matrix", "stack", "list"]
@@ -16,7 +16,7 @@ _SHAPES = "Give (neurons, bins), (trials, neurons, bins), or a list of (neurons,
 
 def as_array(value: Any, name: str) -> Any:
     """View numbers as an array, without copying a memory map or losing a mask."""
-    if isinstance(value, BinnedSpikes | ObservedIntervals):
+    if isinstance(value, LazyMatrix):
         return value
     if hasattr(value, "detach"):
         value = value.detach().cpu().numpy()
@@ -55,7 +55,7 @@ def as_masks(observed: Any, trials: list[Any]) -> list[Any]:
         raise InputError(
             f"observed has {_describe(masks)}, and counts has {_describe(trials)}. Give them the same shape."
         )
-    if any(mask.dtype != bool and not np.isin(mask, (0, 1)).all() for mask in masks):
+    if any(mask.dtype != bool and not np.isin(mask[:, :], (0, 1)).all() for mask in masks):
         raise InputError("observed holds values other than true and false. Make it true where there is data.")
     return masks
 

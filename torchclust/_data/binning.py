@@ -2,7 +2,9 @@
 
 from __future__ import annotations
 
+from abc import ABC, abstractmethod
 from fractions import Fraction
+from typing import Any
 
 import numpy as np
 
@@ -60,7 +62,7 @@ def check_seconds(times: np.ndarray, rows: np.ndarray) -> None:
     if not suspicious and span > 3600 and len(times) >= 200:
         order = np.lexsort((times, rows))
         gaps = np.diff(times[order].astype(np.float64))[np.diff(rows[order]) == 0]
-        suspicious = len(gaps) >= 100 and bool(np.mean(gaps < 0.5) < 0.002)
+        suspicious = len(gaps) >= 100 and bool(np.mean(gaps < 0.5) < 0.002 or (np.mean(gaps < 0.5) < 0.05 and np.median(gaps) > 10 and gaps.mean() > 50))
     if suspicious:
         raise InputError(
             f"The spike times reach {span:,.0f}, which does not look like seconds. For samples give sample_rate "
@@ -68,8 +70,18 @@ def check_seconds(times: np.ndarray, rows: np.ndarray) -> None:
         )
 
 
-class BinnedSpikes:
-    """A (neurons, bins) count matrix that stores its spikes, and bins a stretch when it is asked for."""
+class LazyMatrix(ABC):
+    """A (neurons, bins) matrix that makes or fetches a stretch of bins when it is asked for."""
+
+    shape: tuple[int, int]
+    dtype: np.dtype[Any]
+
+    @abstractmethod
+    def __getitem__(self, index: tuple[slice | np.ndarray, slice]) -> np.ndarray: ...
+
+
+class BinnedSpikes(LazyMatrix):
+    """Counts, stored as their spikes."""
 
     dtype = np.dtype(np.int32)
 
@@ -88,12 +100,13 @@ class BinnedSpikes:
         return np.bincount(cells, minlength=len(wanted) * width).reshape(len(wanted), width).astype(self.dtype)
 
 
-class ObservedIntervals:
-    """A (neurons, bins) mask that stores each neuron's ranges of observed bins."""
+class ObservedIntervals(LazyMatrix):
+    """A mask, stored as ranges of bins: each neuron's observed ones, and gaps common to all."""
 
     dtype = np.dtype(bool)
 
-    def __init__(self, rows: np.ndarray, begins: np.ndarray, ends: np.ndarray, shape: tuple[int, int]) -> None:
+    def __init__(self, rows: np.ndarray, begins: np.ndarray, ends: np.ndarray, gaps: np.ndarray, shape: tuple[int, int]) -> None:
+        self._gaps = gaps
         self._rows, self._begins, self._ends, self.shape = rows, begins, np.maximum(begins, ends), shape
 
     def __getitem__(self, index: tuple[slice | np.ndarray, slice]) -> np.ndarray:
@@ -101,4 +114,6 @@ class ObservedIntervals:
         edges = np.zeros((self.shape[0], stop - start + 1), np.int32)
         np.add.at(edges, (self._rows, np.clip(self._begins, start, stop) - start), 1)
         np.add.at(edges, (self._rows, np.clip(self._ends, start, stop) - start), -1)
-        return edges[index[0], :-1].cumsum(1, dtype=np.int32) > 0
+        lost = np.zeros(stop - start + 1, np.int32)
+        np.add.at(lost, np.clip(self._gaps, start, stop) - start, np.broadcast_to([1, -1], self._gaps.shape))
+        return (edges[index[0], :-1].cumsum(1, dtype=np.int32) > 0) & (lost[:-1].cumsum() == 0)

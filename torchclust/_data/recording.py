@@ -122,6 +122,8 @@ class Recording:
     def _from_spikes(cls, spikes: Spikes, bin_width: float, *cut: Any) -> Recording:
         counts, observed, starts, notes = spikes.binned(check_positive("bin_width", bin_width, "seconds"), *cut)
         recording = cls(counts, bin_width, observed, spikes.unit_ids, metadata=spikes.metadata)
+        if observed is not None and (hidden := 1 - recording._exposure.mean() / recording.n_bins) > 0:
+            notes.append(f"{hidden:.1%} of the bins lie outside their unit's observation intervals, and count as unobserved.")
         recording.notes, recording._starts = (*spikes.notes, *notes), starts
         return recording
 

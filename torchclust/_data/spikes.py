@@ -26,6 +26,8 @@ class Spikes:
     notes: tuple[str, ...] = ()
     intervals: list[np.ndarray] | None = None  # per unit, (intervals, 2) seconds during which it was observed
     span: tuple[float, float] | None = None  # the recording's own start and stop, where it states them
+    last: float | None = None  # the last spike before any units were left out
+    gaps: np.ndarray | None = None  # (gaps, 2) seconds during which no unit was observed
     events: dict[str, np.ndarray] = field(default_factory=dict)  # named times or intervals in the same file
 
     @classmethod
@@ -78,9 +80,9 @@ class Spikes:
         """Fill in the defaults of a time range."""
         if not len(self.times):
             raise InputError("There are no spikes. Check the file, and the units that were chosen.")
-        if stop is None and self.span is None and self.sample_rate is None:
+        if stop is None and self.span is None and self.sample_rate is None and self.last is None:
             binning.check_seconds(self.times, self.rows)
-        default = self.span or (0.0, float(self.times.max()) / (self.sample_rate or 1.0))
+        default = self.span or (0.0, self.last or float(self.times.max()) / (self.sample_rate or 1.0))
         start, stop = default[0] if start is None else start, default[1] if stop is None else stop
         if not np.isfinite([start, stop]).all():
             raise InputError(f"start={start} and stop={stop} cannot be used. Give finite times in seconds.")
@@ -105,17 +107,25 @@ class Spikes:
 
     def _observed(self, start: float, bin_width: float, shape: tuple[int, int]) -> binning.ObservedIntervals | None:
         """A bin is observed when it lies wholly inside one of its unit's intervals."""
-        if self.intervals is None:
+        if self.intervals is None and self.gaps is None:
             return None
-        rows = np.repeat(np.arange(shape[0]), [len(part) for part in self.intervals])
-        begins, ends = np.concatenate(self.intervals).T
-        first = -binning.bin_indices(-begins, -start, bin_width)
-        return binning.ObservedIntervals(rows, first, binning.bin_indices(ends, start, bin_width), shape)
+
+        def floor(times: np.ndarray) -> np.ndarray:
+            return binning.bin_indices(times, start, bin_width)
+
+        def ceiling(times: np.ndarray) -> np.ndarray:
+            return -binning.bin_indices(-times, -start, bin_width)
+
+        intervals = self.intervals or [np.array([[start, start + (shape[1] + 1) * bin_width]])] * shape[0]
+        intervals = [_joined(part) for part in intervals]
+        rows, (begins, ends) = np.repeat(np.arange(shape[0]), [len(part) for part in intervals]), np.concatenate(intervals).T
+        gaps = np.zeros((0, 2)) if self.gaps is None else self.gaps
+        return binning.ObservedIntervals(rows, ceiling(begins), floor(ends), np.stack([floor(gaps[:, 0]), ceiling(gaps[:, 1])], 1), shape)
 
     def _cut_trials(
         self, bin_width: float, start: float | None, stop: float | None, events: Any, window: Any
     ) -> tuple[Any, Any, np.ndarray, list[str]]:
-        begins, ends = _trial_ranges(events, window)
+        begins, ends = trial_ranges(events, window)
         earliest, latest = self.time_range(start, stop)
         # The last spike is no sign that the recording ended there, so by default a trial only has to begin by then.
         inside = (begins >= earliest) & ((begins if stop is None and self.span is None else ends) <= latest)
@@ -146,7 +156,15 @@ class Spikes:
         return join(counts), join(masks) if masks else None, begins, notes
 
 
-def _trial_ranges(events: Any, window: Any) -> tuple[np.ndarray, np.ndarray]:
+def _joined(intervals: np.ndarray) -> np.ndarray:
+    """Join intervals that touch, so that a bin across their border stays observed."""
+    intervals = intervals[np.argsort(intervals[:, 0])]
+    reach = np.maximum.accumulate(intervals[:, 1])
+    opens = np.concatenate([[True], intervals[1:, 0] > reach[:-1]])
+    return np.stack([intervals[opens, 0], reach[np.roll(opens, -1)]], 1)
+
+
+def trial_ranges(events: Any, window: Any) -> tuple[np.ndarray, np.ndarray]:
     events = np.atleast_1d(np.asarray(as_array(events, "events"), dtype=np.float64))
     if events.ndim == 2 and events.shape[1] == 1:
         events = events[:, 0]

@@ -20,7 +20,7 @@ from torchclust import __version__, priors
 from torchclust import _summaries as summaries
 from torchclust import _trees as trees
 from torchclust._data.arrays import plain_column
-from torchclust._errors import ConvergenceWarning, InputError, check_integer
+from torchclust._errors import ConvergenceWarning, InputError, check_integer, require
 from torchclust._estimators import storage
 from torchclust._estimators.result import Clustering, Result, Source
 from torchclust._training.base import FitModule
@@ -182,6 +182,14 @@ class Estimator(BaseEstimator, ABC):
         probability = self.membership_[np.arange(len(self.labels_)), self.labels_]
         own = {"unit_id": self.unit_ids_, "cluster": self.labels_, "probability": probability}
         return own | {name + "_metadata" * (name in own): column for name, column in self._result.source.metadata.items()}
+
+    def _cluster_columns(self) -> dict[str, Any]:
+        """What the report's table says of each cluster."""
+        return {}
+
+    def to_pandas(self) -> Any:
+        """A table with a row per input row: its id, cluster and probability, then the recording's metadata."""
+        return require("pandas", "to_pandas").DataFrame(self._columns())
 
     def summary(self) -> str:
         """The finding in a few plain sentences."""

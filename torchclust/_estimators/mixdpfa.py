@@ -237,6 +237,9 @@ class MixDPFA(PopulationEstimator):
         dispersion = self._own.state.neurons.dispersion
         return np.zeros(len(self.labels_)) if dispersion is None else dispersion.numpy()
 
+    def _cluster_columns(self) -> dict[str, Any]:
+        return {"own factors": self.latent_dims_}
+
     def _findings(self) -> list[str]:
         state = self._own.state
         counts = "Poisson" if state.neurons.dispersion is None else "overdispersed (negative binomial)"

@@ -42,6 +42,11 @@ class PopulationEstimator(SpikingEstimator):
         width = ndtri(0.5 + level / 2)
         return [(mean - width * sd, mean + width * sd) for mean, sd in self._flat_latents()]
 
+    def _series(self) -> dict[str, tuple[np.ndarray, list[Any]]]:
+        means = [mean for mean, _ in self._flat_latents()]
+        names = [f"cluster{k}_latent{j}" for k, mean in enumerate(means) for j in range(len(mean))]
+        return super()._series() | {"latents": (np.concatenate(means), names)}
+
     def transform(self, data: Recording) -> list[Any]:
         """Infer the latents of new stretches or trials of the same neurons, in the form of ``latents_``."""
         self._check_same_neurons(data)

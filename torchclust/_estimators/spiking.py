@@ -2,15 +2,18 @@
 
 from __future__ import annotations
 
+import os
 import warnings
 from abc import abstractmethod
+from pathlib import Path
 from typing import Any, ClassVar
 
 import numpy as np
 
 from torchclust._data.recording import Recording, shaped
-from torchclust._errors import DataWarning, InputError, listing
+from torchclust._errors import DataWarning, InputError, listing, require
 from torchclust._estimators.base import Estimator
+from torchclust._estimators.export import write_phy_column
 from torchclust._estimators.result import Source, Timeline
 
 _FEW_SPIKES = 5
@@ -95,6 +98,32 @@ class SpikingEstimator(Estimator):
         for columns in np.array_split(bins, 1 + rates.size // 2**22):
             rates[:, columns] = self._flat_rates(columns)
         return self._shaped(rates)
+
+    def to_phy(self, folder: str | os.PathLike[str], name: str = "population", *, overwrite: bool = False) -> Path:
+        """Write ``cluster_<name>.tsv``, which Phy shows as a column, and return its path."""
+        return write_phy_column(folder, name, self.unit_ids_, self.labels_, overwrite)
+
+    def to_pynapple(self) -> dict[str, Any]:
+        """``"rates"`` in Hz, and ``"latents"`` where the model has them, as pynapple ``TsdFrame`` on the recording's clock.
+
+        Trials whose times are unknown, or that overlap, are laid end to end.
+        """
+        nap, line = require("pynapple", "to_pynapple"), self._timeline
+        order = np.argsort(line.starts, kind="stable")
+        starts, durations = line.starts, line.lengths * line.bin_width
+        if (np.diff(starts[order]) < durations[order][:-1] - 1e-9).any():
+            starts = np.cumsum(durations) - durations
+        times = np.concatenate([start + (np.arange(length) + 0.5) * line.bin_width for start, length in zip(starts, line.lengths, strict=True)])
+        order = np.argsort(times, kind="stable")
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore")  # that trials which touch are parted by a microsecond
+            support = nap.IntervalSet(np.sort(starts), np.sort(starts + durations))
+        return {name: nap.TsdFrame(times[order], values.T[order], time_support=support, columns=names) for name, (values, names) in self._series().items()}
+
+    def _series(self) -> dict[str, tuple[np.ndarray, list[Any]]]:
+        """Named (columns, bins) results, with the names of their columns."""
+        rates = self._flat_rates(np.arange(self._timeline.lengths.sum())) / self._timeline.bin_width
+        return {"rates": (rates, self.unit_ids_.tolist())}
 
     def _caveats(self) -> list[str]:
         """Say so when one cluster means that nothing was found, or when the spikes are too few to tell."""

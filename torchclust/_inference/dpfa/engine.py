@@ -30,7 +30,8 @@ _MOST_ROUNDS = {"explore": 12, "separate": 40, "refine": 100}
 _EXCERPT_BINS = 2_000, 12_000
 # Nats per neuron by which separate clusters must lead. The unclustered bound lacks what grading will add, and a
 # factorised guide charges dense loadings more than they cost in prediction.
-_MARGIN = 2.0
+_MARGIN = 1.5
+_CLEAR_LEAD = 8.0  # nats per neuron, beyond which the clusters' independence is not checked
 _LARGE_GAIN = 2.0  # nats per neuron; while reassignment still gains this much, splits and merges can wait
 
 
@@ -85,6 +86,8 @@ class Variational:
         self._update(rounds=self.progress.rounds + 1, steps=self.progress.steps + 1)
         getattr(self, f"_{self.stage}")()
         state, bound = self.progress.state, self.progress.bound
+        if self.progress.unclustered is not None and bound < self.progress.unclustered_bound:
+            state, bound = self.progress.unclustered, self.progress.unclustered_bound  # the challenger is still behind
         spikes = max(float(self.full.recording._spikes.sum()) * self.data.n_bins / self.full.n_bins, 1.0)
         fit = bound + whole.penalty(state, self.settings.prior)
         return {"bound": bound, "clusters": len(state.sizes), "shared_factors": state.n_shared, "log_likelihood_per_spike": fit / spikes}
@@ -228,7 +231,7 @@ class Variational:
             return lead > _MARGIN * neurons
         found = graded.evidence(self.data, unclustered)
         paths = [cluster.process.mean[0] for cluster in state.clusters]
-        if lead < _MARGIN * neurons or (lead < 4 * _MARGIN * neurons and proposals.step_together(paths, self.data.first, rng)):
+        if lead < _MARGIN * neurons or (lead < _CLEAR_LEAD * neurons and proposals.step_together(paths, self.data.first, rng)):
             return not graded.is_structured(found, rng)
         rows = max((cluster.rows for cluster in state.clusters), key=len).cpu().numpy()
         return 2 * len(rows) <= neurons or not graded.is_structured(graded.Evidence(*(part[rows] for part in found)), rng)

@@ -64,7 +64,7 @@ def _response(view: View, term: Term, neurons: Neurons, cluster: Potentials, sig
 
 
 def _narrow(view: View, part: Tensor) -> View:
-    return view if len(part) == len(view.rows) else View(view.data, view.state, view.part, view.rows[part])
+    return view if len(part) == len(view.rows) else view.take(part)
 
 
 def assignment_scores(view: View, clusters: tuple[Term, ...], neurons: Neurons, members: bool = True) -> Tensor:
@@ -85,5 +85,5 @@ def assignment_scores(view: View, clusters: tuple[Term, ...], neurons: Neurons, 
     close = (rivals >= rivals.topk(min(_RIVALS, len(clusters)), 1).values[:, -1:]) & (rivals > table.amax(1, keepdim=True) - _HOPELESS)
     for label, (term, fitted, _) in enumerate(adopted):
         if len(rows := close[:, label].nonzero()[:, 0]) and term.process.size:
-            table[rows, label] += _response(view.take(rows), term.take(rows), fitted.take(rows), clusters[label].process.potentials, 1)
+            table[rows, label] += _response(_narrow(view, rows), term.take(rows), fitted.take(rows), clusters[label].process.potentials, 1)
     return table

@@ -22,6 +22,8 @@ from torchclust._models.dpfa.state import Neurons, State
 _WRONG_NUMBER = 1e9  # nats per cluster too many or too few, when their number is given
 _PRUNING_ALLOWANCE = 6.0  # nats that a fit may still gain for each factor it sheds
 _LEAST_GAIN = 0.05
+_SINGLE_MOVES = 6
+_FOLDS = 5
 
 
 class Move(NamedTuple):
@@ -110,10 +112,24 @@ class Search:
         return scores.assignment_scores(self.view, state.clusters, state.neurons) + join_log_prior(self.settings, state.labels, len(self.pieces))
 
     def membership(self) -> Tensor:
-        """The (neurons, clusters) probability of each label."""
+        """The (neurons, clusters) probability of each label.
+
+        Leaving a neuron out of the latents still leaves its mark on the dynamics and on other neurons' loadings.
+        So where labels are in doubt, the clusters are refitted without each fold of the neurons, which are then
+        scored as newcomers.
+        """
+        state, labels = self.state, self.state.labels
         if self.settings.frozen or len(self.pieces) == 1:
-            return torch.nn.functional.one_hot(self.state.labels).double()
-        return self.preferences().softmax(1)
+            return torch.nn.functional.one_hot(labels).double()
+        table, prior = self.preferences(), join_log_prior(self.settings, labels, len(self.pieces))
+        if (1 - table.softmax(1).amax(1)).sum() > 0.5:
+            in_company = torch.tensor(state.sizes, device=labels.device)[labels] > 1
+            fold = torch.where(in_company, labels.argsort(stable=True).argsort() % _FOLDS, -1)
+            for number in fold[in_company].unique():
+                held = (fold == number).nonzero()[:, 0]
+                rest = [self._regrouped(p, p.term.rows[fold[p.term.rows] != number], state.neurons, prune=False).term for p in self.pieces]
+                table[held] = scores.assignment_scores(self.view.take(held), tuple(rest), state.neurons.take(held), members=False) + prior[held]
+        return table.softmax(1)
 
     def reassign(self) -> bool:
         """Move the neurons that would do better elsewhere, or else try to dissolve weak clusters."""
@@ -126,9 +142,13 @@ class Search:
         movers = margin.argsort(descending=True)[: int((margin > 0).sum())]
         if len(movers) and self._apply([self._moved(labels, movers, elsewhere)]):
             return True
-        groups = list(movers[:8].split(1)) if len(movers) > 1 else []
-        groups += [p.term.rows for p in self.pieces if margin[p.term.rows].sum() > -10 * len(p.term.rows) ** 0.5]
-        return self._apply([self._moved(labels, rows, elsewhere) for rows in groups if self._is_new("move", rows, elsewhere[rows], own[rows].round())])
+        # A misplaced neuron may have claimed a factor where it is, and need a new one where it belongs.
+        doubtful = margin.argsort(descending=True)[: int((margin > margin.median().clamp(max=0) / 4).sum())]
+        groups = list(doubtful[:_SINGLE_MOVES].split(1)) if len(doubtful) else []
+        groups += [p.term.rows for p in self.pieces if len(p.term.rows) > 1 and margin[p.term.rows].sum() > -10 * len(p.term.rows) ** 0.5]
+        keys = [(rows, elsewhere[rows], (labels == elsewhere[rows[0]]) | (labels == labels[rows[0]])) for rows in groups]
+        groups, signals = [key[0] for key in keys if self._is_new("move", *key)], self.signals()[0]
+        return self._apply([self._moved(labels, rows, elsewhere, signals if len(rows) == 1 else None) for rows in groups])
 
     def restructure(self) -> None:
         """Try splits, merges and a birth."""
@@ -149,18 +169,24 @@ class Search:
         new = [size for index, size in enumerate(old) if index not in removed] + sizes
         return sum(self.pieces[index].bound for index in removed) + self.settings.prior.log_prob(old) - self.settings.prior.log_prob(new)
 
-    def _regrouped(self, piece: Piece, rows: Tensor, neurons: Neurons) -> Piece:
+    def _regrouped(self, piece: Piece, rows: Tensor, neurons: Neurons, prune: bool = True) -> Piece:
         """A cluster's latents with other members."""
         view, tolerance = self.view.take(rows), whole.tolerance(self.data, len(rows))
         term, fitted, _ = scores.adopt(view, piece.term, neurons.take(rows))
         piece = ascent.settle(view, ascent.measure(view, term, fitted), 8, tolerance)
-        return building.prune(view, piece, tolerance) if self.settings.latent_dim is None else piece
+        return building.prune(view, piece, tolerance) if prune and self.settings.latent_dim is None else piece
 
-    def _moved(self, labels: Tensor, movers: Tensor, destination: Tensor) -> Move:
-        new, neurons = labels.index_copy(0, movers, destination[movers]), self.state.neurons
+    def _moved(self, labels: Tensor, movers: Tensor, destination: Tensor, signals: Tensor | None = None) -> Move:
+        """Move some neurons. With ``signals``, the clusters that gain any are fitted afresh, with room for a factor more."""
+        new, neurons, added = labels.index_copy(0, movers, destination[movers]), self.state.neurons, []
         touched = sorted({*labels[movers].tolist(), *new[movers].tolist()})
-        members = {label: (new == label).nonzero()[:, 0] for label in touched}
-        return Move(frozenset(touched), [self._regrouped(self.pieces[k], rows, neurons) for k, rows in members.items() if len(rows)])
+        for label in touched:
+            piece, rows = self.pieces[label], (new == label).nonzero()[:, 0]
+            if signals is not None and len(rows) > len(piece.term.rows):
+                added.append(self.fit(rows, signals, neurons, piece.term.process.size))
+            elif len(rows):
+                added.append(self._regrouped(piece, rows, neurons))
+        return Move(frozenset(touched), added)
 
     def _merges(self, signals: Tensor, neurons: Neurons) -> Iterator[Move]:
         groups = [piece.term.rows for piece in self.pieces]

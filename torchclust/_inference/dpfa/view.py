@@ -27,20 +27,18 @@ class Chunk(NamedTuple):
 class View:
     """Some neurons' counts, and their log rates without the baseline and without one part of the model."""
 
-    def __init__(self, data: Counts, state: State, part: str, rows: Tensor | None = None, parent: View | None = None) -> None:
+    def __init__(self, data: Counts, state: State, part: str, rows: Tensor | None = None, whole: Chunk | None = None) -> None:
         self.data, self.state, self.part = data, state, part
         self.rows = torch.arange(data.n_neurons, device=data.device) if rows is None else rows
         self.tally = Tally(data.tally[0], data.tally[1][self.rows])
-        self._whole: Chunk | None = None
-        if parent is not None and parent._whole is not None:
-            span, known, *arrays = parent._whole
-            self._whole = Chunk(span, known, *(None if array is None else array[self.rows] for array in arrays))  # type: ignore[arg-type]
-        elif data.is_resident:
-            self._whole = self._chunk(slice(0, data.n_bins))
+        self._whole = self._chunk(slice(0, data.n_bins)) if whole is None and data.is_resident else whole
 
     def take(self, rows: Tensor) -> View:
-        """Narrow a view of all neurons."""
-        return View(self.data, self.state, self.part, rows, self)
+        """Narrow the view to some of its neurons, given by their positions in it."""
+        whole = self._whole
+        if whole is not None:
+            whole = Chunk(whole.span, whole.known, *(None if array is None else array[rows] for array in whole[2:]))  # type: ignore[arg-type]
+        return View(self.data, self.state, self.part, self.rows[rows], whole)
 
     def whole(self) -> Chunk:
         """All bins at once; only for an excerpt that fits in memory."""

@@ -1,0 +1,4 @@
+from torchclust._cli.main import main
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,65 @@
+"""The text of ``torchclust inspect``."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+
+from torchclust._data import loading
+from torchclust._data.readers.common import Binned, Options
+from torchclust._data.recording import Recording
+from torchclust._data.selection import UnitChoice, tally
+from torchclust._data.spikes import Spikes
+from torchclust._data.waveforms import Waveforms
+from torchclust._errors import listing
+
+_EXAMPLE_BIN_WIDTH = 0.05
+
+
+def _columns(metadata: dict[str, np.ndarray]) -> list[str]:
+    def content(column: np.ndarray) -> str:
+        known = column[np.isfinite(column)] if column.dtype.kind in "fiu" else column[:0]
+        return f"{known.min():g} to {known.max():g}" if len(known) else tally(column)
+
+    return [f"  {name}: {content(column)}" for name, column in metadata.items()]
+
+
+def _recording(recording: Recording, timed: bool) -> list[str]:
+    lengths, kind = recording._lengths, "total activity (fractional)" if recording._fractional else "spikes"
+    bins = f"{lengths.min():,}" + (f" to {lengths.max():,}" if lengths.max() > lengths.min() else "")
+    lines = [
+        f"units: {recording.n_neurons:,} ({listing(recording.unit_ids.tolist(), 8)})",
+        f"trials: {recording.n_trials:,}",
+        f"bins: {bins}{' per trial' * (recording.n_trials > 1)}" + (f", of {recording.bin_width:g} s" if timed else ""),
+        f"{kind}: {recording._spikes.sum():,.0f}",
+    ]
+    if timed:
+        rates = recording._spikes / np.maximum(recording._exposure, 1) / recording.bin_width
+        lines.append(f"rates: {rates.min():.3g} to {rates.max():.3g} Hz, median {np.median(rates):.3g} Hz")
+    if (share := recording._exposure.mean() / recording.n_bins) < 1:
+        lines.append(f"observed: {share:.1%} of the bins")
+    return lines
+
+
+def describe(path: str, options: dict[str, Any]) -> str:
+    """What the input holds, and what a fit with these options would use."""
+    reading = Options(*(options[name] for name in ("bin_width", "sample_rate", "variable", "columns", "decimal")))
+    found, lines = loading.read(path, reading), []
+    if isinstance(found, Waveforms):
+        times = [] if found.times is None else [f"times: {found.times.min():g} s to {found.times.max():g} s"]
+        return "\n".join([repr(found), *times, *found.notes])
+    timed = options["bin_width"] is not None or not isinstance(found, Binned) or found.bin_width is not None
+    if isinstance(found, Spikes):
+        earliest, latest = found.time_range(None, options["stop"])
+        lines += [f"The input holds {len(found.times):,} spikes of {len(found.unit_ids):,} units, from {earliest:g} s to {latest:g} s."]
+    lines += _columns(found.metadata)
+    if names := [name for name in found.events if len(found.events[name]) > 1]:
+        lines.append(f"Possible --events: {listing([f'{name} ({len(found.events[name]):,})' for name in names], 20)}")
+    if options["bin_width"] is None and (isinstance(found, Spikes) or not timed):
+        options = options | {"bin_width": _EXAMPLE_BIN_WIDTH}
+        lines.append("A fit needs --bin-width." + f" With {_EXAMPLE_BIN_WIDTH} s:" * timed)
+    choice = UnitChoice(*(options[name] for name in ("quality", "area", "min_rate", "units")))
+    cut = (options[name] for name in ("start", "stop", "events", "window"))
+    recording = loading.build(found, options["bin_width"], options["decimal"], options["transpose"], choice, *cut)
+    return "\n".join([*lines, *_recording(recording, timed), *recording.notes])

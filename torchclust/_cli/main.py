@@ -1,0 +1,97 @@
+"""Arguments and exit codes. Nothing heavy is imported here, so that --help answers at once."""
+
+from __future__ import annotations
+
+import shlex
+import sys
+import warnings
+from collections.abc import Sequence
+from typing import Any, NoReturn
+
+from jsonargparse import ArgumentParser
+
+from torchclust import __version__
+from torchclust._errors import InputError
+
+MODEL_NAMES = "mixdpfa", "mixplds", "dpnssm", "focused"
+
+
+class _Parser(ArgumentParser):
+    def error(self, message: str, ex: Exception | None = None) -> NoReturn:
+        raise InputError(f"{' '.join(message.split())}. See {self.prog} --help.")
+
+
+def _add_input(parser: ArgumentParser) -> None:
+    parser.add_argument("input", help="a Phy, Kilosort or suite2p folder, or an NWB, MATLAB, NumPy, HDF5, text or .ntt file")
+    parser.add_argument("--config", action="config", help="a YAML file with any of these options")
+    group = parser.add_argument_group("reading")
+    group.add_argument("--bin-width", type=float, metavar="S", help="in seconds")
+    group.add_argument("--sample-rate", type=float, metavar="HZ", help="where times are samples or frames; 1000 for milliseconds")
+    group.add_argument("--variable", metavar="NAME", help="which variable of the file to read; two as times,units")
+    group.add_argument("--columns", metavar="ORDER", help="unit,time or time,unit")
+    group.add_argument("--decimal", metavar="MARK", help="the decimal mark of a text file")
+    group.add_argument("--transpose", action="store_true", help="the counts are bins x neurons")
+    group = parser.add_argument_group("choosing units and times")
+    group.add_argument("--quality", metavar="LABELS", help="such as good,mua or all; by default the good units")
+    group.add_argument("--area", metavar="AREAS", help="such as CA1,VISp")
+    group.add_argument("--units", metavar="IDS", help="such as 3,7,412")
+    group.add_argument("--min-rate", type=float, metavar="HZ", help="leave out slower units")
+    group.add_argument("--start", type=float, metavar="S", help="of the time range")
+    group.add_argument("--stop", type=float, metavar="S", help="of the time range")
+    group.add_argument("--events", metavar="NAME", help="cut trials: a file of times, an NWB interval table, or a variable")
+    group.add_argument("--window", type=float, nargs=2, metavar="S", help="from and to, after each event, such as -0.5 1.5")
+
+
+def _add_output(parser: ArgumentParser, **out: Any) -> None:
+    parser.add_argument("--out", metavar="DIR", help="the folder for the results", **out)
+    parser.add_argument("--overwrite", action="store_true", help="replace earlier results in that folder")
+    parser.add_argument("--model", choices=MODEL_NAMES, default="mixdpfa", help="the model family")
+
+
+def build_parser() -> ArgumentParser:
+    parser = _Parser(prog="torchclust", description="Find which neurons work together, and how sure that is.")
+    parser.add_argument("--version", action="version", version=f"torchclust {__version__}")
+    fit, inspect, demo = (_Parser(prog=f"torchclust {name}") for name in ("fit", "inspect", "demo"))
+    _add_input(fit)
+    _add_output(fit, required=True)
+    fit.add_argument("--resume", action="store_true", help="finish an interrupted fit in that folder")
+    fit.add_argument("--seed", type=int, default=0, help="the same seed gives the same fit")
+    fit.add_argument("--options", type=dict[str, Any], default={}, help="arguments of the model, such as --options.n_clusters 4")
+    fit.add_argument("--trainer", type=dict[str, Any], default={}, help="arguments of Lightning's Trainer, such as --trainer.accelerator gpu")
+    fit.add_argument("--labels", metavar="COLUMN", help="keep a known grouping from the metadata, such as area")
+    fit.add_argument("--held-out", action="store_true", help="add held-out prediction to the report (2 or 3 more fits)")
+    fit.add_argument("--stability", action="store_true", help="add stability to the report and the table (4 more fits)")
+    fit.add_argument("--to-phy", action="store_true", help="also write cluster_population.tsv into the input's Phy folder")
+    _add_input(inspect)
+    _add_output(demo, default="torchclust-demo")
+    commands = parser.add_subcommands(dest="command")
+    commands.add_subcommand("fit", fit, help="fit a model; write clusters.csv, fit.npz and report.html")
+    commands.add_subcommand("inspect", inspect, help="show what is read from an input, and what is left out")
+    commands.add_subcommand("demo", demo, help="simulate, fit and report")
+    return parser
+
+
+def _show_warning(message: Warning | str, *details: Any, **more: Any) -> None:
+    print(f"warning: {message}", file=sys.stderr)
+
+
+def run(arguments: Sequence[str]) -> int:
+    """Return the exit code: 0 for success, 2 for bad input, 130 after Ctrl-C."""
+    try:
+        with warnings.catch_warnings():
+            warnings.showwarning = _show_warning
+            parsed = build_parser().parse_args(list(arguments) or ["--help"])
+            from torchclust._cli import commands
+
+            getattr(commands, parsed.command)(parsed[parsed.command], shlex.join(["torchclust", *arguments]))
+    except InputError as error:
+        print(f"error: {error}", file=sys.stderr)
+        return 2
+    except KeyboardInterrupt:
+        print("\nInterrupted." + " Add --resume to the same command to go on." * ("fit" in arguments[:1]), file=sys.stderr)
+        return 130
+    return 0
+
+
+def main() -> None:
+    sys.exit(run(sys.argv[1:]))

@@ -1,0 +1,84 @@
+"""Kilosort and Phy folders."""
+
+from __future__ import annotations
+
+import ast
+from dataclasses import replace
+from pathlib import Path
+
+import numpy as np
+
+from torchclust._data.readers import tables
+from torchclust._data.readers.common import Options
+from torchclust._data.readers.containers import read_npy
+from torchclust._data.spikes import Spikes
+from torchclust._errors import InputError, check_positive
+
+# Earlier tables win: Phy rewrites cluster_group.tsv on every save.
+_TABLES = "cluster_group.tsv", "cluster_groups.csv", "cluster_info.tsv", "cluster_KSLabel.tsv"
+_COLUMNS = {"group": "quality", "kslabel": "kslabel", "depth": "depth", "ch": "channel", "sh": "shank", "area": "area"}
+
+
+def stated_sample_rate(path: Path) -> float | None:
+    """Parse params.py line by line, never running it; other lines often hold unescaped Windows paths."""
+    rate = None
+    for line in tables.decode(path).splitlines() if path.is_file() else ():
+        name, _, value = line.partition("=")
+        if name.strip().lower() == "sample_rate":
+            try:
+                rate = float(ast.literal_eval(value.strip()))
+            except (ValueError, SyntaxError, TypeError, RecursionError, MemoryError):
+                rate = None
+    return rate
+
+
+def _metadata(folder: Path, ids: np.ndarray) -> tuple[dict[str, np.ndarray], list[str]]:
+    columns: dict[str, dict[int, str]] = {}
+    notes = []
+    for path in (folder / name for name in _TABLES if (folder / name).is_file()):
+        rows = tables.read_rows(path)[0]
+        begin = next((n for n, row in enumerate(rows) if {"cluster_id", "id"} & {c.lower().replace(" ", "_") for c in row.cells}), None)
+        if begin is None:
+            notes += [f"Ignored {path.name}, which has no column headed cluster_id or id."] if rows else []
+            continue
+        header = [cell.lower().replace(" ", "_") for cell in rows[begin].cells]
+        for line, cells in rows[begin + 1 :]:
+            entry = dict(zip(header, cells, strict=False))
+            unit = entry.get("cluster_id", entry.get("id", ""))
+            if not tables.is_number(unit) or not float(unit.replace(",", ".")).is_integer():
+                raise InputError(f"Line {line} of {path} has {unit!r} as its cluster id. Correct it, or remove the line.")
+            for name, value in entry.items():
+                if name in _COLUMNS and not tables.is_missing(value):
+                    columns.setdefault(_COLUMNS[name], {}).setdefault(int(float(unit.replace(",", "."))), value)
+    # Kilosort's own labels count only as long as nobody has curated.
+    automatic = columns.pop("kslabel", None)
+    if automatic and "quality" not in columns:
+        columns["quality"] = automatic
+    result = {}
+    for name, column in columns.items():
+        values = [column.get(unit, "") for unit in ids.tolist()]
+        if name == "quality":
+            result[name] = np.array([value.lower() or "unsorted" for value in values])
+        elif all(tables.is_number(value) for value in column.values()):
+            result[name] = np.array([float(value.replace(",", ".") or "nan") for value in values])
+        else:
+            result[name] = np.array(values)
+    return result, notes
+
+
+def read_phy(folder: Path, options: Options) -> Spikes:
+    units = next((folder / name for name in ("spike_clusters.npy", "spike_templates.npy") if (folder / name).is_file()), None)
+    if units is None:
+        raise InputError(f"{folder} has spike_times.npy, but neither spike_clusters.npy nor spike_templates.npy. Copy one there.")
+    stated = stated_sample_rate(folder / "params.py")
+    if options.sample_rate is None and stated is None:
+        raise InputError(f"{folder} has no params.py that states the sample rate. Give sample_rate in Hz (--sample-rate), such as 30000.")
+    rate = check_positive("sample_rate", stated if options.sample_rate is None else options.sample_rate, "Hz")
+    times, clusters = np.array(read_npy(folder / "spike_times.npy")).ravel(), np.array(read_npy(units)).ravel()
+    if len(times) != len(clusters):
+        raise InputError(f"{folder} has {len(times):,} spike times, but {len(clusters):,} entries in {units.name}. Export both from one sorting.")
+    spikes = Spikes.collect(times, clusters.astype(np.int64), rate)
+    metadata, notes = _metadata(folder, spikes.unit_ids)
+    if stated not in (None, rate):
+        notes.append(f"Used the given sample rate of {rate:g} Hz; params.py states {stated:g} Hz.")
+    return replace(spikes, metadata=metadata, notes=tuple(notes))

@@ -1,0 +1,1 @@
+"""The files that people read: the table of clusters, and the report."""

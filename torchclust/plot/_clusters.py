@@ -1,0 +1,82 @@
+"""Plots of a partition, whatever the model."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.ticker import MaxNLocator
+
+from torchclust._errors import InputError, listing
+from torchclust._summaries import similarity_of
+from torchclust.plot._common import axes, colour, literal, mark_clusters, row_order
+
+_MOST_ROWS, _MOST_CATEGORIES = 1500, 25
+
+
+def _matrix(ax: Axes, matrix: np.ndarray, title: str) -> None:
+    image = ax.imshow(matrix, cmap="Blues", vmin=0, vmax=1, aspect="auto", extent=(0, len(matrix), len(matrix), 0), interpolation="nearest")
+    ax.figure.colorbar(image, ax=ax, label="probability of sharing a cluster", fraction=0.04)
+    ax.set_title(title)
+
+
+def similarity(fit: Any, ax: Axes | None = None) -> Axes:
+    """The similarity, or co-occurrence, matrix sorted by cluster; of very many rows, an even sample."""
+    ax, order = axes(ax), row_order(fit)[:: 1 + len(fit.labels_) // _MOST_ROWS]
+    stored = fit._result.clustering.similarity
+    _matrix(ax, similarity_of(fit.membership_[order]) if stored is None else stored[np.ix_(order, order)], "Similarity")
+    mark_clusters(ax, fit.labels_[order], both=True)
+    ax.set_xlabel(f"{fit._item}s, sorted by cluster")
+    return ax
+
+
+def against(fit: Any, column: str | Sequence[Any] = "area", ax: Axes | None = None) -> Axes:
+    """Clusters against a column of the recording's metadata, such as area or depth, or against one value per row."""
+    metadata = fit._result.source.metadata
+    if isinstance(column, str) and column not in metadata:
+        raise InputError(f"The recording has no metadata {column!r}. It has: {listing(list(metadata)) or 'none'}. Or give the values.")
+    name, values = (literal(column), metadata[column]) if isinstance(column, str) else ("value", np.asarray(column))
+    ax = axes(ax)
+    if values.dtype.kind in "fiu" and len(np.unique(values)) > 8:
+        jitter = np.random.default_rng(0).uniform(-0.25, 0.25, len(values))
+        ax.scatter(fit.labels_ + jitter, values, c=[colour(k) for k in fit.labels_], s=14, linewidths=0)
+    else:
+        names, codes, sizes = np.unique(values, return_inverse=True, return_counts=True)
+        table = np.zeros((len(names), fit.n_clusters_), int)
+        np.add.at(table, (codes, fit.labels_), 1)
+        kept = np.sort(np.argsort(-sizes, kind="stable")[:_MOST_CATEGORIES])
+        share = (table / table.sum(0))[kept]
+        ax.imshow(share, cmap="Blues", vmin=0, vmax=1, aspect="auto")
+        for row, cluster in np.argwhere(share):
+            ink = "white" if share[row, cluster] > 0.6 else "black"
+            ax.text(cluster, row, table[kept[row], cluster], ha="center", va="center", fontsize=8, color=ink)
+        ax.set_yticks(range(len(kept)), [literal(name) for name in names[kept]])
+    ax.xaxis.set_major_locator(MaxNLocator(min(fit.n_clusters_ + 1, 20), integer=True))
+    ax.set(xlabel="cluster", ylabel=name, title=f"Clusters by {name}")
+    return ax
+
+
+def convergence(fit: Any, ax: Axes | None = None) -> Axes:
+    """The bound, or a sampler's log density, and the number of clusters at each step."""
+    ax, history = axes(ax), fit.history_
+    name = "bound" if "bound" in history else "log_density"
+    steps = 1 + np.arange(len(history.get(name, ())))
+    ax.plot(steps, history.get(name, []), marker="." if len(steps) < 60 else None)
+    twin = ax.twinx()
+    twin.step(steps, history.get("clusters", []), where="mid", color="tab:orange", linewidth=1)
+    twin.set_ylabel("clusters", color="tab:orange")
+    for axis in (ax.xaxis, twin.yaxis):
+        axis.set_major_locator(MaxNLocator(integer=True))
+    ax.set_ylabel(f"{name.replace('_', ' ')} (nats)", color="tab:blue")
+    ax.set(xlabel="step", title="Converged" if fit.converged_ else "Not converged")
+    return ax
+
+
+def comparison(compared: Any, ax: Axes | None = None) -> Axes:
+    """The result of ``evaluation.compare_fits``: the first fit's similarities below the diagonal, the second's above."""
+    ax = axes(ax)
+    _matrix(ax, np.tril(compared.similarities[0]) + np.triu(compared.similarities[1], 1), f"Adjusted Rand index {compared.ari:.2f}")
+    ax.set(xlabel="first fit (below the diagonal)", ylabel="second fit (above the diagonal)")
+    return ax

@@ -1,0 +1,68 @@
+"""Activity and latents over time."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+from matplotlib.axes import Axes
+
+from torchclust.plot._common import axes, colour, mark_clusters, row_order, time_axis
+
+_COLUMNS, _POINTS = 600, 1500
+
+
+def _shrunk(values: np.ndarray, columns: int) -> np.ndarray:
+    """Average along the last axis down to at most this many columns, passing over NaN."""
+    edges = np.linspace(0, values.shape[-1], min(columns, values.shape[-1]) + 1).astype(int)[:-1]
+    counts = np.add.reduceat(~np.isnan(values), edges, axis=-1, dtype=np.int64)
+    return np.where(counts > 0, np.add.reduceat(np.nan_to_num(values), edges, axis=-1) / np.maximum(counts, 1), np.nan)
+
+
+def _activity(fit: Any, values: np.ndarray, title: str, ax: Axes | None) -> Axes:
+    ax = axes(ax)
+    observed = _shrunk(fit._timeline.raster, _COLUMNS)
+    scale = np.maximum(np.quantile(np.nan_to_num(observed), 0.98, axis=1), 3 * fit._timeline.mean_counts)
+    image = (_shrunk(values, _COLUMNS) / scale[:, None])[row_order(fit)]
+    ax.set_facecolor("#dbe9f6")  # shows where bins are unobserved
+    extent = (*time_axis(ax, fit._timeline), len(image), 0)
+    ax.imshow(image, cmap="Greys", vmin=0, vmax=1, aspect="auto", extent=extent, interpolation="nearest" if len(image) < 400 else "antialiased")
+    mark_clusters(ax, fit.labels_)
+    ax.set_title(title)
+    return ax
+
+
+def raster(fit: Any, ax: Axes | None = None) -> Axes:
+    """The counts, sorted by cluster, each neuron on its own scale. Unobserved bins are blue."""
+    return _activity(fit, fit._timeline.raster, "Recorded activity", ax)
+
+
+def rates(fit: Any, ax: Axes | None = None) -> Axes:
+    """The fitted rates, sorted and scaled as in ``raster``."""
+    bins = int(fit._timeline.lengths.sum())
+    columns = np.linspace(0, bins - 1, min(bins, 8 * _COLUMNS)).astype(np.int64)
+    return _activity(fit, fit._flat_rates(columns), "Fitted rates", ax)
+
+
+def latents(fit: Any, ax: Axes | None = None, clusters: Sequence[int] | None = None, level: float = 0.95) -> Axes:
+    """Each cluster's first latent with its credible band, and its others as thin lines.
+
+    ``clusters`` chooses which to show; by default the 30 largest. All share one scale, given by the bar.
+    """
+    ax, shown = axes(ax), list(range(min(fit.n_clusters_, 30)) if clusters is None else clusters)
+    means, bands = [_shrunk(mean, _POINTS) for mean, _ in fit._flat_latents()], fit._flat_bands(level)
+    spacing = 1.2 * max(float(np.quantile([np.ptp(np.quantile(means[k], [0.01, 0.99])) for k in shown], 0.7)), 0.1)
+    time = np.linspace(*time_axis(ax, fit._timeline), means[0].shape[1])
+    for row, k in enumerate(shown):
+        lower, upper = (_shrunk(end[0], _POINTS) - row * spacing for end in bands[k])
+        ax.fill_between(time, lower, upper, color=colour(k), alpha=0.3, linewidth=0)
+        ax.plot(time, means[k][0] - row * spacing, color=colour(k), linewidth=0.9)
+        for other in means[k][1:]:
+            ax.plot(time, other - row * spacing, color="0.35", linewidth=0.5, alpha=0.7, zorder=1)
+    bar = float(f"{spacing / 2:.1g}")
+    ax.plot([1.01, 1.01], [0, bar], color="black", transform=ax.get_yaxis_transform(), clip_on=False)
+    ax.text(1.02, bar / 2, f"{bar:g}", va="center", transform=ax.get_yaxis_transform())
+    ax.set_yticks(-spacing * np.arange(len(shown)), [str(k) for k in shown])
+    ax.set(xlim=(time[0], time[-1]), ylabel="cluster", title=f"Latents, with {level:.0%} bands")
+    return ax
