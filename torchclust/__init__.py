@@ -14,6 +14,8 @@ if TYPE_CHECKING:
     from torchclust._data.waveforms import Waveforms
     from torchclust._errors import ConvergenceWarning, DataWarning, InputError
     from torchclust._estimators.mixdpfa import MixDPFA
+    from torchclust._estimators.mixplds import MixPLDS
+    from torchclust._estimators.dpnssm import DPnSSM
     from torchclust._estimators.registry import load_fit
 
 __all__ = [
@@ -21,6 +23,8 @@ __all__ = [
     "DataWarning",
     "InputError",
     "MixDPFA",
+    "MixPLDS",
+    "DPnSSM",
     "Recording",
     "Waveforms",
     "evaluation",
@@ -37,6 +41,8 @@ _HOMES = {
     "DataWarning": "_errors",
     "InputError": "_errors",
     "MixDPFA": "_estimators.mixdpfa",
+    "MixPLDS": "_estimators.mixplds",
+    "DPnSSM": "_estimators.dpnssm",
     "Recording": "_data.recording",
     "Waveforms": "_data.waveforms",
     "load": "_data.loading",

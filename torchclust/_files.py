@@ -26,7 +26,9 @@ def atomically(path: str | os.PathLike[str], overwrite: bool = True) -> Iterator
             os.fsync(file.fileno())
         temporary.replace(path)
     except OSError as error:
-        raise InputError(f"Cannot write {path}: {error.strerror}. Choose a writable folder that exists and has space.") from error
+        raise InputError(
+            f"Cannot write {path}: {error.strerror}. Choose a writable folder that exists and has space."
+        ) from error
     finally:
         if os.path.exists(temporary):  # noqa: PTH110 - Path.exists raises where the folder cannot be entered
             temporary.unlink()

@@ -30,7 +30,9 @@ class Tally(NamedTuple):
     frequency: Tensor  # (neurons, values)
 
 
-def expect(counts: Tensor, observed: Tensor | None, mean: Tensor, variance: Tensor, dispersion: Tensor | None) -> Expectation:
+def expect(
+    counts: Tensor, observed: Tensor | None, mean: Tensor, variance: Tensor, dispersion: Tensor | None
+) -> Expectation:
     """Return the expected rate and the weight of each bin."""
     rate = torch.add(mean, variance, alpha=0.5).clamp_(max=_LARGEST_LOG_RATE).exp_()
     if observed is not None:
@@ -79,3 +81,8 @@ def improve_dispersion(tally: Tally, sums: Tensor, dispersion: Tensor, step: flo
     information = sums[2] / 2 * (1 + dispersion) + 1e-12
     target = torch.minimum(dispersion * (1 + step * slope / information).clamp(min=0.2), 3 * dispersion + 0.1)
     return target.clamp(LEAST_DISPERSION, MOST_DISPERSION)
+
+
+def predicted_rate(mean: Tensor, variance: Tensor) -> Tensor:
+    """The mean of the log-normal, with its variance capped: where nothing is observed, the far tail would dominate."""
+    return (mean + variance.clamp(max=4.0) / 2).clamp(-60, 30).exp()

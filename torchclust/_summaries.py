@@ -59,7 +59,10 @@ def max_pear(together: np.ndarray, n_clusters: int | None = None) -> np.ndarray:
     if items == 1 or (n_clusters is None and expected > 0.9 * pairs):  # the index of one cluster is undefined
         return np.zeros(items, np.int64)
     counts = [n_clusters] if n_clusters else list(range(1, min(items, _MOST_CLUSTERS) + 1))
-    cuts = [np.arange(items) if k == items else cut for k, cut in zip(counts, cut_tree(tree(together), counts).T, strict=True)]
+    cuts = [
+        np.arange(items) if k == items else cut
+        for k, cut in zip(counts, cut_tree(tree(together), counts).T, strict=True)
+    ]
 
     def index(labels: np.ndarray) -> float:
         joined, agreeing = _pair_sums(labels, together)

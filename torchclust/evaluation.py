@@ -20,7 +20,17 @@ from torchclust._errors import DataWarning, InputError, check_choice, check_inte
 from torchclust._estimators.mixdpfa import MixDPFA
 from torchclust._metrics import gain_in_bits
 
-__all__ = ["Comparison", "Stability", "Validation", "bits_per_spike", "compare_fits", "compare_groupings", "cross_validate", "hold_out", "stability"]
+__all__ = [
+    "Comparison",
+    "Stability",
+    "Validation",
+    "bits_per_spike",
+    "compare_fits",
+    "compare_groupings",
+    "cross_validate",
+    "hold_out",
+    "stability",
+]
 
 _BLOCK_BINS = 40
 _ENOUGH_TRIALS = 10
@@ -40,7 +50,9 @@ def _draws(recording: Recording, kind: str, seed: int | None) -> np.ndarray:
     return np.random.default_rng(seed).random((recording.n_neurons, columns[-1] + 1), np.float32)[:, columns]
 
 
-def hold_out(recording: Recording, kind: str = "blocks", fraction: float = 0.2, seed: int | None = 0) -> tuple[Recording, Any]:
+def hold_out(
+    recording: Recording, kind: str = "blocks", fraction: float = 0.2, seed: int | None = 0
+) -> tuple[Recording, Any]:
     """Hide part of each neuron's data. Returns the recording to fit, and the mask of what is hidden.
 
     Parameters
@@ -60,14 +72,22 @@ def bits_per_spike(recording: Recording, rates: Any, hidden: Any) -> float:
 
     ``rates`` and ``hidden`` are shaped like the recording's counts.
     """
-    predicted, mask = (np.concatenate(trials, axis=1) for trials in (as_trials(rates, "rates")[0], as_masks(hidden, recording._trials)))
+    predicted, mask = (
+        np.concatenate(trials, axis=1) for trials in (as_trials(rates, "rates")[0], as_masks(hidden, recording._trials))
+    )
     if predicted.shape != mask.shape:
-        raise InputError(f"rates has {predicted.shape[0]} neurons and {predicted.shape[1]} bins. Shape it like the counts.")
+        raise InputError(
+            f"rates has {predicted.shape[0]} neurons and {predicted.shape[1]} bins. Shape it like the counts."
+        )
     counts, seen = recording._read(slice(None), 0, recording.n_bins)
     test, train = seen & (mask > 0), seen & (mask == 0)
     if not (spikes := counts.sum(where=test, dtype=np.float64)):
-        raise InputError("The hidden part holds no spikes. Give the whole recording, not the one that was fitted, or hide more.")
-    reference = (counts.sum(1, where=train, keepdims=True, dtype=np.float64) + 0.5) / np.maximum(train.sum(1, keepdims=True), 1)
+        raise InputError(
+            "The hidden part holds no spikes. Give the whole recording, not the one that was fitted, or hide more."
+        )
+    reference = (counts.sum(1, where=train, keepdims=True, dtype=np.float64) + 0.5) / np.maximum(
+        train.sum(1, keepdims=True), 1
+    )
     return gain_in_bits(counts, predicted, reference, test) / float(spikes)
 
 
@@ -91,7 +111,9 @@ class Validation:
         return self.settings[int(self.scores.mean(1).argmax())]
 
     def __str__(self) -> str:
-        return "\n".join(f"{row.mean():7.3f} bits/spike  {setting}" for setting, row in zip(self.settings, self.scores, strict=True))
+        return "\n".join(
+            f"{row.mean():7.3f} bits/spike  {setting}" for setting, row in zip(self.settings, self.scores, strict=True)
+        )
 
 
 def _refit(estimator: Any, recording: Recording, labels: Any = None) -> Any:
@@ -100,29 +122,48 @@ def _refit(estimator: Any, recording: Recording, labels: Any = None) -> Any:
         return clone(estimator).fit(recording, labels=labels)
 
 
-def _validate(candidates: list[tuple[Any, Any]], recording: Recording, folds: int, kind: str, seed: int | None) -> np.ndarray:
+def _validate(
+    candidates: list[tuple[Any, Any]], recording: Recording, folds: int, kind: str, seed: int | None
+) -> np.ndarray:
     check_integer("folds", folds, 1)
     fold = (_draws(recording, kind, seed) * (folds if folds > 1 else 5)).astype(np.int16)
     scores = np.zeros((len(candidates), folds))
     for number in range(folds):
         visible, hidden = recording._masked(fold != number), recording._shaped(fold == number)
-        scores[:, number] = [bits_per_spike(recording, _refit(model, visible, labels).rates_, hidden) for model, labels in candidates]
+        scores[:, number] = [
+            bits_per_spike(recording, _refit(model, visible, labels).rates_, hidden) for model, labels in candidates
+        ]
     return scores
 
 
 def cross_validate(
-    estimator: Any, recording: Recording, grid: Mapping[str, Sequence[Any]], folds: int = 5, kind: str = "blocks", seed: int | None = 0
+    estimator: Any,
+    recording: Recording,
+    grid: Mapping[str, Sequence[Any]],
+    folds: int = 5,
+    kind: str = "blocks",
+    seed: int | None = 0,
 ) -> Validation:
     """Score every combination of the options in ``grid``, such as ``{"latent_dim": [1, 2, 3]}``.
 
     With ``folds=1``, one fifth of the data is held out once. ``kind`` is as in ``hold_out``.
     """
     settings = list(ParameterGrid(dict(grid)))
-    return Validation(settings, _validate([(clone(estimator).set_params(**options), None) for options in settings], recording, folds, kind, seed))
+    return Validation(
+        settings,
+        _validate(
+            [(clone(estimator).set_params(**options), None) for options in settings], recording, folds, kind, seed
+        ),
+    )
 
 
 def compare_groupings(
-    recording: Recording, labels: Any = None, estimator: Any = None, folds: int = 1, kind: str = "blocks", seed: int | None = 0
+    recording: Recording,
+    labels: Any = None,
+    estimator: Any = None,
+    folds: int = 1,
+    kind: str = "blocks",
+    seed: int | None = 0,
 ) -> Validation:
     """Score the inferred clustering, one population, and the given labels if any (Wei et al., Figure 4F).
 
@@ -201,4 +242,9 @@ def compare_fits(first: Any, second: Any) -> Comparison:
     overlap = summaries.overlap(first.labels_[ours], second.labels_[theirs])
     matches = {int(a): int(b) for a, b in zip(*linear_sum_assignment(-overlap), strict=True) if overlap[a, b] > 0}
     similarities = first.similarity_[np.ix_(ours, ours)], second.similarity_[np.ix_(theirs, theirs)]
-    return Comparison(float(adjusted_rand_score(first.labels_[ours], second.labels_[theirs])), first.unit_ids_[ours], similarities, matches)
+    return Comparison(
+        float(adjusted_rand_score(first.labels_[ours], second.labels_[theirs])),
+        first.unit_ids_[ours],
+        similarities,
+        matches,
+    )

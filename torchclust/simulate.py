@@ -58,7 +58,9 @@ def populations(
         log_rate = rng.normal(baseline, 0.5, (size, 1)) + _curves(rng, 1, bins, population_sd)
         log_rate += rng.normal(size=(size, latent_dim)) @ _curves(rng, latent_dim, bins, factor_sd)
         rate = np.exp(np.minimum(log_rate + rng.normal(1, 0.5, (size, 1)) * shared, 5))
-        counts[labels == label] = rng.poisson(rate * rng.gamma(1 / dispersion, dispersion, rate.shape) if dispersion else rate)
+        counts[labels == label] = rng.poisson(
+            rate * rng.gamma(1 / dispersion, dispersion, rate.shape) if dispersion else rate
+        )
     return Recording(counts, bin_width), labels
 
 
@@ -84,7 +86,10 @@ def interacting(
     rng, groups = np.random.default_rng(seed), len(sizes)
     transition = rng.normal(0, 0.02, (2 * groups, 2 * groups)) if influence is None else np.kron(influence, np.eye(2))
     for group, angle in enumerate(rng.uniform(0.02, 0.2, groups)):
-        transition[2 * group : 2 * group + 2, 2 * group : 2 * group + 2] = [[np.cos(angle), -np.sin(angle)], [np.sin(angle), np.cos(angle)]]
+        transition[2 * group : 2 * group + 2, 2 * group : 2 * group + 2] = [
+            [np.cos(angle), -np.sin(angle)],
+            [np.sin(angle), np.cos(angle)],
+        ]
     transition *= 0.97 / np.abs(np.linalg.eigvals(transition)).max()
     states = rng.normal(size=(bins + 200, 2 * groups, trials))
     for step in range(1, len(states)):
@@ -96,7 +101,9 @@ def interacting(
     return Recording(rng.poisson(np.exp(np.minimum(log_rate, 4))), bin_width), labels
 
 
-def responses(per_type: int = 5, trials: int = 45, *, jump: float = 1.0, rate: float = 12.5, seed: int | None = None) -> tuple[Recording, np.ndarray]:
+def responses(
+    per_type: int = 5, trials: int = 45, *, jump: float = 1.0, rate: float = 12.5, seed: int | None = None
+) -> tuple[Recording, np.ndarray]:
     """Trials of 2 s with a stimulus at 0.5 s (Lin et al., 2019, section 4.2), and each neuron's type.
 
     The types are excited and sustained, inhibited and sustained, unresponsive, excited and transient, and inhibited
@@ -111,13 +118,24 @@ def responses(per_type: int = 5, trials: int = 45, *, jump: float = 1.0, rate: f
     """
     rng, time = np.random.default_rng(seed), np.arange(400)
     labels = _shuffled_labels(rng, (per_type,) * 5)
-    effect = np.array([jump, -jump, 0, jump, -jump])[:, None] * (time >= 100) * (time < np.array([400, 400, 400, 150, 150])[:, None])
+    effect = (
+        np.array([jump, -jump, 0, jump, -jump])[:, None]
+        * (time >= 100)
+        * (time < np.array([400, 400, 400, 150, 150])[:, None])
+    )
     chance = rng.uniform(0.8, 1.2, (len(labels), 1)) * rate / 1000 * np.exp(effect[labels])
     return Recording(rng.binomial(5, np.minimum(chance, 1), (trials, *chance.shape)).astype(np.int8), 0.005), labels
 
 
 def waveforms(
-    units: int = 5, sessions: int = 4, spikes: int = 200, *, samples: int = 32, channels: int = 4, amplitude: float = 6.0, seed: int | None = None
+    units: int = 5,
+    sessions: int = 4,
+    spikes: int = 200,
+    *,
+    samples: int = 32,
+    channels: int = 4,
+    amplitude: float = 6.0,
+    seed: int | None = None,
 ) -> tuple[Waveforms, np.ndarray]:
     """Spikes of units that come and go over sessions of a minute (after Wu et al., 2012), and each spike's unit.
 
@@ -140,7 +158,9 @@ def waveforms(
     counts = rng.poisson(spikes * rng.gamma(4, 0.25, present.shape)) * present
     session, labels = np.divmod(np.repeat(np.arange(counts.size), counts.ravel()), units + 1)
     dead_time = 0.003  # seconds after each spike in which its unit is silent
-    times = np.concatenate([np.sort(rng.uniform(0, max(60 - n * dead_time, 1), n)) + dead_time * np.arange(n) for n in counts.ravel()])
+    times = np.concatenate(
+        [np.sort(rng.uniform(0, max(60 - n * dead_time, 1), n)) + dead_time * np.arange(n) for n in counts.ravel()]
+    )
     array = rng.standard_normal((len(labels), samples, channels), np.float32)
     array += templates.astype(np.float32)[labels] * rng.normal(1, 0.06, (len(labels), 1, 1)).astype(np.float32)
     order = np.lexsort((times, session))

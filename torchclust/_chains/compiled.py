@@ -140,7 +140,9 @@ def _smooth(
 
 
 @kernel
-def _prior_blocks(transition: _Array, noise: _Array, initial: _Array, initial_mean: _Array, first: _Array) -> tuple[_Array, _Array, _Array]:
+def _prior_blocks(
+    transition: _Array, noise: _Array, initial: _Array, initial_mean: _Array, first: _Array
+) -> tuple[_Array, _Array, _Array]:
     """The twin of ``types.prior_blocks``, whose many small torch calls cost as much as a whole solve."""
     chains, size = initial_mean.shape
     blocks, start_shift, log_constant = np.zeros((4, chains, size, size)), np.zeros((chains, size)), np.zeros(chains)

@@ -46,7 +46,9 @@ class Process(NamedTuple):
         square = factor[:, None] * factor
         kernel, better = (k._replace(variance=k.variance * factor**2) for k in (self.kernel, self.better_kernel))
         potentials = Potentials(self.potentials.precision / square, self.potentials.shift / factor)
-        return Process(kernel, potentials, self.mean * factor, self.covariance * square, self.divergence, better, self.matern)
+        return Process(
+            kernel, potentials, self.mean * factor, self.covariance * square, self.divergence, better, self.matern
+        )
 
 
 def state_space(kernel: Kernel, potentials: Potentials, matern: bool) -> tuple[Dynamics, Potentials]:
@@ -87,17 +89,30 @@ def _improve_autoregression(kernel: Kernel, moments: Moments, first: Tensor) -> 
     at_ends = first.to(mean.dtype) + last
     spread, lagged = (part.diagonal(dim1=-2, dim2=-1) for part in (moments.covariance, moments.lagged))
     square, step = mean * mean, (mean.roll(-1, 1) - mean).square_()
-    sums = (~last).to(mean.dtype) @ step, square.sum(1), at_ends @ square, spread.sum(1), at_ends @ spread, lagged.sum(1)
+    sums = (
+        (~last).to(mean.dtype) @ step,
+        square.sum(1),
+        at_ends @ square,
+        spread.sum(1),
+        at_ends @ spread,
+        lagged.sum(1),
+    )
     # The rest is a few numbers per coordinate, for which NumPy on the host is several times faster.
-    decay, variance, steps, values, ends, value_spread, end_spread, lagged_sum = torch.stack([*kernel, *sums]).cpu().numpy()
+    decay, variance, steps, values, ends, value_spread, end_spread, lagged_sum = (
+        torch.stack([*kernel, *sums]).cpu().numpy()
+    )
     step_spread = 2 * value_spread - end_spread - 2 * lagged_sum
     bins, trials = len(first), int(first.sum())
     noise = variance * (1 - decay**2)
     stiffness, pull, edge = decay / noise, (1 - decay) ** 2 / noise, decay * (1 - decay) / noise / (1 + decay)
     end_determined, end_used = edge * (2 * trials * variance - end_spread), edge * ends
     prior_steps = (bins - trials) * 2 * variance * (1 - decay)
-    stiffness = stiffness * _ratio(stiffness * (prior_steps - step_spread) + end_determined, stiffness * steps + end_used)
-    pull = pull * _ratio(pull * (bins * variance - value_spread) + decay * end_determined, pull * values + decay * end_used)
+    stiffness = stiffness * _ratio(
+        stiffness * (prior_steps - step_spread) + end_determined, stiffness * steps + end_used
+    )
+    pull = pull * _ratio(
+        pull * (bins * variance - value_spread) + decay * end_determined, pull * values + decay * end_used
+    )
     softness = pull / stiffness
     decay = (1 + softness / 2 - (softness + softness**2 / 4) ** 0.5).clip(*_DECAY_RANGE)
     variance = ((1 - decay) / (1 + decay) / pull).clip(*_VARIANCE_RANGE)
@@ -105,30 +120,44 @@ def _improve_autoregression(kernel: Kernel, moments: Moments, first: Tensor) -> 
 
 
 def _improve_matern(kernel: Kernel, moments: Moments, first: Tensor) -> Kernel:
-    """The same kind of step for Matern 3/2, whose penalty is on values, slopes and innovations.
+    """The same kind of step for Matern 3/2, with the derivatives taken by differences.
 
-    ``pull`` (rate / variance) weighs the values, and ``stiffness`` (1 / rate^3 / variance) the curvature.
+    Its ``pull`` on the values goes as rate / variance, and its ``stiffness`` as 1 / (rate**3 * variance).
     """
-    size = kernel.decay.shape[-1]
-    dynamics = state_space(kernel, Potentials(moments.covariance[:, :0], moments.mean[:, :0]), True)[0]
-    transition, mean, goes_on = dynamics.transition, moments.mean, (~last_bins(first)).to(moments.mean.dtype)
-    error = (mean.roll(-1, 1) - mean @ transition.mT) * goes_on[:, None]
-    before, after = (torch.einsum("t,ctij->cij", weight, moments.covariance) for weight in (goes_on, goes_on.roll(1)))
-    crossed = transition @ moments.lagged.sum(1)
-    spread = after - crossed - crossed.mT + transition @ before @ transition.mT
+    size, mean = kernel.decay.shape[-1], moments.mean
+    weights = torch.stack([~last_bins(first), ~first, first]).to(mean.dtype)
+    # Axis 0 parts what the means contribute from what the covariances do.
+    squares = torch.stack(
+        [
+            torch.einsum("wt,cti,ctj->wcij", weights, mean, mean),
+            torch.einsum("wt,ctij->wcij", weights, moments.covariance),
+        ]
+    )
+    lagged = torch.stack([(mean * weights[0, :, None]).mT @ mean.roll(-1, 1), moments.lagged.sum(1)])
 
-    def per_coordinate(matrix: Tensor) -> Tensor:
-        return (torch.linalg.inv(dynamics.noise) * matrix).sum(-1).unflatten(-1, (2, size)).sum(1)
+    def changed(pull: Tensor | float, stiffness: Tensor | float) -> Kernel:
+        faster = (pull / stiffness) ** 0.25
+        return Kernel(kernel.decay**faster, kernel.variance * faster / pull)
 
-    def marginal(weight: Tensor) -> tuple[Tensor, Tensor]:
-        shrunk = 1 - moments.covariance.diagonal(dim1=-2, dim2=-1) / kernel.variance.repeat(1, 2)[:, None]
-        return (weight @ shrunk).unflatten(-1, (2, size)), (weight @ mean**2).unflatten(-1, (2, size)) / kernel.variance[:, None]
+    def penalties(trial: Kernel) -> Tensor:
+        """Per coordinate, the log determinant less the covariances' penalty, and the means' penalty."""
+        transition, noise, initial, _ = state_space(trial, Potentials(moments.covariance[:, :0], mean[:, :0]), True)[0]
+        crossed = transition @ lagged
+        errors = squares[:, 1] - crossed - crossed.mT + transition @ squares[:, 0] @ transition.mT
+        used, spread = (
+            (torch.linalg.inv(noise) * errors + torch.linalg.inv(initial) * squares[:, 2])
+            .sum(-1)
+            .unflatten(-1, (2, size))
+            .sum(-2)
+        )
+        steps = 2 * torch.linalg.cholesky_ex(noise).L.diagonal(dim1=-2, dim2=-1).log().unflatten(-1, (2, size)).sum(-2)
+        return torch.stack([-weights[0].sum() * steps - 2 * weights[2].sum() * trial.variance.log() - spread, used])
 
-    rate = -math.sqrt(3) * kernel.decay.log()
-    at_starts, everywhere = marginal(first.to(mean.dtype)), marginal(torch.ones_like(goes_on))
-    total = 2 * goes_on.sum() - per_coordinate(spread) + at_starts[0].sum(1), per_coordinate(error.mT @ error) + at_starts[1].sum(1)
-    slow = [torch.minimum(rate / 4 * part.sum(1), 0.95 * whole) for part, whole in zip(everywhere, total, strict=True)]
-    pull, stiffness = _ratio(*slow), _ratio(total[0] - slow[0], total[1] - slow[1])
-    faster = (pull / stiffness) ** 0.25
-    decay = (kernel.decay**faster).clamp(_DECAY_RANGE[0], 0.998)  # slower ones make the noise matrix singular
-    return Kernel(decay, (kernel.variance * faster / pull).clamp(*_VARIANCE_RANGE))
+    ratios = []
+    for nudge in ((1.01, 1.0), (1.0, 1.01)):
+        slopes = (penalties(changed(*nudge)) - penalties(changed(1 / nudge[0], 1 / nudge[1]))) / (2 * math.log(1.01))
+        ratios.append(_ratio(*(slopes - slopes.amin(0).clamp(max=0))))
+    decay, variance = changed(*ratios)
+    return Kernel(
+        decay.clamp(_DECAY_RANGE[0], 0.998), variance.clamp(*_VARIANCE_RANGE)
+    )  # slower makes the noise singular

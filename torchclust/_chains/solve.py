@@ -27,4 +27,8 @@ def divergence(potentials: Potentials, moments: Moments) -> Tensor:
     """Return the KL divergence of each chain from its prior."""
     mean = moments.mean
     second = torch.addcmul(moments.covariance, mean[..., None], mean[..., None, :])
-    return (potentials.shift * mean).sum((1, 2)) - second.mul_(potentials.precision).sum((1, 2, 3)) / 2 - moments.log_normalizer
+    return (
+        (potentials.shift * mean).sum((1, 2))
+        - second.mul_(potentials.precision).sum((1, 2, 3)) / 2
+        - moments.log_normalizer
+    )

@@ -36,11 +36,15 @@ def _estimator(model: str, options: dict[str, Any]) -> Any:
     if unknown := sorted(set(options) - set(known)):
         raise InputError(f"{model} has no option {listing(unknown)}. It has: {', '.join(known)}.")
     if "onset" in known and "onset" not in options:
-        raise InputError("dpnssm needs the onset. Cut trials with --events and a --window that begins before zero, or give --options.onset S.")
+        raise InputError(
+            "dpnssm needs the onset. Cut trials with --events and a --window that begins before zero, or give --options.onset S."
+        )
     return MODELS[model](**options)
 
 
-def _fit(estimator: Any, data: Any, folder: Folder, trainer: dict[str, Any], labels: Any = None, resume: bool = False) -> bool:
+def _fit(
+    estimator: Any, data: Any, folder: Folder, trainer: dict[str, Any], labels: Any = None, resume: bool = False
+) -> bool:
     """Fit with progress, logs and a checkpoint; return whether this process is the one that writes results."""
     from pytorch_lightning.loggers import TensorBoardLogger
 
@@ -50,7 +54,9 @@ def _fit(estimator: Any, data: Any, folder: Folder, trainer: dict[str, Any], lab
     checkpoint = folder.checkpoint if resume and folder.checkpoint.exists() else None
     logger = TensorBoardLogger(folder.path, default_hp_metric=False)
     try:
-        lightning = plain_trainer(**{"logger": logger, "callbacks": [StatusLine(), LatestCheckpoint(folder.checkpoint)], **trainer})
+        lightning = plain_trainer(
+            **{"logger": logger, "callbacks": [StatusLine(), LatestCheckpoint(folder.checkpoint)], **trainer}
+        )
     except Exception as error:  # Lightning raises TypeError, ValueError and its own
         raise InputError(f"The trainer's options {trainer} cannot be used: {error} Correct --trainer.") from error
     if lightning.is_global_zero:
@@ -65,7 +71,11 @@ def _write(fit: Any, folder: Folder, command: str, held_out: Any = None, stabili
     from torchclust._report.page import write_report
 
     columns = fit._columns()
-    table = {"unit_id": columns.pop("unit_id"), "cluster": columns.pop("cluster"), "probability": columns.pop("probability").round(4)}
+    table = {
+        "unit_id": columns.pop("unit_id"),
+        "cluster": columns.pop("cluster"),
+        "probability": columns.pop("probability").round(4),
+    }
     fit.save(folder.fit)
     write_table(folder.table, table | ({} if stability is None else {"stability": stability.neurons}) | columns)
     write_report(folder.report, fit, command, held_out, stability)
@@ -80,18 +90,26 @@ def _check_extras(arguments: Namespace, data: Any) -> Any:
         if arguments.model != "focused":
             raise InputError(f"{arguments.input} holds waveforms. Sort them with --model focused.")
         if arguments.labels or arguments.to_phy or arguments.held_out or arguments.stability:
-            raise InputError("--labels, --to-phy, --held-out and --stability are for recordings of units. Leave them out.")
+            raise InputError(
+                "--labels, --to-phy, --held-out and --stability are for recordings of units. Leave them out."
+            )
         return None
     if arguments.held_out and arguments.model == "dpnssm":
-        raise InputError("--held-out predicts neurons from other neurons, which dpnssm does not model. Use --stability.")
+        raise InputError(
+            "--held-out predicts neurons from other neurons, which dpnssm does not model. Use --stability."
+        )
     if arguments.to_phy:
         column = Path(arguments.input) / "cluster_population.tsv"
         if not (column.parent / "spike_times.npy").is_file() or not os.access(column.parent, os.W_OK):
-            raise InputError("--to-phy needs a writable Phy folder as the input. Leave it out; clusters.csv has the same numbers.")
+            raise InputError(
+                "--to-phy needs a writable Phy folder as the input. Leave it out; clusters.csv has the same numbers."
+            )
         if column.exists() and not (arguments.overwrite or arguments.resume):
             raise InputError(f"{column} exists already. Add --overwrite, or leave --to-phy out.")
     if arguments.labels is not None and arguments.labels not in data.metadata:
-        raise InputError(f"The input has no column {arguments.labels!r}. It has: {listing(list(data.metadata)) or 'none'}.")
+        raise InputError(
+            f"The input has no column {arguments.labels!r}. It has: {listing(list(data.metadata)) or 'none'}."
+        )
     return None if arguments.labels is None else data.metadata[arguments.labels]
 
 
@@ -113,7 +131,9 @@ def fit(arguments: Namespace, command: str) -> None:
     held_out = stability = None
     if arguments.held_out:
         print("Refitting with part of the data hidden.", flush=True)
-        held_out = evaluation.compare_groupings(data, data.metadata.get("area") if labels is None else labels, estimator, seed=arguments.seed)
+        held_out = evaluation.compare_groupings(
+            data, data.metadata.get("area") if labels is None else labels, estimator, seed=arguments.seed
+        )
         print(held_out)
     if arguments.stability:
         print("Refitting on halves of the data.", flush=True)
@@ -130,10 +150,20 @@ def demo(arguments: Namespace, command: str) -> None:
 
     from torchclust import simulate
 
-    makers: dict[str, Any] = {"mixplds": simulate.interacting, "dpnssm": simulate.responses, "focused": simulate.waveforms}
-    data, truth = makers[arguments.model](seed=0) if arguments.model in makers else simulate.populations((24, 16, 12, 8, 6), seed=0)
+    makers: dict[str, Any] = {
+        "mixplds": simulate.interacting,
+        "dpnssm": simulate.responses,
+        "focused": simulate.waveforms,
+    }
+    data, truth = (
+        makers[arguments.model](seed=0)
+        if arguments.model in makers
+        else simulate.populations((24, 16, 12, 8, 6), seed=0)
+    )
     print(f"Simulated {data!r} with {len(np.unique(truth))} clusters.", flush=True)
     estimator = _estimator(arguments.model, {"seed": 0} | ({"onset": 0.5} if arguments.model == "dpnssm" else {}))
     _fit(estimator, data, folder, {})
     _write(estimator, folder, command)
-    print(f"Agreement with the simulated truth (adjusted Rand index): {adjusted_rand_score(truth, estimator.labels_):.2f}")
+    print(
+        f"Agreement with the simulated truth (adjusted Rand index): {adjusted_rand_score(truth, estimator.labels_):.2f}"
+    )

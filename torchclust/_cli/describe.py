@@ -52,7 +52,9 @@ def describe(path: str, options: dict[str, Any]) -> str:
     timed = options["bin_width"] is not None or not isinstance(found, Binned) or found.bin_width is not None
     if isinstance(found, Spikes):
         earliest, latest = found.time_range(None, options["stop"])
-        lines += [f"The input holds {len(found.times):,} spikes of {len(found.unit_ids):,} units, from {earliest:g} s to {latest:g} s."]
+        lines += [
+            f"The input holds {len(found.times):,} spikes of {len(found.unit_ids):,} units, from {earliest:g} s to {latest:g} s."
+        ]
     lines += _columns(found.metadata)
     if names := [name for name in found.events if len(found.events[name]) > 1]:
         lines.append(f"Possible --events: {listing([f'{name} ({len(found.events[name]):,})' for name in names], 20)}")

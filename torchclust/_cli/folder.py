@@ -23,19 +23,29 @@ class Folder:
             nearest = next(path for path in (self.path.absolute(), *self.path.absolute().parents) if path.exists())
             tempfile.TemporaryFile(dir=nearest).close()
         except OSError as error:
-            raise InputError(f"Cannot write to {self.path}: {error.strerror}. Choose another folder with --out.") from error
+            raise InputError(
+                f"Cannot write to {self.path}: {error.strerror}. Choose another folder with --out."
+            ) from error
         results = [path.name for path in (self.fit, self.table, self.report) if path.exists()]
         if resume and (self.checkpoint.exists() or len(results) == 3):
             return self.checkpoint.exists()
         if self.checkpoint.exists() and not overwrite:
-            raise InputError(f"{self.path} holds an unfinished fit. Add --resume to finish it, or --overwrite to start afresh.")
+            raise InputError(
+                f"{self.path} holds an unfinished fit. Add --resume to finish it, or --overwrite to start afresh."
+            )
         if results and not overwrite:
-            raise InputError(f"{self.path} holds an earlier result ({', '.join(results)}). Choose another folder, or add --overwrite.")
+            raise InputError(
+                f"{self.path} holds an earlier result ({', '.join(results)}). Choose another folder, or add --overwrite."
+            )
         return True
 
     def prepare(self, resume: bool) -> None:
         self.path.mkdir(parents=True, exist_ok=True)
-        for leftover in (path for file in (self.fit, self.table, self.report, self.checkpoint) for path in self.path.glob(f".{file.name}.*{PARTIAL}")):
+        for leftover in (
+            path
+            for file in (self.fit, self.table, self.report, self.checkpoint)
+            for path in self.path.glob(f".{file.name}.*{PARTIAL}")
+        ):
             leftover.unlink(missing_ok=True)
         if not resume:
             self.checkpoint.unlink(missing_ok=True)

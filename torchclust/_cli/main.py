@@ -22,11 +22,15 @@ class _Parser(ArgumentParser):
 
 
 def _add_input(parser: ArgumentParser) -> None:
-    parser.add_argument("input", help="a Phy, Kilosort or suite2p folder, or an NWB, MATLAB, NumPy, HDF5, text or .ntt file")
+    parser.add_argument(
+        "input", help="a Phy, Kilosort or suite2p folder, or an NWB, MATLAB, NumPy, HDF5, text or .ntt file"
+    )
     parser.add_argument("--config", action="config", help="a YAML file with any of these options")
     group = parser.add_argument_group("reading")
     group.add_argument("--bin-width", type=float, metavar="S", help="in seconds")
-    group.add_argument("--sample-rate", type=float, metavar="HZ", help="where times are samples or frames; 1000 for milliseconds")
+    group.add_argument(
+        "--sample-rate", type=float, metavar="HZ", help="where times are samples or frames; 1000 for milliseconds"
+    )
     group.add_argument("--variable", metavar="NAME", help="which variable of the file to read; two as times,units")
     group.add_argument("--columns", metavar="ORDER", help="unit,time or time,unit")
     group.add_argument("--decimal", metavar="MARK", help="the decimal mark of a text file")
@@ -38,8 +42,12 @@ def _add_input(parser: ArgumentParser) -> None:
     group.add_argument("--min-rate", type=float, metavar="HZ", help="leave out slower units")
     group.add_argument("--start", type=float, metavar="S", help="of the time range")
     group.add_argument("--stop", type=float, metavar="S", help="of the time range")
-    group.add_argument("--events", metavar="NAME", help="cut trials: a file of times, an NWB interval table, or a variable")
-    group.add_argument("--window", type=float, nargs=2, metavar="S", help="from and to, after each event, such as -0.5 1.5")
+    group.add_argument(
+        "--events", metavar="NAME", help="cut trials: a file of times, an NWB interval table, or a variable"
+    )
+    group.add_argument(
+        "--window", type=float, nargs=2, metavar="S", help="from and to, after each event, such as -0.5 1.5"
+    )
 
 
 def _add_output(parser: ArgumentParser, **out: Any) -> None:
@@ -56,12 +64,21 @@ def build_parser() -> ArgumentParser:
     _add_output(fit, required=True)
     fit.add_argument("--resume", action="store_true", help="finish an interrupted fit in that folder")
     fit.add_argument("--seed", type=int, default=0, help="the same seed gives the same fit")
-    fit.add_argument("--options", type=dict[str, Any], default={}, help="arguments of the model, such as --options.n_clusters 4")
-    fit.add_argument("--trainer", type=dict[str, Any], default={}, help="arguments of Lightning's Trainer, such as --trainer.accelerator gpu")
+    fit.add_argument(
+        "--options", type=dict[str, Any], default={}, help="arguments of the model, such as --options.n_clusters 4"
+    )
+    fit.add_argument(
+        "--trainer",
+        type=dict[str, Any],
+        default={},
+        help="arguments of Lightning's Trainer, such as --trainer.accelerator gpu",
+    )
     fit.add_argument("--labels", metavar="COLUMN", help="keep a known grouping from the metadata, such as area")
     fit.add_argument("--held-out", action="store_true", help="add held-out prediction to the report (2 or 3 more fits)")
     fit.add_argument("--stability", action="store_true", help="add stability to the report and the table (4 more fits)")
-    fit.add_argument("--to-phy", action="store_true", help="also write cluster_population.tsv into the input's Phy folder")
+    fit.add_argument(
+        "--to-phy", action="store_true", help="also write cluster_population.tsv into the input's Phy folder"
+    )
     _add_input(inspect)
     _add_output(demo, default="torchclust-demo")
     commands = parser.add_subcommands(dest="command")
@@ -88,7 +105,9 @@ def run(arguments: Sequence[str]) -> int:
         print(f"error: {error}", file=sys.stderr)
         return 2
     except KeyboardInterrupt:
-        print("\nInterrupted." + " Add --resume to the same command to go on." * ("fit" in arguments[:1]), file=sys.stderr)
+        print(
+            "\nInterrupted." + " Add --resume to the same command to go on." * ("fit" in arguments[:1]), file=sys.stderr
+        )
         return 130
     return 0
 

@@ -25,7 +25,9 @@ def as_array(value: Any, name: str) -> Any:
     try:
         array = np.asanyarray(value)
     except ValueError as error:
-        raise InputError(f"The rows of {name} differ in length. Pad them with NaN, or give a list of trials.") from error
+        raise InputError(
+            f"The rows of {name} differ in length. Pad them with NaN, or give a list of trials."
+        ) from error
     if array.dtype.kind not in "biuf":
         raise InputError(f"{name} holds values of type {array.dtype}. Give real numbers.")
     return np.asarray(array) if isinstance(array, np.matrix) else array
@@ -95,7 +97,9 @@ def as_metadata(metadata: Mapping[str, Any] | None, count: int) -> dict[str, np.
     columns = {str(name): plain_column(column) for name, column in ({} if metadata is None else metadata).items()}
     for name, column in columns.items():
         if column.shape != (count,):
-            raise InputError(f"metadata[{name!r}] has shape {column.shape}. Give one value for each of {count} neurons.")
+            raise InputError(
+                f"metadata[{name!r}] has shape {column.shape}. Give one value for each of {count} neurons."
+            )
     return columns
 
 

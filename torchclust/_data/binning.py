@@ -14,7 +14,9 @@ MOST_BINS = 200_000_000
 _LONGEST_SECONDS = 30 * 86_400
 
 
-def bin_indices(times: np.ndarray, start: float | np.ndarray, bin_width: float, rate: float | None = None) -> np.ndarray:
+def bin_indices(
+    times: np.ndarray, start: float | np.ndarray, bin_width: float, rate: float | None = None
+) -> np.ndarray:
     """Return the bin of each time, counted from ``start`` seconds.
 
     With a sample ``rate`` the times are sample numbers, and whole numbers are binned in exact
@@ -62,7 +64,9 @@ def check_seconds(times: np.ndarray, rows: np.ndarray) -> None:
     if not suspicious and span > 3600 and len(times) >= 200:
         order = np.lexsort((times, rows))
         gaps = np.diff(times[order].astype(np.float64))[np.diff(rows[order]) == 0]
-        suspicious = len(gaps) >= 100 and bool(np.mean(gaps < 0.5) < 0.002 or (np.mean(gaps < 0.5) < 0.05 and np.median(gaps) > 10 and gaps.mean() > 50))
+        suspicious = len(gaps) >= 100 and bool(
+            np.mean(gaps < 0.5) < 0.002 or (np.mean(gaps < 0.5) < 0.05 and np.median(gaps) > 10 and gaps.mean() > 50)
+        )
     if suspicious:
         raise InputError(
             f"The spike times reach {span:,.0f}, which does not look like seconds. For samples give sample_rate "
@@ -105,7 +109,9 @@ class ObservedIntervals(LazyMatrix):
 
     dtype = np.dtype(bool)
 
-    def __init__(self, rows: np.ndarray, begins: np.ndarray, ends: np.ndarray, gaps: np.ndarray, shape: tuple[int, int]) -> None:
+    def __init__(
+        self, rows: np.ndarray, begins: np.ndarray, ends: np.ndarray, gaps: np.ndarray, shape: tuple[int, int]
+    ) -> None:
         self._gaps = gaps
         self._rows, self._begins, self._ends, self.shape = rows, begins, np.maximum(begins, ends), shape
 

@@ -62,7 +62,14 @@ class Counts:
             return self
         width = max(most_bins // windows, 1)
         starts = np.linspace(0, self.n_bins - width, windows).astype(np.int64)
-        return Counts(self.recording, self.bins[np.unique(starts[:, None] + np.arange(width))], self.device, self.scaling)
+        return Counts(
+            self.recording, self.bins[np.unique(starts[:, None] + np.arange(width))], self.device, self.scaling
+        )
+
+    def spread(self, values: Tensor) -> Tensor:
+        """Lay (chains, bins, ...) values out over all of the recording's bins, with zeros in those left out."""
+        full = values.new_zeros(len(values), self.recording.n_bins, *values.shape[2:])
+        return full.index_copy_(1, torch.from_numpy(self.bins).to(values.device), values)
 
     def spans(self, rows: int) -> Iterator[slice]:
         """Cut the time axis into chunks for this many neurons."""
@@ -78,11 +85,16 @@ class Counts:
 
     def _load(self, rows: np.ndarray | slice, span: slice) -> tuple[Tensor, Tensor | None]:
         edges = np.unique(np.clip(self._runs, span.start, span.stop))
-        parts = [self.recording._read(rows, self.bins[a], self.bins[b - 1] + 1) for a, b in zip(edges, edges[1:], strict=False)]
+        parts = [
+            self.recording._read(rows, self.bins[a], self.bins[b - 1] + 1)
+            for a, b in zip(edges, edges[1:], strict=False)
+        ]
         counts = np.concatenate([values for values, _ in parts], axis=1, dtype=np.float32)
         complete = all(seen.all() for _, seen in parts)
         observed = None if complete else np.concatenate([seen for _, seen in parts], axis=1, dtype=np.float32)
-        return torch.from_numpy(counts).to(self.device), None if observed is None else torch.from_numpy(observed).to(self.device)
+        return torch.from_numpy(counts).to(self.device), None if observed is None else torch.from_numpy(observed).to(
+            self.device
+        )
 
     @cached_property
     def tally(self) -> tuple[Tensor, Tensor]:
@@ -105,7 +117,9 @@ class Counts:
         """The log of each neuron's mean count; one with no data gets the mean of all."""
         spikes, exposure = self.recording._spikes, self.recording._exposure
         overall = (spikes.sum() + 0.5) / exposure.sum()
-        return torch.from_numpy(np.log((spikes + 0.5) / np.where(exposure > 0, exposure, 0.5 / overall))).to(self.device)
+        return torch.from_numpy(np.log((spikes + 0.5) / np.where(exposure > 0, exposure, 0.5 / overall))).to(
+            self.device
+        )
 
 
 def covariate_scaling(recording: Recording) -> np.ndarray:

@@ -21,7 +21,18 @@ from torchclust._data.spikes import Spikes
 from torchclust._data.waveforms import Waveforms
 from torchclust._errors import InputError, check_positive, listing
 
-_DAMAGE = OSError, EOFError, ValueError, TypeError, KeyError, IndexError, RuntimeError, zipfile.BadZipFile, zlib.error, MatReadError
+_DAMAGE = (
+    OSError,
+    EOFError,
+    ValueError,
+    TypeError,
+    KeyError,
+    IndexError,
+    RuntimeError,
+    zipfile.BadZipFile,
+    zlib.error,
+    MatReadError,
+)
 
 
 def load(
@@ -75,7 +86,17 @@ def load(
         file of them, or the name of an NWB interval table or of a variable in the input. Intervals need no window.
     """
     found = read(path, Options(bin_width, sample_rate, variable, columns, decimal))
-    return build(found, bin_width, decimal, transpose, selection.UnitChoice(quality, area, min_rate, units), start, stop, events, window)
+    return build(
+        found,
+        bin_width,
+        decimal,
+        transpose,
+        selection.UnitChoice(quality, area, min_rate, units),
+        start,
+        stop,
+        events,
+        window,
+    )
 
 
 def build(
@@ -92,7 +113,9 @@ def build(
     """Choose units and times from what a reader found."""
     if isinstance(found, Waveforms):
         if choice != selection.UnitChoice() or any(value is not None for value in (start, stop, events, window)):
-            raise InputError("This input holds waveforms, which have no units or trials yet. Leave out the options that choose those.")
+            raise InputError(
+                "This input holds waveforms, which have no units or trials yet. Leave out the options that choose those."
+            )
         return found
     events, event_notes = _events(events, found.events, Options(decimal=decimal))
     if isinstance(found, Spikes):
@@ -120,7 +143,9 @@ def read(source: Any, options: Options) -> Spikes | Binned | Waveforms:
     except InputError:
         raise
     except (FileNotFoundError, PermissionError, NotADirectoryError) as error:
-        raise InputError(f"Cannot open {error.filename or path}: {error.strerror}. Check the path and its permissions.") from error
+        raise InputError(
+            f"Cannot open {error.filename or path}: {error.strerror}. Check the path and its permissions."
+        ) from error
     except _DAMAGE as error:
         raise InputError(f"{path} is damaged or cut short ({str(error)[:200]}). Copy or export it again.") from error
 
@@ -129,7 +154,12 @@ def _read_folder(folder: Path, options: Options) -> Spikes | Binned:
     for marker, reader in (("spike_times.npy", phy.read_phy), ("spks.npy", suite2p.read_suite2p)):
         if (folder / marker).is_file():
             return reader(folder, options)
-    inner = sorted(str(path.parent) for depth in ("*", "*/*") for name in ("spike_times.npy", "spks.npy") for path in folder.glob(f"{depth}/{name}"))
+    inner = sorted(
+        str(path.parent)
+        for depth in ("*", "*/*")
+        for name in ("spike_times.npy", "spks.npy")
+        for path in folder.glob(f"{depth}/{name}")
+    )
     remedy = f"Give one of: {listing(inner)}." if inner else "Give a Phy, Kilosort or suite2p folder, or a single file."
     raise InputError(f"{folder} holds neither spike_times.npy nor spks.npy. {remedy}")
 
@@ -174,15 +204,26 @@ def _events(events: Any, named: dict[str, np.ndarray], options: Options) -> tupl
     elif (path := Path(events)).is_file():
         values = np.array(containers.read_npy(path)) if path.suffix == ".npy" else text.read_events(path, options)
     else:
-        raise InputError(f"events={str(events)!r} is neither a file nor one name in the input. The input offers: {listing(matches or list(named), 30) or 'none'}.")
+        raise InputError(
+            f"events={str(events)!r} is neither a file nor one name in the input. The input offers: {listing(matches or list(named), 30) or 'none'}."
+        )
     known = ~np.isnan(values.reshape(len(values), -1)).any(1)
     return values[known], () if known.all() else (f"Left out {np.sum(~known):,} events that have no time.",)
 
 
-def _from_spikes(spikes: Spikes, bin_width: float | None, choice: selection.UnitChoice, start: float | None, stop: float | None, *trials: Any) -> Recording:
+def _from_spikes(
+    spikes: Spikes,
+    bin_width: float | None,
+    choice: selection.UnitChoice,
+    start: float | None,
+    stop: float | None,
+    *trials: Any,
+) -> Recording:
     earliest, latest = spikes.time_range(start, stop)
     if bin_width is None:
-        raise InputError("This input holds spike times, which have to be binned. Give bin_width in seconds (--bin-width), such as 0.05.")
+        raise InputError(
+            "This input holds spike times, which have to be binned. Give bin_width in seconds (--bin-width), such as 0.05."
+        )
     seconds = spikes.seconds
     totals = np.bincount(spikes.rows[(seconds >= earliest) & (seconds <= latest)], minlength=len(spikes.unit_ids))
     keep, notes = choice.apply(spikes.unit_ids, spikes.metadata, totals / max(latest - earliest, 1e-9))
@@ -193,9 +234,17 @@ def _from_spikes(spikes: Spikes, bin_width: float | None, choice: selection.Unit
 
 def _from_counts(found: Binned, bin_width: float | None, transpose: bool) -> Recording:
     if bin_width is None and found.bin_width is None:
-        raise InputError("This input holds counts, and does not state how wide their bins are. Give bin_width in seconds (--bin-width).")
-    if bin_width is not None and found.bin_width is not None and not np.isclose(bin_width, found.bin_width, rtol=1e-3, atol=0):
-        raise InputError(f"This input is binned at {found.bin_width:g} s already, not at {bin_width:g} s. Leave bin_width out.")
+        raise InputError(
+            "This input holds counts, and does not state how wide their bins are. Give bin_width in seconds (--bin-width)."
+        )
+    if (
+        bin_width is not None
+        and found.bin_width is not None
+        and not np.isclose(bin_width, found.bin_width, rtol=1e-3, atol=0)
+    ):
+        raise InputError(
+            f"This input is binned at {found.bin_width:g} s already, not at {bin_width:g} s. Leave bin_width out."
+        )
 
     def turned(value: Any) -> Any:
         if value is None or not transpose:
@@ -204,4 +253,11 @@ def _from_counts(found: Binned, bin_width: float | None, transpose: bool) -> Rec
 
     ids, metadata = (None, {}) if transpose else (found.unit_ids, found.metadata)
     width = found.bin_width if bin_width is None else bin_width
-    return Recording(turned(found.counts), width or 0.0, turned(found.observed), ids, covariates=turned(found.covariates), metadata=metadata)
+    return Recording(
+        turned(found.counts),
+        width or 0.0,
+        turned(found.observed),
+        ids,
+        covariates=turned(found.covariates),
+        metadata=metadata,
+    )

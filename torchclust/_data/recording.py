@@ -123,7 +123,9 @@ class Recording:
         counts, observed, starts, notes = spikes.binned(check_positive("bin_width", bin_width, "seconds"), *cut)
         recording = cls(counts, bin_width, observed, spikes.unit_ids, metadata=spikes.metadata)
         if observed is not None and (hidden := 1 - recording._exposure.mean() / recording.n_bins) > 0:
-            notes.append(f"{hidden:.1%} of the bins lie outside their unit's observation intervals, and count as unobserved.")
+            notes.append(
+                f"{hidden:.1%} of the bins lie outside their unit's observation intervals, and count as unobserved."
+            )
         recording.notes, recording._starts = (*spikes.notes, *notes), starts
         return recording
 
@@ -165,7 +167,13 @@ class Recording:
 
     def _digest(self) -> list[Any]:
         """Enough to tell this recording from another."""
-        return [self.bin_width, self._lengths.tolist(), self._spikes.tolist(), self._exposure.tolist(), np.nansum(self._covariates, 1).tolist()]
+        return [
+            self.bin_width,
+            self._lengths.tolist(),
+            self._spikes.tolist(),
+            self._exposure.tolist(),
+            np.nansum(self._covariates, 1).tolist(),
+        ]
 
     def _shaped(self, flat: np.ndarray) -> Any:
         return shaped(flat, self._lengths, self._form)
@@ -203,10 +211,14 @@ class Recording:
 
     def _check_shape(self) -> None:
         if not self._trials or self.n_neurons == 0 or self._lengths.min() == 0:
-            raise InputError("counts is empty, or holds an empty trial. Give at least one neuron and one bin per trial.")
+            raise InputError(
+                "counts is empty, or holds an empty trial. Give at least one neuron and one bin per trial."
+            )
         shape = f"counts has {self.n_neurons:,} rows (neurons) and {self.n_bins:,} columns (bins)"
         if self.n_neurons > _MOST_NEURONS:
-            raise InputError(f"{shape}; the limit is {_MOST_NEURONS:,} neurons. If time runs down the rows, transpose it.")
+            raise InputError(
+                f"{shape}; the limit is {_MOST_NEURONS:,} neurons. If time runs down the rows, transpose it."
+            )
         if self.n_neurons > self.n_bins and isinstance(self._trials[0], np.ndarray):
             warnings.warn(f"{shape}. If time runs down the rows, transpose it.", DataWarning, stacklevel=3)
 

@@ -32,7 +32,9 @@ class UnitChoice:
     min_rate: float | None = None
     units: Any = None
 
-    def apply(self, ids: np.ndarray, metadata: dict[str, np.ndarray], rates: np.ndarray) -> tuple[np.ndarray, list[str]]:
+    def apply(
+        self, ids: np.ndarray, metadata: dict[str, np.ndarray], rates: np.ndarray
+    ) -> tuple[np.ndarray, list[str]]:
         """Return a mask of the units to keep, and notes on the others. ``rates`` are in Hz."""
         keep, notes = np.ones(len(ids), bool), []
         columns = {**metadata, "units": ids}
@@ -44,12 +46,20 @@ class UnitChoice:
             values = np.strings.lower(columns[name].astype(str))
             unknown = sorted(set(_names(wanted)) - set(values.tolist()))
             if unknown and (name != "quality" or len(unknown) == len(_names(wanted))):
-                raise InputError(f"{name}={listing(unknown)} matches no unit. Choose from: {listing(np.unique(columns[name]).tolist(), 30)}.")
+                raise InputError(
+                    f"{name}={listing(unknown)} matches no unit. Choose from: {listing(np.unique(columns[name]).tolist(), 30)}."
+                )
             lost = keep & ~np.isin(values, _names(wanted))
             if lost.any():
-                notes.append(f"Left out {lost.sum():,} units " + ("that were not asked for." if name == "units" else f"by {name}: {tally(columns[name][lost])}."))
+                notes.append(
+                    f"Left out {lost.sum():,} units "
+                    + ("that were not asked for." if name == "units" else f"by {name}: {tally(columns[name][lost])}.")
+                )
             keep &= ~lost
-        if self.min_rate not in (None, 0) and (slow := keep & (rates < check_positive("min_rate", self.min_rate, "Hz"))).any():
+        if (
+            self.min_rate not in (None, 0)
+            and (slow := keep & (rates < check_positive("min_rate", self.min_rate, "Hz"))).any()
+        ):
             notes.append(f"Left out {slow.sum():,} units that fire below {self.min_rate:g} Hz.")
             keep &= ~slow
         if not keep.any():
@@ -69,7 +79,9 @@ def cut(recording: Recording, start: float | None, stop: float | None, events: A
     if start is None and stop is None and events is None and window is None:
         return recording
     if recording.n_trials > 1 or (events is None and window is not None):
-        raise InputError("start, stop and events apply to one continuous recording, and a window needs events. Leave them out.")
+        raise InputError(
+            "start, stop and events apply to one continuous recording, and a window needs events. Leave them out."
+        )
     width, duration = recording.bin_width, recording.n_bins * recording.bin_width
     earliest, latest = max(start or 0.0, 0.0), duration if stop is None else min(stop, duration)
     begins, ends = (np.array([earliest]), np.array([latest])) if events is None else trial_ranges(events, window)
@@ -77,10 +89,16 @@ def cut(recording: Recording, start: float | None, stop: float | None, events: A
     last = first + [binning.whole_bins(begin, end, width) for begin, end in zip(begins, ends, strict=True)]
     inside = (first >= round(earliest / width)) & (last <= round(latest / width))
     if not inside.any():
-        raise InputError(f"No trial lies within the recording, {earliest:g} s to {latest:g} s. Give the events in seconds.")
+        raise InputError(
+            f"No trial lies within the recording, {earliest:g} s to {latest:g} s. Give the events in seconds."
+        )
     spans = list(zip(first[inside], last[inside], strict=True))
-    join: Any = (lambda parts: parts[0]) if events is None else np.stack if len({b - a for a, b in spans}) == 1 else list
-    counts, observed = (join(list(parts)) for parts in zip(*(recording._read(slice(None), a, b) for a, b in spans), strict=True))
+    join: Any = (
+        (lambda parts: parts[0]) if events is None else np.stack if len({b - a for a, b in spans}) == 1 else list
+    )
+    counts, observed = (
+        join(list(parts)) for parts in zip(*(recording._read(slice(None), a, b) for a, b in spans), strict=True)
+    )
     covariates = join([recording._covariates[:, a:b] for a, b in spans]) if len(recording._covariates) else None
     result = Recording(counts, width, observed, recording.unit_ids, covariates=covariates, metadata=recording.metadata)
     result._starts, result.notes = first[inside] * width, (f"Kept {result.n_bins:,} of {recording.n_bins:,} bins.",)
@@ -100,6 +118,13 @@ def keep_rows(recording: Recording, keep: np.ndarray) -> Recording:
 
     metadata = {name: column[rows] for name, column in recording.metadata.items()}
     masks = recording._masks and take(recording._masks)
-    result = Recording(take(recording._trials), recording.bin_width, masks, recording.unit_ids[rows], covariates=recording.covariates, metadata=metadata)
+    result = Recording(
+        take(recording._trials),
+        recording.bin_width,
+        masks,
+        recording.unit_ids[rows],
+        covariates=recording.covariates,
+        metadata=metadata,
+    )
     result._starts, result.notes = recording._starts, recording.notes
     return result

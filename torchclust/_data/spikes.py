@@ -118,9 +118,14 @@ class Spikes:
 
         intervals = self.intervals or [np.array([[start, start + (shape[1] + 1) * bin_width]])] * shape[0]
         intervals = [_joined(part) for part in intervals]
-        rows, (begins, ends) = np.repeat(np.arange(shape[0]), [len(part) for part in intervals]), np.concatenate(intervals).T
+        rows, (begins, ends) = (
+            np.repeat(np.arange(shape[0]), [len(part) for part in intervals]),
+            np.concatenate(intervals).T,
+        )
         gaps = np.zeros((0, 2)) if self.gaps is None else self.gaps
-        return binning.ObservedIntervals(rows, ceiling(begins), floor(ends), np.stack([floor(gaps[:, 0]), ceiling(gaps[:, 1])], 1), shape)
+        return binning.ObservedIntervals(
+            rows, ceiling(begins), floor(ends), np.stack([floor(gaps[:, 0]), ceiling(gaps[:, 1])], 1), shape
+        )
 
     def _cut_trials(
         self, bin_width: float, start: float | None, stop: float | None, events: Any, window: Any
@@ -138,7 +143,9 @@ class Spikes:
         begins, ends = begins[inside], ends[inside]
         lengths = [binning.whole_bins(begin, end, bin_width) for begin, end in zip(begins, ends, strict=True)]
         if sum(lengths) * len(self.unit_ids) > _MOST_TRIAL_CELLS:
-            raise InputError(f"The trials would hold {sum(lengths):,} bins per unit. Widen the bins or cut fewer trials.")
+            raise InputError(
+                f"The trials would hold {sum(lengths):,} bins per unit. Widen the bins or cut fewer trials."
+            )
         order = np.argsort(self.times, kind="stable")
         times, rows, seconds = self.times[order], self.rows[order], self.seconds[order]
         counts, masks, used = [], [], np.zeros(len(times), bool)

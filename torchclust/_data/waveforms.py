@@ -37,7 +37,9 @@ class Waveforms:
         if np.ma.isMaskedArray(array):
             array = array.astype(np.float32).filled(np.nan)
         if len(array.shape) not in (2, 3) or 0 in array.shape:
-            raise InputError(f"The waveforms have shape {array.shape}. Give (spikes, samples, channels), none of them zero.")
+            raise InputError(
+                f"The waveforms have shape {array.shape}. Give (spikes, samples, channels), none of them zero."
+            )
         self.array = array[..., None] if array.ndim == 2 else array
         count, samples, channels = self.array.shape
         if not 2 <= samples <= _MOST_SAMPLES or channels > _MOST_CHANNELS:
@@ -48,8 +50,12 @@ class Waveforms:
         self.sessions = None if sessions is None else plain_column(sessions)
         self.times = None if times is None else np.asarray(as_array(times, "times"), dtype=np.float64)
         for name, column in (("sessions", self.sessions), ("times", self.times)):
-            if column is not None and (column.shape != (count,) or (column.dtype.kind == "f" and not np.isfinite(column).all())):
-                raise InputError(f"{name} has shape {column.shape}. Give one finite value for each of the {count:,} spikes.")
+            if column is not None and (
+                column.shape != (count,) or (column.dtype.kind == "f" and not np.isfinite(column).all())
+            ):
+                raise InputError(
+                    f"{name} has shape {column.shape}. Give one finite value for each of the {count:,} spikes."
+                )
         self.notes: tuple[str, ...] = ()
         self._scan()
 
@@ -59,12 +65,18 @@ class Waveforms:
             part = np.asarray(self.array[start : start + _SPIKES_PER_READ], dtype=np.float64)
             if np.isinf(part).any():
                 spike, sample, channel = np.argwhere(np.isinf(part))[0]
-                raise InputError(f"Spike {start + spike} is infinite at sample {sample}, channel {channel}. Mark missing samples with NaN.")
+                raise InputError(
+                    f"Spike {start + spike} is infinite at sample {sample}, channel {channel}. Mark missing samples with NaN."
+                )
             self._present[start : start + len(part)] = (~np.isnan(part)).sum((1, 2))
             self._total += float(np.nansum(np.abs(part)))
 
     def _digest(self) -> list[Any]:
-        return [self.array.shape, self._total, None if self.sessions is None else np.unique(self.sessions, return_counts=True)[1].tolist()]
+        return [
+            self.array.shape,
+            self._total,
+            None if self.sessions is None else np.unique(self.sessions, return_counts=True)[1].tolist(),
+        ]
 
     def __repr__(self) -> str:
         spikes, samples, channels = self.array.shape

@@ -21,8 +21,8 @@ from torchclust import _summaries as summaries
 from torchclust import _trees as trees
 from torchclust._data.arrays import plain_column
 from torchclust._errors import ConvergenceWarning, InputError, check_integer, require
-from torchclust._estimators import storage
-from torchclust._estimators.result import Clustering, Result, Source
+from torchclust._estimators import sampling, storage
+from torchclust._estimators.result import Clustering, Draws, Result, Source
 from torchclust._training.base import FitModule
 from torchclust._training.run import read_checkpoint, train
 
@@ -65,7 +65,14 @@ class Estimator(BaseEstimator, ABC):
     def score(self, data: Any) -> float:
         """How well the fit predicts new data; higher is better."""
 
-    def fit(self, data: Any, trainer: pl.Trainer | None = None, labels: Any = None, *, resume: str | os.PathLike[str] | None = None) -> Self:
+    def fit(
+        self,
+        data: Any,
+        trainer: pl.Trainer | None = None,
+        labels: Any = None,
+        *,
+        resume: str | os.PathLike[str] | None = None,
+    ) -> Self:
         """Fit the model, and return the estimator.
 
         Parameters
@@ -89,7 +96,10 @@ class Estimator(BaseEstimator, ABC):
             raise InputError(f"n_clusters={wanted} is more than the {rows} {self._item}s. Ask for fewer clusters.")
         if known is not None and wanted not in (None, known.max() + 1):
             raise InputError(f"labels holds {known.max() + 1} groups, but n_clusters={wanted}. Leave n_clusters out.")
-        identity = json.dumps([type(self).__name__, self._plain_options(), data._digest(), known is None or known.tolist()], sort_keys=True)
+        identity = json.dumps(
+            [type(self).__name__, self._plain_options(), data._digest(), known is None or known.tolist()],
+            sort_keys=True,
+        )
         fingerprint = hashlib.sha256(identity.encode()).hexdigest()
         seed = self._choose_seed(resume)
         module = self._module(data, known, seed, fingerprint)
@@ -100,7 +110,9 @@ class Estimator(BaseEstimator, ABC):
         names = dict.fromkeys(name for figures in module.history for name in figures)
         history = {name: np.array([figures.get(name, np.nan) for figures in module.history]) for name in names}
         self._details = trees.mapped(details, lambda tensor: tensor.detach().cpu())
-        self._fitted = Result(clustering, source, history, seed, time.perf_counter() - started, _versions(), known is not None)
+        self._fitted = Result(
+            clustering, source, history, seed, time.perf_counter() - started, _versions(), known is not None
+        )
         self._fitted_options = self._plain_options()
         if not self.converged_:
             warnings.warn(self._convergence_advice(), ConvergenceWarning, stacklevel=2)
@@ -110,7 +122,11 @@ class Estimator(BaseEstimator, ABC):
         check_integer("seed", self.seed, 0, [None])
         if self.seed is not None:
             return int(self.seed)
-        return int(np.random.default_rng().integers(2**31)) if resume is None else read_checkpoint(resume).get("torchclust", {}).get("seed", 0)
+        return (
+            int(np.random.default_rng().integers(2**31))
+            if resume is None
+            else read_checkpoint(resume).get("torchclust", {}).get("seed", 0)
+        )
 
     def _convergence_advice(self) -> str:
         if self._result.clustering.draws is not None:
@@ -177,11 +193,48 @@ class Estimator(BaseEstimator, ABC):
         """The figures that were logged at each step."""
         return self._result.history
 
+    @property
+    def _draws(self) -> Draws:
+        if (draws := self._result.clustering.draws) is None:
+            raise AttributeError("This result needs a fit with inference='mcmc'.")
+        return draws
+
+    @property
+    def label_samples_(self) -> np.ndarray:
+        """After MCMC, the (chains, samples, rows) sampled labels."""
+        return self._draws.labels
+
+    @property
+    def n_clusters_posterior_(self) -> np.ndarray:
+        """After MCMC, entry k is the probability of k clusters."""
+        counts = 1 + (np.diff(np.sort(self._draws.labels), axis=-1) > 0).sum(-1)
+        return np.bincount(counts.ravel()) / counts.size
+
+    @property
+    def diagnostics_(self) -> dict[str, dict[str, float]]:
+        """After MCMC, ``"r_hat"`` and the effective sample size ``"ess"`` of each traced figure."""
+        return sampling.diagnostics(self._draws)
+
+    def point_estimate(self, method: str = "pear") -> np.ndarray:
+        """After MCMC, labels by ``"pear"`` (maxPEAR), ``"dahl"`` (least squares) or ``"map"`` (the most visited partition)."""
+        return sampling.point_estimate(self._draws, method)
+
+    def to_arviz(self) -> Any:
+        """After MCMC, the traces and the labels as ArviZ ``InferenceData``."""
+        labels, traces = self._draws
+        unthinned = all(trace.shape == labels.shape[:2] for trace in traces.values())
+        posterior = traces | ({"labels": labels} if unthinned else {})
+        return require("arviz", "to_arviz").from_dict(
+            posterior=posterior, coords={"unit": self.unit_ids_}, dims={"labels": ["unit"]}
+        )
+
     def _columns(self) -> dict[str, np.ndarray]:
         """One row per input row: id, cluster, probability, then the metadata."""
         probability = self.membership_[np.arange(len(self.labels_)), self.labels_]
         own = {"unit_id": self.unit_ids_, "cluster": self.labels_, "probability": probability}
-        return own | {name + "_metadata" * (name in own): column for name, column in self._result.source.metadata.items()}
+        return own | {
+            name + "_metadata" * (name in own): column for name, column in self._result.source.metadata.items()
+        }
 
     def _cluster_columns(self) -> dict[str, Any]:
         """What the report's table says of each cluster."""
@@ -198,7 +251,14 @@ class Estimator(BaseEstimator, ABC):
         found = f"{len(sizes)} {self._group}{'s' * (len(sizes) > 1)}, of {', '.join(f'{size:,}' for size in sizes)} {self._item}s."
         lines.append(f"The given labels make {found}" if self._result.labels_given else f"Found {found}")
         if len(sizes) > 1 and not self._result.labels_given:
-            lines.append(f"{sure:,} of {len(self.labels_):,} {self._item}s are assigned with a probability of 0.9 or more.")
+            lines.append(
+                f"{sure:,} of {len(self.labels_):,} {self._item}s are assigned with a probability of 0.9 or more."
+            )
+        if self._result.clustering.draws is not None and not self._result.labels_given:
+            chances = enumerate(self.n_clusters_posterior_)
+            lines.append(
+                f"The posterior of their number: {', '.join(f'{k} ({p:.0%})' for k, p in chances if p >= 0.005)}."
+            )
         lines += self._findings()
         return "\n".join(lines if self.converged_ else [*lines, self._convergence_advice()])
 
@@ -212,20 +272,34 @@ class Estimator(BaseEstimator, ABC):
         def plain(value: Any) -> Any:
             if isinstance(value, priors._Prior):
                 return priors._describe(value)
+            if isinstance(value, Estimator):
+                return value.labels_.tolist()
             if hasattr(value, "tolist"):
                 return value.tolist()
-            return value if isinstance(value, str | int | float | list | tuple | dict | None) else type(value).__name__
+            return (
+                value if isinstance(value, str | int | float | list | tuple | dict | None) else None
+            )  # functions are not stored
 
-        return json.loads(json.dumps({name: plain(value) for name, value in self.get_params(deep=False).items()}, default=plain))  # type: ignore[no-any-return]
+        return json.loads(
+            json.dumps({name: plain(value) for name, value in self.get_params(deep=False).items()}, default=plain)
+        )  # type: ignore[no-any-return]
 
     def save(self, path: str | os.PathLike[str], *, overwrite: bool = True) -> None:
         """Write the fit to one ``.npz`` file, atomically; ``torchclust.load_fit`` reads it back."""
-        content = {"result": self._result, "details": self._details, "model": type(self).__name__, "options": self._fitted_options}
+        content = {
+            "result": self._result,
+            "details": self._details,
+            "model": type(self).__name__,
+            "options": self._fitted_options,
+        }
         storage.write(path, content, overwrite)
 
     @classmethod
     def _restore(cls, header: dict[str, Any], fetch: Any) -> Self:
-        options = {name: priors._resolve(value) if name == "prior" and isinstance(value, dict) else value for name, value in header["options"].items()}
+        options = {
+            name: priors._resolve(value) if name == "prior" and isinstance(value, dict) else value
+            for name, value in header["options"].items()
+        }
         fit = cls(**options)
         fit._fitted, fit._fitted_options = trees.unpack(header["result"], Result, fetch), header["options"]
         fit._details = trees.unpack(header["details"], cls._details_type, fetch)
@@ -241,4 +315,6 @@ def as_labels(labels: Any, rows: int, name: str) -> np.ndarray:
 
 
 def _versions() -> dict[str, str]:
-    return {"torchclust": __version__, "python": platform.python_version()} | {name: metadata.version(name) for name in _LIBRARIES}
+    return {"torchclust": __version__, "python": platform.python_version()} | {
+        name: metadata.version(name) for name in _LIBRARIES
+    }

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import copy
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -14,16 +15,20 @@ from torchclust import priors
 from torchclust._data.counts import Counts, standardized
 from torchclust._data.recording import Recording
 from torchclust._errors import InputError, check_choice, check_integer, check_positive
-from torchclust._estimators.base import as_labels
+from torchclust._estimators import population_sampling, sampling
+from torchclust._estimators.population_sampling import Posterior
 from torchclust._estimators.populations import PopulationEstimator
 from torchclust._estimators.result import Clustering, Timeline
 from torchclust._estimators.spiking import timeline
-from torchclust._inference.dpfa import readout
+from torchclust._inference.dpfa import amortized, readout
 from torchclust._inference.dpfa.engine import Variational
 from torchclust._inference.dpfa.readout import Frame
 from torchclust._inference.dpfa.settings import Settings
+from torchclust._inference.engine import finished
 from torchclust._models.dpfa.pyro_pair import MixDPFAPair
+from torchclust._inference.engine import finished
 from torchclust._models.dpfa.state import State
+from torchclust._training.amortizer import Amortizer
 from torchclust._training.base import FitModule, Stepper
 
 
@@ -34,6 +39,8 @@ class Details(NamedTuple):
     covariates: Tensor  # (bins, covariates), standardised
     scaling: np.ndarray  # (2, covariates): their means and standard deviations
     prior: dict[str, Any]
+    encoder: dict[str, Tensor] | None = None  # the weights, after an amortized fit
+    posterior: Posterior | None = None  # after MCMC
 
 
 def _inferred(value: Any) -> Any:
@@ -58,9 +65,11 @@ class MixDPFA(PopulationEstimator):
     prior
         Over partitions: ``"mfm"``, ``"dp"``, ``"finite"``, or an object from ``torchclust.priors``.
     inference
-        ``"variational"``.
+        ``"variational"``; ``"amortized"``, which trains an encoder and can use several devices; or ``"mcmc"``.
     init
-        Where the search starts: ``"auto"``, ``"one"``, ``"singletons"``, or (neurons,) labels.
+        Where the search starts: ``"auto"``, ``"one"``, ``"singletons"``, (neurons,) labels, or another fit.
+    n_samples
+        The samples that MCMC keeps, over all chains.
     seed
         The same seed gives the same fit on the same machine.
     drift
@@ -70,6 +79,8 @@ class MixDPFA(PopulationEstimator):
     resolution
         Where populations are graded, the share of the loadings' variance that may lie within one.
         Smaller values give more and finer populations.
+    mcmc
+        Options of the sampler: ``chains``, ``warm_up``, ``estimate``, ``latents``, ``noise`` and ``marginal``.
 
     Examples
     --------
@@ -97,20 +108,21 @@ class MixDPFA(PopulationEstimator):
         *,
         drift: bool | str = "auto",
         dynamics: str = "ar1",
-        resolution: float = 0.65,
+        resolution: float = 0.6,
+        mcmc: dict[str, Any] | None = None,
     ) -> None:
         self.n_clusters, self.latent_dim, self.n_shared, self.likelihood = n_clusters, latent_dim, n_shared, likelihood
         self.prior, self.inference, self.init, self.n_samples, self.seed = prior, inference, init, n_samples, seed
-        self.drift, self.dynamics, self.resolution = drift, dynamics, resolution
+        self.drift, self.dynamics, self.resolution, self.mcmc = drift, dynamics, resolution, mcmc
         self._check_options()
 
     def _check_options(self) -> None:
         check_integer("n_clusters", self.n_clusters, 1, [None])
         check_integer("latent_dim", self.latent_dim, 0, ["auto"])
         check_integer("n_shared", self.n_shared, 0, ["auto"])
-        check_integer("n_samples", self.n_samples, 4)
+        sampling.options(self.mcmc, self.n_samples, population_sampling.DPFA_OPTIONS)
         check_choice("likelihood", self.likelihood, ("auto", "poisson", "negative_binomial"))
-        check_choice("inference", self.inference, ("variational",))
+        check_choice("inference", self.inference, ("variational", "amortized", "mcmc"))
         check_choice("drift", self.drift, ("auto", True, False))
         check_choice("dynamics", self.dynamics, ("ar1", "matern"))
         check_positive("resolution", self.resolution)
@@ -119,49 +131,113 @@ class MixDPFA(PopulationEstimator):
         priors._resolve(self.prior, self.n_clusters)
 
     def _settings(self, rows: int, labels: np.ndarray | None, seed: int) -> Settings:
-        if labels is None and isinstance(self.init, str):
-            start = {"auto": None, "one": np.zeros(rows, np.int64), "singletons": np.arange(rows)}[self.init]
-        else:
-            start = as_labels(self.init, rows, "init") if labels is None else labels
+        start = self._start(rows) if labels is None else labels
         n_clusters = self.n_clusters if labels is None else int(labels.max()) + 1
         dimensions = _inferred(self.latent_dim), _inferred(self.n_shared)
         overdispersed = None if self.likelihood == "auto" else self.likelihood != "poisson"
         # The paper's model has no drift, and is chosen by turning shared activity off.
         drift = False if self.drift == "auto" and self.n_shared == 0 else _inferred(self.drift)
         prior, matern = priors._resolve(self.prior, n_clusters), self.dynamics == "matern"
-        return Settings(prior, seed, n_clusters, *dimensions, overdispersed, drift, matern, start, labels is not None, self.resolution)
+        return Settings(
+            prior,
+            seed,
+            n_clusters,
+            *dimensions,
+            overdispersed,
+            drift,
+            matern,
+            start,
+            labels is not None,
+            self.resolution,
+        )
 
     def _module(self, data: Recording, labels: np.ndarray | None, seed: int, fingerprint: str) -> FitModule:
-        return Stepper(Variational(Counts(data), self._settings(data.n_neurons, labels, seed)), fingerprint)
+        counts, settings = Counts(data), self._settings(data.n_neurons, labels, seed)
+        if self.inference == "mcmc":
+            chosen = sampling.options(self.mcmc, self.n_samples, population_sampling.DPFA_OPTIONS)
+            return population_sampling.start_dpfa(counts, settings, chosen, self.n_samples, fingerprint)
+        if self.inference == "amortized":
+            return Amortizer(amortized.Amortized(counts, settings), fingerprint)
+        return Stepper(Variational(counts, settings), fingerprint)
 
     def _collect(self, module: Any) -> tuple[Clustering, Details]:
-        engine = module.engine
+        if not isinstance(module, sampling.Sampling):
+            return self._read(module.engine, getattr(module, "pair", None))
+        # A variational fit to the sampled partition gives the frame in which the samples are reported.
+        clustering, start = module.clustering(self.n_clusters), module.start
+        state, groups = start.progress.state, int(clustering.labels.max()) + 1
+        if not np.array_equal(summaries.by_size(state.labels.numpy()), clustering.labels):
+            settings = replace(
+                start.settings,
+                start=clustering.labels,
+                frozen=True,
+                n_clusters=groups,
+                overdispersed=state.neurons.dispersion is not None,
+            )
+            start = finished(Variational(start.full, settings))
+        details = self._read(start, None)[1]
+        frames = zip(details.state.clusters, details.frames, strict=False)
+        loadings = [
+            (c.loadings[:, f.order] * f.sign).numpy() if c.process.size else np.ones((len(c.rows), 1))
+            for c, f in frames
+        ]
+        shared = state.coupling is not None or details.state.coupling is not None
+        return clustering, details._replace(
+            posterior=population_sampling.posterior(module, clustering.labels, loadings, shared)
+        )
+
+    def _read(self, engine: Any, pair: Any) -> tuple[Clustering, Details]:
         with torch.no_grad():
-            state, bound, membership, similarity = engine.outcome()
+            state, bound, membership, similarity = engine.outcome() if pair is None else engine.outcome(pair)
             order = summaries.size_order(state.labels.numpy())
             state = readout.on_all_bins(readout.reordered(state, order), engine.full)
-        clustering = Clustering(state.labels.numpy(), membership[:, order], similarity, bound, engine.progress.converged)
+        clustering = Clustering(
+            state.labels.numpy(), membership[:, order], similarity, bound, engine.progress.converged
+        )
         frames = tuple(readout.frame(term) for term in state.terms)
         recording, scaling = engine.full.recording, engine.full.scaling
         covariates = standardized(recording._covariates, scaling)
-        return clustering, Details(timeline(recording), state, frames, covariates, scaling, priors._describe(engine.settings.prior))
+        return clustering, Details(
+            timeline(recording),
+            state,
+            frames,
+            covariates,
+            scaling,
+            priors._describe(engine.settings.prior),
+            pair and dict(pair.encoder.state_dict()),
+        )
 
-    def _flat_rates(self, columns: np.ndarray) -> np.ndarray:
+    def _gaussian_rates(self, columns: np.ndarray) -> np.ndarray:
         return readout.rates(self._own.state, self._own.covariates, torch.from_numpy(columns)).numpy()
 
-    def _flat_latents(self) -> list[tuple[np.ndarray, np.ndarray]]:
-        return [(mean.numpy(), variance.sqrt().numpy()) for mean, variance in readout.cluster_paths(self._own.state, self._own.frames)]
+    def _gaussian_latents(self) -> list[tuple[np.ndarray, np.ndarray]]:
+        return [
+            (mean.numpy(), variance.sqrt().numpy())
+            for mean, variance in readout.cluster_paths(self._own.state, self._own.frames)
+        ]
 
     def _counts(self, data: Recording, bins: np.ndarray | None = None) -> Counts:
         if len(data._covariates) != self._own.scaling.shape[1]:
-            raise InputError(f"The fit used {self._own.scaling.shape[1]} covariates, and this recording has {len(data._covariates)}. Give the same ones.")
+            raise InputError(
+                f"The fit used {self._own.scaling.shape[1]} covariates, and this recording has {len(data._covariates)}. Give the same ones."
+            )
         return Counts(data, bins, scaling=self._own.scaling)
 
     def _on(self, data: Recording) -> MixDPFA:
-        counts, twin = self._counts(data), copy.copy(self)
+        counts, twin, own, prior = self._counts(data), copy.copy(self), self._own, priors._resolve(self._own.prior)
         with torch.no_grad():
-            state = readout.on_all_bins(readout.infer_latents(self._own.state, counts, priors._resolve(self._own.prior)), counts)
-        twin._details = self._own._replace(timeline=timeline(data), state=state, covariates=standardized(data._covariates, counts.scaling))
+            state = (
+                readout.infer_latents(own.state, counts, prior)
+                if own.encoder is None
+                else amortized.encode(own.state, own.encoder, counts, prior)
+            )
+            state = readout.on_all_bins(state, counts)
+        twin._details = self._own._replace(
+            posterior=None,
+            timeline=timeline(data),
+            state=state,
+            covariates=standardized(data._covariates, counts.scaling),
+        )
         return twin
 
     def predict_proba(self, data: Recording) -> np.ndarray:
@@ -174,7 +250,13 @@ class MixDPFA(PopulationEstimator):
                 f"{len(self._timeline.lengths)}. Bin them over the same time range; for new trials, use transform."
             )
         with torch.no_grad():
-            return readout.newcomer_scores(self._own.state, self._counts(data, np.arange(data.n_bins)), priors._resolve(self._own.prior)).softmax(1).numpy()
+            return (
+                readout.newcomer_scores(
+                    self._own.state, self._counts(data, np.arange(data.n_bins)), priors._resolve(self._own.prior)
+                )
+                .softmax(1)
+                .numpy()
+            )
 
     def predict(self, data: Recording) -> np.ndarray:
         """(neurons,) the most probable population of neurons that were left out of the fit."""
@@ -182,8 +264,7 @@ class MixDPFA(PopulationEstimator):
 
     def to_pyro(self, data: Recording) -> MixDPFAPair:
         """A torch module whose ``model`` and ``guide`` are this fit, for Pyro's ``SVI`` or ``Predictive``."""
-        self._check_same_neurons(data)
-        state = self._own.state if np.array_equal(data._lengths, self._timeline.lengths) else self._on(data)._own.state
+        state = self._covering(data)._own.state
         return MixDPFAPair(state, self._counts(data, np.arange(data.n_bins)), priors._resolve(self._own.prior))
 
     @property
@@ -206,7 +287,9 @@ class MixDPFA(PopulationEstimator):
         result = state.neurons.baseline.clone()
         for term, frame in zip(state.terms, self._own.frames, strict=True):
             result[term.rows] += term.loadings[:, term.n_known :] @ frame.level
-        return (result if state.drift is None else result + state.drift.process.mean[:, state.drift.segment, 0].mean(1)).numpy()  # type: ignore[no-any-return]
+        return (
+            result if state.drift is None else result + state.drift.process.mean[:, state.drift.segment, 0].mean(1)
+        ).numpy()  # type: ignore[no-any-return]
 
     @property
     def n_shared_(self) -> int:
@@ -217,19 +300,31 @@ class MixDPFA(PopulationEstimator):
     def shared_latents_(self) -> Any:
         """The shared factors' posterior means: shaped like ``counts``, with factors in place of neurons."""
         shared = self._own.state.shared
-        return self._shaped(readout.paths(shared, self._own.frames[-1])[0].numpy() if shared else np.zeros((0, self._timeline.lengths.sum())))
+        return self._shaped(
+            readout.paths(shared, self._own.frames[-1])[0].numpy()
+            if shared
+            else np.zeros((0, self._timeline.lengths.sum()))
+        )
 
     @property
     def shared_loadings_(self) -> np.ndarray:
         """(neurons, shared factors)."""
         shared, frame = self._own.state.shared, self._own.frames[-1]
-        return (shared.loadings[:, shared.n_known + frame.order] * frame.sign).numpy() if shared else np.zeros((len(self.labels_), 0))
+        return (
+            (shared.loadings[:, shared.n_known + frame.order] * frame.sign).numpy()
+            if shared
+            else np.zeros((len(self.labels_), 0))
+        )
 
     @property
     def covariate_weights_(self) -> np.ndarray:
         """(neurons, covariates) the change in log rate per unit of each covariate."""
         shared = self._own.state.shared
-        return shared.loadings[:, : shared.n_known].numpy() / self._own.scaling[1] if shared else np.zeros((len(self.labels_), 0))
+        return (
+            shared.loadings[:, : shared.n_known].numpy() / self._own.scaling[1]
+            if shared
+            else np.zeros((len(self.labels_), 0))
+        )
 
     @property
     def dispersion_(self) -> np.ndarray:
@@ -244,9 +339,18 @@ class MixDPFA(PopulationEstimator):
         state = self._own.state
         counts = "Poisson" if state.neurons.dispersion is None else "overdispersed (negative binomial)"
         if state.coupling is None:
-            lines = [f"Factors per population, beside its baseline: {', '.join(map(str, self.latent_dims_))}. Shared factors: {self.n_shared_}."]
+            lines = [
+                f"Factors per population, beside its baseline: {', '.join(map(str, self.latent_dims_))}. Shared factors: {self.n_shared_}."
+            ]
         elif self.n_clusters_ > 1:
-            lines = [f"The populations are graded: all neurons follow {self.n_shared_} shared factors, and each population does so in its own way."]
+            lines = [
+                f"The populations are graded: all neurons follow {self.n_shared_} shared factors, and each population does so in its own way."
+            ]
+            swing = np.array([mean[0].std() for mean, _ in self._flat_latents()])
+            for k in np.flatnonzero(swing < 0.25 * np.median(swing)):
+                lines.append(
+                    f"Population {k} barely moves as a whole: its neurons are alike in following those factors only weakly."
+                )
         else:
             lines = [f"All neurons follow {self.n_shared_} shared factors."]
         if not any(term.process.size and float(term.process.mean.std(1).max()) > 0.03 for term in state.terms):

@@ -10,7 +10,9 @@ from scipy.special import ndtri
 
 from torchclust._data.recording import Recording
 from torchclust._errors import InputError
+from torchclust._estimators.base import Estimator, as_labels
 from torchclust._estimators.spiking import SpikingEstimator
+from torchclust._mcmc.diagnostics import shortest_interval
 from torchclust._metrics import gain_in_bits
 
 _FOLDS = 5
@@ -19,13 +21,51 @@ _FOLDS = 5
 class PopulationEstimator(SpikingEstimator):
     """An estimator whose clusters have latent paths."""
 
+    init: Any
+
     @abstractmethod
+    def _gaussian_latents(self) -> list[tuple[np.ndarray, np.ndarray]]:
+        """Per cluster, the guide's (latents, bins) means and standard deviations."""
+
+    @abstractmethod
+    def _gaussian_rates(self, columns: np.ndarray) -> np.ndarray:
+        """The guide's (neurons, columns) expected counts."""
+
     def _flat_latents(self) -> list[tuple[np.ndarray, np.ndarray]]:
-        """Per cluster, the (latents, bins) posterior means and standard deviations."""
+        """A sampler's results, where there are any, replace the guide's in all the bins that it has sampled."""
+        result, sampled = self._gaussian_latents(), self._own.posterior
+        for (mean, sd), draws in zip(result, sampled.latents, strict=True) if sampled else ():
+            mean[:, sampled.bins], sd[:, sampled.bins] = draws.mean(0, np.float64), draws.std(0)
+        return result
+
+    def _flat_rates(self, columns: np.ndarray) -> np.ndarray:
+        rates, sampled = self._gaussian_rates(columns), self._own.posterior
+        if sampled is not None:
+            covered = np.isin(columns, sampled.bins)
+            rates[:, covered] = sampled.rates[:, np.searchsorted(sampled.bins, columns[covered])]
+        return rates
 
     @abstractmethod
     def _on(self, data: Recording) -> Any:
         """A shallow copy of the fit with the same parameters, and the latents of other trials."""
+
+    def _start(self, rows: int) -> np.ndarray | None:
+        """The labels that ``init`` asks for, or None for the model's own guess."""
+        if isinstance(self.init, str):
+            return {"auto": None, "one": np.zeros(rows, np.int64), "singletons": np.arange(rows)}[self.init]
+        return as_labels(self.init.labels_ if isinstance(self.init, Estimator) else self.init, rows, "init")
+
+    def __sklearn_clone__(self) -> Any:
+        """A fit that serves as ``init`` must stay fitted in a clone."""
+        return type(self)(**self.get_params(deep=False))
+
+    def _covering(self, data: Recording) -> Any:
+        """The fit itself for the recording that it was fitted to, else a copy with latents for the new one."""
+        self._check_same_neurons(data)
+        same = np.array_equal(data._lengths, self._timeline.lengths) and np.array_equal(
+            data._spikes, self._result.source.spikes
+        )
+        return self if same else self._on(data)
 
     @property
     def latents_(self) -> list[Any]:
@@ -33,14 +73,20 @@ class PopulationEstimator(SpikingEstimator):
         return [self._shaped(mean) for mean, _ in self._flat_latents()]
 
     def latent_bands(self, level: float = 0.95) -> list[tuple[Any, Any]]:
-        """Per cluster, the lower and upper ends of pointwise credible bands, each shaped like its latents."""
+        """Per cluster, the lower and upper ends of pointwise highest-density bands, each shaped like its latents."""
         if not 0 < level < 1:
             raise InputError(f"level={level!r} cannot be used. Give a probability between 0 and 1, such as 0.95.")
         return [(self._shaped(lower), self._shaped(upper)) for lower, upper in self._flat_bands(level)]
 
     def _flat_bands(self, level: float) -> list[tuple[np.ndarray, np.ndarray]]:
         width = ndtri(0.5 + level / 2)
-        return [(mean - width * sd, mean + width * sd) for mean, sd in self._flat_latents()]
+        bands, sampled = (
+            [(mean - width * sd, mean + width * sd) for mean, sd in self._flat_latents()],
+            self._own.posterior,
+        )
+        for (lower, upper), draws in zip(bands, sampled.latents, strict=True) if sampled else ():
+            lower[:, sampled.bins], upper[:, sampled.bins] = shortest_interval(draws, level)
+        return bands
 
     def _series(self) -> dict[str, tuple[np.ndarray, list[Any]]]:
         means = [mean for mean, _ in self._flat_latents()]

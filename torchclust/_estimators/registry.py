@@ -7,9 +7,11 @@ from typing import Any
 
 from torchclust._estimators import storage
 from torchclust._estimators.base import Estimator
+from torchclust._estimators.mixplds import MixPLDS
+from torchclust._estimators.dpnssm import DPnSSM
 from torchclust._estimators.mixdpfa import MixDPFA
 
-MODELS: dict[str, type[Estimator]] = {"mixdpfa": MixDPFA}
+MODELS: dict[str, type[Estimator]] = {"mixdpfa": MixDPFA, "dpnssm": DPnSSM, "mixplds": MixPLDS}
 
 
 def load_fit(path: str | os.PathLike[str]) -> Any:

@@ -29,7 +29,9 @@ def timeline(recording: Recording) -> Timeline:
     edges = column_edges(recording.n_bins)
     totals = np.zeros((2, recording.n_neurons, len(edges) - 1), np.float32)
     for bins, *arrays in recording._pieces():
-        columns, starts = np.unique(np.searchsorted(edges, np.arange(bins.start, bins.stop), "right") - 1, return_index=True)
+        columns, starts = np.unique(
+            np.searchsorted(edges, np.arange(bins.start, bins.stop), "right") - 1, return_index=True
+        )
         for total, values in zip(totals, arrays, strict=True):
             total[:, columns] += np.add.reduceat(values, starts, axis=1, dtype=np.float32)
     raster = np.where(totals[1] > 0, totals[0] / np.maximum(totals[1], 1), np.nan)
@@ -50,7 +52,9 @@ class SpikingEstimator(Estimator):
     def _check_kind(self, data: Any) -> None:
         name = type(self).__name__
         if not isinstance(data, Recording):
-            raise InputError(f"{name} takes a Recording, not a {type(data).__name__}. Use Recording(counts, bin_width) or load(path).")
+            raise InputError(
+                f"{name} takes a Recording, not a {type(data).__name__}. Use Recording(counts, bin_width) or load(path)."
+            )
         if data._fractional and not self._takes_fractions:
             raise InputError(
                 f"{name} needs whole counts, and this activity is fractional, as deconvolved calcium is. "
@@ -76,12 +80,16 @@ class SpikingEstimator(Estimator):
         """New trials must hold the fit's neurons, binned alike."""
         self._check_kind(data)
         if not np.array_equal(data.unit_ids, self.unit_ids_):
-            raise InputError(f"The recording's {data.n_neurons} unit ids differ from the fit's {len(self.unit_ids_)}. Give the same units in the same order.")
+            raise InputError(
+                f"The recording's {data.n_neurons} unit ids differ from the fit's {len(self.unit_ids_)}. Give the same units in the same order."
+            )
         self._check_bin_width(data)
 
     def _check_bin_width(self, data: Recording) -> None:
         if not np.isclose(data.bin_width, self._timeline.bin_width, rtol=1e-6, atol=0):
-            raise InputError(f"The recording has bins of {data.bin_width:g} s. Bin it at the fit's {self._timeline.bin_width:g} s.")
+            raise InputError(
+                f"The recording has bins of {data.bin_width:g} s. Bin it at the fit's {self._timeline.bin_width:g} s."
+            )
 
     @property
     def _timeline(self) -> Timeline:
@@ -113,12 +121,20 @@ class SpikingEstimator(Estimator):
         starts, durations = line.starts, line.lengths * line.bin_width
         if (np.diff(starts[order]) < durations[order][:-1] - 1e-9).any():
             starts = np.cumsum(durations) - durations
-        times = np.concatenate([start + (np.arange(length) + 0.5) * line.bin_width for start, length in zip(starts, line.lengths, strict=True)])
+        times = np.concatenate(
+            [
+                start + (np.arange(length) + 0.5) * line.bin_width
+                for start, length in zip(starts, line.lengths, strict=True)
+            ]
+        )
         order = np.argsort(times, kind="stable")
         with warnings.catch_warnings():
             warnings.simplefilter("ignore")  # that trials which touch are parted by a microsecond
             support = nap.IntervalSet(np.sort(starts), np.sort(starts + durations))
-        return {name: nap.TsdFrame(times[order], values.T[order], time_support=support, columns=names) for name, (values, names) in self._series().items()}
+        return {
+            name: nap.TsdFrame(times[order], values.T[order], time_support=support, columns=names)
+            for name, (values, names) in self._series().items()
+        }
 
     def _series(self) -> dict[str, tuple[np.ndarray, list[Any]]]:
         """Named (columns, bins) results, with the names of their columns."""
@@ -132,5 +148,7 @@ class SpikingEstimator(Estimator):
             lines.append("The data show no clusters: no division of these neurons is better supported than none.")
         doubtful = np.mean(self._columns()["probability"] < 0.7) > 0.5
         if median < 30 or (median < 150 and (self.n_clusters_ == 1 or doubtful)):
-            lines.append(f"With a median of {median:.0f} spikes per neuron, there are too few spikes to tell reliably; record for longer.")
+            lines.append(
+                f"With a median of {median:.0f} spikes per neuron, there are too few spikes to tell reliably; record for longer."
+            )
         return lines

@@ -49,6 +49,20 @@ def read(path: str | os.PathLike[str], build: Callable[[dict[str, Any], Callable
     except InputError:
         raise
     except (FileNotFoundError, IsADirectoryError, PermissionError) as error:
-        raise InputError(f"Cannot open {path}: {error.strerror}. Give the path of a saved fit, such as out/fit.npz.") from error
-    except (OSError, EOFError, KeyError, TypeError, ValueError, AttributeError, NotImplementedError, zipfile.BadZipFile, zlib.error) as error:
-        raise InputError(f"{path} is damaged, or is not a saved torchclust fit. Restore it from a copy, or fit again.") from error
+        raise InputError(
+            f"Cannot open {path}: {error.strerror}. Give the path of a saved fit, such as out/fit.npz."
+        ) from error
+    except (
+        OSError,
+        EOFError,
+        KeyError,
+        TypeError,
+        ValueError,
+        AttributeError,
+        NotImplementedError,
+        zipfile.BadZipFile,
+        zlib.error,
+    ) as error:
+        raise InputError(
+            f"{path} is damaged, or is not a saved torchclust fit. Restore it from a copy, or fit again."
+        ) from error

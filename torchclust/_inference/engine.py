@@ -2,10 +2,12 @@
 
 from __future__ import annotations
 
-from typing import Any, Protocol
+from typing import Any, Protocol, TypeVar
 
 import numpy as np
 import torch
+
+from torchclust.priors import _Prior
 
 
 class Engine(Protocol):
@@ -32,8 +34,26 @@ class Engine(Protocol):
         """The data as a (rows, columns) image between 0 and 1, sorted by the current clusters."""
 
 
+_AnyEngine = TypeVar("_AnyEngine", bound=Engine)
+
+
+def finished(engine: _AnyEngine) -> _AnyEngine:
+    """Run an engine to its end, where it only prepares another."""
+    with torch.inference_mode():
+        while not engine.done:
+            engine.step()
+    return engine
+
+
 def generator(seed: int, step: int) -> np.random.Generator:
     return np.random.default_rng([seed, step])
+
+
+def join_log_prior(prior: _Prior, labels: torch.Tensor, clusters: int) -> torch.Tensor:
+    """The (items, clusters) log prior weight of joining, given where the other items are."""
+    member = torch.nn.functional.one_hot(labels, clusters).double()
+    others = member.sum(0) - member
+    return torch.where(others > 0, (others + prior._join_offset).log(), prior._log_open(len(labels), clusters - 1))
 
 
 def sorted_image(values: np.ndarray, labels: np.ndarray, columns: int = 600) -> np.ndarray:

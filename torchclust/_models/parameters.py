@@ -11,11 +11,27 @@ import torch
 from torch import Tensor, nn
 
 from torchclust._chains import GaussMarkov, Potentials
-from torchclust._chains.process import Kernel, Process, state_space
+from torchclust._chains.process import Kernel, state_space
+from torchclust._data.counts import Counts
 
 
 def parameter(value: Tensor) -> nn.Parameter:
     return nn.Parameter(value.detach().double().clone())
+
+
+class Pair(nn.Module):
+    """A Pyro model and its guide, together with their data."""
+
+    counts: Tensor
+    observed: Tensor
+    first: Tensor
+
+    def hold(self, data: Counts) -> None:
+        """Keep a recording's counts, mask and trial starts as buffers."""
+        counts, observed = data.read(slice(None), slice(0, data.n_bins))
+        self.register_buffer("counts", counts.double())
+        self.register_buffer("observed", torch.ones_like(counts) > 0 if observed is None else observed > 0)
+        self.register_buffer("first", data.first.clone())
 
 
 class Positive(nn.Module):
@@ -64,7 +80,10 @@ class FreePotentials(nn.Module):
     def __init__(self, potentials: Potentials) -> None:
         super().__init__()
         values, vectors = torch.linalg.eigh((potentials.precision + potentials.precision.mT) / 2)
-        self.root, self.shift = parameter(vectors * values.clamp(min=0).sqrt()[..., None, :]), parameter(potentials.shift)
+        self.root, self.shift = (
+            parameter(vectors * values.clamp(min=0).sqrt()[..., None, :]),
+            parameter(potentials.shift),
+        )
 
     def forward(self) -> Potentials:
         return Potentials(self.root @ self.root.mT, self.shift)
@@ -73,10 +92,10 @@ class FreePotentials(nn.Module):
 class Stationary(nn.Module):
     """The learnable prior of a process."""
 
-    def __init__(self, process: Process) -> None:
+    def __init__(self, kernel: Kernel, matern: bool) -> None:
         super().__init__()
-        self.decay_logit, self.variance = parameter(process.kernel.decay.logit()), Positive(process.kernel.variance)
-        self.size, self.matern = process.size, process.matern
+        self.decay_logit, self.variance = parameter(kernel.decay.logit()), Positive(kernel.variance)
+        self.size, self.matern = kernel.decay.shape[1], matern
 
     def kernel(self) -> Kernel:
         return Kernel(self.decay_logit.sigmoid(), self.variance())

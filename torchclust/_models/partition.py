@@ -17,7 +17,9 @@ def _sticks(parts: tuple[np.ndarray, np.ndarray, np.ndarray], device: torch.devi
     log_weight, taken, left = (torch.as_tensor(part, dtype=torch.float64, device=device) for part in parts)
     option = pyro.sample("extra_components", dist.Categorical(logits=log_weight))
     free = left[option] > 0
-    sticks = pyro.sample("sticks", dist.Beta(taken[option], torch.where(free, left[option], 1.0)).mask(free).to_event(1))
+    sticks = pyro.sample(
+        "sticks", dist.Beta(taken[option], torch.where(free, left[option], 1.0)).mask(free).to_event(1)
+    )
     passed = torch.nn.functional.pad(torch.log1p(-sticks[..., :-1]).cumsum(-1), (1, 0))
     return torch.where(free, sticks.log(), 0.0) + passed
 

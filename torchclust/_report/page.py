@@ -34,7 +34,7 @@ _CAPTIONS = {
     "latents": "Each cluster's first latent in colour, with its band; its other latents in grey. The bar gives the scale.",
     "similarity": "The probability that two share a cluster. Solid blocks are clusters that the data support well.",
     "convergence": "The course of the fit. The bound is comparable only between steps that use the same data and model.",
-    "influence": "How much of one group's next state the others' present state explains.",
+    "influence": "How far one group's typical state moves another's in one bin.",
     "responses": "Mean rate of each cluster's neurons, relative to their baselines.",
     "response_rasters": "The spikes of each cluster's neurons, overlaid; one row per trial.",
     "response_parameters": "Each cluster's fold change with its 95% interval, against how fast its response changes.",
@@ -65,7 +65,10 @@ def _table(columns: dict[str, Sequence[Any]]) -> str:
 def _clusters(fit: Any, stability: Stability | None) -> str:
     members = [fit.labels_ == k for k in range(fit.n_clusters_)]
     probability = fit._columns()["probability"]
-    columns: dict[str, Any] = {"cluster": range(fit.n_clusters_), f"{fit._item}s": [int(rows.sum()) for rows in members]}
+    columns: dict[str, Any] = {
+        "cluster": range(fit.n_clusters_),
+        f"{fit._item}s": [int(rows.sum()) for rows in members],
+    }
     columns["mean probability"] = [float(probability[rows].mean()) for rows in members]
     if stability is not None:
         columns["stability"] = stability.clusters
@@ -89,12 +92,19 @@ def _checks(held_out: Validation | None, stability: Stability | None) -> str:
     return "<h2>Does it hold up?</h2>" + "".join(parts) if parts else ""
 
 
-def write_report(path: Path, fit: Any, command: str = "", held_out: Validation | None = None, stability: Stability | None = None) -> None:
+def write_report(
+    path: Path, fit: Any, command: str = "", held_out: Validation | None = None, stability: Stability | None = None
+) -> None:
     result, (heading, *finding) = fit._result, fit.summary().split("\n")
     tall = {"latents", "templates", "response_rasters", "raster", "rates"}
-    figures = [_figure(partial(getattr(plot, name), fit), _CAPTIONS[name], min(fit.n_clusters_, 30) * (name in tall)) for name in fit._panels]
+    figures = [
+        _figure(partial(getattr(plot, name), fit), _CAPTIONS[name], min(fit.n_clusters_, 30) * (name in tall))
+        for name in fit._panels
+    ]
     for name in (name for name in _METADATA if len(np.unique(result.source.metadata.get(name, []))) > 1):
-        figures.append(_figure(partial(plot.against, fit, name), f"The {name} of each unit played no part in the fit.", 0))
+        figures.append(
+            _figure(partial(plot.against, fit, name), f"The {name} of each unit played no part in the fit.", 0)
+        )
     figures.append(_figure(partial(plot.convergence, fit), _CAPTIONS["convergence"], 0))
     options = fit._fitted_options | {"seed": result.seed}
     sections = [
@@ -103,11 +113,16 @@ def write_report(path: Path, fit: Any, command: str = "", held_out: Validation |
         '<h2>Figures</h2><div class="panels">' + "".join(figures) + "</div>",
         "<h2>Clusters</h2>" + _clusters(fit, stability),
         _checks(held_out, stability),
-        "<h2>What was read</h2><ul>" + "".join(f"<li>{escape(note)}</li>" for note in result.source.notes or ["Nothing was left out."]) + "</ul>",
+        "<h2>What was read</h2><ul>"
+        + "".join(f"<li>{escape(note)}</li>" for note in result.source.notes or ["Nothing was left out."])
+        + "</ul>",
         "<h2>To repeat it</h2>" + (f"<pre>{escape(command)}</pre>" if command else ""),
-        '<div class="panels">' + _table({"option": list(options), "value": [json.dumps(value)[:200] for value in options.values()]}),
+        '<div class="panels">'
+        + _table({"option": list(options), "value": [json.dumps(value)[:200] for value in options.values()]}),
         _table({"library": list(result.versions), "version": list(result.versions.values())}) + "</div>",
     ]
     head = f'<meta charset="utf-8"><meta name="viewport" content="width=device-width"><title>torchclust report</title><style>{_STYLE}</style>'
     with atomically(path) as temporary:
-        temporary.write_text(f'<!DOCTYPE html>\n<html lang="en"><head>{head}</head><body>{"".join(sections)}</body></html>\n', "utf-8")
+        temporary.write_text(
+            f'<!DOCTYPE html>\n<html lang="en"><head>{head}</head><body>{"".join(sections)}</body></html>\n', "utf-8"
+        )

@@ -24,17 +24,15 @@ class FitModule(pl.LightningModule):
 
     distributable = False
     seed = 0
+    context: Any = None  # whatever else the estimator needs to read the results
 
     def __init__(self, engine: Engine, fingerprint: str) -> None:
         super().__init__()
         self.engine, self.fingerprint = engine, fingerprint
         self.history: list[dict[str, float]] = []
 
-    def setup(self, stage: str) -> None:
-        if not str(self.trainer.precision).startswith("32"):
-            raise InputError(f"precision={self.trainer.precision!r} cannot be used: each step sets its own. Leave the default.")
-        if self.trainer.strategy.root_device.type == "mps":
-            raise InputError("Apple's MPS devices lack float64, which the chains need. Use accelerator='cpu'.")
+    def prepare(self, device: torch.device) -> None:
+        """Do what must precede the trainer."""
 
     def move_engine(self, device: torch.device) -> None:
         self.engine.to(device)
@@ -59,16 +57,30 @@ class FitModule(pl.LightningModule):
                 logger.experiment.add_image("sorted_raster", self.engine.picture(), len(self.history), dataformats="HW")
 
     def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
-        progress = trees.pack(self.engine.progress, lambda leaf: torch.tensor(leaf) if isinstance(leaf, np.ndarray) else leaf.detach().cpu())
-        checkpoint["torchclust"] = {"version": CHECKPOINT_VERSION, "fingerprint": self.fingerprint, "seed": self.seed, "progress": progress, "history": self.history}
+        progress = trees.pack(
+            self.engine.progress,
+            lambda leaf: torch.tensor(leaf) if isinstance(leaf, np.ndarray) else leaf.detach().cpu(),
+        )
+        checkpoint["torchclust"] = {
+            "version": CHECKPOINT_VERSION,
+            "fingerprint": self.fingerprint,
+            "seed": self.seed,
+            "progress": progress,
+            "history": self.history,
+        }
 
     def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:
         stored = checkpoint.get("torchclust", {})
         if stored.get("version", 0) > CHECKPOINT_VERSION:
             raise InputError("This checkpoint comes from a newer torchclust. Upgrade to resume it.")
         if stored.get("fingerprint") != self.fingerprint:
-            raise InputError("This checkpoint belongs to other data or other options. Use the same ones, or start afresh.")
-        self.engine.progress, self.history = trees.unpack(stored["progress"], type(self.engine.progress)), stored["history"]
+            raise InputError(
+                "This checkpoint belongs to other data or other options. Use the same ones, or start afresh."
+            )
+        self.engine.progress, self.history = (
+            trees.unpack(stored["progress"], type(self.engine.progress)),
+            stored["history"],
+        )
 
 
 class Stepper(FitModule):

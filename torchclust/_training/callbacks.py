@@ -21,11 +21,17 @@ class StatusLine(pl.Callback):
 
     def on_train_epoch_end(self, trainer: pl.Trainer, module: Any) -> None:
         now, stage, terminal = time.monotonic(), module.engine.stage, sys.stderr.isatty()
-        if not module.history or not trainer.is_global_zero or not (terminal or stage != self._stage or now > self._shown + 10):
+        if (
+            not module.history
+            or not trainer.is_global_zero
+            or not (terminal or stage != self._stage or now > self._shown + 10)
+        ):
             return
         self._shown, self._stage, figures = now, stage, module.history[-1]
         name = "bound" if "bound" in figures else "log_density"
-        line = f"{now - self._start:6.1f} s  {stage:<9} {figures['clusters']:3.0f} clusters  {name} {figures[name]:,.1f}"
+        line = (
+            f"{now - self._start:6.1f} s  {stage:<9} {figures['clusters']:3.0f} clusters  {name} {figures[name]:,.1f}"
+        )
         print(f"\r{line}\033[K" if terminal else line, end="" if terminal else "\n", file=sys.stderr, flush=True)
 
     def teardown(self, trainer: pl.Trainer, module: pl.LightningModule, stage: str) -> None:

@@ -66,19 +66,30 @@ def read_checkpoint(path: str | os.PathLike[str]) -> dict[str, Any]:
 def train(module: FitModule, trainer: pl.Trainer | None = None, resume: str | os.PathLike[str] | None = None) -> None:
     """Run the module until its engine is done or the trainer stops it."""
     if trainer is not None and not isinstance(trainer, pl.Trainer):
-        raise InputError("trainer must be a pytorch_lightning.Trainer; one from lightning.pytorch does not mix with it.")
+        raise InputError(
+            "trainer must be a pytorch_lightning.Trainer; one from lightning.pytorch does not mix with it."
+        )
     silent, trainer = trainer is None, trainer or plain_trainer()
     if trainer.world_size > 1 and not module.distributable:
-        raise InputError("This engine cannot be spread over several devices. Use devices=1, or MixDPFA(inference='amortized').")
+        raise InputError(
+            "This engine cannot be spread over several devices. Use devices=1, or MixDPFA(inference='amortized')."
+        )
+    if not str(trainer.precision).startswith("32"):
+        raise InputError(f"precision={trainer.precision!r} cannot be used: each step sets its own. Leave the default.")
+    if trainer.strategy.root_device.type == "mps":
+        raise InputError("Apple's MPS devices lack float64, which the chains need. Use accelerator='cpu'.")
     if trainer.current_epoch > 0 and resume is None:
         raise InputError("This Trainer has already run a fit, and keeps its counters. Make a new one for each fit.")
     if resume is not None:
         module.on_load_checkpoint(read_checkpoint(resume))
+    module.prepare(trainer.strategy.root_device)
     try:
         with quietly(silent):
             trainer.fit(module, ckpt_path=None if resume is None else Path(resume), weights_only=True)
     except SystemExit:
-        if trainer.interrupted and not trainer.received_sigterm:  # Lightning turns Ctrl-C into an exit, which would end a notebook
+        if (
+            trainer.interrupted and not trainer.received_sigterm
+        ):  # Lightning turns Ctrl-C into an exit, which would end a notebook
             raise KeyboardInterrupt from None
         raise
     module.move_engine(torch.device("cpu"))

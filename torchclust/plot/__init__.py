@@ -7,9 +7,22 @@ from typing import Any
 from matplotlib.figure import Figure
 
 from torchclust.plot._clusters import against, comparison, convergence, similarity
-from torchclust.plot._populations import latents, raster, rates
+from torchclust.plot._populations import influence, latents, raster, rates
+from torchclust.plot._responses import response_parameters, response_rasters, responses
 
-__all__ = ["against", "comparison", "convergence", "latents", "raster", "rates", "similarity"]
+__all__ = [
+    "response_parameters",
+    "response_rasters",
+    "responses",
+    "against",
+    "comparison",
+    "convergence",
+    "influence",
+    "latents",
+    "raster",
+    "rates",
+    "similarity",
+]
 
 
 def _overview(fit: Any, panels: tuple[str, ...]) -> Figure:

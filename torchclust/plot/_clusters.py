@@ -17,7 +17,15 @@ _MOST_ROWS, _MOST_CATEGORIES = 1500, 25
 
 
 def _matrix(ax: Axes, matrix: np.ndarray, title: str) -> None:
-    image = ax.imshow(matrix, cmap="Blues", vmin=0, vmax=1, aspect="auto", extent=(0, len(matrix), len(matrix), 0), interpolation="nearest")
+    image = ax.imshow(
+        matrix,
+        cmap="Blues",
+        vmin=0,
+        vmax=1,
+        aspect="auto",
+        extent=(0, len(matrix), len(matrix), 0),
+        interpolation="nearest",
+    )
     ax.figure.colorbar(image, ax=ax, label="probability of sharing a cluster", fraction=0.04)
     ax.set_title(title)
 
@@ -36,7 +44,9 @@ def against(fit: Any, column: str | Sequence[Any] = "area", ax: Axes | None = No
     """Clusters against a column of the recording's metadata, such as area or depth, or against one value per row."""
     metadata = fit._result.source.metadata
     if isinstance(column, str) and column not in metadata:
-        raise InputError(f"The recording has no metadata {column!r}. It has: {listing(list(metadata)) or 'none'}. Or give the values.")
+        raise InputError(
+            f"The recording has no metadata {column!r}. It has: {listing(list(metadata)) or 'none'}. Or give the values."
+        )
     name, values = (literal(column), metadata[column]) if isinstance(column, str) else ("value", np.asarray(column))
     ax = axes(ax)
     if values.dtype.kind in "fiu" and len(np.unique(values)) > 8:
@@ -77,6 +87,10 @@ def convergence(fit: Any, ax: Axes | None = None) -> Axes:
 def comparison(compared: Any, ax: Axes | None = None) -> Axes:
     """The result of ``evaluation.compare_fits``: the first fit's similarities below the diagonal, the second's above."""
     ax = axes(ax)
-    _matrix(ax, np.tril(compared.similarities[0]) + np.triu(compared.similarities[1], 1), f"Adjusted Rand index {compared.ari:.2f}")
+    _matrix(
+        ax,
+        np.tril(compared.similarities[0]) + np.triu(compared.similarities[1], 1),
+        f"Adjusted Rand index {compared.ari:.2f}",
+    )
     ax.set(xlabel="first fit (below the diagonal)", ylabel="second fit (above the diagonal)")
     return ax

@@ -27,7 +27,15 @@ def _activity(fit: Any, values: np.ndarray, title: str, ax: Axes | None) -> Axes
     image = (_shrunk(values, _COLUMNS) / scale[:, None])[row_order(fit)]
     ax.set_facecolor("#dbe9f6")  # shows where bins are unobserved
     extent = (*time_axis(ax, fit._timeline), len(image), 0)
-    ax.imshow(image, cmap="Greys", vmin=0, vmax=1, aspect="auto", extent=extent, interpolation="nearest" if len(image) < 400 else "antialiased")
+    ax.imshow(
+        image,
+        cmap="Greys",
+        vmin=0,
+        vmax=1,
+        aspect="auto",
+        extent=extent,
+        interpolation="nearest" if len(image) < 400 else "antialiased",
+    )
     mark_clusters(ax, fit.labels_)
     ax.set_title(title)
     return ax
@@ -65,4 +73,14 @@ def latents(fit: Any, ax: Axes | None = None, clusters: Sequence[int] | None = N
     ax.text(1.02, bar / 2, f"{bar:g}", va="center", transform=ax.get_yaxis_transform())
     ax.set_yticks(-spacing * np.arange(len(shown)), [str(k) for k in shown])
     ax.set(xlim=(time[0], time[-1]), ylabel="cluster", title=f"Latents, with {level:.0%} bands")
+    return ax
+
+
+def influence(fit: Any, ax: Axes | None = None) -> Axes:
+    """The directed influence between the groups of a ``MixPLDS`` fit; a group's own dynamics are left blank."""
+    ax, between = axes(ax), np.ma.masked_where(np.eye(fit.n_clusters_) > 0, fit.influence_)
+    image = ax.imshow(between, cmap="Oranges", vmin=0, vmax=max(float(between.filled(0).max()), 1e-3), aspect="auto")
+    ax.figure.colorbar(image, ax=ax, label="influence per bin", fraction=0.04)
+    ticks = range(fit.n_clusters_)
+    ax.set(xticks=ticks, yticks=ticks, xlabel="from group", ylabel="to group", title="Directed influence")
     return ax

@@ -54,7 +54,9 @@ def spikes_from_columns(first: np.ndarray, second: np.ndarray, options: Options,
         timelike = [column.dtype.kind == "f" and bool((column != np.rint(column)).any()) for column in (first, second)]
         votes = [looks_like_units(first) or timelike[1], looks_like_units(second) or timelike[0]]
         if votes[0] == votes[1]:
-            raise InputError(f"Cannot tell which column of {name} holds the units. Give columns='unit,time' or 'time,unit' (--columns).")
+            raise InputError(
+                f"Cannot tell which column of {name} holds the units. Give columns='unit,time' or 'time,unit' (--columns)."
+            )
         units_first = votes[0]
     units, times = (first, second) if units_first else (second, first)
     return Spikes.collect(times, units, options.sample_rate)

@@ -28,7 +28,9 @@ _LARGEST_BYTES = 8 << 30
 
 def _refuse_if_huge(name: str, size: int) -> None:
     if size > _LARGEST_BYTES:
-        raise InputError(f"{name} would unpack to {size / 2**30:.0f} GiB; the limit is 8 GiB. Save it uncompressed, as .npy, so that it can be mapped.")
+        raise InputError(
+            f"{name} would unpack to {size / 2**30:.0f} GiB; the limit is 8 GiB. Save it uncompressed, as .npy, so that it can be mapped."
+        )
 
 
 def read_npy(path: Path) -> np.ndarray:
@@ -36,7 +38,9 @@ def read_npy(path: Path) -> np.ndarray:
         return np.load(path, mmap_mode="r", allow_pickle=False)  # type: ignore[no-any-return]
     except (ValueError, EOFError) as error:
         if "object" in str(error).lower():
-            raise InputError(f"{path} holds pickled Python objects, which are never opened. Save plain numeric arrays.") from error
+            raise InputError(
+                f"{path} holds pickled Python objects, which are never opened. Save plain numeric arrays."
+            ) from error
         raise InputError(f"{path} is cut short or is not a NumPy file. Copy or export it again.") from error
 
 
@@ -46,7 +50,9 @@ def read_npz(path: Path) -> Variables:
         for entry in (entry for entry in archive.infolist() if entry.filename.endswith(".npy")):
             with archive.open(entry) as member:
                 old = np.lib.format.read_magic(member) == (1, 0)
-                shape, fortran, dtype = (np.lib.format.read_array_header_1_0 if old else np.lib.format.read_array_header_2_0)(member)
+                shape, fortran, dtype = (
+                    np.lib.format.read_array_header_1_0 if old else np.lib.format.read_array_header_2_0
+                )(member)
                 name, header_size = entry.filename.removesuffix(".npy"), member.tell()
                 if dtype.hasobject:
                     variables[name] = None
@@ -76,13 +82,20 @@ def read_mat(path: Path) -> Variables:
         elif value.dtype != object:
             yield name, value
         else:
-            cells = [cell.toarray() if scipy.sparse.issparse(cell) else np.asarray(cell) for cell in value.ravel(order="F")]
+            cells = [
+                cell.toarray() if scipy.sparse.issparse(cell) else np.asarray(cell) for cell in value.ravel(order="F")
+            ]
             if cells and all(cell.dtype.kind in "biufU" for cell in cells):
                 yield name, cells
             elif len(cells) == 1:
                 yield from walk(name, cells[0])
 
-    return dict(pair for name, value in scipy.io.loadmat(path).items() if not name.startswith("__") for pair in walk(name, value))
+    return dict(
+        pair
+        for name, value in scipy.io.loadmat(path).items()
+        if not name.startswith("__")
+        for pair in walk(name, value)
+    )
 
 
 class _Chunked(LazyMatrix):
@@ -119,7 +132,11 @@ def read_hdf5(path: Path, matlab: bool) -> Variables:
     def walk(name: str, node: Any) -> Iterator[tuple[str, Any]]:
         if node is None or name.count(".") > _DEEPEST:
             return
-        yield from ((f"{name}.{key}".lstrip("."), np.asarray(node.attrs[key])) for key in ("bin_width", "sample_rate") if key in node.attrs)
+        yield from (
+            (f"{name}.{key}".lstrip("."), np.asarray(node.attrs[key]))
+            for key in ("bin_width", "sample_rate")
+            if key in node.attrs
+        )
         if isinstance(node, h5py.Group) and "MATLAB_sparse" in node.attrs:
             shape = int(node.attrs["MATLAB_sparse"]), len(node["jc"]) - 1
             _refuse_if_huge(name, 8 * math.prod(shape))

@@ -11,7 +11,9 @@ from torchclust._data.waveforms import Waveforms
 from torchclust._errors import InputError
 
 HEADER_BYTES = 16_384
-RECORD = np.dtype([("microseconds", "<u8"), ("entity", "<u4"), ("cell", "<u4"), ("features", "<i4", 8), ("samples", "<i2", (32, 4))])
+RECORD = np.dtype(
+    [("microseconds", "<u8"), ("entity", "<u4"), ("cell", "<u4"), ("features", "<i4", 8), ("samples", "<i2", (32, 4))]
+)
 
 
 def _stated(header: str, name: str, default: list[float]) -> np.ndarray:
@@ -29,12 +31,16 @@ def read_ntt(path: Path) -> Waveforms:
         header = file.read(HEADER_BYTES).decode("latin-1")
         size = path.stat().st_size - HEADER_BYTES
         if size <= 0 or size % RECORD.itemsize or "neuralynx" not in header.lower():
-            raise InputError(f"{path} holds no spikes, is cut short, or is not a Neuralynx tetrode file. Copy it again.")
+            raise InputError(
+                f"{path} holds no spikes, is cut short, or is not a Neuralynx tetrode file. Copy it again."
+            )
         records = np.fromfile(file, RECORD)
     samples = records["samples"].astype(np.float32)
     clipped = np.abs(samples) >= _stated(header, "ADMaxValue", [32767])
     microvolts = np.where(clipped, np.nan, samples * 1e6 * _stated(header, "ADBitVolts", [1e-6]))
     result = Waveforms(microvolts.astype(np.float32), times=records["microseconds"] / 1e6)
     if clipped.any():
-        result.notes = (f"{clipped.any((1, 2)).sum():,} spikes reach the amplifier's limit; those samples are treated as missing.",)
+        result.notes = (
+            f"{clipped.any((1, 2)).sum():,} spikes reach the amplifier's limit; those samples are treated as missing.",
+        )
     return result

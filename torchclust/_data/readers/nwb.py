@@ -61,15 +61,25 @@ def read_nwb(path: Path, options: Options) -> Spikes:
             with pynwb.NWBHDF5IO(str(path), "r", load_namespaces=True) as source:
                 file = source.read()
                 if file.units is None or "spike_times" not in file.units.colnames:
-                    raise InputError(f"{path} has no units table with spike times. Give a file that holds sorted spikes.")
-                spikes = Spikes.from_trains(_ragged(file.units, "spike_times"), file.units.id.data[:], options.sample_rate)
+                    raise InputError(
+                        f"{path} has no units table with spike times. Give a file that holds sorted spikes."
+                    )
+                spikes = Spikes.from_trains(
+                    _ragged(file.units, "spike_times"), file.units.id.data[:], options.sample_rate
+                )
                 spikes = replace(spikes, metadata=_metadata(file), events=_events(file))
-                intervals = [part.reshape(-1, 2) for part in _ragged(file.units, "obs_intervals")] if "obs_intervals" in file.units.colnames else []
+                intervals = (
+                    [part.reshape(-1, 2) for part in _ragged(file.units, "obs_intervals")]
+                    if "obs_intervals" in file.units.colnames
+                    else []
+                )
                 invalid = spikes.events.get("invalid_times")
         except InputError:
             raise
         except Exception as error:  # pynwb and hdmf raise many types, some of their own
-            raise InputError(f"{path} is not a valid NWB file ({str(error)[:200]}). Check it with pynwb-validate, or export it again.") from error
+            raise InputError(
+                f"{path} is not a valid NWB file ({str(error)[:200]}). Check it with pynwb-validate, or export it again."
+            ) from error
     if any(len(part) for part in intervals):
         span = float(np.concatenate(intervals).min()), float(np.concatenate(intervals).max())
         spikes = replace(spikes, intervals=[part if len(part) else np.array([span]) for part in intervals], span=span)

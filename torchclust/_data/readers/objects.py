@@ -23,13 +23,21 @@ def _columns(found: dict[str, Any], count: int) -> dict[str, np.ndarray]:
 
 
 def _pynapple(group: Any) -> Spikes:
-    spikes, support = Spikes.from_trains([group[key].t for key in group], list(group)), np.asarray(group.time_support.values)
-    metadata = _columns({name: np.asarray(group.get_info(name)) for name in group.metadata_columns if name != "rate"}, len(group))
+    spikes, support = (
+        Spikes.from_trains([group[key].t for key in group], list(group)),
+        np.asarray(group.time_support.values),
+    )
+    metadata = _columns(
+        {name: np.asarray(group.get_info(name)) for name in group.metadata_columns if name != "rate"}, len(group)
+    )
     return replace(spikes, metadata=metadata, intervals=[support] * len(group), span=(support.min(), support.max()))
 
 
 def _neo(trains: list[Any]) -> Spikes:
-    names = [train.name if train.name is not None else train.annotations.get("unit_id", train.annotations.get("id")) for train in trains]
+    names = [
+        train.name if train.name is not None else train.annotations.get("unit_id", train.annotations.get("id"))
+        for train in trains
+    ]
     ids = names if None not in names and len(set(names)) == len(names) else None
     spikes = Spikes.from_trains([train.times.rescale("s").magnitude for train in trains], ids)
     ranges = np.array([[[float(train.t_start.rescale("s")), float(train.t_stop.rescale("s"))]] for train in trains])
@@ -40,10 +48,14 @@ def _neo(trains: list[Any]) -> Spikes:
 
 def _sorting(sorting: Any) -> Spikes:
     if sorting.get_num_segments() != 1:
-        raise InputError(f"The sorting has {sorting.get_num_segments()} segments. Choose one with spikeinterface.select_segment_sorting.")
+        raise InputError(
+            f"The sorting has {sorting.get_num_segments()} segments. Choose one with spikeinterface.select_segment_sorting."
+        )
     vector, ids = sorting.to_spike_vector(), plain_column(sorting.unit_ids)
     spikes = Spikes.collect(vector["sample_index"], ids[vector["unit_index"]], sorting.get_sampling_frequency(), ids)
-    return replace(spikes, metadata=_columns({key: sorting.get_property(key) for key in sorting.get_property_keys()}, len(ids)))
+    return replace(
+        spikes, metadata=_columns({key: sorting.get_property(key) for key in sorting.get_property_keys()}, len(ids))
+    )
 
 
 def _analyzer_waveforms(analyzer: Any) -> Waveforms:
@@ -54,9 +66,13 @@ def _analyzer_waveforms(analyzer: Any) -> Waveforms:
         )
     spikes = analyzer.get_extension("random_spikes").get_random_spikes()
     sessions = spikes["segment_index"] if analyzer.get_num_segments() > 1 else None
-    result = Waveforms(analyzer.get_extension("waveforms").get_data(), sessions, spikes["sample_index"] / analyzer.sampling_frequency)
+    result = Waveforms(
+        analyzer.get_extension("waveforms").get_data(), sessions, spikes["sample_index"] / analyzer.sampling_frequency
+    )
     if (total := len(analyzer.sorting.to_spike_vector())) > len(spikes):
-        result.notes = (f"The analyzer holds waveforms of {len(spikes):,} of its {total:,} spikes; random_spikes with method='all' keeps all.",)
+        result.notes = (
+            f"The analyzer holds waveforms of {len(spikes):,} of its {total:,} spikes; random_spikes with method='all' keeps all.",
+        )
     return result
 
 
@@ -70,7 +86,11 @@ def read_object(source: Any, options: Options) -> Spikes | Waveforms:
     if _is(source, "BaseSorting"):
         return _sorting(source)
     trains = source.spiketrains if _is(source, "Segment") else [source] if _is(source, "SpikeTrain") else source
-    if (isinstance(trains, list | tuple) or _is(trains, "SpikeTrainList")) and len(trains) and all(_is(t, "SpikeTrain") for t in trains):
+    if (
+        (isinstance(trains, list | tuple) or _is(trains, "SpikeTrainList"))
+        and len(trains)
+        and all(_is(t, "SpikeTrain") for t in trains)
+    ):
         return _neo(list(trains))
     raise InputError(
         f"load cannot read a {type(source).__name__}. Give a path, a pynapple TsGroup, Neo spike trains, or a SpikeInterface "

@@ -37,7 +37,14 @@ def _metadata(folder: Path, ids: np.ndarray) -> tuple[dict[str, np.ndarray], lis
     notes = []
     for path in (folder / name for name in _TABLES if (folder / name).is_file()):
         rows = tables.read_rows(path)[0]
-        begin = next((n for n, row in enumerate(rows) if {"cluster_id", "id"} & {c.lower().replace(" ", "_") for c in row.cells}), None)
+        begin = next(
+            (
+                n
+                for n, row in enumerate(rows)
+                if {"cluster_id", "id"} & {c.lower().replace(" ", "_") for c in row.cells}
+            ),
+            None,
+        )
         if begin is None:
             notes += [f"Ignored {path.name}, which has no column headed cluster_id or id."] if rows else []
             continue
@@ -46,7 +53,9 @@ def _metadata(folder: Path, ids: np.ndarray) -> tuple[dict[str, np.ndarray], lis
             entry = dict(zip(header, cells, strict=False))
             unit = entry.get("cluster_id", entry.get("id", ""))
             if not tables.is_number(unit) or not float(unit.replace(",", ".")).is_integer():
-                raise InputError(f"Line {line} of {path} has {unit!r} as its cluster id. Correct it, or remove the line.")
+                raise InputError(
+                    f"Line {line} of {path} has {unit!r} as its cluster id. Correct it, or remove the line."
+                )
             for name, value in entry.items():
                 if name in _COLUMNS and not tables.is_missing(value):
                     columns.setdefault(_COLUMNS[name], {}).setdefault(int(float(unit.replace(",", "."))), value)
@@ -67,16 +76,24 @@ def _metadata(folder: Path, ids: np.ndarray) -> tuple[dict[str, np.ndarray], lis
 
 
 def read_phy(folder: Path, options: Options) -> Spikes:
-    units = next((folder / name for name in ("spike_clusters.npy", "spike_templates.npy") if (folder / name).is_file()), None)
+    units = next(
+        (folder / name for name in ("spike_clusters.npy", "spike_templates.npy") if (folder / name).is_file()), None
+    )
     if units is None:
-        raise InputError(f"{folder} has spike_times.npy, but neither spike_clusters.npy nor spike_templates.npy. Copy one there.")
+        raise InputError(
+            f"{folder} has spike_times.npy, but neither spike_clusters.npy nor spike_templates.npy. Copy one there."
+        )
     stated = stated_sample_rate(folder / "params.py")
     if options.sample_rate is None and stated is None:
-        raise InputError(f"{folder} has no params.py that states the sample rate. Give sample_rate in Hz (--sample-rate), such as 30000.")
+        raise InputError(
+            f"{folder} has no params.py that states the sample rate. Give sample_rate in Hz (--sample-rate), such as 30000."
+        )
     rate = check_positive("sample_rate", stated if options.sample_rate is None else options.sample_rate, "Hz")
     times, clusters = np.array(read_npy(folder / "spike_times.npy")).ravel(), np.array(read_npy(units)).ravel()
     if len(times) != len(clusters):
-        raise InputError(f"{folder} has {len(times):,} spike times, but {len(clusters):,} entries in {units.name}. Export both from one sorting.")
+        raise InputError(
+            f"{folder} has {len(times):,} spike times, but {len(clusters):,} entries in {units.name}. Export both from one sorting."
+        )
     spikes = Spikes.collect(times, clusters.astype(np.int64), rate)
     metadata, notes = _metadata(folder, spikes.unit_ids)
     if stated not in (None, rate):

@@ -14,7 +14,12 @@ import numpy as np
 from torchclust._errors import InputError
 
 _LARGEST_BYTES = 1 << 30
-_MARKS = (codecs.BOM_UTF32_LE, "utf-32"), (codecs.BOM_UTF32_BE, "utf-32"), (codecs.BOM_UTF16_LE, "utf-16"), (codecs.BOM_UTF16_BE, "utf-16")
+_MARKS = (
+    (codecs.BOM_UTF32_LE, "utf-32"),
+    (codecs.BOM_UTF32_BE, "utf-32"),
+    (codecs.BOM_UTF16_LE, "utf-16"),
+    (codecs.BOM_UTF16_BE, "utf-16"),
+)
 _MISSING = frozenset(("", "nan", "na", "n/a", "#n/a", "null", "none"))
 _NUMBER = re.compile(r"[+-]?(\d+([.,]\d*)?|[.,]\d+)(e[+-]?\d+)?|[+-]?inf(inity)?", re.IGNORECASE | re.ASCII)
 _GROUPED = re.compile(r"[+-]?[1-9]\d{0,2},\d{3}")
@@ -36,7 +41,9 @@ def decode(path: Path) -> str:
         encoding = "utf-16-le" if raw[1:200:2].count(0) > raw[0:200:2].count(0) else "utf-16-be"
     text = raw.decode(encoding, errors="replace").rstrip("\x1a\0")
     if "\0" in text or text[:4000].count(UNDECODED) > len(text[:4000]) / 5 + 20:
-        raise InputError(f"{path} is not text, nor in another format that is known. See the list of formats in docs/inputs.md.")
+        raise InputError(
+            f"{path} is not text, nor in another format that is known. See the list of formats in docs/inputs.md."
+        )
     return text.translate({0x2212: "-", 0xA0: " ", 0x202F: " ", 0xFEFF: None, 0x200B: None})
 
 
@@ -50,7 +57,11 @@ def _delimiter(lines: list[str], decimal: str | None) -> str:
     for mark in ("\t", ";", "|"):
         if common(re.escape(mark)):
             return mark
-    return "," if decimal != "," and common(",") and not common(r"^[-+\d,eE]+( +[-+\d][-+\d,eE]*)+$(?<!,)") or common(", ") else " "
+    return (
+        ","
+        if decimal != "," and common(",") and not common(r"^[-+\d,eE]+( +[-+\d][-+\d,eE]*)+$(?<!,)") or common(", ")
+        else " "
+    )
 
 
 def read_rows(path: Path, decimal: str | None = None) -> tuple[list[Row], str]:
@@ -64,7 +75,9 @@ def read_rows(path: Path, decimal: str | None = None) -> tuple[list[Row], str]:
     try:
         rows = [Row(reader.line_num, [cell.strip() for cell in cells]) for cells in reader]
     except csv.Error as error:
-        raise InputError(f"Line {reader.line_num} of {path} cannot be split ({error}). Look for an unclosed quotation mark.") from error
+        raise InputError(
+            f"Line {reader.line_num} of {path} cannot be split ({error}). Look for an unclosed quotation mark."
+        ) from error
     return [row for row in rows if any(row.cells)], delimiter
 
 
@@ -88,7 +101,9 @@ def numbers(cells: np.ndarray, lines: np.ndarray, path: Path, delimiter: str, de
     commas, points = (np.strings.find(cells, mark) >= 0 for mark in ",.")
     if decimal is None and commas.any():
         if points.any() or (delimiter != ";" and all(_GROUPED.fullmatch(cell) for cell in cells[commas])):
-            raise refuse(commas, "whose comma may mark decimals or thousands. Give decimal=',' or decimal='.' (--decimal).")
+            raise refuse(
+                commas, "whose comma may mark decimals or thousands. Give decimal=',' or decimal='.' (--decimal)."
+            )
         decimal = ","
     if decimal is not None:
         cells = np.strings.replace(np.strings.replace(cells, "." if decimal == "," else ",", ""), ",", ".")

@@ -37,7 +37,11 @@ class _Search:
     def __init__(self, variables: Variables, options: Options, file: str) -> None:
         self.variables, self.file = variables, file
         stated = self.beside("", "sample_rate")
-        self.options = options if options.sample_rate is not None or stated is None else replace(options, sample_rate=float(stated.flat[0]))
+        self.options = (
+            options
+            if options.sample_rate is not None or stated is None
+            else replace(options, sample_rate=float(stated.flat[0]))
+        )
 
     def beside(self, name: str, leaf: str) -> Any:
         """A companion of a variable: its attribute, its sibling, or one at the top of the file."""
@@ -51,14 +55,28 @@ class _Search:
             if isinstance(value, list) and all(cell.size == 1 for cell in value):
                 value = np.concatenate([cell.ravel() for cell in value])
             sibling = other != name and other.rpartition(".")[0] in ("", name.rpartition(".")[0])
-            if sibling and isinstance(value, np.ndarray) and value.size == count > 1 and count in value.shape and value.dtype.kind in "biufUS":
+            if (
+                sibling
+                and isinstance(value, np.ndarray)
+                and value.size == count > 1
+                and count in value.shape
+                and value.dtype.kind in "biufUS"
+            ):
                 found[other.rpartition(".")[2]] = plain_column(np.array(value).ravel())
         return found
 
     def events(self) -> dict[str, np.ndarray]:
         """Every variable that could hold events, in seconds; they are taken to be on the spikes' clock."""
-        arrays = {name: value for name, value in self.variables.items() if _numeric(value) and 0 < np.prod(value.shape) <= 200_000}
-        shaped = {name: np.ravel(v) if _is_vector(v) else v for name, v in arrays.items() if _is_vector(v) or v.shape[1:] == (2,)}
+        arrays = {
+            name: value
+            for name, value in self.variables.items()
+            if _numeric(value) and 0 < np.prod(value.shape) <= 200_000
+        }
+        shaped = {
+            name: np.ravel(v) if _is_vector(v) else v
+            for name, v in arrays.items()
+            if _is_vector(v) or v.shape[1:] == (2,)
+        }
         return {name: value.astype(np.float64) / (self.options.sample_rate or 1.0) for name, value in shaped.items()}
 
     def trains(self, name: str) -> Spikes:
@@ -73,7 +91,9 @@ class _Search:
         return replace(spikes_from_columns(first, second, self.options, f"{name} in {self.file}"), events=self.events())
 
     def pair(self, times: str, units: str) -> Spikes:
-        spikes = Spikes.collect(np.ravel(self.variables[times]), np.ravel(self.variables[units]), self.options.sample_rate)
+        spikes = Spikes.collect(
+            np.ravel(self.variables[times]), np.ravel(self.variables[units]), self.options.sample_rate
+        )
         return replace(spikes, events=self.events())
 
     def binned(self, name: str) -> Binned:
@@ -81,15 +101,22 @@ class _Search:
         neurons = (counts[0] if isinstance(counts, list) else counts).shape[-2]
         metadata = self.columns(name, neurons)
         companions = self.beside(name, "observed"), metadata.pop("unit_ids", None), self.beside(name, "covariates")
-        return Binned(counts, None if width is None else float(width.flat[0]), *companions, metadata, events=self.events())
+        return Binned(
+            counts, None if width is None else float(width.flat[0]), *companions, metadata, events=self.events()
+        )
 
     def waveforms(self, name: str) -> Waveforms:
         array = self.variables[name]
         columns = self.columns(name, array.shape[0])
         times, notes = columns.get("times"), ()
         if times is not None and times.dtype.kind in "iu" and self.options.sample_rate is None:
-            times, notes = None, ("Left out the times, which are whole numbers, probably samples. Give sample_rate to use them.",)  # type: ignore[assignment]
-        result = Waveforms(array[:, :], columns.get("sessions"), None if times is None else times / (self.options.sample_rate or 1.0))
+            times, notes = (
+                None,
+                ("Left out the times, which are whole numbers, probably samples. Give sample_rate to use them.",),
+            )  # type: ignore[assignment]
+        result = Waveforms(
+            array[:, :], columns.get("sessions"), None if times is None else times / (self.options.sample_rate or 1.0)
+        )
         result.notes = notes
         return result
 
@@ -98,30 +125,54 @@ class _Search:
         value = self.variables[name]
         if isinstance(value, list) and value and all(map(_numeric, value)):
             if all(map(_is_vector, value)):
-                rising = all((np.diff(np.ravel(cell).astype(np.float64)) >= 0).all() for cell in value if not np.isnan(cell).any())
-                plausible = rising and max(len(np.unique(cell)) for cell in value) >= _FEWEST_VALUES and not _is_grid(value)
+                rising = all(
+                    (np.diff(np.ravel(cell).astype(np.float64)) >= 0).all()
+                    for cell in value
+                    if not np.isnan(cell).any()
+                )
+                plausible = (
+                    rising and max(len(np.unique(cell)) for cell in value) >= _FEWEST_VALUES and not _is_grid(value)
+                )
                 return partial(self.trains, name) if chosen or plausible else None
             alike = all(len(cell.shape) == 2 and cell.shape[0] == value[0].shape[0] for cell in value)
             return partial(self.binned, name) if chosen or (alike and not (_glimpse(value[0]) < 0).any()) else None
         if not _numeric(value) or len(value.shape) not in (2, 3) or 0 in value.shape:
             return None
-        if not chosen and (_is_vector(value) or np.prod(value.shape) < _FEWEST_VALUES or name.rpartition(".")[2] in _COMPANIONS):
+        if not chosen and (
+            _is_vector(value) or np.prod(value.shape) < _FEWEST_VALUES or name.rpartition(".")[2] in _COMPANIONS
+        ):
             return None
         signed = np.mean(_glimpse(value) < 0) > 0.05
         if "waveform" in name.rpartition(".")[2].lower() or (signed and len(value.shape) == 3):
             return partial(self.waveforms, name)
         if len(value.shape) == 2 and value.shape[1] == 2:
             units = self.options.columns or any(looks_like_units(column) for column in np.asarray(value).T)
-            return partial(self.table, name) if chosen or (units and not signed and len(np.unique(value)) > _FEWEST_VALUES) else None
+            return (
+                partial(self.table, name)
+                if chosen or (units and not signed and len(np.unique(value)) > _FEWEST_VALUES)
+                else None
+            )
         if len(value.shape) == 2 and value.shape[0] == 2 and self.options.columns:
             return partial(self.table, name)
         return partial(self.binned, name) if chosen or (not signed and value.shape[-1] > 3) else None
 
     def candidates(self) -> dict[str, Callable[[], Any]]:
         found = {name: reader for name in self.variables if (reader := self.reading(name, False))}
-        described = {self.variables[name].shape[0] for name, reader in found.items() if getattr(reader, "func", None) == self.waveforms}
-        vectors = {name: np.ravel(v) for name, v in self.variables.items() if _is_vector(v) and v.size >= _FEWEST_VALUES and v.size not in described}
-        timed = [name for name in vectors if any(word in name.rpartition(".")[2].lower() for word in ("time", "sample", "st"))]
+        described = {
+            self.variables[name].shape[0]
+            for name, reader in found.items()
+            if getattr(reader, "func", None) == self.waveforms
+        }
+        vectors = {
+            name: np.ravel(v)
+            for name, v in self.variables.items()
+            if _is_vector(v) and v.size >= _FEWEST_VALUES and v.size not in described
+        }
+        timed = [
+            name
+            for name in vectors
+            if any(word in name.rpartition(".")[2].lower() for word in ("time", "sample", "st"))
+        ]
         for times, units in ((a, b) for a in timed for b in vectors if a != b and len(vectors[a]) == len(vectors[b])):
             siblings = times.rpartition(".")[0] == units.rpartition(".")[0]
             if siblings and looks_like_units(vectors[units]) and not looks_like_units(vectors[times]):
@@ -137,18 +188,27 @@ def _is_grid(cells: list[np.ndarray]) -> bool:
 
 def interpret(variables: Variables, options: Options, file: str) -> Spikes | Binned | Waveforms:
     """Read the chosen variable, or the only one that looks like a recording."""
-    search, readable = _Search(variables, options, file), [name for name, value in variables.items() if value is not None]
+    search, readable = (
+        _Search(variables, options, file),
+        [name for name, value in variables.items() if value is not None],
+    )
     if options.variable is not None:
         names = [name.strip().replace("/", ".").strip(".") for name in options.variable.split(",")]
         if not set(names) <= set(readable) or len(names) > 2:
-            raise InputError(f"{file} has no variable {options.variable!r}. Choose from: {listing(list(search.candidates()) or readable, 30)}.")
+            raise InputError(
+                f"{file} has no variable {options.variable!r}. Choose from: {listing(list(search.candidates()) or readable, 30)}."
+            )
         reader = partial(search.pair, *names) if len(names) == 2 else search.reading(names[0], True)
         if reader is None:
-            raise InputError(f"{names[0]} in {file} is neither counts, spike trains nor waveforms. For two vectors, give variable='times,units'.")
+            raise InputError(
+                f"{names[0]} in {file} is neither counts, spike trains nor waveforms. For two vectors, give variable='times,units'."
+            )
         return reader()  # type: ignore[no-any-return]
     found = search.candidates()
     if len(found) > 1:
-        raise InputError(f"{file} holds several candidates: {'; '.join(list(found)[:30])}. Choose one with variable (--variable).")
+        raise InputError(
+            f"{file} holds several candidates: {'; '.join(list(found)[:30])}. Choose one with variable (--variable)."
+        )
     if not found and len(readable) == 1 and (reader := search.reading(readable[0], True)):
         return reader()  # type: ignore[no-any-return]
     if not found:

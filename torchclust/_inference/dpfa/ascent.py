@@ -59,7 +59,9 @@ def evaluate(view: View, term: Term, neurons: Neurons) -> Iterator[Evaluated]:
         yield Evaluated(chunk, (first, second), mean, expectation)
 
 
-def normal_divergence(mean: Tensor, variance: Tensor, prior_mean: Tensor | float, prior_variance: Tensor | float) -> Tensor:
+def normal_divergence(
+    mean: Tensor, variance: Tensor, prior_mean: Tensor | float, prior_variance: Tensor | float
+) -> Tensor:
     """The KL divergence between scalar Gaussians."""
     ratio = variance / prior_variance
     return (ratio + (mean - prior_mean) ** 2 / prior_variance - 1 - ratio.log()) / 2
@@ -89,7 +91,7 @@ def measure(view: View, term: Term, neurons: Neurons, step: float = 1.0) -> Piec
     loadings, spread = coefficients(*joined(term, neurons))
     total, known = loadings.shape[1], 1 + term.n_known
     spread = spread.view(-1, 2, total, total)[:, :, known:].flatten(1)
-    target = Potentials(torch.empty_like(term.process.covariance), torch.empty_like(term.process.mean))
+    target = Potentials(*(part.new_empty(part.shape) for part in (term.process.covariance, term.process.mean)))
     expected = torch.zeros_like(neurons.baseline)
     for chunk, (first, _), mean, (rate, weight) in evaluate(view, term, neurons):
         expected += likelihoods.kernel(chunk.counts, mean, rate, neurons.dispersion)
@@ -101,7 +103,9 @@ def measure(view: View, term: Term, neurons: Neurons, step: float = 1.0) -> Piec
     return Piece(term, neurons, bound if math.isfinite(bound) else -math.inf, target, step)
 
 
-def regression(view: View, term: Term, neurons: Neurons, with_dispersion: bool = False) -> tuple[Tensor, Tensor, Tensor]:
+def regression(
+    view: View, term: Term, neurons: Neurons, with_dispersion: bool = False
+) -> tuple[Tensor, Tensor, Tensor]:
     """Return the Gaussian potential on each neuron's baseline and loadings, and sums for its dispersion."""
     coefficient = torch.cat([neurons.baseline[:, None], term.loadings], 1)
     count, total = coefficient.shape
@@ -116,7 +120,9 @@ def regression(view: View, term: Term, neurons: Neurons, with_dispersion: bool =
     return uncertain + certain, gradient + (certain * coefficient[:, None]).sum(2), sums
 
 
-def improve_loadings(view: View, term: Term, neurons: Neurons, step: float, dispersion: bool = True) -> tuple[Term, Neurons]:
+def improve_loadings(
+    view: View, term: Term, neurons: Neurons, step: float, dispersion: bool = True
+) -> tuple[Term, Neurons]:
     """Take a Newton step on every neuron's baseline and loadings together."""
     precision, shift, sums = regression(view, term, neurons, dispersion)
     pad = torch.nn.functional.pad
@@ -147,21 +153,25 @@ def improve_latents(term: Term, target: Potentials, first: Tensor, step: float, 
     if old.size == 0:
         return old
     kernel = old.kernel.toward(old.better_kernel, min(step, 1.0)) if dynamics else old.kernel
-    if step < 1:
-        potentials = Potentials(*(a.lerp(b, step) for a, b in zip(old.potentials, target, strict=True)))
-    else:  # only the mean is over-relaxed; the precision must stay positive
-        held = old.potentials.shift + ((target.precision - old.potentials.precision) @ old.mean[..., None])[..., 0]
-        potentials = Potentials(target.precision, held.lerp(target.shift, step))
-    new = infer(kernel, potentials, first, old.matern)
+
+    def holding(precision: Tensor) -> Tensor:
+        """The shift that keeps the mean where it is under another precision."""
+        return old.potentials.shift + ((precision - old.potentials.precision) * old.mean[..., None, :]).sum(-1)
+
+    # Only the mean is over-relaxed; the precision must stay positive.
+    precision = target.precision if step >= 1 else old.potentials.precision.lerp(target.precision, step)
+    held = holding(precision)
+    push = step * (target.shift - (held if step >= 1 else holding(target.precision)))
     loadings = term.loadings[:, term.n_known :].float()
     if len(loadings) > 64:
         loadings = loadings[loadings.norm(dim=1).topk(64).indices]
-    rise = ((new.mean[0] - old.mean[0]).float() @ loadings.T).amax(1)
-    if not rise.max() > 1.5 * _LARGEST_RISE:
-        return new
-    local = (_LARGEST_RISE / rise.clamp(min=_LARGEST_RISE)).double()[:, None]
-    precision = old.potentials.precision.lerp(potentials.precision, local[..., None])
-    return infer(kernel, Potentials(precision, old.potentials.shift.lerp(potentials.shift, local)), first, old.matern)
+    for _ in range(3):
+        new = infer(kernel, Potentials(precision, held + push), first, old.matern)
+        rise = ((new.mean[0] - old.mean[0]).float() @ loadings.T).amax(1)
+        if not rise.max() > 1.5 * _LARGEST_RISE:
+            break
+        push *= (_LARGEST_RISE / rise.clamp(min=_LARGEST_RISE))[:, None]
+    return new
 
 
 def _rebalance(term: Term) -> Term:
@@ -194,7 +204,9 @@ def sweep(view: View, piece: Piece, learn: bool = True) -> Piece:
     return piece._replace(step=0.5, gain=0.0)
 
 
-def settle(view: View, piece: Piece, sweeps: int, tolerance: float, rival: float = -math.inf, learn: bool = True) -> Piece:
+def settle(
+    view: View, piece: Piece, sweeps: int, tolerance: float, rival: float = -math.inf, learn: bool = True
+) -> Piece:
     """Sweep until the gain is below the tolerance, or until the piece clearly cannot reach a rival's bound."""
     for done in range(sweeps):
         piece = sweep(view, piece, learn)

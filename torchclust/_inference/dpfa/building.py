@@ -35,7 +35,15 @@ def guess(paths: Tensor, matern: bool) -> Process:
     variance = paths.square().mean(0).clamp(min=1e-4)
     decay = ((paths[1:] * paths[:-1]).sum(0) / len(paths) / variance).clamp(0.3, 0.98)
     kernel, zeros = Kernel(decay[None], variance[None]), paths.new_zeros(1, *paths.shape, paths.shape[1])
-    return Process(kernel, Potentials(zeros, zeros[..., 0] if paths.shape[1] else paths[None]), paths[None], zeros, paths.new_zeros(1), kernel, matern)
+    return Process(
+        kernel,
+        Potentials(zeros, zeros[..., 0] if paths.shape[1] else paths[None]),
+        paths[None],
+        zeros,
+        paths.new_zeros(1),
+        kernel,
+        matern,
+    )
 
 
 def assemble(rows: Tensor, loadings: Tensor, process: Process, pinned: bool) -> Term:
@@ -98,9 +106,13 @@ def rotated(view: View, piece: Piece) -> Piece:
 
 
 def resting(kernel: Kernel, first: Tensor, matern: bool) -> Process:
-    """A process that has seen no data."""
-    zeros = kernel.decay.new_zeros(1, len(first), kernel.decay.shape[1])
-    return infer(kernel, Potentials(torch.diag_embed(zeros), zeros), first, matern) if zeros.numel() else guess(zeros[0], matern)
+    """A process that has seen no data. It is the same in every bin, and takes no memory."""
+    covariance = torch.diag_embed(kernel.variance)[:, None]
+    mean, covariance, precision = (
+        part.expand(1, len(first), *part.shape[2:])
+        for part in (0 * kernel.variance[:, None], covariance, 0 * covariance)
+    )
+    return Process(kernel, Potentials(precision, mean), mean, covariance, mean.new_zeros(1), kernel, matern)
 
 
 def quiet_cluster(rows: Tensor, first: Tensor, size: int, matern: bool) -> Term:
@@ -136,10 +148,14 @@ def with_only(view: View, piece: Piece, kept: Tensor) -> Piece:
     term, old = piece.term, piece.term.process
     potentials = Potentials(old.potentials.precision[..., kept, :][..., kept], old.potentials.shift[..., kept])
     kernel = Kernel(*(part[:, kept] for part in old.kernel))
-    process = infer(kernel, potentials, view.data.first, old.matern) if len(kept) else guess(old.mean[0, :, :0], old.matern)
+    process = (
+        infer(kernel, potentials, view.data.first, old.matern) if len(kept) else guess(old.mean[0, :, :0], old.matern)
+    )
     columns = torch.cat([torch.arange(term.n_known, device=kept.device), term.n_known + kept])
     covariance = term.covariance[:, columns][:, :, columns]
-    smaller = Term(term.rows, term.loadings[:, columns], covariance, term.prior_mean[:, columns], term.prior_sd[columns], process)
+    smaller = Term(
+        term.rows, term.loadings[:, columns], covariance, term.prior_mean[:, columns], term.prior_sd[columns], process
+    )
     return ascent.measure(view, smaller, piece.neurons)
 
 

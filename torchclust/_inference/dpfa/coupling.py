@@ -13,7 +13,9 @@ def penalty(state: State) -> float:
     if state.coupling is None or state.shared is None:
         return 0.0
     (centre, variance, reach), spread = state.coupling, state.shared.prior_sd[state.shared.n_known :]
-    return float((variance[state.labels] / spread**2).sum() / 2 + normal_divergence(centre, variance, 0.0, reach**2).sum())
+    return float(
+        (variance[state.labels] / spread**2).sum() / 2 + normal_divergence(centre, variance, 0.0, reach**2).sum()
+    )
 
 
 def couple(state: State) -> State:

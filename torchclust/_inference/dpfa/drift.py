@@ -45,14 +45,19 @@ def _measure(view: View, drift: Drift) -> tuple[Tensor, Potentials]:
         precision.index_add_(1, segment, weight)
         gradient.index_add_(1, segment, chunk.counts - weight)
     gradient = torch.minimum(gradient, 2 * precision + 2)  # a longer Newton step on exp would overshoot
-    return bound, Potentials(precision.double()[..., None, None], gradient[..., None] + precision[..., None] * process.mean)
+    return bound, Potentials(
+        precision.double()[..., None, None], gradient[..., None] + precision[..., None] * process.mean
+    )
 
 
 def _choose(better: Tensor, new: Process, old: Process) -> Process:
     def pick(a: Tensor, b: Tensor) -> Tensor:
         return torch.where(better.view(-1, *[1] * (a.dim() - 1)), a, b)
 
-    kernel, better_kernel = Kernel(*map(pick, new.kernel, old.kernel)), Kernel(*map(pick, new.better_kernel, old.better_kernel))
+    kernel, better_kernel = (
+        Kernel(*map(pick, new.kernel, old.kernel)),
+        Kernel(*map(pick, new.better_kernel, old.better_kernel)),
+    )
     potentials = Potentials(*map(pick, new.potentials, old.potentials))
     return Process(kernel, potentials, *map(pick, new[2:5], old[2:5]), better_kernel, False)  # type: ignore[call-arg,arg-type]
 

@@ -17,6 +17,7 @@ from typing import NamedTuple
 
 import numpy as np
 import torch
+from scipy.cluster.hierarchy import ward
 from scipy.spatial import KDTree
 
 from torchclust._data.counts import Counts
@@ -65,21 +66,27 @@ def is_structured(found: Evidence, rng: np.random.Generator, draws: int = 40) ->
     """Whether the loadings are more than one Gaussian cloud.
 
     Of all distributions with a given covariance the Gaussian has the greatest entropy, so after whitening,
-    neighbours that lie closer than in Gaussian samples are a sign of structure.
+    neighbours that lie closer than in Gaussian samples are a sign of structure. So is little scatter within 2, 3 or
+    5 groups, which shows a few broad clusters sooner.
     """
     centred = found.loadings - found.loadings.mean(0)
     power, axes = np.linalg.eigh(centred.T @ centred / len(centred))
-    points = centred @ axes[:, power > 0.5 * np.diag(axes.T @ found.doubt.mean(0) @ axes)]
-    points = points[rng.permutation(len(points))[:2000]]
-    if not 0 < points.shape[1] < len(points) - 4:
-        return False
+    points = (centred @ axes[:, power > 0.5 * np.diag(axes.T @ found.doubt.mean(0) @ axes)])[
+        rng.permutation(len(centred))[:400], ::-1
+    ]
 
-    def entropy(cloud: np.ndarray) -> float:
+    def compactness(cloud: np.ndarray) -> np.ndarray:
         white = np.linalg.svd(cloud - cloud.mean(0), full_matrices=False)[0]
-        return float(np.log(KDTree(white).query(white, 4)[0][:, 1:] + 1e-12).mean())
+        entropy = np.log(KDTree(white).query(white, [2, 3, 4])[0] + 1e-12).mean()
+        return np.array([entropy, *np.sqrt(np.cumsum(ward(white)[:, 2] ** 2)[[-2, -3, -5]])])
 
-    chance = [entropy(rng.standard_normal(points.shape)) for _ in range(draws)]
-    return bool(entropy(points) < np.mean(chance) - 4 * np.std(chance))
+    # Structure along the leading axes would drown among many others, so those are tested by themselves too.
+    for size in sorted({min(size, points.shape[1], len(points) - 6) for size in (1, 2, points.shape[1])}, reverse=True):
+        if size > 0:
+            chance = np.array([compactness(rng.standard_normal((len(points), size))) for _ in range(draws)])
+            if (compactness(points[:, :size]) < chance.mean(0) - 4.5 * chance.std(0)).any():
+                return True
+    return False
 
 
 def _standardized(found: Evidence, resolution: float) -> tuple[Evidence, np.ndarray]:
@@ -96,7 +103,9 @@ def _standardized(found: Evidence, resolution: float) -> tuple[Evidence, np.ndar
     within = resolution * variance.mean()
     unit *= within**0.5
     precision, doubt = axes.T @ found.precision @ axes, axes.T @ found.doubt @ axes
-    scaled = Evidence(precision * unit[..., None] ** 2, shift * unit @ axes, loadings / unit @ axes, doubt / unit[..., None] ** 2)
+    scaled = Evidence(
+        precision * unit[..., None] ** 2, shift * unit @ axes, loadings / unit @ axes, doubt / unit[..., None] ** 2
+    )
     return scaled, np.maximum(variance / within, 1e-9)
 
 

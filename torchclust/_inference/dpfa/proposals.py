@@ -15,25 +15,30 @@ from torchclust._inference.smoothing import correlations
 _ALIKE = 0.35  # a first guess joins neurons down to this share of the absolute correlation of close pairs
 
 
-def first_guess(signals: Tensor, rank: int) -> np.ndarray:
-    """Group neurons by the subspace that their signals lie in; a rank of zero is read off the spectrum.
+def affinity(signals: Tensor, rank: int) -> np.ndarray:
+    """How nearly each two neurons' signals lie in one subspace, from 0 to 1. A rank of zero is read off the spectrum.
 
     Whitening makes the subspaces of independent populations orthogonal, and keeps a strong common drive
     from making all neurons look alike.
     """
-    if len(signals) == 1:
-        return np.zeros(1, np.int64)
     power, vectors = (part.flip(-1) for part in torch.linalg.eigh(signals.double() @ signals.double().T))
     power = power.clamp(min=1e-12)
     rank = rank or max(1, int((power > 4 * power.median()).sum()))
     whitened = vectors[:, :rank] * (power[:rank] / (power[:rank] + power[:rank].median() / 4)).sqrt()
-    affinity = correlations(whitened).abs().cpu().numpy()
-    tree = summaries.tree(affinity)
+    return correlations(whitened).abs().cpu().numpy()
+
+
+def first_guess(signals: Tensor, rank: int) -> np.ndarray:
+    """Group neurons by their affinity."""
+    if len(signals) == 1:
+        return np.zeros(1, np.int64)
+    alike = affinity(signals, rank)
+    tree = summaries.tree(alike)
     closest = 1 - float(np.quantile(tree[:, 2], 0.25))  # noise lowers all correlations alike
     labels = summaries.by_size(fcluster(tree, 1 - _ALIKE * closest, "distance"))
     sizes = np.bincount(labels)
     groups = max(1, int((sizes > 1).sum()))
-    closeness = affinity @ np.eye(len(sizes))[labels][:, :groups] / sizes[:groups]
+    closeness = alike @ np.eye(len(sizes))[labels][:, :groups] / sizes[:groups]
     return np.where(labels < groups, labels, closeness.argmax(1))
 
 
@@ -41,7 +46,9 @@ def _fiedler_cut(affinity: Tensor) -> Tensor:
     """The two-way split along the second eigenvector with the least normalised cut."""
     affinity = affinity.double().clone().fill_diagonal_(0) + 1e-6
     degree = affinity.sum(1)
-    order = (torch.linalg.eigh(affinity / (degree[:, None] * degree).sqrt()).eigenvectors[:, -2] / degree.sqrt()).argsort()
+    order = (
+        torch.linalg.eigh(affinity / (degree[:, None] * degree).sqrt()).eigenvectors[:, -2] / degree.sqrt()
+    ).argsort()
     volume = degree[order].cumsum(0)[:-1]
     cut = volume - affinity[order][:, order].cumsum(0).cumsum(1).diagonal()[:-1]
     return order.argsort() <= (cut / volume + cut / (degree.sum() - volume)).argmin()
@@ -68,15 +75,20 @@ def splits(loadings: Tensor, paths: Tensor) -> list[Tensor]:
     return found
 
 
-def merges(signals: Tensor, groups: list[Tensor]) -> list[tuple[int, int]]:
-    """Pair each cluster with the one whose signals are most like its own."""
+def merges(signals: Tensor, groups: list[Tensor]) -> list[tuple[int, ...]]:
+    """Pair each cluster with the one most like it; and join all that a fresh guess would, as pairs may gain nothing."""
     if len(groups) < 2:
         return []
     member = signals.new_zeros(len(signals), len(groups))
     for label, rows in enumerate(groups):
         member[rows, label] = 1 / len(rows)
     affinity = (member.T @ correlations(signals).square() @ member).fill_diagonal_(-1)
-    return sorted({(min(a, b), max(a, b)) for a, b in enumerate(affinity.argmax(1).tolist())})
+    pairs = {(min(a, b), max(a, b)) for a, b in enumerate(affinity.argmax(1).tolist())}
+    guess = first_guess(signals, 0)
+    homes = np.array([np.bincount(guess[rows.cpu().numpy()]).argmax() for rows in groups])
+    return sorted(
+        pairs | {tuple(np.flatnonzero(homes == home).tolist()) for home in homes if np.sum(homes == home) > 2}
+    )
 
 
 def birth(residuals: Tensor) -> Tensor:
@@ -86,7 +98,9 @@ def birth(residuals: Tensor) -> Tensor:
     return ((unit @ unit[centred.square().sum(1).argmax()]).abs() > _ALIKE).nonzero()[:, 0]
 
 
-def _beyond_chance(paths: list[Tensor], statistic: Callable[[Tensor], Tensor], sigmas: float, rng: np.random.Generator) -> Tensor | None:
+def _beyond_chance(
+    paths: list[Tensor], statistic: Callable[[Tensor], Tensor], sigmas: float, rng: np.random.Generator
+) -> Tensor | None:
     """Return the clusters' orthonormal paths side by side, if a statistic of their overlaps is higher than chance.
 
     Chance is judged by shifting each cluster in time at random.

@@ -13,11 +13,9 @@ from torchclust._chains.process import infer
 from torchclust._data.counts import Counts, first_bins
 from torchclust._inference.dpfa import ascent, building, scores, whole
 from torchclust._inference.dpfa.view import View
+from torchclust._likelihoods import predicted_rate
 from torchclust._models.dpfa.state import State, Term, background
 from torchclust.priors import _Prior
-
-# Where a whole cluster is unobserved, the far tail of the log-normal would dominate the expected rate.
-_LARGEST_VARIANCE = 4.0
 
 
 def reordered(state: State, order: np.ndarray) -> State:
@@ -37,18 +35,21 @@ def on_all_bins(state: State, data: Counts) -> State:
         old = term.process
         if old.size == 0:
             return term._replace(process=building.resting(old.kernel, first, old.matern))
-        parts = (part.new_zeros(1, len(first), *part.shape[2:]).index_copy_(1, bins, part) for part in old.potentials)
-        return term._replace(process=infer(old.kernel, Potentials(*parts), first, old.matern))
+        return term._replace(
+            process=infer(old.kernel, Potentials(*map(data.spread, old.potentials)), first, old.matern)
+        )
 
     nearest = torch.searchsorted(bins, torch.arange(len(first))).clamp(max=len(bins) - 1)
     drift = state.drift and state.drift._replace(segment=state.drift.segment[nearest])
-    return state._replace(clusters=tuple(map(extended, state.clusters)), shared=state.shared and extended(state.shared), drift=drift)
+    return state._replace(
+        clusters=tuple(map(extended, state.clusters)), shared=state.shared and extended(state.shared), drift=drift
+    )
 
 
 def rates(state: State, covariates: Tensor, columns: Tensor) -> Tensor:
     """The (neurons, columns) expected counts."""
     mean, variance = background(state, covariates, torch.arange(len(state.labels)), columns)
-    return (mean + variance.clamp(max=_LARGEST_VARIANCE) / 2).clamp(-60, 30).exp()
+    return predicted_rate(mean, variance)
 
 
 class Frame(NamedTuple):
@@ -98,8 +99,20 @@ def newcomer_scores(state: State, data: Counts, prior: _Prior) -> Tensor:
     table = torch.tensor([size + prior._join_offset for size in state.sizes]).double().log().repeat(data.n_neurons, 1)
     if state.shared is not None:
         view, known = View(data, bare, "shared"), state.shared.n_known
-        loose = state.shared.prior_sd if state.coupling is None else torch.cat([state.shared.prior_sd[:known], (state.shared.prior_sd[known:] ** 2 + state.coupling.reach**2).sqrt()])
-        term, neurons, _ = scores.adopt(view, state.shared._replace(prior_mean=0 * state.shared.prior_mean, prior_sd=loose), bare.neurons, 10, dispersion=True)
+        loose = (
+            state.shared.prior_sd
+            if state.coupling is None
+            else torch.cat(
+                [state.shared.prior_sd[:known], (state.shared.prior_sd[known:] ** 2 + state.coupling.reach**2).sqrt()]
+            )
+        )
+        term, neurons, _ = scores.adopt(
+            view,
+            state.shared._replace(prior_mean=0 * state.shared.prior_mean, prior_sd=loose),
+            bare.neurons,
+            10,
+            dispersion=True,
+        )
         bare = bare._replace(shared=term, neurons=neurons)
         if state.coupling is not None:
             precision = torch.linalg.inv(term.covariance[:, known:, known:])
@@ -107,7 +120,9 @@ def newcomer_scores(state: State, data: Counts, prior: _Prior) -> Tensor:
             table += _under_centres(precision - torch.diag(loose[known:] ** -2), shift, state)
     view = View(data, bare, "clusters")
     if bare.shared is None and bare.neurons.dispersion is not None:  # take the least dispersion that any cluster needs
-        fits = [scores.adopt(view, cluster, bare.neurons, 6, dispersion=True)[1].dispersion for cluster in state.clusters]
+        fits = [
+            scores.adopt(view, cluster, bare.neurons, 6, dispersion=True)[1].dispersion for cluster in state.clusters
+        ]
         bare = bare._replace(neurons=bare.neurons._replace(dispersion=torch.stack(fits).amin(0)))  # type: ignore[arg-type]
     return table + scores.assignment_scores(view, state.clusters, bare.neurons, members=False)
 
@@ -115,6 +130,13 @@ def newcomer_scores(state: State, data: Counts, prior: _Prior) -> Tensor:
 def _under_centres(precision: Tensor, shift: Tensor, state: State) -> Tensor:
     """The (neurons, clusters) log integral of each neuron's potential under each cluster's prior on loadings."""
     assert state.coupling is not None and state.shared is not None
-    variance, centre = state.shared.prior_sd[state.shared.n_known :] ** 2 + state.coupling.centre_variance, state.coupling.centre
+    variance, centre = (
+        state.shared.prior_sd[state.shared.n_known :] ** 2 + state.coupling.centre_variance,
+        state.coupling.centre,
+    )
     joint, pull = precision[:, None] + torch.diag_embed(1 / variance), shift[:, None] + centre / variance
-    return ((pull * torch.linalg.solve(joint, pull[..., None])[..., 0]).sum(2) - torch.logdet(joint) - (centre**2 / variance + variance.log()).sum(1)) / 2
+    return (
+        (pull * torch.linalg.solve(joint, pull[..., None])[..., 0]).sum(2)
+        - torch.logdet(joint)
+        - (centre**2 / variance + variance.log()).sum(1)
+    ) / 2

@@ -21,7 +21,9 @@ _HOPELESS = 300.0  # nats
 _CHAIN_CELLS = 1 << 21
 
 
-def adopt(view: View, cluster: Term, neurons: Neurons, steps: int = 3, dispersion: bool = False) -> tuple[Term, Neurons, Tensor]:
+def adopt(
+    view: View, cluster: Term, neurons: Neurons, steps: int = 3, dispersion: bool = False
+) -> tuple[Term, Neurons, Tensor]:
     """Fit the view's neurons to a cluster's latents, which stay as they are; also return their bounds."""
     count = len(view.rows)
     prior_mean = cluster.prior_mean[:1].expand(count, -1)
@@ -34,7 +36,9 @@ def adopt(view: View, cluster: Term, neurons: Neurons, steps: int = 3, dispersio
 
 def _bounds(view: View, term: Term, neurons: Neurons) -> Tensor:
     parts = ascent.evaluate(view, term, neurons)
-    expected = torch.stack([likelihoods.kernel(p.chunk.counts, p.mean, p.expectation.rate, neurons.dispersion) for p in parts])
+    expected = torch.stack(
+        [likelihoods.kernel(p.chunk.counts, p.mean, p.expectation.rate, neurons.dispersion) for p in parts]
+    )
     return ascent.neuron_bounds(view, term, neurons, expected.sum(0)).nan_to_num(-1e30, neginf=-1e30)
 
 
@@ -79,11 +83,17 @@ def assignment_scores(view: View, clusters: tuple[Term, ...], neurons: Neurons, 
     for label, cluster in enumerate(clusters if members else ()):
         own_view, own = view.take(cluster.rows), neurons.take(cluster.rows)
         totals[label] = ascent.measure(own_view, cluster, own).target or totals[label]
-        table[cluster.rows, label] = _bounds(own_view, cluster, own) + _response(own_view, cluster, own, totals[label], -1)
+        table[cluster.rows, label] = _bounds(own_view, cluster, own) + _response(
+            own_view, cluster, own, totals[label], -1
+        )
         inside[cluster.rows, label] = True
     rivals = table.masked_fill(inside, -torch.inf)
-    close = (rivals >= rivals.topk(min(_RIVALS, len(clusters)), 1).values[:, -1:]) & (rivals > table.amax(1, keepdim=True) - _HOPELESS)
+    close = (rivals >= rivals.topk(min(_RIVALS, len(clusters)), 1).values[:, -1:]) & (
+        rivals > table.amax(1, keepdim=True) - _HOPELESS
+    )
     for label, (term, fitted, _) in enumerate(adopted):
         if len(rows := close[:, label].nonzero()[:, 0]) and term.process.size:
-            table[rows, label] += _response(_narrow(view, rows), term.take(rows), fitted.take(rows), clusters[label].process.potentials, 1)
+            table[rows, label] += _response(
+                _narrow(view, rows), term.take(rows), fitted.take(rows), clusters[label].process.potentials, 1
+            )
     return table

@@ -17,6 +17,8 @@ from torchclust._inference.dpfa import ascent, building, proposals, scores, whol
 from torchclust._inference.dpfa.ascent import Piece
 from torchclust._inference.dpfa.settings import MOST_FACTORS, Settings
 from torchclust._inference.dpfa.view import View
+from torchclust._inference.engine import join_log_prior
+from torchclust._inference.smoothing import principal_components
 from torchclust._models.dpfa.state import Neurons, State
 
 _WRONG_NUMBER = 1e9  # nats per cluster too many or too few, when their number is given
@@ -31,21 +33,15 @@ class Move(NamedTuple):
     added: list[Piece]
 
 
-def join_log_prior(settings: Settings, labels: Tensor, clusters: int) -> Tensor:
-    """The (neurons, clusters) log prior weight of joining, given where the other neurons are."""
-    member = torch.nn.functional.one_hot(labels, clusters).double()
-    others = member.sum(0) - member
-    alone = settings.prior._log_open(len(labels), clusters - 1)
-    return torch.where(others > 0, (others + settings.prior._join_offset).log(), alone)
-
-
 class Search:
     """One round of moves, with the shared term and the drift held still.
 
     ``tried`` names the proposals that earlier rounds have turned down; this round adds to it.
     """
 
-    def __init__(self, data: Counts, state: State, settings: Settings, width: int, tried: set[str], exact: bool = False) -> None:
+    def __init__(
+        self, data: Counts, state: State, settings: Settings, width: int, tried: set[str], exact: bool = False
+    ) -> None:
         self.data, self.settings, self.width, self.tried = data, settings, width, tried
         self.target = settings.n_clusters if exact else None
         self.view, self._state = View(data, state, "clusters"), state
@@ -86,6 +82,7 @@ class Search:
             rows = piece.term.rows
             view, tolerance = self.view.take(rows), whole.tolerance(self.data, len(rows))
             piece = ascent.settle(view, piece, 6, tolerance)
+            piece = building.without_dead(view, piece) if self.settings.latent_dim is None else piece
             if self.settings.latent_dim is None and self._is_new("factors", rows):
                 size, piece = piece.term.process.size, building.prune(view, piece, tolerance)
                 if piece.term.process.size == size:
@@ -104,12 +101,16 @@ class Search:
                 view, tolerance = self.view.take(rows), whole.tolerance(self.data, len(rows))
                 richer = self.fit(rows, missed, self._state.neurons, 1, piece.bound)
                 if richer.bound > piece.bound:
-                    self.pieces[index] = building.grow(view, richer, min(MOST_FACTORS, len(rows) - 1), self.width, tolerance)
+                    self.pieces[index] = building.grow(
+                        view, richer, min(MOST_FACTORS, len(rows) - 1), self.width, tolerance
+                    )
 
     def preferences(self) -> Tensor:
         """The (neurons, clusters) unnormalised log probability of each label, given all the others."""
         state = self.state
-        return scores.assignment_scores(self.view, state.clusters, state.neurons) + join_log_prior(self.settings, state.labels, len(self.pieces))
+        return scores.assignment_scores(self.view, state.clusters, state.neurons) + join_log_prior(
+            self.settings.prior, state.labels, len(self.pieces)
+        )
 
     def membership(self) -> Tensor:
         """The (neurons, clusters) probability of each label.
@@ -121,14 +122,20 @@ class Search:
         state, labels = self.state, self.state.labels
         if self.settings.frozen or len(self.pieces) == 1:
             return torch.nn.functional.one_hot(labels).double()
-        table, prior = self.preferences(), join_log_prior(self.settings, labels, len(self.pieces))
+        table, prior = self.preferences(), join_log_prior(self.settings.prior, labels, len(self.pieces))
         if (1 - table.softmax(1).amax(1)).sum() > 0.5:
             in_company = torch.tensor(state.sizes, device=labels.device)[labels] > 1
             fold = torch.where(in_company, labels.argsort(stable=True).argsort() % _FOLDS, -1)
             for number in fold[in_company].unique():
                 held = (fold == number).nonzero()[:, 0]
-                rest = [self._regrouped(p, p.term.rows[fold[p.term.rows] != number], state.neurons, prune=False).term for p in self.pieces]
-                table[held] = scores.assignment_scores(self.view.take(held), tuple(rest), state.neurons.take(held), members=False) + prior[held]
+                rest = [
+                    self._regrouped(p, p.term.rows[fold[p.term.rows] != number], state.neurons, prune=False).term
+                    for p in self.pieces
+                ]
+                table[held] = (
+                    scores.assignment_scores(self.view.take(held), tuple(rest), state.neurons.take(held), members=False)
+                    + prior[held]
+                )
         return table.softmax(1)
 
     def reassign(self) -> bool:
@@ -145,15 +152,25 @@ class Search:
         # A misplaced neuron may have claimed a factor where it is, and need a new one where it belongs.
         doubtful = margin.argsort(descending=True)[: int((margin > margin.median().clamp(max=0) / 4).sum())]
         groups = list(doubtful[:_SINGLE_MOVES].split(1)) if len(doubtful) else []
-        groups += [p.term.rows for p in self.pieces if len(p.term.rows) > 1 and margin[p.term.rows].sum() > -10 * len(p.term.rows) ** 0.5]
-        keys = [(rows, elsewhere[rows], (labels == elsewhere[rows[0]]) | (labels == labels[rows[0]])) for rows in groups]
+        groups += [
+            p.term.rows
+            for p in self.pieces
+            if len(p.term.rows) > 1 and margin[p.term.rows].sum() > -10 * len(p.term.rows) ** 0.5
+        ]
+        keys = [
+            (rows, elsewhere[rows], (labels == elsewhere[rows[0]]) | (labels == labels[rows[0]])) for rows in groups
+        ]
         groups, signals = [key[0] for key in keys if self._is_new("move", *key)], self.signals()[0]
-        return self._apply([self._moved(labels, rows, elsewhere, signals if len(rows) == 1 else None) for rows in groups])
+        return self._apply(
+            [self._moved(labels, rows, elsewhere, signals if len(rows) == 1 else None) for rows in groups]
+        )
 
     def restructure(self) -> None:
         """Try splits, merges and a birth."""
         (signals, missed), neurons = self.signals(), self.state.neurons
-        self._apply([*self._merges(signals, neurons), *self._splits(signals, neurons), *self._birth(signals, missed, neurons)])
+        self._apply(
+            [*self._merges(signals, neurons), *self._splits(signals, neurons), *self._birth(signals, missed, neurons)]
+        )
 
     def _is_new(self, kind: str, *parts: Tensor) -> bool:
         name = kind + hashlib.sha1(repr([part.tolist() for part in parts]).encode(), usedforsecurity=False).hexdigest()
@@ -167,7 +184,11 @@ class Search:
             return -math.inf
         old = [len(piece.term.rows) for piece in self.pieces]
         new = [size for index, size in enumerate(old) if index not in removed] + sizes
-        return sum(self.pieces[index].bound for index in removed) + self.settings.prior.log_prob(old) - self.settings.prior.log_prob(new)
+        return (
+            sum(self.pieces[index].bound for index in removed)
+            + self.settings.prior.log_prob(old)
+            - self.settings.prior.log_prob(new)
+        )
 
     def _regrouped(self, piece: Piece, rows: Tensor, neurons: Neurons, prune: bool = True) -> Piece:
         """A cluster's latents with other members."""
@@ -190,33 +211,48 @@ class Search:
 
     def _merges(self, signals: Tensor, neurons: Neurons) -> Iterator[Move]:
         groups = [piece.term.rows for piece in self.pieces]
-        for a, b in proposals.merges(signals, groups):
-            rows, removed = torch.cat([groups[a], groups[b]]).sort().values, frozenset((a, b))
+        for joined in proposals.merges(signals, groups):
+            rows, removed = torch.cat([groups[k] for k in joined]).sort().values, frozenset(joined)
             if self._is_new("merge", rows):
-                factors = max(self.pieces[a].term.process.size, self.pieces[b].term.process.size)
+                factors = max(2, *(self.pieces[k].term.process.size for k in joined))
                 yield Move(removed, [self.fit(rows, signals, neurons, factors, self._rival(removed, [len(rows)]))])
 
     def _splits(self, signals: Tensor, neurons: Neurons) -> Iterator[Move]:
         for index, piece in enumerate(self.pieces):
             rows, factors = piece.term.rows, piece.term.process.size - 1
-            if len(rows) < 2 or (factors == 0 and self.target is None and self.settings.latent_dim is None) or not self._is_new("split", rows):
+            if (
+                len(rows) < 2
+                or (factors == 0 and self.target is None and self.settings.latent_dim is None)
+                or not self._is_new("split", rows)
+            ):
                 continue  # without factors, the members differ in nothing that a split could use
-            for side in proposals.splits(piece.term.loadings, piece.term.process.mean[0]):
+            parts = (
+                (piece.term.loadings, piece.term.process.mean[0]) if factors else principal_components(signals[rows], 2)
+            )
+            for side in proposals.splits(*parts):
                 smaller, larger = sorted((rows[side], rows[~side]), key=len)
                 rival = self._rival(frozenset([index]), [len(smaller), len(larger)])
                 first = self.fit(smaller, signals, neurons, factors)
-                yield Move(frozenset([index]), [first, self.fit(larger, signals, neurons, factors, rival - first.bound)])
+                yield Move(
+                    frozenset([index]), [first, self.fit(larger, signals, neurons, factors, rival - first.bound)]
+                )
 
     def _birth(self, signals: Tensor, missed: Tensor, neurons: Neurons) -> Iterator[Move]:
         rows, labels = proposals.birth(missed), self.state.labels
         if len(rows) and self._is_new("birth", rows):
             rest, touched = labels.index_fill(0, rows, -1), sorted(set(labels[rows].tolist()))
-            left = [self._regrouped(self.pieces[k], (rest == k).nonzero()[:, 0], neurons) for k in touched if (rest == k).any()]
+            left = [
+                self._regrouped(self.pieces[k], (rest == k).nonzero()[:, 0], neurons)
+                for k in touched
+                if (rest == k).any()
+            ]
             yield Move(frozenset(touched), [*left, self.fit(rows, signals, neurons, 2)])
 
     def _after(self, moves: list[Move]) -> list[Piece]:
         removed = {index for move in moves for index in move.removed}
-        return [p for index, p in enumerate(self.pieces) if index not in removed] + [p for move in moves for p in move.added]
+        return [p for index, p in enumerate(self.pieces) if index not in removed] + [
+            p for move in moves for p in move.added
+        ]
 
     def objective(self, moves: list[Move] | None = None) -> float:
         pieces = self._after(moves or [])
@@ -228,7 +264,11 @@ class Search:
         """Accept the best moves that do not overlap. A fixed number of clusters may need two at once."""
         options = [[move] for move in moves]
         if self.target is not None:
-            options += [[a, b] for a, b in itertools.combinations(moves, 2) if not a.removed & b.removed and len(self._after([a, b])) == len(self.pieces)]
+            options += [
+                [a, b]
+                for a, b in itertools.combinations(moves, 2)
+                if not a.removed & b.removed and len(self._after([a, b])) == len(self.pieces)
+            ]
         accepted: list[Move] = []
         for option in sorted(options, key=self.objective, reverse=True):
             overlaps = any(a.removed & b.removed for a in option for b in accepted)

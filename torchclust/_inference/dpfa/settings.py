@@ -26,4 +26,4 @@ class Settings:
     matern: bool = False
     start: np.ndarray | None = None  # labels to start from
     frozen: bool = False  # the labels stay as they start
-    resolution: float = 0.65
+    resolution: float = 0.6

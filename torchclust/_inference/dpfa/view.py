@@ -27,7 +27,9 @@ class Chunk(NamedTuple):
 class View:
     """Some neurons' counts, and their log rates without the baseline and without one part of the model."""
 
-    def __init__(self, data: Counts, state: State, part: str, rows: Tensor | None = None, whole: Chunk | None = None) -> None:
+    def __init__(
+        self, data: Counts, state: State, part: str, rows: Tensor | None = None, whole: Chunk | None = None
+    ) -> None:
         self.data, self.state, self.part = data, state, part
         self.rows = torch.arange(data.n_neurons, device=data.device) if rows is None else rows
         self.tally = Tally(data.tally[0], data.tally[1][self.rows])

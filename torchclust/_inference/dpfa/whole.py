@@ -35,7 +35,9 @@ def expected_log_likelihood(data: Counts, state: State) -> float:
     for span in data.spans(data.n_neurons):
         counts, observed = data.read(slice(None), span)
         mean, variance = background(state, data.covariates, rows, span)
-        total += likelihoods.kernel(counts, mean, likelihoods.expect(counts, observed, mean, variance, dispersion).rate, dispersion)
+        total += likelihoods.kernel(
+            counts, mean, likelihoods.expect(counts, observed, mean, variance, dispersion).rate, dispersion
+        )
     return float(total.sum())
 
 
@@ -72,30 +74,45 @@ def shared_piece(data: Counts, state: State) -> tuple[View, Piece]:
     return view, ascent.measure(view, state.shared, state.neurons)
 
 
-def sweep(data: Counts, state: State, repeats: int = 1, learn: bool = True) -> State:
-    """Update the shared term, the drift and every cluster in turn. The bound cannot fall."""
+def sweep_common(data: Counts, state: State, repeats: int, learn: bool = True) -> State:
+    """Update the shared term, its prior and the drift."""
     if state.shared is not None:
-        state = with_shared(state, ascent.settle(*shared_piece(data, state), repeats, tolerance(data, data.n_neurons) / 4, learn=learn))
-        state = coupling.improve(state) if learn else state
-    state = improve_drift(data, state, learn=learn)
-    if state.shared is not None and not any(term.process.size for term in state.clusters):
+        piece = ascent.settle(*shared_piece(data, state), repeats, tolerance(data, data.n_neurons) / 4, learn=learn)
+        state = coupling.improve(with_shared(state, piece)) if learn else with_shared(state, piece)
+    return improve_drift(data, state, learn=learn)
+
+
+def sweep_cluster(data: Counts, state: State, label: int, repeats: int, learn: bool = True) -> State:
+    term = state.clusters[label]
+    if state.shared is not None and term.process.size == 0:  # the shared term has updated these neurons already
         return state
-    everyone, pieces = View(data, state, "clusters"), []
-    for term in state.clusters:
-        if state.shared is not None and term.process.size == 0:
-            pieces.append(Piece(term, state.neurons.take(term.rows), math.nan, None))
-            continue
-        view = everyone.take(term.rows)
-        piece = ascent.measure(view, term, state.neurons.take(term.rows))
-        pieces.append(ascent.settle(view, piece, repeats, tolerance(data, len(term.rows)) / 4, learn=learn)._replace(target=None))
-    return with_clusters(state, pieces)
+    view = View(data, state, "clusters", term.rows)
+    piece = ascent.settle(
+        view,
+        ascent.measure(view, term, state.neurons.take(term.rows)),
+        repeats,
+        tolerance(data, len(term.rows)) / 4,
+        learn=learn,
+    )
+    clusters = (*state.clusters[:label], piece.term, *state.clusters[label + 1 :])
+    return state._replace(neurons=state.neurons.put(term.rows, piece.neurons), clusters=clusters)
+
+
+def sweep(data: Counts, state: State, repeats: int = 1, learn: bool = True) -> State:
+    """Update every part in turn. The bound cannot fall."""
+    state = sweep_common(data, state, repeats, learn)
+    for label in range(len(state.clusters)):
+        state = sweep_cluster(data, state, label, repeats, learn)
+    return state
 
 
 def total_signal(data: Counts, state: State, width: int) -> torch.Tensor:
     """The (neurons, bins) log rate that all latents together explain, plus what they have missed."""
     rows, span = torch.arange(data.n_neurons, device=data.device), slice(0, data.n_bins)
     counts, observed = data.read(slice(None), span)
-    weight = likelihoods.expect(counts, observed, *background(state, data.covariates, rows, span), state.neurons.dispersion).weight
+    weight = likelihoods.expect(
+        counts, observed, *background(state, data.covariates, rows, span), state.neurons.dispersion
+    ).weight
     total = log_ratio(counts, weight, width)
     for term in state.terms:
         total[term.rows] += building.fitted(term)
@@ -109,10 +126,14 @@ def at_rest(state: State, data: Counts) -> State:
         return term._replace(process=building.resting(term.process.kernel, data.first, term.process.matern))
 
     drift = state.drift and new_drift(data, state.drift.process.kernel)
-    return state._replace(clusters=tuple(map(emptied, state.clusters)), shared=state.shared and emptied(state.shared), drift=drift)
+    return state._replace(
+        clusters=tuple(map(emptied, state.clusters)), shared=state.shared and emptied(state.shared), drift=drift
+    )
 
 
-def converge(data: Counts, state: State, prior: _Prior, rounds: int, learn: bool = True, rival: float = -math.inf) -> tuple[State, float]:
+def converge(
+    data: Counts, state: State, prior: _Prior, rounds: int, learn: bool = True, rival: float = -math.inf
+) -> tuple[State, float]:
     """Sweep until the bound stops rising, or clearly cannot reach a rival's; return it with the state."""
     value = -math.inf
     for _ in range(rounds):

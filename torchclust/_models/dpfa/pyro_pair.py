@@ -10,7 +10,7 @@ from torch import Tensor, nn
 
 from torchclust._data.counts import Counts
 from torchclust._models.dpfa.state import BASELINE_SD, State, Term, occam_cost
-from torchclust._models.parameters import FreePotentials, Gaussian, Positive, Stationary
+from torchclust._models.parameters import FreePotentials, Gaussian, Pair, Positive, Stationary
 from torchclust._models.partition import partition_guide, partition_model
 from torchclust.priors import _Prior
 
@@ -30,8 +30,10 @@ class _TermPair(nn.Module):
         self.name, self.pinned, self.known = name, int((term.prior_sd == 0).sum()), term.n_known
         self.register_buffer("rows", term.rows.clone())
         free = slice(self.pinned, None)
-        self.loadings = Gaussian(term.loadings[:, free], term.covariance[:, free, free]) if len(term.prior_sd[free]) else None
-        self.dynamics = Stationary(term.process) if term.process.size else None
+        self.loadings = (
+            Gaussian(term.loadings[:, free], term.covariance[:, free, free]) if len(term.prior_sd[free]) else None
+        )
+        self.dynamics = Stationary(term.process.kernel, term.process.matern) if term.process.size else None
         self.potentials = FreePotentials(term.process.potentials) if term.process.size else None
 
     def model(self, first: Tensor, covariates: Tensor, mean: Tensor | float = 0.0, sd: Tensor | float = 1.0) -> Tensor:
@@ -53,27 +55,22 @@ class _TermPair(nn.Module):
             pyro.sample(f"{self.name}_loadings", self.loadings())
 
 
-class MixDPFAPair(nn.Module):
-    """``model`` and ``guide`` take no arguments, and hold all their parameters in this module.
+class MixDPFAPair(Pair):
+    """``model`` and ``guide`` hold all their parameters in this module.
 
     The guide is a point mass on the fit's partition, and the sites of each cluster are laid out for it.
     The site ``counts`` has shape (neurons, bins), with the trials end to end.
     """
 
-    counts: Tensor
-    observed: Tensor
     covariates: Tensor
-    first: Tensor
     labels: Tensor
     segment: Tensor
 
     def __init__(self, state: State, data: Counts, prior: _Prior) -> None:
         super().__init__()
-        counts, observed = data.read(slice(None), slice(0, data.n_bins))
-        observed = torch.ones_like(counts) if observed is None else observed
-        buffers = {"counts": counts.double(), "observed": observed > 0, "covariates": data.covariates.double(), "first": data.first, "labels": state.labels}
-        for name, value in buffers.items():
-            self.register_buffer(name, value.clone())
+        self.hold(data)
+        self.register_buffer("covariates", data.covariates.double())
+        self.register_buffer("labels", state.labels)
         self.prior, self.sizes = prior, np.array(state.sizes, dtype=np.float64)
         self.baseline_prior, self.occam_cost = state.baseline_prior, occam_cost(state)
         self.baseline = Gaussian(state.neurons.baseline, state.neurons.baseline_variance)
@@ -82,8 +79,11 @@ class MixDPFAPair(nn.Module):
         self.shared = state.shared and _TermPair("shared", state.shared)
         self.centres = state.coupling and Gaussian(state.coupling.centre, state.coupling.centre_variance)
         if state.coupling is not None and state.shared is not None:
-            self.reach, self.spread = Positive(state.coupling.reach), Positive(state.shared.prior_sd[state.shared.n_known :])
-        self.drift = state.drift and Stationary(state.drift.process)
+            self.reach, self.spread = (
+                Positive(state.coupling.reach),
+                Positive(state.shared.prior_sd[state.shared.n_known :]),
+            )
+        self.drift = state.drift and Stationary(state.drift.process.kernel, matern=False)
         if state.drift is not None:
             self.drift_potentials = FreePotentials(state.drift.process.potentials)
             self.register_buffer("segment", state.drift.segment.clone())
@@ -94,16 +94,22 @@ class MixDPFAPair(nn.Module):
     def model(self, observe: bool = True) -> Tensor:
         """Return the counts; with ``observe=False`` they are drawn, as ``Predictive`` needs."""
         log_weights = partition_model(self.prior, self.sizes, self.first.device)
-        pyro.sample("labels", dist.Categorical(logits=log_weights).expand(self.labels.shape).to_event(), obs=self.labels)
+        pyro.sample(
+            "labels", dist.Categorical(logits=log_weights).expand(self.labels.shape).to_event(), obs=self.labels
+        )
         pyro.factor("point_estimates", self.counts.new_tensor(-self.occam_cost))
-        baseline = pyro.sample("baseline", dist.Normal(torch.full_like(self.baseline.mean, self.baseline_prior), BASELINE_SD).to_event())
+        baseline = pyro.sample(
+            "baseline", dist.Normal(torch.full_like(self.baseline.mean, self.baseline_prior), BASELINE_SD).to_event()
+        )
         log_rate = baseline[:, None].expand_as(self.counts)
         for cluster in self.clusters:
             log_rate = log_rate.index_add(0, cluster.rows, cluster.model(self.first, self.covariates))
         if self.shared is not None and self.centres is not None:
             centres = pyro.sample("centres", dist.Normal(torch.zeros_like(self.centres.mean), self.reach()).to_event())
             pad, known = nn.functional.pad, (self.shared.known, 0)
-            log_rate = log_rate + self.shared.model(self.first, self.covariates, pad(centres[self.labels], known), pad(self.spread(), known, value=1.0))
+            log_rate = log_rate + self.shared.model(
+                self.first, self.covariates, pad(centres[self.labels], known), pad(self.spread(), known, value=1.0)
+            )
         elif self.shared is not None:
             log_rate = log_rate + self.shared.model(self.first, self.covariates)
         if self.drift is not None:

@@ -30,7 +30,9 @@ class Neurons(NamedTuple):
         return Neurons(self[0][rows], self[1][rows], None if self.dispersion is None else self.dispersion[rows])
 
     def put(self, rows: Tensor, part: Neurons) -> Neurons:
-        return Neurons(*(old if old is None else old.index_copy(0, rows, new) for old, new in zip(self, part, strict=True)))  # type: ignore[arg-type]
+        return Neurons(
+            *(old if old is None else old.index_copy(0, rows, new) for old, new in zip(self, part, strict=True))
+        )  # type: ignore[arg-type]
 
 
 class Term(NamedTuple):
@@ -125,7 +127,9 @@ def coefficients(loadings: Tensor, covariance: Tensor) -> tuple[Tensor, Tensor]:
     return loadings.float(), second.flatten(1).float()
 
 
-def contribution(term: Term, covariates: Tensor, span: slice | Tensor, which: Tensor | slice = slice(None)) -> tuple[Tensor, Tensor]:
+def contribution(
+    term: Term, covariates: Tensor, span: slice | Tensor, which: Tensor | slice = slice(None)
+) -> tuple[Tensor, Tensor]:
     """Return the mean and variance that a term adds to its neurons' log rates."""
     mean, second = regressors(term.process, covariates[span, : term.n_known], span)
     loadings, spread = coefficients(term.loadings[which], term.covariance[which])

@@ -1,0 +1,7 @@
+# The model exactly as Wei, Stevenson and Wang (2022) define it.
+model: mixdpfa
+options:
+  latent_dim: 2
+  n_shared: 0
+  likelihood: poisson
+  prior: {kind: mfm, components: 0.2}

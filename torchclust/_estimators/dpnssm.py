@@ -1,0 +1,340 @@
+"""DPnSSM: types of response to a stimulus."""
+
+from __future__ import annotations
+
+import math
+import numbers
+from typing import Any, NamedTuple
+
+import numpy as np
+from scipy.special import expit
+
+from torchclust import _summaries as summaries
+from torchclust import priors
+from torchclust._data.recording import Recording
+from torchclust._errors import InputError, check_choice, check_integer, check_positive
+from torchclust._estimators import sampling
+from torchclust._estimators.result import Clustering, Timeline
+from torchclust._estimators.spiking import SpikingEstimator, timeline
+from torchclust._inference.engine import finished
+from torchclust._inference.responses.engine import Tabulated, means
+from torchclust._mcmc.diagnostics import shortest_interval
+from torchclust._mcmc.particles import Density, Filter
+from torchclust._mcmc.responses import ResponseSampler
+from torchclust._models.responses.laplace import laplace
+from torchclust._models.responses.pyro_pair import DPnSSMPair, Grid
+from torchclust._models.responses.series import LOG_VARIANCE_RANGE, Design, Series
+from torchclust._training.base import FitModule, Stepper
+
+_SMALLEST_RESPONSE = math.log(1.2)
+_OVERLAY_COLUMNS = 400
+
+
+class Details(NamedTuple):
+    timeline: Timeline
+    design: Design
+    series: Series
+    values: np.ndarray  # (clusters, state + 1): the jumps, then the log variance
+    interval: np.ndarray  # (clusters, 2): 95% of the first jump
+    grids: tuple[Grid, ...]  # the guide, with the responsibilities
+    responsibilities: np.ndarray
+    chances: np.ndarray  # (neurons, steps): of a spike in one draw
+    overlays: np.ndarray  # (clusters, trials, columns): summed counts
+    prior: dict[str, Any]
+
+
+def _interval(grid: Grid) -> np.ndarray:
+    edges = np.append(grid.jumps, 2 * grid.jumps[-1] - grid.jumps[-2]) - (grid.jumps[1] - grid.jumps[0]) / 2
+    return np.interp([0.025, 0.975], np.append(0, grid.weights.sum(1).cumsum()), edges)
+
+
+def _overlays(recording: Recording, labels: np.ndarray) -> np.ndarray:
+    length, member = int(recording._lengths.max()), np.eye(labels.max() + 1, dtype=np.float32)[labels].T
+    starts = np.linspace(0, length, min(length, _OVERLAY_COLUMNS), endpoint=False).astype(int)
+    trials = (
+        member @ recording._read(slice(None), a, b)[0]
+        for a, b in zip(recording._edges, recording._edges[1:], strict=False)
+    )
+    return np.stack(
+        [np.add.reduceat(np.pad(trial, ((0, 0), (0, length - trial.shape[1]))), starts, axis=1) for trial in trials], 1
+    ).astype(np.float32)
+
+
+class DPnSSM(SpikingEstimator):
+    """A mixture of nonlinear state-space models: neurons grouped by how far a stimulus moves their rate, and for how long.
+
+    After Lin et al. (2019). At the onset a neuron's log odds of firing jump, and then follow a random walk. The size of
+    the jump and the variance of the walk belong to its cluster.
+
+    Parameters
+    ----------
+    onset
+        Seconds from the start of a trial to the stimulus.
+    over
+        ``"time"`` sums over trials and follows the response within them. ``"trials"`` sums each trial from the onset on,
+        and follows the change from ``first_trial`` on.
+    inference
+        ``"variational"`` is deterministic; ``"mcmc"`` is the paper's particle sampler.
+    seed
+        Only the sampler needs it.
+    first_trial
+        With ``over="trials"``, the first trial of the new condition, counted from 0. Those before it are the baseline.
+    prior
+        Over partitions: ``"dp"``, ``"mfm"``, or an object from ``torchclust.priors``.
+    spike_resolution
+        The seconds within which a neuron fires at most once; it sets the binomial's number of draws.
+    exact_baselines
+        Take each neuron's measured baseline as exact, as the paper does, instead of allowing for its sampling error.
+    n_samples
+        The samples that MCMC keeps, over all chains.
+    mcmc
+        Options of the sampler: ``chains``, ``warm_up``, ``estimate``, ``filter``, ``particles``, ``iterations``, ``auxiliary``.
+    density, state_dim
+        For MCMC, a log density ``density(state, count, draws, step)`` in place of the binomial, and the length of its
+        ``state``. Numba must be able to compile it. The state's first coordinate starts from the baseline, the others from zero.
+
+    Examples
+    --------
+    >>> from torchclust import simulate
+    >>> recording, truth = simulate.responses(seed=0)
+    >>> sorted(DPnSSM(onset=0.5).fit(recording).response_types_)
+    ['excited, sustained', 'excited, transient', 'inhibited, sustained', 'inhibited, transient', 'unresponsive']
+    """
+
+    _details_type = Details
+    _group = "response type"
+    _panels = "responses", "response_rasters", "response_parameters", "similarity"
+
+    def __init__(
+        self,
+        onset: float,
+        over: str = "time",
+        inference: str = "variational",
+        seed: int | None = None,
+        *,
+        first_trial: int | None = None,
+        prior: Any = "dp",
+        spike_resolution: float = 0.001,
+        exact_baselines: bool = False,
+        n_samples: int = 1000,
+        mcmc: dict[str, Any] | None = None,
+        density: Density | None = None,
+        state_dim: int = 1,
+    ) -> None:
+        self.onset, self.over, self.inference, self.seed, self.first_trial, self.prior = (
+            onset,
+            over,
+            inference,
+            seed,
+            first_trial,
+            prior,
+        )
+        self.spike_resolution, self.exact_baselines, self.n_samples, self.mcmc = (
+            spike_resolution,
+            exact_baselines,
+            n_samples,
+            mcmc,
+        )
+        self.density, self.state_dim = density, state_dim
+        self._check_options()
+
+    def _sampler_options(self) -> dict[str, Any]:
+        """The binomial's first policy comes from Laplace's approximation, so it needs less than the paper's effort."""
+        effort = {"particles": 32, "iterations": 1} if self.density is None else {"particles": 64, "iterations": 3}
+        return sampling.options(
+            self.mcmc,
+            self.n_samples,
+            {"estimate": ("dahl", "pear", "map"), "filter": ("controlled", "bootstrap"), "auxiliary": 5, **effort},
+        )
+
+    def _check_options(self) -> None:
+        if isinstance(self.onset, bool) or not isinstance(self.onset, numbers.Real) or not math.isfinite(self.onset):
+            raise InputError(
+                f"onset={self.onset!r} cannot be used. Give the seconds from the start of a trial to the stimulus."
+            )
+        check_choice("over", self.over, ("time", "trials"))
+        check_choice("inference", self.inference, ("variational", "mcmc"))
+        check_choice("exact_baselines", self.exact_baselines, (False, True))
+        check_integer("first_trial", self.first_trial, 1, [None])
+        check_integer("state_dim", self.state_dim, 1)
+        check_positive("spike_resolution", self.spike_resolution, "seconds")
+        if (self.over == "trials") != (self.first_trial is not None):
+            raise InputError(
+                "over='trials' and first_trial go together: give the first trial of the new condition, counted from 0."
+            )
+        if self.inference != "mcmc" and (self.density is not None or self.state_dim > 1):
+            raise InputError("Only the sampler takes another density or a larger state. Add inference='mcmc'.")
+        priors._resolve(self.prior)
+        self._sampler_options()
+
+    def _module(self, data: Recording, labels: np.ndarray | None, seed: int, fingerprint: str) -> FitModule:
+        if self.state_dim > 1 and self.density is None:
+            raise InputError("The binomial has a state of one dimension. With state_dim, give a density too.")
+        design = Design.of(data, self.onset, self.first_trial, self.spike_resolution, self.exact_baselines)
+        series, prior = (
+            design.series(data),
+            priors._resolve(self.prior, None if labels is None else int(labels.max()) + 1),
+        )
+        engine = Tabulated(series, prior, labels)
+        module: FitModule = Stepper(engine, fingerprint)
+        if self.inference == "mcmc":
+            chosen, state = self._sampler_options(), finished(engine).progress
+            used, start = np.unique(state.responsibilities.argmax(1), return_inverse=True)
+            values = np.insert(np.array([means(state.grids[k]) for k in used]), [1] * (self.state_dim - 1), 0.0, axis=1)
+            controlled = chosen["filter"] == "controlled"
+            estimate = Filter(
+                chosen["particles"],
+                chosen["iterations"] * controlled,
+                controlled and self.density is None,
+                self.density,
+            )
+
+            def make(chain: int) -> ResponseSampler:
+                return ResponseSampler(
+                    series, prior, estimate, chosen["auxiliary"], labels is not None, start, values, [seed, chain]
+                )
+
+            module = sampling.Sampling(make, chosen, self.n_samples, seed, engine, series.counts, fingerprint)
+        module.context = data, design
+        return module
+
+    def _collect(self, module: Any) -> tuple[Clustering, Details]:
+        recording, design = module.context
+        sampled = isinstance(module, sampling.Sampling)
+        engine: Tabulated = module.start if sampled else module.engine
+        if sampled:
+            clustering = module.clustering()
+            responsibilities = np.eye(clustering.labels.max() + 1)[clustering.labels]
+            grids = tuple(engine.table.posterior(column)[0] for column in responsibilities.T)
+            values, interval = _averaged(module.engine.draws()[2], clustering.labels)
+        else:
+            state = engine.progress
+            labels = state.responsibilities.argmax(1)
+            order = summaries.size_order(labels)
+            membership, responsibilities = (
+                part[:, order] + 1e-300 for part in (engine.membership(), state.responsibilities)
+            )
+            clustering = Clustering(
+                summaries.by_size(labels),
+                membership / membership.sum(1, keepdims=True),
+                None,
+                engine.bound(state),
+                state.settled,
+            )
+            grids = tuple(state.grids[k] for k in order)
+            values, interval = np.array([means(grid) for grid in grids]), np.array([_interval(grid) for grid in grids])
+        own = values[clustering.labels]
+        paths = laplace(engine.series, np.arange(len(own)), own[:, 0], own[:, -1], paths=True)
+        results = values, interval, grids, responsibilities, expit(paths.mode), _overlays(recording, clustering.labels)
+        return clustering, Details(timeline(recording), design, engine.series, *results, priors._describe(engine.prior))
+
+    def _flat_rates(self, columns: np.ndarray) -> np.ndarray:
+        own, ends = self._own, self._timeline.lengths.cumsum()
+        trial = np.searchsorted(ends, columns, "right")
+        step = (
+            trial - own.design.first_trial
+            if own.design.first_trial
+            else columns - (ends - self._timeline.lengths)[trial] - own.design.onset_bin
+        )
+        return own.design.draws_per_bin * np.where(
+            step < 0, expit(own.series.baselines)[:, None], own.chances[:, np.maximum(step, 0)]
+        )  # type: ignore[no-any-return]
+
+    def _series_of(self, data: Recording) -> Series:
+        self._check_same_neurons(data)
+        design = self._own.design
+        return design._replace(
+            onset_bin=Design.of(data, design.onset_bin * data.bin_width, design.first_trial, 1.0, False).onset_bin
+        ).series(data)  # type: ignore[no-any-return]
+
+    def score(self, data: Recording) -> float:
+        """Bits per spike on new trials of the same neurons under their clusters' parameters, above no response at all."""
+        series, own = self._series_of(data), self._own.values[self.labels_]
+        fitted, still = (
+            laplace(series, np.arange(len(own)), *values).log_likelihood.sum()
+            for values in ((own[:, 0], own[:, -1]), (0.0, LOG_VARIANCE_RANGE[0]))
+        )
+        return float((fitted - still) / max(series.counts.sum(), 1) / math.log(2))
+
+    def to_pyro(self, data: Recording) -> DPnSSMPair:
+        """A torch module whose ``model`` and ``guide`` are this fit, for Pyro's ``SVI`` or ``Predictive``."""
+        return DPnSSMPair(
+            self._series_of(data), self._own.grids, self._own.responsibilities, priors._resolve(self._own.prior)
+        )
+
+    @property
+    def jump_(self) -> np.ndarray:
+        """(clusters,) mu, the jump in log odds at the onset; (clusters, state_dim) for a larger state."""
+        return self._own.values[:, 0] if self._own.values.shape[1] == 2 else self._own.values[:, :-1]  # type: ignore[no-any-return]
+
+    @property
+    def log_variance_(self) -> np.ndarray:
+        """(clusters,) log psi, the log variance of the walk per bin, or per trial. The higher, the less a response holds."""
+        return self._own.values[:, -1]  # type: ignore[no-any-return]
+
+    @property
+    def fold_change_(self) -> np.ndarray:
+        """(clusters,) the factor by which the odds of firing jump, which at usual rates is the rate's factor too."""
+        return np.exp(self._own.values[:, 0])  # type: ignore[no-any-return]
+
+    @property
+    def fold_change_interval_(self) -> np.ndarray:
+        """(clusters, 2) its 95% credible interval."""
+        return np.exp(self._own.interval)  # type: ignore[no-any-return]
+
+    @property
+    def baselines_(self) -> np.ndarray:
+        """(neurons,) the log odds of a spike within one ``spike_resolution``, before the onset."""
+        return self._own.series.baselines  # type: ignore[no-any-return]
+
+    def _mean_responses(self) -> np.ndarray:
+        """(clusters, steps) the fitted log fold change, averaged over each cluster's neurons."""
+        change = np.log(self._own.chances / expit(self.baselines_)[:, None])
+        return np.array([change[self.labels_ == k].mean(0) for k in range(self.n_clusters_)])
+
+    @property
+    def response_types_(self) -> list[str]:
+        """Per cluster: excited, inhibited or unresponsive at the onset; sustained if half of that is left in the last third."""
+        words = []
+        for jump, (low, high), path in zip(
+            self._own.values[:, 0], self._own.interval, self._mean_responses(), strict=True
+        ):
+            late, peak = path[-max(1, len(path) // 3) :].mean(), path[np.abs(path).argmax()]
+            if abs(jump) > _SMALLEST_RESPONSE and low * high > 0:
+                words.append(
+                    f"{'excited' if jump > 0 else 'inhibited'}, {'sustained' if late / jump > 0.5 else 'transient'}"
+                )
+            else:
+                words.append(
+                    "unresponsive"
+                    if abs(peak) < 2 * _SMALLEST_RESPONSE
+                    else f"no clear jump, {'excited' if peak > 0 else 'inhibited'} later"
+                )
+        return words
+
+    def _cluster_columns(self) -> dict[str, Any]:
+        intervals = [f"{low:.2f} to {high:.2f}" for low, high in self.fold_change_interval_]
+        return {
+            "response": self.response_types_,
+            "fold change": self.fold_change_,
+            "95% interval": intervals,
+            "log variance": self.log_variance_,
+        }
+
+    def _findings(self) -> list[str]:
+        rows = zip(*self._cluster_columns().values(), strict=True)
+        return [
+            f"Type {k}: {words}; fold change {fold:.2f} ({interval})."
+            for k, (words, fold, interval, _) in enumerate(rows)
+        ] + self._caveats()
+
+
+def _averaged(snapshots: list[Any], labels: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Appendix C: each cluster's mean parameters over the samples that hold it. Where those are few, its best match stands in."""
+    overlaps = [summaries.overlap(labels, s.labels) for s in snapshots]
+    values = np.array([s.values[overlap.argmax(1)] for s, overlap in zip(snapshots, overlaps, strict=True)])
+    exact = np.array([overlap.max(1) == 1 for overlap in overlaps])
+    chosen = [values[exact[:, k] if exact[:, k].sum() >= 20 else slice(None), k] for k in range(labels.max() + 1)]
+    return np.array([draws.mean(0) for draws in chosen]), np.array(
+        [shortest_interval(draws[:, 0], 0.95) for draws in chosen]
+    )

@@ -1,0 +1,149 @@
+"""Starting the samplers of the population models, and reading their results."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+from typing import Any, NamedTuple
+
+import numpy as np
+import torch
+
+from torchclust import _memory as memory
+from torchclust._chains import Moments
+from torchclust._data.counts import Counts
+from torchclust._errors import require
+from torchclust._estimators.sampling import Sampling
+from torchclust._inference.dpfa import settings as dpfa_settings
+from torchclust._inference.dpfa import whole
+from torchclust._inference.dpfa.engine import Variational
+from torchclust._inference.engine import finished
+from torchclust._inference.plds import em
+from torchclust._inference.plds import engine as plds_engine
+from torchclust._mcmc.dpfa import DPFASampler
+from torchclust._mcmc.plds import PLDSSampler
+from torchclust._mcmc.populations import Options
+from torchclust._mcmc.proposer import Cluster, Proposer
+from torchclust._models.plds.state import State as PLDSState
+
+DPFA_OPTIONS = {
+    "latents": ("laplace", "polya-gamma"),
+    "noise": ("diagonal", "full"),
+    "marginal": ("laplace", "poisson-gamma"),
+}
+PLDS_OPTIONS = {
+    "latents": ("laplace", "polya-gamma"),
+    "noise": ("block", "full", "diagonal"),
+    "dynamics": ("linear", "matern"),
+}
+
+
+class Posterior(NamedTuple):
+    """What the snapshots say about the bins that were sampled."""
+
+    bins: np.ndarray
+    latents: tuple[np.ndarray, ...]  # per cluster, (snapshots, latents, bins)
+    rates: np.ndarray  # (neurons, bins)
+
+
+def _options(counts: Counts, settings: Any, chosen: dict[str, Any], matern: bool) -> Options:
+    needed = counts.n_bins * (8 * counts.n_neurons * (24 + 8 * chosen["chains"]) + 200 * 8 * 40)
+    memory.check(needed, f"MCMC on {counts.recording!r}", "Use variational inference, or a shorter stretch.")
+    if exact := chosen["latents"] == "polya-gamma":
+        require("polyagamma", "The exact sampler of the latents")
+    return Options(
+        settings.prior,
+        settings.frozen,
+        settings.n_clusters is not None,
+        exact,
+        matern,
+        chosen["noise"],
+        chosen.get("marginal") == "poisson-gamma",
+    )
+
+
+def _image(counts: Counts) -> np.ndarray:
+    return counts.read(slice(None), slice(0, counts.n_bins))[0].numpy()
+
+
+@torch.inference_mode()
+def start_dpfa(
+    counts: Counts, settings: dpfa_settings.Settings, chosen: dict[str, Any], n_samples: int, fingerprint: str
+) -> Sampling:
+    """The variational fit settles what is shared, and gives the labels too unless ``init`` does."""
+    options = _options(counts, settings, chosen, settings.matern)
+    start = finished(Variational(counts, settings if settings.frozen else replace(settings, start=None)))
+    state, labels = start.progress.state, None if settings.frozen or settings.n_clusters else settings.start
+    proposer = None if settings.frozen or state.coupling else Proposer(counts, state, settings, start.progress.width)
+    return Sampling(
+        lambda _: DPFASampler(counts, options, proposer, state, labels),
+        chosen,
+        n_samples,
+        settings.seed,
+        start,
+        _image(counts),
+        fingerprint,
+    )
+
+
+@torch.inference_mode()
+def start_plds(
+    counts: Counts, settings: plds_engine.Settings, chosen: dict[str, Any], n_samples: int, fingerprint: str
+) -> Sampling:
+    options = _options(counts, settings, chosen, chosen["dynamics"] == "matern")
+    start = finished(plds_engine.DualVariational(counts, settings))
+    state, clusters = start.progress.state, []
+    assert state is not None
+    labels = state.labels.numpy()
+    for label, block in enumerate(state.blocks):
+        parts = (
+            state.baselines[labels == label, label],
+            state.loadings[labels == label, block],
+            state.moments.mean[0, :, block],
+        )
+        clusters.append(Cluster(*(part.numpy() for part in parts), np.zeros(0), np.zeros(0)))  # type: ignore[call-arg]
+    size = (
+        max(state.dims) if settings.start is None or settings.frozen or settings.latent_dim else min(2, max(state.dims))
+    )
+    # A group's evidence is that of a population by itself: the coupling between groups is left out of it.
+    alone = dpfa_settings.Settings(settings.prior, settings.seed, latent_dim=size)
+    proposer = (
+        None if settings.frozen else Proposer(counts, whole.blank(counts, overdispersed=False), alone, 2 * start.width)
+    )
+    return Sampling(
+        lambda _: PLDSSampler(counts, options, proposer, size, labels, clusters),
+        chosen,
+        n_samples,
+        settings.seed,
+        start,
+        _image(counts),
+        fingerprint,
+    )
+
+
+def posterior(module: Sampling, labels: np.ndarray, loadings: list[np.ndarray], shared: bool) -> Posterior:
+    """Express every snapshot in one frame, that of the reported (members, latents) loadings.
+
+    Regressing the members' sampled log rates on those aligns labels, order, signs and scales all at once. Paths are
+    projected onto the constraint of zero mean over time. ``shared`` counts the shared factors in.
+    """
+    sampler: Any = module.engine.samplers[0]
+    snapshots = module.engine.draws()[2]
+    latents, rates = (
+        [np.empty((len(snapshots), part.shape[1], len(sampler.first)), np.float32) for part in loadings],
+        np.zeros(sampler.counts.shape),
+    )
+    for number, s in enumerate(snapshots):
+        rates += np.exp(sampler.log_rates(s)) / len(snapshots)
+        paths = (s.paths - s.paths.mean(0)) * (shared | (s.owner >= 0))
+        for label, part in enumerate(loadings):
+            latents[label][number] = np.linalg.pinv(part, 1e-3) @ s.loadings[labels == label] @ paths.T
+    return Posterior(module.start.full.bins, tuple(latents), rates.astype(np.float32))
+
+
+def with_sampled_dynamics(state: PLDSState, basis: torch.Tensor, found: Posterior, first: torch.Tensor) -> PLDSState:
+    """Replace the dynamics by those that the aligned samples imply."""
+    paths = torch.from_numpy(np.concatenate(found.latents, axis=1)).double().mT @ torch.linalg.inv(basis).T
+    mean, deviation = paths.mean(0), (paths - paths.mean(0)) / len(paths) ** 0.5
+    covariance, lagged = (torch.einsum("sti,stj->tij", deviation, deviation.roll(-lag, 1)) for lag in (0, 1))
+    moments = Moments(mean[None], covariance[None], (lagged * ~first.roll(-1)[:, None, None])[None], mean.new_zeros(1))
+    return state._replace(dynamics=em.best_dynamics(moments, first))

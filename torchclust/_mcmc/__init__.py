@@ -1,0 +1,1 @@
+"""Markov chain samplers, as torch modules. They run on the CPU."""

@@ -1,0 +1,89 @@
+"""Plots of a ``DPnSSM`` fit."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.ticker import FormatStrFormatter, LogLocator, NullFormatter
+from scipy.ndimage import uniform_filter1d
+from scipy.special import expit
+
+from torchclust.plot._common import axes, colour
+
+
+def _fold_axis(axis: Any) -> None:
+    axis.set_major_locator(LogLocator(2))
+    axis.set_major_formatter(FormatStrFormatter("%g"))
+    axis.set_minor_formatter(NullFormatter())
+
+
+def responses(fit: Any, ax: Axes | None = None) -> Axes:
+    """Each cluster's mean fitted response as a line, over its smoothed data."""
+    ax, design, series = axes(ax), fit._own.design, fit._own.series
+    steps = np.arange(series.counts.shape[1])
+    position = design.first_trial + steps if design.first_trial else (steps + 0.5) * fit._timeline.bin_width
+    expected = series.draws * expit(series.baselines)[:, None]
+    for k, (path, words) in enumerate(zip(fit._mean_responses(), fit.response_types_, strict=True)):
+        spikes, chance = (
+            uniform_filter1d(part[fit.labels_ == k].sum(0), 1 + len(steps) // 40) + 0.5
+            for part in (series.counts, expected)
+        )
+        ax.plot(position, spikes / chance, color=colour(k), alpha=0.3, linewidth=0.8)
+        ax.plot(position, np.exp(path), color=colour(k), label=f"{k}: {words} ({np.sum(fit.labels_ == k)})")
+    ax.axhline(1, color="0.5", linewidth=0.5)
+    ax.set(
+        yscale="log",
+        xlabel="trial" if design.first_trial else "time after the onset (s)",
+        ylabel="rate over baseline",
+        title="Mean responses",
+    )
+    _fold_axis(ax.yaxis)
+    ax.legend(
+        fontsize=7, ncols=2 + (fit.n_clusters_ > 12), frameon=False, loc="upper center", bbox_to_anchor=(0.5, -0.14)
+    )
+    return ax
+
+
+def response_rasters(fit: Any, ax: Axes | None = None) -> Axes:
+    """Per cluster, the spikes of all its neurons overlaid, with a row per trial."""
+    ax, design, overlays, line = axes(ax), fit._own.design, fit._own.overlays[:30], fit._timeline
+    scaled = overlays / np.maximum(np.quantile(overlays, 0.98, axis=(1, 2), keepdims=True), 1)
+    start = -design.onset_bin * line.bin_width
+    ax.imshow(
+        np.concatenate(scaled),
+        cmap="Greys",
+        vmin=0,
+        vmax=1,
+        aspect="auto",
+        extent=(start, start + line.lengths.max() * line.bin_width, len(scaled), 0),
+    )
+    ax.axvline(0, color="tab:green", linewidth=1)
+    for k in range(len(scaled)):
+        ax.axhline(k, color="black", linewidth=0.6)
+        if design.first_trial:
+            ax.axhline(k + design.first_trial / len(line.lengths), color="tab:red", linewidth=0.6)
+    ax.set_yticks(np.arange(len(scaled)) + 0.5, [str(k) for k in range(len(scaled))])
+    ax.set(xlabel="time after the onset (s)", ylabel="cluster; trials run downwards", title="Overlaid rasters")
+    return ax
+
+
+def response_parameters(fit: Any, ax: Axes | None = None) -> Axes:
+    """Each cluster's fold change, with its 95% interval, against the log variance of its walk."""
+    ax = axes(ax)
+    for k, (fold, ends, height) in enumerate(
+        zip(fit.fold_change_, fit.fold_change_interval_, fit.log_variance_, strict=True)
+    ):
+        ax.plot(ends, [height, height], color=colour(k))
+        ax.scatter(fold, height, s=20 + 300 * np.mean(fit.labels_ == k), color=colour(k))
+        ax.annotate(str(k), (fold, height), xytext=(6, 6), textcoords="offset points")
+    ax.axvline(1, color="0.5", linewidth=0.5)
+    ax.set(
+        xscale="log",
+        xlabel="fold change at the onset",
+        ylabel="log variance (higher is less sustained)",
+        title="Cluster parameters",
+    )
+    _fold_axis(ax.xaxis)
+    return ax
