@@ -13,18 +13,20 @@ if TYPE_CHECKING:
     from torchclust._data.recording import Recording
     from torchclust._data.waveforms import Waveforms
     from torchclust._errors import ConvergenceWarning, DataWarning, InputError
+    from torchclust._estimators.dpnssm import DPnSSM
+    from torchclust._estimators.focused import FocusedMixture
     from torchclust._estimators.mixdpfa import MixDPFA
     from torchclust._estimators.mixplds import MixPLDS
-    from torchclust._estimators.dpnssm import DPnSSM
     from torchclust._estimators.registry import load_fit
 
 __all__ = [
     "ConvergenceWarning",
+    "DPnSSM",
     "DataWarning",
+    "FocusedMixture",
     "InputError",
     "MixDPFA",
     "MixPLDS",
-    "DPnSSM",
     "Recording",
     "Waveforms",
     "evaluation",
@@ -43,6 +45,7 @@ _HOMES = {
     "MixDPFA": "_estimators.mixdpfa",
     "MixPLDS": "_estimators.mixplds",
     "DPnSSM": "_estimators.dpnssm",
+    "FocusedMixture": "_estimators.focused",
     "Recording": "_data.recording",
     "Waveforms": "_data.waveforms",
     "load": "_data.loading",

@@ -26,6 +26,10 @@ def responses():
     return tc.Recording(recording.counts.reshape(60, 15, 40, 10).sum(3), 0.05), truth
 
 
+def waveforms():
+    return simulate.waveforms(2, 2, 50, samples=16, channels=3, seed=0)
+
+
 SHORT = {"n_samples": 30, "mcmc": {"warm_up": 5}}
 CASES = {
     "mixdpfa": Case(lambda: tc.MixDPFA(seed=0), populations),
@@ -34,6 +38,8 @@ CASES = {
     "mixplds-mcmc": Case(lambda: tc.MixPLDS(2, inference="mcmc", seed=0, **SHORT), interacting),
     "dpnssm": Case(lambda: tc.DPnSSM(0.5, seed=0), responses),
     "dpnssm-mcmc": Case(lambda: tc.DPnSSM(0.5, inference="mcmc", seed=0, n_samples=12, mcmc={"warm_up": 1}), responses),
+    "focused": Case(lambda: tc.FocusedMixture(seed=0), waveforms),
+    "focused-mcmc": Case(lambda: tc.FocusedMixture("mcmc", seed=0, **SHORT), waveforms),
     "mixplds": Case(lambda: tc.MixPLDS(2, seed=0), interacting),
 }
 

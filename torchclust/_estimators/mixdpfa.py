@@ -26,7 +26,6 @@ from torchclust._inference.dpfa.readout import Frame
 from torchclust._inference.dpfa.settings import Settings
 from torchclust._inference.engine import finished
 from torchclust._models.dpfa.pyro_pair import MixDPFAPair
-from torchclust._inference.engine import finished
 from torchclust._models.dpfa.state import State
 from torchclust._training.amortizer import Amortizer
 from torchclust._training.base import FitModule, Stepper

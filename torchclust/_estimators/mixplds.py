@@ -21,11 +21,10 @@ from torchclust._estimators.population_sampling import Posterior
 from torchclust._estimators.populations import PopulationEstimator
 from torchclust._estimators.result import Clustering, Timeline
 from torchclust._estimators.spiking import timeline
+from torchclust._inference.engine import finished
 from torchclust._inference.plds import em, readout
 from torchclust._inference.plds.engine import MOST_LATENTS, DualVariational, Settings, at_rest
-from torchclust._inference.engine import finished
 from torchclust._models.plds.pyro_pair import MixPLDSPair
-from torchclust._inference.engine import finished
 from torchclust._models.plds.state import State
 from torchclust._training.base import FitModule, Stepper
 

@@ -7,11 +7,17 @@ from typing import Any
 
 from torchclust._estimators import storage
 from torchclust._estimators.base import Estimator
-from torchclust._estimators.mixplds import MixPLDS
 from torchclust._estimators.dpnssm import DPnSSM
+from torchclust._estimators.focused import FocusedMixture
 from torchclust._estimators.mixdpfa import MixDPFA
+from torchclust._estimators.mixplds import MixPLDS
 
-MODELS: dict[str, type[Estimator]] = {"mixdpfa": MixDPFA, "dpnssm": DPnSSM, "mixplds": MixPLDS}
+MODELS: dict[str, type[Estimator]] = {
+    "mixdpfa": MixDPFA,
+    "focused": FocusedMixture,
+    "dpnssm": DPnSSM,
+    "mixplds": MixPLDS,
+}
 
 
 def load_fit(path: str | os.PathLike[str]) -> Any:

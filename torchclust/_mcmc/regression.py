@@ -117,7 +117,7 @@ class Laplace:
         self.model, data = model, model.data
         self.mean = np.zeros((len(data.counts), model.regressors.shape[1]))
         self.mean[:, 0] = np.log(
-            (data.counts.sum(1) + 0.5) / ((np.exp(np.minimum(data.offset, 50)) * data.observed).sum(1) + 0.5)
+            (data.counts.sum(1) + 0.5) / ((np.exp(np.minimum(data.offset, 50)) * data.observed).sum(-1) + 0.5)
         )
         for _ in range(steps):
             density, gradient, curvature = model.log_density(self.mean)

@@ -9,19 +9,23 @@ from matplotlib.figure import Figure
 from torchclust.plot._clusters import against, comparison, convergence, similarity
 from torchclust.plot._populations import influence, latents, raster, rates
 from torchclust.plot._responses import response_parameters, response_rasters, responses
+from torchclust.plot._waveforms import features, presence, templates
 
 __all__ = [
-    "response_parameters",
-    "response_rasters",
-    "responses",
     "against",
     "comparison",
     "convergence",
+    "features",
     "influence",
     "latents",
+    "presence",
     "raster",
     "rates",
+    "response_parameters",
+    "response_rasters",
+    "responses",
     "similarity",
+    "templates",
 ]
 
 

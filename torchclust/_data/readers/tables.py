@@ -59,7 +59,7 @@ def _delimiter(lines: list[str], decimal: str | None) -> str:
             return mark
     return (
         ","
-        if decimal != "," and common(",") and not common(r"^[-+\d,eE]+( +[-+\d][-+\d,eE]*)+$(?<!,)") or common(", ")
+        if (decimal != "," and common(",") and not common(r"^[-+\d,eE]+( +[-+\d][-+\d,eE]*)+$(?<!,)")) or common(", ")
         else " "
     )
 

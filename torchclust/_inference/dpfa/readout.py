@@ -11,7 +11,7 @@ from torch import Tensor
 from torchclust._chains import Potentials
 from torchclust._chains.process import infer
 from torchclust._data.counts import Counts, first_bins
-from torchclust._inference.dpfa import ascent, building, scores, whole
+from torchclust._inference.dpfa import building, scores, whole
 from torchclust._inference.dpfa.view import View
 from torchclust._likelihoods import predicted_rate
 from torchclust._models.dpfa.state import State, Term, background

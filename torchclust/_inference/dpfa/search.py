@@ -176,7 +176,7 @@ class Search:
         name = kind + hashlib.sha1(repr([part.tolist() for part in parts]).encode(), usedforsecurity=False).hexdigest()
         new = name not in self.tried
         self.tried.add(name)
-        return new or self.target is not None and kind in ("merge", "split")
+        return new or (self.target is not None and kind in ("merge", "split"))
 
     def _rival(self, removed: frozenset[int], sizes: list[int]) -> float:
         """The bound that new clusters of these sizes must reach to replace the removed ones."""

@@ -18,8 +18,8 @@ from torchclust._models.responses.series import JUMP_SD, LOG_VARIANCE_RANGE, Ser
 
 _KNOTS = np.linspace(*LOG_VARIANCE_RANGE, 26)
 _NODES = np.array([-30.0, -12, -5, -2, 2, 5, 12, 30])  # standard deviations from the best jump
-_CELLS = 25, 21
-_NEGLIGIBLE = 12.0  # nats below the peak
+_CELLS = 31, 21
+_NEGLIGIBLE = 9.0  # nats below the peak
 
 
 def _log_prior(jumps: np.ndarray) -> np.ndarray:

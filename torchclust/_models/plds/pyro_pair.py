@@ -5,7 +5,7 @@ from __future__ import annotations
 import pyro
 import pyro.distributions as dist
 import torch
-from torch import Tensor, nn
+from torch import Tensor
 
 from torchclust._chains import Dynamics, GaussMarkov
 from torchclust._data.counts import Counts

@@ -1,0 +1,151 @@
+"""The parameters of the focused mixture and of its guide, and the posterior of each spike's scores."""
+
+from __future__ import annotations
+
+import math
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+
+class Dictionary(NamedTuple):
+    elements: Tensor  # (samples, elements): D times Lambda in eq. (1)
+    noise: Tensor  # (samples,): the variances 1 / eta
+
+
+class NormalWishart(NamedTuple):
+    """Over the mean and the precision of the scores. Leading axes are (components, channels), or none for the prior."""
+
+    mean: Tensor  # (..., elements)
+    strength: Tensor  # (...)
+    scatter: Tensor  # (..., elements, elements): the inverse of the Wishart's scale
+    freedom: Tensor  # (...)
+
+    def gaussians(self) -> Gaussians:
+        size, root = self.mean.shape[-1], torch.linalg.cholesky(self.scatter)
+        halves = (self.freedom[..., None] - torch.arange(size, device=root.device)) / 2
+        log_det = torch.digamma(halves).sum(-1) + size * math.log(2) - 2 * root.diagonal(dim1=-2, dim2=-1).log().sum(-1)
+        return Gaussians(
+            self.mean, self.freedom[..., None, None] * torch.cholesky_inverse(root), log_det - size / self.strength
+        )
+
+    def log_partition(self) -> Tensor:
+        size = self.mean.shape[-1]
+        wishart = self.freedom * (size * math.log(2) - torch.logdet(self.scatter)) / 2 + torch.mvlgamma(
+            self.freedom / 2, size
+        )
+        return wishart - size * self.strength.log() / 2
+
+
+class Gaussians(NamedTuple):
+    """The scores' prior in each (component, channel): given parameters, or expected ones."""
+
+    mean: Tensor
+    precision: Tensor
+    log_det: Tensor  # of the precision; an expected one is less what the mean's uncertainty costs
+
+
+class Usage(NamedTuple):
+    """The count model, eq. (7) to (9)."""
+
+    counts: Tensor  # (sessions, components)
+    present: Tensor  # (sessions, components): b
+    shapes: Tensor  # (components,): phi
+    odds: Tensor  # (sessions,): p / (1 - p)
+
+
+class State(NamedTuple):
+    dictionary: Dictionary
+    base: NormalWishart  # G_0
+    components: NormalWishart
+    usage: Usage
+
+
+class Batch(NamedTuple):
+    """Some spikes, scaled, with zeros for missing samples."""
+
+    values: Tensor  # (spikes, channels, samples)
+    present: Tensor | None  # the same shape; None if nothing is missing
+    sessions: Tensor  # (spikes,)
+
+    def take(self, rows: Tensor | slice) -> Batch:
+        return Batch(self.values[rows], None if self.present is None else self.present[rows], self.sessions[rows])
+
+
+class Scores:
+    """The Gaussian posterior of the scores s, for each spike, channel and component; missing samples are integrated out.
+
+    Complete channels share one precision per component. Those with gaps, listed in ``gaps``, have their own.
+    """
+
+    def __init__(self, batch: Batch, dictionary: Dictionary, prior: Gaussians) -> None:
+        weighted, size = dictionary.elements / dictionary.noise[:, None], dictionary.elements.shape[1]
+        self.pull = batch.values @ weighted  # (spikes, channels, elements)
+        self.prior_pull = (prior.precision @ prior.mean[..., None])[..., 0].transpose(
+            0, 1
+        )  # (channels, components, elements)
+        precision = prior.precision.transpose(0, 1)
+        self.root = _inverse_root(precision + weighted.T @ dictionary.elements)
+        constant = (prior.log_det.T - (self.prior_pull * prior.mean.transpose(0, 1)).sum(-1)) / 2
+        white = (self.pull.transpose(0, 1) @ self.root.flatten(1, 2).mT).unflatten(2, (-1, size))
+        white += (self.root @ self.prior_pull[..., None])[:, None, ..., 0]
+        fit = torch.linalg.vector_norm(white, dim=-1).square_() / 2 + (constant + _log_diagonal(self.root))[:, None]
+        log_noise = (2 * math.pi * dictionary.noise).log()
+        self.gaps = (
+            (
+                torch.zeros_like(batch.values[..., 0], dtype=torch.bool)
+                if batch.present is None
+                else ~batch.present.all(2)
+            )
+            .nonzero()
+            .T
+        )
+        self.gap_root, self.gap_mean = self.root[:0], self.prior_pull[:0]
+        if batch.present is not None and self.gaps.numel():
+            spikes, channels = self.gaps
+            patterns, index = torch.cat([channels[:, None], batch.present[spikes, channels]], 1).unique(
+                dim=0, return_inverse=True
+            )
+            seen = (weighted.T * patterns[:, None, 1:]) @ dictionary.elements
+            self.gap_root = _inverse_root(precision[patterns[:, 0]] + seen[:, None])[index]
+            white = self.gap_root @ (self.pull[spikes, channels, None] + self.prior_pull[channels])[..., None]
+            self.gap_mean = (self.gap_root.mT @ white)[..., 0]  # (gaps, components, elements)
+            fit[channels, spikes] = white.square().sum((2, 3)) / 2 + constant[channels] + _log_diagonal(self.gap_root)
+        volume = (
+            batch.values.shape[1] * log_noise.sum()
+            if batch.present is None
+            else batch.present.sum(1).double() @ log_noise
+        )
+        self.log_likelihood = (
+            fit.sum(0) - ((batch.values.square() @ (1 / dictionary.noise)).sum(1) + volume)[:, None] / 2
+        )
+
+    def given(self, labels: Tensor, noise: Tensor | None = None) -> Tensor:
+        """The (spikes, channels, elements) means under these labels; or draws, given standard normal ``noise`` of that shape."""
+        result = torch.empty_like(self.pull)
+        for label in labels.unique().tolist():
+            rows, root = (labels == label).nonzero()[:, 0], self.root[:, label]
+            white = (self.pull[rows] + self.prior_pull[:, label]).transpose(0, 1) @ root.mT
+            result[rows] = ((white if noise is None else white + noise[rows].transpose(0, 1)) @ root).transpose(0, 1)
+        spikes, channels = self.gaps
+        own = torch.arange(len(spikes), device=labels.device), labels[spikes]
+        result[spikes, channels] = self.gap_mean[own] + (
+            0 if noise is None else (noise[spikes, channels, None] @ self.gap_root[own])[:, 0]
+        )
+        return result
+
+    def covariance_roots(self, labels: Tensor) -> Tensor:
+        """(spikes, channels, elements, elements) matrices R whose ``R.T @ R`` are the covariances under these labels."""
+        roots, (spikes, channels) = self.root.transpose(0, 1)[labels], self.gaps
+        roots[spikes, channels] = self.gap_root[torch.arange(len(spikes), device=labels.device), labels[spikes]]
+        return roots
+
+
+def _inverse_root(precision: Tensor) -> Tensor:
+    identity = torch.eye(precision.shape[-1], dtype=precision.dtype, device=precision.device)
+    return torch.linalg.solve_triangular(torch.linalg.cholesky(precision), identity, upper=False)
+
+
+def _log_diagonal(root: Tensor) -> Tensor:
+    return root.diagonal(dim1=-2, dim2=-1).log().sum(-1)

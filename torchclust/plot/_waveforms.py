@@ -1,0 +1,59 @@
+"""Plots of a ``FocusedMixture`` fit."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.ticker import MaxNLocator
+
+from torchclust.plot._common import axes, colour, literal
+
+
+def templates(fit: Any, ax: Axes | None = None) -> Axes:
+    """The 30 largest clusters' mean waveforms, channels side by side, with one standard deviation of their spikes."""
+    ax, means, spreads = axes(ax), fit.templates_[:30], fit.template_sd_
+    _, samples, channels = means.shape
+    spacing, position = 1.1 * np.quantile(np.ptp(means, axis=(1, 2)), 0.8), np.arange((samples + 3) * channels)
+    for k, pair in enumerate(zip(means, spreads, strict=False)):
+        mean, sd = (np.pad(part, ((0, 3), (0, 0)), constant_values=np.nan).T.ravel() for part in pair)
+        ax.fill_between(
+            position, mean - sd - k * spacing, mean + sd - k * spacing, color=colour(k), alpha=0.25, linewidth=0
+        )
+        ax.plot(position, mean - k * spacing, color=colour(k), linewidth=1)
+    ax.set_yticks(
+        -spacing * np.arange(len(means)), [f"{k}{'*' * int(flag)}" for k, flag in enumerate(fit.artifacts_[:30])]
+    )
+    shown = range(0, channels, 1 + channels // 17)
+    ax.set_xticks([(samples + 3) * channel + samples / 2 for channel in shown], [str(channel) for channel in shown])
+    ax.set(xlabel="channel", ylabel="cluster (* alike on all channels)", title=f"Templates, {spacing:.3g} apart")
+    return ax
+
+
+def features(fit: Any, ax: Axes | None = None) -> Axes:
+    """Some spikes along their first two principal components, coloured by cluster."""
+    ax, labels, points = axes(ax), fit.labels_[fit._own.shown], fit._own.projection
+    ax.scatter(*points.T, c=[colour(k) for k in labels], s=5, linewidths=0, alpha=0.7)
+    for k in np.unique(labels):
+        ax.annotate(str(k), np.median(points[labels == k], axis=0), ha="center", va="center", weight="bold")
+    ax.set(xlabel="first principal component", ylabel="second principal component", title="Spikes")
+    return ax
+
+
+def presence(fit: Any, ax: Axes | None = None) -> Axes:
+    """The spikes of each cluster in each session; blank where it is absent."""
+    ax, names = axes(ax), fit.sessions_
+    image = ax.imshow(
+        np.ma.masked_where(fit.presence_ < 0.5, fit.session_counts_).T,
+        cmap="viridis",
+        vmin=0,
+        aspect="auto",
+        interpolation="nearest",
+    )
+    ax.figure.colorbar(image, ax=ax, label="spikes", fraction=0.04)
+    shown = range(0, len(names), 1 + len(names) // 13)
+    ax.set_xticks(shown, [literal(names[index]) for index in shown])
+    ax.yaxis.set_major_locator(MaxNLocator(integer=True))
+    ax.set(xlabel="session", ylabel="cluster", title="Presence")
+    return ax
