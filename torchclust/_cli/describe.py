@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from dataclasses import fields
 from typing import Any
 
 import numpy as np
@@ -44,7 +45,7 @@ def _recording(recording: Recording, timed: bool) -> list[str]:
 
 def describe(path: str, options: dict[str, Any]) -> str:
     """What the input holds, and what a fit with these options would use."""
-    reading = Options(*(options[name] for name in ("bin_width", "sample_rate", "variable", "columns", "decimal")))
+    reading = Options(**{field.name: options[field.name] for field in fields(Options)})
     found, lines = loading.read(path, reading), []
     if isinstance(found, Waveforms):
         times = [] if found.times is None else [f"times: {found.times.min():g} s to {found.times.max():g} s"]
@@ -53,12 +54,16 @@ def describe(path: str, options: dict[str, Any]) -> str:
     if isinstance(found, Spikes):
         earliest, latest = found.time_range(None, options["stop"])
         lines += [
-            f"The input holds {len(found.times):,} spikes of {len(found.unit_ids):,} units, from {earliest:g} s to {latest:g} s."
+            f"The input holds {len(found.times):,} spikes of {len(found.unit_ids):,} units, from {earliest:g} s to "
+            f"{latest:g} s."
         ]
     lines += _columns(found.metadata)
-    if names := [name for name in found.events if len(found.events[name]) > 1]:
+    if names := [
+        name for name in found.events if len(found.events[name]) > 1 and name.rpartition(".")[2] not in found.metadata
+    ]:
         lines.append(f"Possible --events: {listing([f'{name} ({len(found.events[name]):,})' for name in names], 20)}")
-    if options["bin_width"] is None and (isinstance(found, Spikes) or not timed):
+    in_seconds = any(options[name] is not None for name in ("min_rate", "start", "stop", "events"))
+    if options["bin_width"] is None and (isinstance(found, Spikes) or not (timed or in_seconds)):
         options = options | {"bin_width": _EXAMPLE_BIN_WIDTH}
         lines.append("A fit needs --bin-width." + f" With {_EXAMPLE_BIN_WIDTH} s:" * timed)
     choice = UnitChoice(*(options[name] for name in ("quality", "area", "min_rate", "units")))

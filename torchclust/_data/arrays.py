@@ -83,13 +83,19 @@ def _describe(trials: list[Any]) -> str:
 
 def as_ids(unit_ids: Any, count: int) -> np.ndarray:
     """Check that there is one distinct id per neuron."""
-    ids = np.arange(count) if unit_ids is None else plain_column(unit_ids)
+    ids = np.arange(count) if unit_ids is None else whole_if_possible(plain_column(unit_ids))
     if ids.shape != (count,):
         raise InputError(f"There are {count} neurons, but unit_ids has shape {ids.shape}. Give one id per neuron.")
     values, repeats = np.unique(ids, return_counts=True)
     if (repeats > 1).any():
         raise InputError(f"The unit id {values[repeats > 1][0]} occurs twice. Give every neuron its own id.")
     return ids
+
+
+def whole_if_possible(ids: np.ndarray) -> np.ndarray:
+    """Ids that were written as 1.0 are the integers that their author meant."""
+    whole = ids.dtype.kind == "f" and bool((np.abs(ids) < 2.0**53).all() and (ids == np.rint(ids)).all())
+    return ids.astype(np.int64) if whole else ids
 
 
 def as_metadata(metadata: Mapping[str, Any] | None, count: int) -> dict[str, np.ndarray]:

@@ -3,8 +3,12 @@
 from __future__ import annotations
 
 import os
+import struct
+import tokenize
 import zipfile
 import zlib
+from collections.abc import Iterator
+from contextlib import contextmanager
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
@@ -14,6 +18,7 @@ import numpy as np
 from scipy.io.matlab import MatReadError
 
 from torchclust._data import selection
+from torchclust._data.arrays import as_array
 from torchclust._data.readers import containers, neuralynx, nwb, objects, phy, suite2p, text, variables
 from torchclust._data.readers.common import Binned, Options
 from torchclust._data.recording import Recording
@@ -31,6 +36,8 @@ _DAMAGE = (
     RuntimeError,
     zipfile.BadZipFile,
     zlib.error,
+    struct.error,
+    tokenize.TokenError,
     MatReadError,
 )
 
@@ -85,7 +92,7 @@ def load(
         Cut one trial per event, from ``window[0]`` to ``window[1]`` seconds after it. Events are times in seconds, a
         file of them, or the name of an NWB interval table or of a variable in the input. Intervals need no window.
     """
-    found = read(path, Options(bin_width, sample_rate, variable, columns, decimal))
+    found = read(path, Options(bin_width, sample_rate, variable, columns, decimal, transpose))
     return build(
         found,
         bin_width,
@@ -114,10 +121,11 @@ def build(
     if isinstance(found, Waveforms):
         if choice != selection.UnitChoice() or any(value is not None for value in (start, stop, events, window)):
             raise InputError(
-                "This input holds waveforms, which have no units or trials yet. Leave out the options that choose those."
+                "This input holds waveforms, which have no units or trials yet. "
+                "Leave out the options that choose those."
             )
         return found
-    events, event_notes = _events(events, found.events, Options(decimal=decimal))
+    events, event_notes = _events(events, found.events, Options(decimal=decimal), window is not None)
     if isinstance(found, Spikes):
         recording = _from_spikes(found, bin_width, choice, start, stop, events, window)
     else:
@@ -138,14 +146,23 @@ def read(source: Any, options: Options) -> Spikes | Binned | Waveforms:
     if not isinstance(source, str | os.PathLike):
         return objects.read_object(source, options)
     path = Path(source).expanduser()
-    try:
+    with _reading(path):
         return _read_folder(path, options) if path.is_dir() else _read_file(path, options)
+
+
+@contextmanager
+def _reading(path: Path) -> Iterator[None]:
+    """Turn whatever the libraries raise on a bad file into one message."""
+    try:
+        yield
     except InputError:
         raise
     except (FileNotFoundError, PermissionError, NotADirectoryError) as error:
         raise InputError(
             f"Cannot open {error.filename or path}: {error.strerror}. Check the path and its permissions."
         ) from error
+    except MemoryError as error:
+        raise InputError(f"{path} does not fit in memory, or is damaged. Save it as .npy, which is mapped.") from error
     except _DAMAGE as error:
         raise InputError(f"{path} is damaged or cut short ({str(error)[:200]}). Copy or export it again.") from error
 
@@ -195,19 +212,28 @@ def _read_file(path: Path, options: Options) -> Spikes | Binned | Waveforms:
     return variables.interpret(found, options, str(path))
 
 
-def _events(events: Any, named: dict[str, np.ndarray], options: Options) -> tuple[Any, tuple[str, ...]]:
+def _events(
+    events: Any, named: dict[str, np.ndarray], options: Options, onsets_only: bool
+) -> tuple[Any, tuple[str, ...]]:
     if not isinstance(events, str | os.PathLike):
         return events, ()
     matches = [name for name in named if name == str(events)] or [name for name in named if name.endswith(f".{events}")]
     if len(matches) == 1:
         values = named[matches[0]]
-    elif (path := Path(events)).is_file():
-        values = np.array(containers.read_npy(path)) if path.suffix == ".npy" else text.read_events(path, options)
+    elif (path := Path(events).expanduser()).is_file():
+        with _reading(path):
+            is_npy = path.suffix.lower() == ".npy"
+            values = np.array(containers.read_npy(path)) if is_npy else text.read_events(path, options)
     else:
         raise InputError(
-            f"events={str(events)!r} is neither a file nor one name in the input. The input offers: {listing(matches or list(named), 30) or 'none'}."
+            f"events={str(events)!r} is neither a file nor one name in the input. "
+            f"The input offers: {listing(matches or list(named), 30) or 'none'}."
         )
-    known = ~np.isnan(values.reshape(len(values), -1)).any(1)
+    values = np.atleast_1d(as_array(values, "events"))
+    timed = values[:, :1] if onsets_only and values.ndim == 2 else values
+    known = ~np.isnan(timed).any(tuple(range(1, timed.ndim)))
+    if timed is not values and values.shape[1] == 2:
+        values = timed
     return values[known], () if known.all() else (f"Left out {np.sum(~known):,} events that have no time.",)
 
 
@@ -222,11 +248,10 @@ def _from_spikes(
     earliest, latest = spikes.time_range(start, stop)
     if bin_width is None:
         raise InputError(
-            "This input holds spike times, which have to be binned. Give bin_width in seconds (--bin-width), such as 0.05."
+            "This input holds spike times, which have to be binned. "
+            "Give bin_width in seconds (--bin-width), such as 0.05."
         )
-    seconds = spikes.seconds
-    totals = np.bincount(spikes.rows[(seconds >= earliest) & (seconds <= latest)], minlength=len(spikes.unit_ids))
-    keep, notes = choice.apply(spikes.unit_ids, spikes.metadata, totals / max(latest - earliest, 1e-9))
+    keep, notes = choice.apply(spikes.unit_ids, spikes.metadata, spikes.rates(earliest, latest))
     # The time axis does not depend on the choice of units.
     chosen = replace(spikes.keep(keep), notes=(*spikes.notes, *notes), last=latest)
     return Recording._from_spikes(chosen, bin_width, start, stop, *trials)
@@ -235,7 +260,8 @@ def _from_spikes(
 def _from_counts(found: Binned, bin_width: float | None, transpose: bool) -> Recording:
     if bin_width is None and found.bin_width is None:
         raise InputError(
-            "This input holds counts, and does not state how wide their bins are. Give bin_width in seconds (--bin-width)."
+            "This input holds counts, and does not state how wide their bins are. "
+            "Give bin_width in seconds (--bin-width)."
         )
     if (
         bin_width is not None
@@ -247,17 +273,16 @@ def _from_counts(found: Binned, bin_width: float | None, transpose: bool) -> Rec
         )
 
     def turned(value: Any) -> Any:
-        if value is None or not transpose:
+        if value is None or not transpose or (not isinstance(value, list) and len(value.shape) < 2):
             return value
-        return [turned(trial) for trial in value] if isinstance(value, list) else np.swapaxes(value[:, :], -1, -2)
+        return [turned(trial) for trial in value] if isinstance(value, list) else value.swapaxes(-1, -2)
 
-    ids, metadata = (None, {}) if transpose else (found.unit_ids, found.metadata)
     width = found.bin_width if bin_width is None else bin_width
     return Recording(
         turned(found.counts),
         width or 0.0,
         turned(found.observed),
-        ids,
+        found.unit_ids,
         covariates=turned(found.covariates),
-        metadata=metadata,
+        metadata=found.metadata,
     )

@@ -2,20 +2,30 @@
 
 from __future__ import annotations
 
+from collections.abc import Set
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
 from torchclust._data import binning
+from torchclust._data.arrays import whole_if_possible
 from torchclust._data.recording import Recording
 from torchclust._data.spikes import trial_ranges
 from torchclust._errors import InputError, check_positive, listing
 
 
-def _names(value: Any) -> list[str]:
-    items = value.split(",") if isinstance(value, str) else np.ravel(value).tolist()
-    return [str(item).strip().lower() for item in items]
+def _names(wanted: Any, present: set[str]) -> list[str]:
+    """The values that were asked for. Letter case counts only where it tells two of them apart."""
+    if isinstance(wanted, str):
+        items = [wanted] if wanted in present else [item.strip() for item in wanted.split(",")]
+    else:
+        items = whole_if_possible(np.ravel(list(wanted) if isinstance(wanted, Set) else wanted)).astype(str).tolist()
+    return [
+        name
+        for item in items
+        for name in ([item] if item in present else [p for p in present if p.strip().lower() == item.lower()] or [item])
+    ]
 
 
 def tally(column: np.ndarray) -> str:
@@ -39,17 +49,22 @@ class UnitChoice:
         keep, notes = np.ones(len(ids), bool), []
         columns = {**metadata, "units": ids}
         for name, wanted in {"units": self.units, "quality": self._quality(metadata), "area": self.area}.items():
-            if wanted is None or _names(wanted) == ["all"]:
+            if wanted is None or (isinstance(wanted, str) and wanted.lower() == "all"):
                 continue
             if name not in columns:
                 raise InputError(f"This input does not state its units' {name}. Leave that option out.")
-            values = np.strings.lower(columns[name].astype(str))
-            unknown = sorted(set(_names(wanted)) - set(values.tolist()))
-            if unknown and (name != "quality" or len(unknown) == len(_names(wanted))):
+            values = whole_if_possible(columns[name]).astype(str)
+            if name == "quality":
+                values = np.strings.lower(np.strings.strip(values))
+            present = set(values.tolist())
+            names = _names(wanted, present)
+            unknown = sorted(set(names) - present)
+            if unknown and (name != "quality" or present.isdisjoint(names)):
                 raise InputError(
-                    f"{name}={listing(unknown)} matches no unit. Choose from: {listing(np.unique(columns[name]).tolist(), 30)}."
+                    f"{name}={listing(unknown)} matches no unit. "
+                    f"Choose from: {listing(np.unique(columns[name]).tolist(), 30)}."
                 )
-            lost = keep & ~np.isin(values, _names(wanted))
+            lost = keep & ~np.isin(values, names)
             if lost.any():
                 notes.append(
                     f"Left out {lost.sum():,} units "
@@ -70,8 +85,10 @@ class UnitChoice:
         """By default the good units; where none is called good, all but noise."""
         if self.quality is not None or self.units is not None or "quality" not in metadata:
             return self.quality
-        present = set(_names(metadata["quality"]))
-        return ["good"] if "good" in present else sorted(present - {"noise"}) or None
+        present = {label.strip().lower() for label in metadata["quality"].astype(str).tolist()}
+        if "good" in present:
+            return ["good"]
+        return sorted(present - {"noise"}) or None if "noise" in present else None
 
 
 def cut(recording: Recording, start: float | None, stop: float | None, events: Any, window: Any) -> Recording:
@@ -82,6 +99,8 @@ def cut(recording: Recording, start: float | None, stop: float | None, events: A
         raise InputError(
             "start, stop and events apply to one continuous recording, and a window needs events. Leave them out."
         )
+    if not np.isfinite([start or 0.0, stop or 0.0]).all():
+        raise InputError(f"start={start} and stop={stop} cannot be used. Give finite times in seconds.")
     width, duration = recording.bin_width, recording.n_bins * recording.bin_width
     earliest, latest = max(start or 0.0, 0.0), duration if stop is None else min(stop, duration)
     begins, ends = (np.array([earliest]), np.array([latest])) if events is None else trial_ranges(events, window)

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from torchclust._data import binning
-from torchclust._data.arrays import as_array, as_ids, plain_column
+from torchclust._data.arrays import as_array, as_ids, plain_column, whole_if_possible
 from torchclust._errors import InputError, check_positive
 
 _MOST_TRIAL_CELLS = 1_000_000_000
@@ -33,7 +33,7 @@ class Spikes:
     @classmethod
     def collect(cls, times: Any, units: Any, sample_rate: float | None = None, unit_ids: Any = None) -> Spikes:
         """Check one time and one unit id per spike."""
-        times, units = np.asarray(as_array(times, "times")), _whole_if_possible(plain_column(units))
+        times, units = np.asarray(as_array(times, "times")), whole_if_possible(plain_column(units))
         if times.ndim != 1 or times.shape != units.shape:
             raise InputError(
                 f"times has shape {times.shape} and units {units.shape}. Give one time and one unit id per spike."
@@ -41,8 +41,10 @@ class Spikes:
         if times.dtype.kind == "f" and not np.isfinite(times).all():
             bad = np.flatnonzero(~np.isfinite(times))[0]
             raise InputError(f"Unit {units[bad]} has the spike time {times[bad]}. Remove times that are not finite.")
-        if units.dtype.kind == "f" and np.isnan(units).any():
-            raise InputError(f"Spike {np.flatnonzero(np.isnan(units))[0]} has NaN as its unit. Remove it, or name one.")
+        if units.dtype.kind == "f" and not np.isfinite(units).all():
+            bad = np.flatnonzero(~np.isfinite(units))[0]
+            name = "NaN" if np.isnan(units[bad]) else "infinity"
+            raise InputError(f"Spike {bad} has {name} as its unit. Remove it, or name one.")
         ids, rows = np.unique(units, return_inverse=True)
         if unit_ids is not None:
             wanted = as_ids(unit_ids, len(unit_ids))
@@ -87,6 +89,22 @@ class Spikes:
         if not np.isfinite([start, stop]).all():
             raise InputError(f"start={start} and stop={stop} cannot be used. Give finite times in seconds.")
         return float(start), float(stop)
+
+    def rates(self, start: float, stop: float) -> np.ndarray:
+        """Each unit's rate in Hz, over the part of a time range in which it was observed."""
+        seconds, count = self.seconds, len(self.unit_ids)
+        if self.intervals is None and self.gaps is None:
+            totals = np.bincount(self.rows[(seconds >= start) & (seconds <= stop)], minlength=count)
+            return totals / max(stop - start, 1e-9)
+        rates, gaps = np.zeros(count), np.zeros((0, 2)) if self.gaps is None else self.gaps
+        trains = np.split(seconds[np.argsort(self.rows)], np.bincount(self.rows, minlength=count).cumsum()[:-1])
+        for row, train in enumerate(trains):
+            own = self.intervals[row] if self.intervals else np.array([[start, stop]])
+            edges = np.unique(np.clip(np.concatenate([own, gaps]), start, stop))
+            seen = _covered(edges[:-1], own) & ~_covered(edges[:-1], gaps)
+            totals = np.diff(np.searchsorted(np.sort(train), edges))
+            rates[row] = totals[seen].sum() / max(np.diff(edges)[seen].sum(), 1e-9)
+        return rates
 
     def binned(
         self, bin_width: float, start: float | None, stop: float | None, events: Any, window: Any
@@ -163,6 +181,11 @@ class Spikes:
         return join(counts), join(masks) if masks else None, begins, notes
 
 
+def _covered(times: np.ndarray, intervals: np.ndarray) -> np.ndarray:
+    begun, ended = (np.searchsorted(np.sort(edges), times, "right") for edges in intervals.T)
+    return begun > ended
+
+
 def _joined(intervals: np.ndarray) -> np.ndarray:
     """Join intervals that touch, so that a bin across their border stays observed."""
     intervals = intervals[np.argsort(intervals[:, 0])]
@@ -185,9 +208,3 @@ def trial_ranges(events: Any, window: Any) -> tuple[np.ndarray, np.ndarray]:
         raise InputError(f"window={window} cannot be used. Give (from, to) in seconds after the event, as (-0.5, 1.5).")
     onsets = events if events.ndim == 1 else events[:, 0]
     return onsets + window[0], onsets + window[1]
-
-
-def _whole_if_possible(ids: np.ndarray) -> np.ndarray:
-    """Ids that were written as 1.0 are the integers that their author meant."""
-    whole = ids.dtype.kind == "f" and bool((np.abs(ids) < 2**53).all() and (ids == np.rint(ids)).all())
-    return ids.astype(np.int64) if whole else ids

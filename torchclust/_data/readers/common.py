@@ -20,6 +20,7 @@ class Options:
     variable: str | None = None
     columns: str | None = None
     decimal: str | None = None
+    transpose: bool = False
 
 
 @dataclass(frozen=True)
@@ -40,7 +41,7 @@ def looks_like_units(column: np.ndarray) -> bool:
     """Text, or whole numbers that mostly repeat."""
     if column.dtype.kind in "US":
         return True
-    return bool((column == np.rint(column)).all()) and 2 * len(np.unique(column)) <= len(column)
+    return not (np.abs(np.modf(column)[0]) > 0).any() and 2 * len(np.unique(column)) <= len(column)
 
 
 def spikes_from_columns(first: np.ndarray, second: np.ndarray, options: Options, name: str) -> Spikes:
@@ -51,11 +52,14 @@ def spikes_from_columns(first: np.ndarray, second: np.ndarray, options: Options,
             raise InputError(f"columns={options.columns!r} is not known. Use 'unit,time' or 'time,unit'.")
         units_first = order == "unit,time"
     else:
-        timelike = [column.dtype.kind == "f" and bool((column != np.rint(column)).any()) for column in (first, second)]
+        timelike = [
+            column.dtype.kind == "f" and bool((np.abs(np.modf(column)[0]) > 0).any()) for column in (first, second)
+        ]
         votes = [looks_like_units(first) or timelike[1], looks_like_units(second) or timelike[0]]
         if votes[0] == votes[1]:
             raise InputError(
-                f"Cannot tell which column of {name} holds the units. Give columns='unit,time' or 'time,unit' (--columns)."
+                f"Cannot tell which column of {name} holds the units. "
+                "Give columns='unit,time' or 'time,unit' (--columns)."
             )
         units_first = votes[0]
     units, times = (first, second) if units_first else (second, first)

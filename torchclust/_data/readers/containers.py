@@ -5,6 +5,7 @@ Large arrays are mapped, not loaded.
 
 from __future__ import annotations
 
+import copy
 import math
 import struct
 import zipfile
@@ -26,16 +27,25 @@ _DEEPEST = 12
 _LARGEST_BYTES = 8 << 30
 
 
+class CellGrid(list[np.ndarray]):
+    """The cells of a MATLAB array that has several rows and several columns, such as units by trials."""
+
+
+def _cells(cells: list[np.ndarray], shape: tuple[int, ...]) -> list[np.ndarray]:
+    return CellGrid(cells) if sum(size > 1 for size in shape) > 1 else cells
+
+
 def _refuse_if_huge(name: str, size: int) -> None:
     if size > _LARGEST_BYTES:
         raise InputError(
-            f"{name} would unpack to {size / 2**30:.0f} GiB; the limit is 8 GiB. Save it uncompressed, as .npy, so that it can be mapped."
+            f"{name} would unpack to {size / 2**30:.0f} GiB; the limit is 8 GiB. "
+            "Save it uncompressed, as .npy, so that it can be mapped."
         )
 
 
 def read_npy(path: Path) -> np.ndarray:
     try:
-        return np.load(path, mmap_mode="r", allow_pickle=False)  # type: ignore[no-any-return]
+        return np.load(path, mmap_mode="r", allow_pickle=False)
     except (ValueError, EOFError) as error:
         if "object" in str(error).lower():
             raise InputError(
@@ -86,7 +96,7 @@ def read_mat(path: Path) -> Variables:
                 cell.toarray() if scipy.sparse.issparse(cell) else np.asarray(cell) for cell in value.ravel(order="F")
             ]
             if cells and all(cell.dtype.kind in "biufU" for cell in cells):
-                yield name, cells
+                yield name, _cells(cells, value.shape)
             elif len(cells) == 1:
                 yield from walk(name, cells[0])
 
@@ -105,9 +115,14 @@ class _Chunked(LazyMatrix):
         self._path, self._name, self._transposed = dataset.file.filename, dataset.name, transposed
         self.dtype, self.shape = dataset.dtype, dataset.shape[:: -1 if transposed else 1]
 
+    def swapaxes(self, first: int, second: int) -> _Chunked:
+        twin = copy.copy(self)
+        twin._transposed, twin.shape = not self._transposed, (self.shape[1], self.shape[0])
+        return twin
+
     def __getitem__(self, index: tuple[slice | np.ndarray, slice]) -> np.ndarray:
         with h5py.File(self._path, "r") as file:
-            return (file[self._name][index[1]].T if self._transposed else file[self._name][:, index[1]])[index[0]]  # type: ignore[no-any-return]
+            return (file[self._name][index[1]].T if self._transposed else file[self._name][:, index[1]])[index[0]]
 
 
 def _dataset(node: h5py.Dataset, matlab: bool) -> Any:
@@ -151,7 +166,7 @@ def read_hdf5(path: Path, matlab: bool) -> Variables:
         elif h5py.check_ref_dtype(node.dtype):
             cells = [node.file[reference] for reference in np.ravel(node[()]) if reference]
             if cells and all(isinstance(cell, h5py.Dataset) and cell.dtype.kind in "biuf" for cell in cells):
-                yield name, [_dataset(cell, matlab) for cell in cells]
+                yield name, _cells([_dataset(cell, matlab) for cell in cells], node.shape)
             elif len(cells) == 1:
                 yield from walk(name, cells[0])
         else:

@@ -35,12 +35,19 @@ def read_ntt(path: Path) -> Waveforms:
                 f"{path} holds no spikes, is cut short, or is not a Neuralynx tetrode file. Copy it again."
             )
         records = np.fromfile(file, RECORD)
+    if (stated := _stated(header, "RecordSize", [RECORD.itemsize])[0]) != RECORD.itemsize:
+        raise InputError(f"{path} has records of {stated:g} bytes, and a tetrode's have 304. Give a tetrode file.")
     samples = records["samples"].astype(np.float32)
     clipped = np.abs(samples) >= _stated(header, "ADMaxValue", [32767])
-    microvolts = np.where(clipped, np.nan, samples * 1e6 * _stated(header, "ADBitVolts", [1e-6]))
-    result = Waveforms(microvolts.astype(np.float32), times=records["microseconds"] / 1e6)
+    volts = _stated(header, "ADBitVolts", [0.0])
+    sign = -1 if re.search(r"-InputInverted[ \t]+true", header, re.IGNORECASE) else 1
+    samples *= sign * (1e6 * volts if volts.all() else 1)
+    samples[clipped] = np.nan
+    result = Waveforms(samples, times=records["microseconds"] / 1e6)
+    if not volts.all():
+        result.notes += ("The header states no ADBitVolts, so the waveforms are in steps of the converter.",)
     if clipped.any():
-        result.notes = (
+        result.notes += (
             f"{clipped.any((1, 2)).sum():,} spikes reach the amplifier's limit; those samples are treated as missing.",
         )
     return result

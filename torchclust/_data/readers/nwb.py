@@ -39,6 +39,8 @@ def _metadata(file: Any) -> dict[str, np.ndarray]:
             if source in file.electrodes.colnames and name not in found:
                 column = plain_column(file.electrodes[source].data[:])
                 found[name] = np.append(column, blank)[np.where(rows < len(column), rows, -1)]
+    if "area" not in found and "electrode_group" in units.colnames:
+        found["area"] = plain_column([group.location for group in units["electrode_group"].data[:]])
     return dict(sorted(found.items()))
 
 
@@ -49,7 +51,9 @@ def _events(file: Any) -> dict[str, np.ndarray]:
         found[name] = np.stack([table["start_time"].data[:], table["stop_time"].data[:]], axis=1)
         for column in table.colnames:
             if column.endswith(("_time", "_times")) and not hasattr(table[column], "target"):
-                found[f"{name}.{column}"] = np.asarray(table[column].data[:])
+                times = np.asarray(table[column].data[:])
+                if times.ndim == 1 and times.dtype.kind in "iuf":
+                    found[f"{name}.{column}"] = times
     return found
 
 
@@ -78,9 +82,19 @@ def read_nwb(path: Path, options: Options) -> Spikes:
             raise
         except Exception as error:  # pynwb and hdmf raise many types, some of their own
             raise InputError(
-                f"{path} is not a valid NWB file ({str(error)[:200]}). Check it with pynwb-validate, or export it again."
+                f"{path} is not a valid NWB file ({str(error)[:200]}). "
+                "Check it with pynwb-validate, or export it again."
             ) from error
+    for name, parts in (("obs_intervals", intervals), ("invalid_times", [] if invalid is None else [invalid])):
+        if not all(np.isfinite(part).all() and (part[:, 0] <= part[:, 1]).all() for part in parts):
+            raise InputError(f"{name} in {path} holds an interval that is not finite, or runs backwards. Correct it.")
+    if options.sample_rate not in (None, 1):
+        note = f"Divided the spike times by sample_rate={options.sample_rate:g}, although NWB stores seconds."
+        spikes = replace(spikes, notes=(*spikes.notes, note))
     if any(len(part) for part in intervals):
+        if blank := sum(not len(part) for part in intervals):
+            note = f"{blank:,} units state no obs_intervals, and count as observed throughout."
+            spikes = replace(spikes, notes=(*spikes.notes, note))
         span = float(np.concatenate(intervals).min()), float(np.concatenate(intervals).max())
         spikes = replace(spikes, intervals=[part if len(part) else np.array([span]) for part in intervals], span=span)
     return spikes if invalid is None else replace(spikes, gaps=invalid)

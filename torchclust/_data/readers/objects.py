@@ -13,13 +13,20 @@ from torchclust._data.spikes import Spikes
 from torchclust._data.waveforms import Waveforms
 from torchclust._errors import InputError
 
+_OTHER_NAMES = {"area": ("brain_area", "location", "region"), "quality": ("KSLabel",)}
+
 
 def _is(value: Any, name: str) -> bool:
     return any(kind.__name__ == name for kind in type(value).__mro__)
 
 
 def _columns(found: dict[str, Any], count: int) -> dict[str, np.ndarray]:
-    return {name: plain_column(column) for name, column in found.items() if np.shape(column) == (count,)}
+    """Keep what has one value per unit, and give areas and labels the names by which units are chosen."""
+    columns = {name: plain_column(column) for name, column in found.items() if np.shape(column) == (count,)}
+    for name, others in _OTHER_NAMES.items():
+        if name not in columns and (other := next((other for other in others if other in columns), None)):
+            columns[name] = columns.pop(other)
+    return columns
 
 
 def _pynapple(group: Any) -> Spikes:
@@ -27,6 +34,8 @@ def _pynapple(group: Any) -> Spikes:
         Spikes.from_trains([group[key].t for key in group], list(group)),
         np.asarray(group.time_support.values),
     )
+    if not support.size:
+        raise InputError("The TsGroup has an empty time support. Give it one that covers the recording.")
     metadata = _columns(
         {name: np.asarray(group.get_info(name)) for name in group.metadata_columns if name != "rate"}, len(group)
     )
@@ -49,10 +58,13 @@ def _neo(trains: list[Any]) -> Spikes:
 def _sorting(sorting: Any) -> Spikes:
     if sorting.get_num_segments() != 1:
         raise InputError(
-            f"The sorting has {sorting.get_num_segments()} segments. Choose one with spikeinterface.select_segment_sorting."
+            f"The sorting has {sorting.get_num_segments()} segments. "
+            "Choose one with spikeinterface.select_segment_sorting."
         )
     vector, ids = sorting.to_spike_vector(), plain_column(sorting.unit_ids)
     spikes = Spikes.collect(vector["sample_index"], ids[vector["unit_index"]], sorting.get_sampling_frequency(), ids)
+    if sorting.has_recording():
+        spikes = replace(spikes, span=(0.0, sorting.get_num_samples() / sorting.get_sampling_frequency()))
     return replace(
         spikes, metadata=_columns({key: sorting.get_property(key) for key in sorting.get_property_keys()}, len(ids))
     )
@@ -71,7 +83,8 @@ def _analyzer_waveforms(analyzer: Any) -> Waveforms:
     )
     if (total := len(analyzer.sorting.to_spike_vector())) > len(spikes):
         result.notes = (
-            f"The analyzer holds waveforms of {len(spikes):,} of its {total:,} spikes; random_spikes with method='all' keeps all.",
+            f"The analyzer holds waveforms of {len(spikes):,} of its {total:,} spikes; "
+            "random_spikes with method='all' keeps all.",
         )
     return result
 
@@ -93,6 +106,7 @@ def read_object(source: Any, options: Options) -> Spikes | Waveforms:
     ):
         return _neo(list(trains))
     raise InputError(
-        f"load cannot read a {type(source).__name__}. Give a path, a pynapple TsGroup, Neo spike trains, or a SpikeInterface "
+        f"load cannot read a {type(source).__name__}. "
+        "Give a path, a pynapple TsGroup, Neo spike trains, or a SpikeInterface "
         "sorting or analyzer; for arrays, use Recording or Waveforms."
     )
