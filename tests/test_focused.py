@@ -70,7 +70,7 @@ def test_table_counts_have_the_mean_of_the_lemma():
 
 
 def test_the_sampler_passes_the_joint_distribution_test():
-    """Two sessions, two components, two elements, three samples of which some are missing; the spike counts are random too."""
+    """Two sessions, two components, two elements, three samples with some missing; the spike counts are random too."""
     rng, ends, sampler = np.random.default_rng(0), [], FocusedSampler.__new__(FocusedSampler)
     torch.nn.Module.__init__(sampler)
     sampler.hyper = Hyperparameters((6.0, 3.0), (8.0, 2.0), (8.0, 2.0), (6.0, 6.0), (2.0, 4.0))

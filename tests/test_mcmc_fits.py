@@ -69,7 +69,7 @@ def test_coupled_groups_are_found_from_one(prior, more):
 
 
 def test_several_chains_diagnostics_and_export():
-    recording, truth = simulate.populations((5, 5), 200, seed=0)
+    recording, _truth = simulate.populations((5, 5), 200, seed=0)
     with pytest.warns(UserWarning, match="not mixed"):
         fit = MixDPFA(inference="mcmc", n_samples=12, mcmc={"chains": 3, "warm_up": 0}, seed=0).fit(recording)
     assert fit.label_samples_.shape == (3, 4, 10)
@@ -92,7 +92,8 @@ def test_unknown_sampler_options_are_refused():
 
 def test_the_variational_path_needs_no_extras():
     program = (
-        "import sys; sys.modules.update(dict.fromkeys(['polyagamma', 'arviz', 'pynwb', 'pynapple', 'neo', 'spikeinterface']));"
+        "import sys; sys.modules.update(dict.fromkeys(['polyagamma', 'arviz', 'pynwb', 'pynapple', 'neo', "
+        "'spikeinterface']));"
         "import torchclust as tc; r = tc.simulate.populations((4, 4), 200, seed=0)[0]; tc.MixDPFA(seed=0).fit(r);"
         "tc.MixDPFA(inference='mcmc', mcmc={'latents': 'polya-gamma'}).fit(r)"
     )

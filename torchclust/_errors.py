@@ -29,7 +29,8 @@ def listing(items: Sequence[Any], most: int = 10) -> str:
 
 def check_choice(name: str, value: Any, choices: Collection[Any]) -> None:
     """Refuse an option that is not one of its choices."""
-    if not any(type(value) is type(choice) and value == choice for choice in choices):
+    plain = value.item() if getattr(value, "shape", None) == () else value  # NumPy's scalars
+    if not any(type(plain) is type(choice) and plain == choice for choice in choices):
         raise InputError(f"{name}={value!r} is not known. Use one of {', '.join(map(repr, choices))}.")
 
 

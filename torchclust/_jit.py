@@ -9,6 +9,7 @@ import numba
 
 # Every fast-math flag except those that assume finite numbers: a diverged step must show as NaN.
 _FAST_MATH = {"contract", "reassoc", "arcp", "nsz", "afn"}
+INLINED = {"forceinline": True, "fastmath": _FAST_MATH, "error_model": "numpy", "no_cpython_wrapper": True}
 
 
 def kernel(function: Callable[..., Any]) -> Callable[..., Any]:
@@ -21,5 +22,5 @@ def kernel(function: Callable[..., Any]) -> Callable[..., Any]:
 
 
 def inlined(function: Callable[..., Any]) -> Callable[..., Any]:
-    """Compile a helper into its callers, where their compile-time sizes unroll its loops."""
-    return numba.njit(inline="always", fastmath=_FAST_MATH, error_model="numpy")(function)
+    """Compile a helper once, for LLVM to copy into its callers, where their compile-time sizes unroll its loops."""
+    return numba.njit(**INLINED)(function)

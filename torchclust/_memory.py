@@ -25,5 +25,6 @@ def available() -> int:
 def check(needed: float, what: str, remedy: str) -> None:
     if needed > (free := available()):
         raise InputError(
-            f"{what} needs about {needed / 2**30:,.1f} GiB of memory, and {free / 2**30:,.1f} GiB is available. {remedy}"
+            f"{what} needs about {needed / 2**30:,.1f} GiB of memory, and {free / 2**30:,.1f} GiB is "
+            f"available. {remedy}"
         )

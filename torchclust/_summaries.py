@@ -56,7 +56,8 @@ def max_pear(together: np.ndarray, n_clusters: int | None = None) -> np.ndarray:
     """The cut of the tree with the greatest expected adjusted Rand index (Fritsch and Ickstadt, 2009)."""
     items = len(together)
     pairs, expected = items * (items - 1) / 2, (together.sum() - np.trace(together)) / 2
-    if items == 1 or (n_clusters is None and expected > 0.9 * pairs):  # the index of one cluster is undefined
+    # The index of one cluster is undefined, so that answer is given where no part of the items stands apart.
+    if items == 1 or (n_clusters is None and expected > 0.9 * pairs and tree(together)[-1, 2] < 0.5):
         return np.zeros(items, np.int64)
     counts = [n_clusters] if n_clusters else list(range(1, min(items, _MOST_CLUSTERS) + 1))
     cuts = [

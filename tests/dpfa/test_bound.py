@@ -54,7 +54,8 @@ def test_pyros_elbo_matches_the_reported_bound(make, options):
     recording = make()
     fit = MixDPFA(seed=0, **options).fit(recording)
     elbo, error = pyro_elbo(fit.to_pyro(recording), 100)
-    # Jensen's inequality leaves the bound below the negative binomial's ELBO by about variance * (alpha * rate)^2 / 2 per bin.
+    # Jensen's inequality leaves the bound below the negative binomial's ELBO by about variance * (alpha * rate)^2 / 2
+    # per bin.
     slack = 0.004 * recording._exposure.sum() if fit.dispersion_.any() else 0
     assert -4 * error - 0.5 < elbo - fit.bound_ < 4 * error + 0.5 + slack
     assert error < 1.5

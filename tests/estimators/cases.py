@@ -37,7 +37,10 @@ CASES = {
     "mixdpfa-mcmc": Case(lambda: tc.MixDPFA(inference="mcmc", seed=0, **SHORT), populations),
     "mixplds-mcmc": Case(lambda: tc.MixPLDS(2, inference="mcmc", seed=0, **SHORT), interacting),
     "dpnssm": Case(lambda: tc.DPnSSM(0.5, seed=0), responses),
-    "dpnssm-mcmc": Case(lambda: tc.DPnSSM(0.5, inference="mcmc", seed=0, n_samples=12, mcmc={"warm_up": 1}), responses),
+    "dpnssm-mcmc": Case(
+        lambda: tc.DPnSSM(0.5, inference="mcmc", seed=0, n_samples=24, mcmc={"warm_up": 2, "estimate": "pear"}),
+        responses,
+    ),
     "focused": Case(lambda: tc.FocusedMixture(seed=0), waveforms),
     "focused-mcmc": Case(lambda: tc.FocusedMixture("mcmc", seed=0, **SHORT), waveforms),
     "mixplds": Case(lambda: tc.MixPLDS(2, seed=0), interacting),

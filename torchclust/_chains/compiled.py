@@ -17,9 +17,9 @@ from numba.core import cgutils
 from torch import Tensor
 
 from torchclust._chains.types import Dynamics, Moments, Potentials
-from torchclust._jit import inlined, kernel
+from torchclust._jit import INLINED, inlined, kernel
 
-_LARGEST_UNROLLED = 5
+_LARGEST_UNROLLED, _SCRATCH = 5, 10
 _Array = np.ndarray
 _Tag = tuple[int, ...]
 
@@ -27,17 +27,17 @@ _Tag = tuple[int, ...]
 @numba.extending.intrinsic
 def _stack_space(typing_context: Any) -> Any:
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        return cgutils.alloca_once(builder, context.get_data_type(numba.float64), size=_LARGEST_UNROLLED**2)
+        return cgutils.alloca_once(builder, context.get_data_type(numba.float64), size=_SCRATCH * _LARGEST_UNROLLED**2)
 
     return numba.types.CPointer(numba.float64)(), generate
 
 
-@inlined
+@numba.njit(inline="always")  # a stack allocation must be made in the caller's own frame
 def _scratch(size: int, tag: _Tag) -> _Array:
-    """A square work array. On the stack, the compiler can keep a small one in registers."""
+    """Square work arrays. On the stack, the compiler can keep small ones in registers."""
     if len(tag):
-        return numba.carray(_stack_space(), (size, size))
-    return np.empty((size, size))
+        return numba.carray(_stack_space(), (_SCRATCH, size, size))
+    return np.empty((_SCRATCH, size, size))
 
 
 @inlined
@@ -63,17 +63,23 @@ def _invert(matrix: _Array, size: int) -> float:
     return log_determinant + math.log(determinant)
 
 
-@inlined
 def _multiply(left: _Array, right: _Array, out: _Array, tag: _Tag) -> None:
-    if len(tag) == 0:
-        np.dot(left, right, out)
-    else:
-        for i in range(len(tag)):
-            for j in range(len(tag)):
-                total = 0.0
-                for k in range(len(tag)):
-                    total += left[i, k] * right[k, j]
-                out[i, j] = total
+    for i in range(len(tag)):
+        for j in range(len(tag)):
+            total = 0.0
+            for k in range(len(tag)):
+                total += left[i, k] * right[k, j]
+            out[i, j] = total
+
+
+def _multiply_large(left: _Array, right: _Array, out: _Array, tag: _Tag) -> None:
+    np.dot(left, right, out)
+
+
+@numba.extending.overload(_multiply, jit_options=INLINED, strict=False)
+def _choose_multiply(left: Any, right: Any, out: Any, tag: Any) -> Any:
+    """Choosing by type keeps the BLAS call, which is slow to compile, out of the small versions."""
+    return _multiply if len(tag) else _multiply_large
 
 
 @kernel
@@ -91,10 +97,9 @@ def _smooth(
 ) -> None:
     chains, bins = shift.shape[:2]
     size = len(tag) if len(tag) else shift.shape[2]
-    block, gain, product = _scratch(size, tag), _scratch(size, tag), _scratch(size, tag)
-    transposed, message, information = _scratch(size, tag), _scratch(size, tag)[0], _scratch(size, tag)[0]
-    start, arrival = _scratch(size, tag), _scratch(size, tag)
-    departure, coupling = _scratch(size, tag), _scratch(size, tag)
+    work = _scratch(size, tag)
+    block, gain, product, transposed, message, information = work[0], work[1], work[2], work[3], work[4, 0], work[5, 0]
+    start, arrival, departure, coupling = work[6], work[7], work[8], work[9]
     for c in range(chains):
         for i in range(size):
             for j in range(size):
@@ -141,26 +146,34 @@ def _smooth(
 
 @kernel
 def _prior_blocks(
-    transition: _Array, noise: _Array, initial: _Array, initial_mean: _Array, first: _Array
-) -> tuple[_Array, _Array, _Array]:
+    transition: _Array,
+    noise: _Array,
+    initial: _Array,
+    initial_mean: _Array,
+    bins: int,
+    trials: int,
+    blocks: _Array,
+    start_shift: _Array,
+    log_constant: _Array,
+) -> None:
     """The twin of ``types.prior_blocks``, whose many small torch calls cost as much as a whole solve."""
     chains, size = initial_mean.shape
-    blocks, start_shift, log_constant = np.zeros((4, chains, size, size)), np.zeros((chains, size)), np.zeros(chains)
-    trials = np.count_nonzero(first)
     for c in range(chains):
         for i in range(size):
             for j in range(size):
                 blocks[0, c, i, j], blocks[1, c, i, j] = initial[c, i, j], noise[c, i, j]
         for which in range(2):
-            log_constant[c] -= (len(first) - trials if which else trials) * _invert(blocks[which, c], size) / 2
-        np.dot(blocks[1, c], transition[c], blocks[3, c])
+            log_constant[c] -= (bins - trials if which else trials) * _invert(blocks[which, c], size) / 2
+        for i in range(size):
+            for j in range(size):
+                for k in range(size):
+                    blocks[3, c, i, j] += blocks[1, c, i, k] * transition[c, k, j]
         for i in range(size):
             for j in range(size):
                 start_shift[c, i] += blocks[0, c, i, j] * initial_mean[c, j]
                 for k in range(size):
                     blocks[2, c, i, j] += transition[c, k, i] * blocks[3, c, k, j]
             log_constant[c] -= trials * start_shift[c, i] * initial_mean[c, i] / 2
-    return blocks, start_shift, log_constant
 
 
 def _tag(size: int) -> _Tag:
@@ -176,7 +189,10 @@ def smooth(dynamics: Dynamics, potentials: Potentials, first: Tensor) -> Moments
     chains, _, size = potentials.shift.shape
     vectors, matrices = potentials.shift.shape, potentials.precision.shape
     outputs = [np.empty(shape) for shape in (vectors, matrices, matrices, chains)]
-    blocks, start_shift, log_constant = _prior_blocks(*map(_array, (*dynamics, first)))
+    blocks, start_shift, log_constant = np.zeros((4, chains, size, size)), np.zeros((chains, size)), np.zeros(chains)
+    _prior_blocks(
+        *map(_array, dynamics), len(first), np.count_nonzero(_array(first)), blocks, start_shift, log_constant
+    )
     _smooth(blocks, start_shift, *map(_array, (*potentials, first)), *outputs, _tag(size))
     outputs[3] += log_constant
     return Moments(*map(torch.from_numpy, outputs))

@@ -23,7 +23,7 @@ class GaussMarkov(TorchDistribution):
     shape is (chains,) and the event shape (bins, state).
     """
 
-    arg_constraints: ClassVar[dict[str, Any]] = {}  # type: ignore[misc]
+    arg_constraints: ClassVar[dict[str, Any]] = {}
     support = constraints.independent(constraints.real, 2)
     has_rsample = True
 

@@ -37,7 +37,8 @@ def _estimator(model: str, options: dict[str, Any]) -> Any:
         raise InputError(f"{model} has no option {listing(unknown)}. It has: {', '.join(known)}.")
     if "onset" in known and "onset" not in options:
         raise InputError(
-            "dpnssm needs the onset. Cut trials with --events and a --window that begins before zero, or give --options.onset S."
+            "dpnssm needs the onset. Cut trials with --events and a --window that begins before zero, or "
+            "give --options.onset S."
         )
     return MODELS[model](**options)
 
@@ -46,6 +47,7 @@ def _fit(
     estimator: Any, data: Any, folder: Folder, trainer: dict[str, Any], labels: Any = None, resume: bool = False
 ) -> bool:
     """Fit with progress, logs and a checkpoint; return whether this process is the one that writes results."""
+    from pytorch_lightning.callbacks import LambdaCallback
     from pytorch_lightning.loggers import TensorBoardLogger
 
     from torchclust._training.callbacks import LatestCheckpoint, StatusLine
@@ -53,14 +55,12 @@ def _fit(
 
     checkpoint = folder.checkpoint if resume and folder.checkpoint.exists() else None
     logger = TensorBoardLogger(folder.path, default_hp_metric=False)
+    prepare = LambdaCallback(setup=lambda run, *_, **__: folder.prepare(resume) if run.is_global_zero else None)
+    callbacks = [prepare, StatusLine(), LatestCheckpoint(folder.checkpoint)]  # a refused fit leaves the folder alone
     try:
-        lightning = plain_trainer(
-            **{"logger": logger, "callbacks": [StatusLine(), LatestCheckpoint(folder.checkpoint)], **trainer}
-        )
+        lightning = plain_trainer(**{"logger": logger, "callbacks": callbacks, **trainer})
     except Exception as error:  # Lightning raises TypeError, ValueError and its own
         raise InputError(f"The trainer's options {trainer} cannot be used: {error} Correct --trainer.") from error
-    if lightning.is_global_zero:
-        folder.prepare(resume)
     with quietly():
         estimator.fit(data, lightning, labels, resume=checkpoint)
     return lightning.is_global_zero
@@ -76,6 +76,7 @@ def _write(fit: Any, folder: Folder, command: str, held_out: Any = None, stabili
         "cluster": columns.pop("cluster"),
         "probability": columns.pop("probability").round(4),
     }
+    folder.path.mkdir(parents=True, exist_ok=True)
     fit.save(folder.fit)
     write_table(folder.table, table | ({} if stability is None else {"stability": stability.neurons}) | columns)
     write_report(folder.report, fit, command, held_out, stability)

@@ -35,7 +35,8 @@ class Folder:
             )
         if results and not overwrite:
             raise InputError(
-                f"{self.path} holds an earlier result ({', '.join(results)}). Choose another folder, or add --overwrite."
+                f"{self.path} holds an earlier result ({', '.join(results)}). "
+                "Choose another folder, or add --overwrite."
             )
         return True
 

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import itertools
 from collections.abc import Iterator
 from functools import cached_property
 
@@ -85,10 +86,7 @@ class Counts:
 
     def _load(self, rows: np.ndarray | slice, span: slice) -> tuple[Tensor, Tensor | None]:
         edges = np.unique(np.clip(self._runs, span.start, span.stop))
-        parts = [
-            self.recording._read(rows, self.bins[a], self.bins[b - 1] + 1)
-            for a, b in zip(edges, edges[1:], strict=False)
-        ]
+        parts = [self.recording._read(rows, self.bins[a], self.bins[b - 1] + 1) for a, b in itertools.pairwise(edges)]
         counts = np.concatenate([values for values, _ in parts], axis=1, dtype=np.float32)
         complete = all(seen.all() for _, seen in parts)
         observed = None if complete else np.concatenate([seen for _, seen in parts], axis=1, dtype=np.float32)
@@ -100,7 +98,10 @@ class Counts:
     def tally(self) -> tuple[Tensor, Tensor]:
         """The distinct counts above zero, and how often each neuron has each. Fractions have no tally."""
         size = 1 if self.recording._fractional else int(self.recording._largest) + 1
-        found, frequency = torch.zeros(0, dtype=torch.int64), torch.zeros(self.n_neurons, 0, dtype=torch.float64)
+        found, frequency = (
+            torch.zeros(0, dtype=torch.int64, device="cpu"),
+            torch.zeros(self.n_neurons, 0, dtype=torch.float64, device="cpu"),
+        )
         for span in self.spans(self.n_neurons) if size > 1 else ():
             counts = self.read(slice(None), span)[0].cpu().long()
             present = torch.bincount(counts.flatten(), minlength=size) > 0

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import hashlib
 import warnings
 from collections.abc import Iterator, Mapping
 from typing import Any
@@ -165,15 +166,10 @@ class Recording:
         trials = f" in {self.n_trials:,} trials" if self.n_trials > 1 else ""
         return f"Recording({self.n_neurons:,} neurons x {self.n_bins:,} bins of {self.bin_width:g} s{trials})"
 
-    def _digest(self) -> list[Any]:
-        """Enough to tell this recording from another."""
-        return [
-            self.bin_width,
-            self._lengths.tolist(),
-            self._spikes.tolist(),
-            self._exposure.tolist(),
-            np.nansum(self._covariates, 1).tolist(),
-        ]
+    def _digest(self) -> str:
+        """Enough to tell this recording from another, even from a shuffle of itself."""
+        parts = self.bin_width, self._lengths, self._spikes, self._exposure, self._timing, self._covariates
+        return hashlib.sha256(b"".join(np.asarray(part, np.float64).tobytes() for part in parts)).hexdigest()
 
     def _shaped(self, flat: np.ndarray) -> Any:
         return shaped(flat, self._lengths, self._form)
@@ -225,7 +221,7 @@ class Recording:
     def _scan(self) -> None:
         """Check every observed value, and keep the totals that later steps need."""
         self._spikes, self._exposure = np.zeros(self.n_neurons), np.zeros(self.n_neurons, np.int64)
-        self._any_observed = np.zeros(self.n_bins, bool)
+        self._any_observed, self._timing = np.zeros(self.n_bins, bool), np.zeros(self.n_neurons)
         self._fractional, self._largest = False, 0.0
         for bins, values, seen in self._pieces():
             self._largest = max(self._largest, float(values.max()))
@@ -233,6 +229,7 @@ class Recording:
                 self._refuse_value(values, bins.start)
             self._fractional |= values.dtype.kind == "f" and bool((values != np.rint(values)).any())
             self._spikes += values.sum(1, dtype=np.float64)
+            self._timing += np.einsum("nt,t->n", values, (bins.start + np.arange(values.shape[1])) % 1009.0)
             self._exposure += np.count_nonzero(seen, axis=1)
             self._any_observed[bins] = seen.any(0)
         if not self._any_observed.any():

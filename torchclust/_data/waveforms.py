@@ -35,7 +35,7 @@ class Waveforms:
     def __init__(self, array: Any, sessions: Any = None, times: Any = None) -> None:
         array = as_array(array, "array")
         if np.ma.isMaskedArray(array):
-            array = array.astype(np.float32).filled(np.nan)
+            array = np.ma.filled(array.astype(np.float32), np.nan)
         if len(array.shape) not in (2, 3) or 0 in array.shape:
             raise InputError(
                 f"The waveforms have shape {array.shape}. Give (spikes, samples, channels), none of them zero."
@@ -44,8 +44,10 @@ class Waveforms:
         count, samples, channels = self.array.shape
         if not 2 <= samples <= _MOST_SAMPLES or channels > _MOST_CHANNELS:
             raise InputError(
-                f"The waveforms have {samples:,} samples on {channels:,} channels; the limits are 2 to {_MOST_SAMPLES} and "
-                f"{_MOST_CHANNELS}. Order the axes as (spikes, samples, channels), and sort groups of nearby channels apart."
+                f"The waveforms have {samples:,} samples on {channels:,} channels; "
+                f"the limits are 2 to {_MOST_SAMPLES} and "
+                f"{_MOST_CHANNELS}. Order the axes as (spikes, samples, channels), and sort groups of nearby "
+                "channels apart."
             )
         self.sessions = None if sessions is None else plain_column(sessions)
         self.times = None if times is None else np.asarray(as_array(times, "times"), dtype=np.float64)
@@ -66,17 +68,16 @@ class Waveforms:
             if np.isinf(part).any():
                 spike, sample, channel = np.argwhere(np.isinf(part))[0]
                 raise InputError(
-                    f"Spike {start + spike} is infinite at sample {sample}, channel {channel}. Mark missing samples with NaN."
+                    f"Spike {start + spike} is infinite at sample {sample}, channel {channel}. "
+                    "Mark missing samples with NaN."
                 )
             self._present[start : start + len(part)] = (~np.isnan(part)).sum((1, 2))
             self._total += float(np.nansum(np.abs(part)))
 
-    def _digest(self) -> list[Any]:
-        return [
-            self.array.shape,
-            self._total,
-            None if self.sessions is None else np.unique(self.sessions, return_counts=True)[1].tolist(),
-        ]
+    def _digest(self) -> str:
+        """Enough to tell these waveforms from others."""
+        sizes = None if self.sessions is None else np.unique(self.sessions, return_counts=True)[1].tolist()
+        return repr((self.array.shape, float(self._total), sizes))
 
     def __repr__(self) -> str:
         spikes, samples, channels = self.array.shape

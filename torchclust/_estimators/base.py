@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import hashlib
+import inspect
 import json
 import os
 import platform
@@ -89,17 +90,16 @@ class Estimator(BaseEstimator, ABC):
         """
         started = time.perf_counter()
         self._check_options()
-        source = self._check_data(data)
+        source = self._check_data(data)._replace(digest=data._digest())
         rows, wanted = len(source.unit_ids), getattr(self, "n_clusters", None)
         known = None if labels is None else as_labels(labels, rows, "labels")
         if wanted is not None and wanted > rows:
             raise InputError(f"n_clusters={wanted} is more than the {rows} {self._item}s. Ask for fewer clusters.")
         if known is not None and wanted not in (None, known.max() + 1):
             raise InputError(f"labels holds {known.max() + 1} groups, but n_clusters={wanted}. Leave n_clusters out.")
-        identity = json.dumps(
-            [type(self).__name__, self._plain_options(), data._digest(), known is None or known.tolist()],
-            sort_keys=True,
-        )
+        code = [value.__code__.co_code.hex() for value in vars(self).values() if inspect.isfunction(value)]
+        given = known is None or known.tolist()
+        identity = json.dumps([type(self).__name__, self._plain_options(), code, source.digest, given], sort_keys=True)
         fingerprint = hashlib.sha256(identity.encode()).hexdigest()
         seed = self._choose_seed(resume)
         module = self._module(data, known, seed, fingerprint)
@@ -130,8 +130,14 @@ class Estimator(BaseEstimator, ABC):
 
     def _convergence_advice(self) -> str:
         if self._result.clustering.draws is not None:
-            return "The chains have not mixed well enough (see diagnostics_). Raise n_samples, and let the trainer run to the end."
-        return "The fit stopped before it had converged. Raise the trainer's max_epochs or max_time, or resume from a checkpoint."
+            return (
+                "The chains have not mixed well enough (see diagnostics_). "
+                "Raise n_samples, and let the trainer run to the end."
+            )
+        return (
+            "The fit stopped before it had converged. "
+            "Raise the trainer's max_epochs or max_time, or resume from a checkpoint."
+        )
 
     def __sklearn_is_fitted__(self) -> bool:
         return "_fitted" in self.__dict__
@@ -167,7 +173,8 @@ class Estimator(BaseEstimator, ABC):
         """(rows, rows) the probability that two rows share a cluster."""
         if len(self.labels_) > _LARGEST_SIMILARITY:
             raise InputError(
-                f"A similarity matrix of {len(self.labels_):,} rows would take {8 * len(self.labels_) ** 2 / 2**30:.0f} GiB. "
+                f"A similarity matrix of {len(self.labels_):,} rows would take "
+                f"{8 * len(self.labels_) ** 2 / 2**30:.0f} GiB. "
                 "For some of the rows, it is membership_[rows] @ membership_[rows].T."
             )
         stored = self._result.clustering.similarity
@@ -216,7 +223,7 @@ class Estimator(BaseEstimator, ABC):
         return sampling.diagnostics(self._draws)
 
     def point_estimate(self, method: str = "pear") -> np.ndarray:
-        """After MCMC, labels by ``"pear"`` (maxPEAR), ``"dahl"`` (least squares) or ``"map"`` (the most visited partition)."""
+        """After MCMC, labels by ``"pear"`` (maxPEAR), ``"dahl"`` (least squares) or ``"map"`` (the most visited)."""
         return sampling.point_estimate(self._draws, method)
 
     def to_arviz(self) -> Any:
@@ -248,7 +255,10 @@ class Estimator(BaseEstimator, ABC):
         """The finding in a few plain sentences."""
         sizes, sure = np.bincount(self.labels_), int(np.sum(self._columns()["probability"] >= 0.9))
         lines = [f"{type(self).__name__} on {self._result.source.description}."]
-        found = f"{len(sizes)} {self._group}{'s' * (len(sizes) > 1)}, of {', '.join(f'{size:,}' for size in sizes)} {self._item}s."
+        found = (
+            f"{len(sizes)} {self._group}{'s' * (len(sizes) > 1)}, of {', '.join(f'{size:,}' for size in sizes)} "
+            f"{self._item}s."
+        )
         lines.append(f"The given labels make {found}" if self._result.labels_given else f"Found {found}")
         if len(sizes) > 1 and not self._result.labels_given:
             lines.append(
@@ -282,7 +292,7 @@ class Estimator(BaseEstimator, ABC):
 
         return json.loads(
             json.dumps({name: plain(value) for name, value in self.get_params(deep=False).items()}, default=plain)
-        )  # type: ignore[no-any-return]
+        )
 
     def save(self, path: str | os.PathLike[str], *, overwrite: bool = True) -> None:
         """Write the fit to one ``.npz`` file, atomically; ``torchclust.load_fit`` reads it back."""

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 import numbers
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 from scipy.special import expit
@@ -14,11 +14,11 @@ from torchclust import priors
 from torchclust._data.recording import Recording
 from torchclust._errors import InputError, check_choice, check_integer, check_positive
 from torchclust._estimators import sampling
-from torchclust._estimators.result import Clustering, Timeline
-from torchclust._estimators.spiking import SpikingEstimator, timeline
+from torchclust._estimators.dpnssm_results import Details, DPnSSMResults
+from torchclust._estimators.result import Clustering
+from torchclust._estimators.spiking import timeline
 from torchclust._inference.engine import finished
 from torchclust._inference.responses.engine import Tabulated, means
-from torchclust._mcmc.diagnostics import shortest_interval
 from torchclust._mcmc.particles import Density, Filter
 from torchclust._mcmc.responses import ResponseSampler
 from torchclust._models.responses.laplace import laplace
@@ -26,21 +26,7 @@ from torchclust._models.responses.pyro_pair import DPnSSMPair, Grid
 from torchclust._models.responses.series import LOG_VARIANCE_RANGE, Design, Series
 from torchclust._training.base import FitModule, Stepper
 
-_SMALLEST_RESPONSE = math.log(1.2)
 _OVERLAY_COLUMNS = 400
-
-
-class Details(NamedTuple):
-    timeline: Timeline
-    design: Design
-    series: Series
-    values: np.ndarray  # (clusters, state + 1): the jumps, then the log variance
-    interval: np.ndarray  # (clusters, 2): 95% of the first jump
-    grids: tuple[Grid, ...]  # the guide, with the responsibilities
-    responsibilities: np.ndarray
-    chances: np.ndarray  # (neurons, steps): of a spike in one draw
-    overlays: np.ndarray  # (clusters, trials, columns): summed counts
-    prior: dict[str, Any]
 
 
 def _interval(grid: Grid) -> np.ndarray:
@@ -60,8 +46,8 @@ def _overlays(recording: Recording, labels: np.ndarray) -> np.ndarray:
     ).astype(np.float32)
 
 
-class DPnSSM(SpikingEstimator):
-    """A mixture of nonlinear state-space models: neurons grouped by how far a stimulus moves their rate, and for how long.
+class DPnSSM(DPnSSMResults):
+    """A mixture of state-space models: neurons grouped by how far a stimulus moves their rate, and for how long.
 
     After Lin et al. (2019). At the onset a neuron's log odds of firing jump, and then follow a random walk. The size of
     the jump and the variance of the walk belong to its cluster.
@@ -71,8 +57,8 @@ class DPnSSM(SpikingEstimator):
     onset
         Seconds from the start of a trial to the stimulus.
     over
-        ``"time"`` sums over trials and follows the response within them. ``"trials"`` sums each trial from the onset on,
-        and follows the change from ``first_trial`` on.
+        ``"time"`` sums over trials and follows the response within them. ``"trials"`` sums each trial from the onset
+        on, and follows the change from ``first_trial`` on.
     inference
         ``"variational"`` is deterministic; ``"mcmc"`` is the paper's particle sampler.
     seed
@@ -88,10 +74,12 @@ class DPnSSM(SpikingEstimator):
     n_samples
         The samples that MCMC keeps, over all chains.
     mcmc
-        Options of the sampler: ``chains``, ``warm_up``, ``estimate``, ``filter``, ``particles``, ``iterations``, ``auxiliary``.
+        Options of the sampler: ``chains``, ``warm_up``, ``estimate``, ``filter``, ``particles``, ``iterations``,
+        ``auxiliary``.
     density, state_dim
         For MCMC, a log density ``density(state, count, draws, step)`` in place of the binomial, and the length of its
-        ``state``. Numba must be able to compile it. The state's first coordinate starts from the baseline, the others from zero.
+        ``state``. Numba must be able to compile it. Each coordinate starts at its own jump, the first above the
+        baseline. Rates, scores and the words for the response types still rest on the binomial.
 
     Examples
     --------
@@ -238,17 +226,17 @@ class DPnSSM(SpikingEstimator):
         )
         return own.design.draws_per_bin * np.where(
             step < 0, expit(own.series.baselines)[:, None], own.chances[:, np.maximum(step, 0)]
-        )  # type: ignore[no-any-return]
+        )
 
     def _series_of(self, data: Recording) -> Series:
         self._check_same_neurons(data)
         design = self._own.design
         return design._replace(
             onset_bin=Design.of(data, design.onset_bin * data.bin_width, design.first_trial, 1.0, False).onset_bin
-        ).series(data)  # type: ignore[no-any-return]
+        ).series(data)
 
     def score(self, data: Recording) -> float:
-        """Bits per spike on new trials of the same neurons under their clusters' parameters, above no response at all."""
+        """Bits per spike on new trials of the same neurons under their clusters' parameters, above no response."""
         series, own = self._series_of(data), self._own.values[self.labels_]
         fitted, still = (
             laplace(series, np.arange(len(own)), *values).log_likelihood.sum()
@@ -262,75 +250,12 @@ class DPnSSM(SpikingEstimator):
             self._series_of(data), self._own.grids, self._own.responsibilities, priors._resolve(self._own.prior)
         )
 
-    @property
-    def jump_(self) -> np.ndarray:
-        """(clusters,) mu, the jump in log odds at the onset; (clusters, state_dim) for a larger state."""
-        return self._own.values[:, 0] if self._own.values.shape[1] == 2 else self._own.values[:, :-1]  # type: ignore[no-any-return]
-
-    @property
-    def log_variance_(self) -> np.ndarray:
-        """(clusters,) log psi, the log variance of the walk per bin, or per trial. The higher, the less a response holds."""
-        return self._own.values[:, -1]  # type: ignore[no-any-return]
-
-    @property
-    def fold_change_(self) -> np.ndarray:
-        """(clusters,) the factor by which the odds of firing jump, which at usual rates is the rate's factor too."""
-        return np.exp(self._own.values[:, 0])  # type: ignore[no-any-return]
-
-    @property
-    def fold_change_interval_(self) -> np.ndarray:
-        """(clusters, 2) its 95% credible interval."""
-        return np.exp(self._own.interval)  # type: ignore[no-any-return]
-
-    @property
-    def baselines_(self) -> np.ndarray:
-        """(neurons,) the log odds of a spike within one ``spike_resolution``, before the onset."""
-        return self._own.series.baselines  # type: ignore[no-any-return]
-
-    def _mean_responses(self) -> np.ndarray:
-        """(clusters, steps) the fitted log fold change, averaged over each cluster's neurons."""
-        change = np.log(self._own.chances / expit(self.baselines_)[:, None])
-        return np.array([change[self.labels_ == k].mean(0) for k in range(self.n_clusters_)])
-
-    @property
-    def response_types_(self) -> list[str]:
-        """Per cluster: excited, inhibited or unresponsive at the onset; sustained if half of that is left in the last third."""
-        words = []
-        for jump, (low, high), path in zip(
-            self._own.values[:, 0], self._own.interval, self._mean_responses(), strict=True
-        ):
-            late, peak = path[-max(1, len(path) // 3) :].mean(), path[np.abs(path).argmax()]
-            if abs(jump) > _SMALLEST_RESPONSE and low * high > 0:
-                words.append(
-                    f"{'excited' if jump > 0 else 'inhibited'}, {'sustained' if late / jump > 0.5 else 'transient'}"
-                )
-            else:
-                words.append(
-                    "unresponsive"
-                    if abs(peak) < 2 * _SMALLEST_RESPONSE
-                    else f"no clear jump, {'excited' if peak > 0 else 'inhibited'} later"
-                )
-        return words
-
-    def _cluster_columns(self) -> dict[str, Any]:
-        intervals = [f"{low:.2f} to {high:.2f}" for low, high in self.fold_change_interval_]
-        return {
-            "response": self.response_types_,
-            "fold change": self.fold_change_,
-            "95% interval": intervals,
-            "log variance": self.log_variance_,
-        }
-
-    def _findings(self) -> list[str]:
-        rows = zip(*self._cluster_columns().values(), strict=True)
-        return [
-            f"Type {k}: {words}; fold change {fold:.2f} ({interval})."
-            for k, (words, fold, interval, _) in enumerate(rows)
-        ] + self._caveats()
-
 
 def _averaged(snapshots: list[Any], labels: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Appendix C: each cluster's mean parameters over the samples that hold it. Where those are few, its best match stands in."""
+    """Appendix C: each cluster's mean parameters over the samples that hold it.
+
+    Where those are few, its best match stands in.
+    """
     overlaps = [summaries.overlap(labels, s.labels) for s in snapshots]
     values = np.array([s.values[overlap.argmax(1)] for s, overlap in zip(snapshots, overlaps, strict=True)])
     exact = np.array([overlap.max(1) == 1 for overlap in overlaps])

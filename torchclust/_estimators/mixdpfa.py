@@ -4,11 +4,10 @@ from __future__ import annotations
 
 import copy
 from dataclasses import replace
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 import torch
-from torch import Tensor
 
 from torchclust import _summaries as summaries
 from torchclust import priors
@@ -16,40 +15,28 @@ from torchclust._data.counts import Counts, standardized
 from torchclust._data.recording import Recording
 from torchclust._errors import InputError, check_choice, check_integer, check_positive
 from torchclust._estimators import population_sampling, sampling
-from torchclust._estimators.population_sampling import Posterior
-from torchclust._estimators.populations import PopulationEstimator
-from torchclust._estimators.result import Clustering, Timeline
+from torchclust._estimators.mixdpfa_results import Details, MixDPFAResults
+from torchclust._estimators.result import Clustering
 from torchclust._estimators.spiking import timeline
 from torchclust._inference.dpfa import amortized, readout
 from torchclust._inference.dpfa.engine import Variational
-from torchclust._inference.dpfa.readout import Frame
 from torchclust._inference.dpfa.settings import Settings
 from torchclust._inference.engine import finished
 from torchclust._models.dpfa.pyro_pair import MixDPFAPair
-from torchclust._models.dpfa.state import State
 from torchclust._training.amortizer import Amortizer
 from torchclust._training.base import FitModule, Stepper
 
 
-class Details(NamedTuple):
-    timeline: Timeline
-    state: State  # over all bins, with the clusters in the order of the labels
-    frames: tuple[Frame, ...]  # per cluster, then for the shared term if there is one
-    covariates: Tensor  # (bins, covariates), standardised
-    scaling: np.ndarray  # (2, covariates): their means and standard deviations
-    prior: dict[str, Any]
-    encoder: dict[str, Tensor] | None = None  # the weights, after an amortized fit
-    posterior: Posterior | None = None  # after MCMC
-
-
 def _inferred(value: Any) -> Any:
-    return None if isinstance(value, str) and value == "auto" else value
+    """None for ``"auto"``, else the value as one of Python's own types."""
+    return None if value == "auto" else np.asarray(value).item()
 
 
-class MixDPFA(PopulationEstimator):
+class MixDPFA(MixDPFAResults):
     """A mixture of dynamic Poisson factor analysers: which neurons work together, and in how many groups.
 
-    The model of Wei, Stevenson and Wang (2022) is ``latent_dim=2, n_shared=0, likelihood="poisson"``.
+    The model of Wei, Stevenson and Wang (2022) is, but for its priors, ``latent_dim=2, n_shared=0,
+    likelihood="poisson"``.
 
     Parameters
     ----------
@@ -67,6 +54,7 @@ class MixDPFA(PopulationEstimator):
         ``"variational"``; ``"amortized"``, which trains an encoder and can use several devices; or ``"mcmc"``.
     init
         Where the search starts: ``"auto"``, ``"one"``, ``"singletons"``, (neurons,) labels, or another fit.
+        With ``n_clusters``, MCMC starts from the variational fit instead.
     n_samples
         The samples that MCMC keeps, over all chains.
     seed
@@ -131,12 +119,14 @@ class MixDPFA(PopulationEstimator):
 
     def _settings(self, rows: int, labels: np.ndarray | None, seed: int) -> Settings:
         start = self._start(rows) if labels is None else labels
-        n_clusters = self.n_clusters if labels is None else int(labels.max()) + 1
+        n_clusters = self.n_clusters and int(self.n_clusters) if labels is None else int(labels.max()) + 1
         dimensions = _inferred(self.latent_dim), _inferred(self.n_shared)
         overdispersed = None if self.likelihood == "auto" else self.likelihood != "poisson"
         # The paper's model has no drift, and is chosen by turning shared activity off.
         drift = False if self.drift == "auto" and self.n_shared == 0 else _inferred(self.drift)
         prior, matern = priors._resolve(self.prior, n_clusters), self.dynamics == "matern"
+        if start is not None and not np.isfinite(prior.log_prob(np.bincount(start))):
+            raise InputError(f"init has {start.max() + 1} clusters, more than the prior allows. Start from fewer.")
         return Settings(
             prior,
             seed,
@@ -171,6 +161,8 @@ class MixDPFA(PopulationEstimator):
                 start=clustering.labels,
                 frozen=True,
                 n_clusters=groups,
+                n_shared=int(state.n_shared),
+                drift=state.drift is not None,
                 overdispersed=state.neurons.dispersion is not None,
             )
             start = finished(Variational(start.full, settings))
@@ -218,7 +210,8 @@ class MixDPFA(PopulationEstimator):
     def _counts(self, data: Recording, bins: np.ndarray | None = None) -> Counts:
         if len(data._covariates) != self._own.scaling.shape[1]:
             raise InputError(
-                f"The fit used {self._own.scaling.shape[1]} covariates, and this recording has {len(data._covariates)}. Give the same ones."
+                f"The fit used {self._own.scaling.shape[1]} covariates, and this recording has "
+                f"{len(data._covariates)}. Give the same ones."
             )
         return Counts(data, bins, scaling=self._own.scaling)
 
@@ -245,7 +238,8 @@ class MixDPFA(PopulationEstimator):
         self._check_bin_width(data)
         if not np.array_equal(data._lengths, self._timeline.lengths):
             raise InputError(
-                f"These neurons have {data.n_bins:,} bins in {data.n_trials} trials, the fit {self._timeline.lengths.sum():,} in "
+                f"These neurons have {data.n_bins:,} bins in {data.n_trials} trials, the fit "
+                f"{self._timeline.lengths.sum():,} in "
                 f"{len(self._timeline.lengths)}. Bin them over the same time range; for new trials, use transform."
             )
         with torch.no_grad():
@@ -265,93 +259,3 @@ class MixDPFA(PopulationEstimator):
         """A torch module whose ``model`` and ``guide`` are this fit, for Pyro's ``SVI`` or ``Predictive``."""
         state = self._covering(data)._own.state
         return MixDPFAPair(state, self._counts(data, np.arange(data.n_bins)), priors._resolve(self._own.prior))
-
-    @property
-    def latent_dims_(self) -> np.ndarray:
-        """(clusters,) the number of factors of each population; its latents are its baseline, then these."""
-        return np.array([max(cluster.process.size - 1, 0) for cluster in self._own.state.clusters])
-
-    @property
-    def loadings_(self) -> np.ndarray:
-        """(neurons, most factors) each neuron's loadings on its own population's factors, padded with zeros."""
-        result = np.zeros((len(self.labels_), self.latent_dims_.max()))
-        for cluster, frame, factors in zip(self._own.state.clusters, self._own.frames, self.latent_dims_, strict=False):
-            result[cluster.rows.numpy(), :factors] = (cluster.loadings[:, frame.order] * frame.sign)[:, 1:].numpy()
-        return result
-
-    @property
-    def baselines_(self) -> np.ndarray:
-        """(neurons,) the log count per bin when all latents and covariates are at their means."""
-        state = self._own.state
-        result = state.neurons.baseline.clone()
-        for term, frame in zip(state.terms, self._own.frames, strict=True):
-            result[term.rows] += term.loadings[:, term.n_known :] @ frame.level
-        return (
-            result if state.drift is None else result + state.drift.process.mean[:, state.drift.segment, 0].mean(1)
-        ).numpy()  # type: ignore[no-any-return]
-
-    @property
-    def n_shared_(self) -> int:
-        """The number of shared factors."""
-        return int(self._own.state.n_shared)
-
-    @property
-    def shared_latents_(self) -> Any:
-        """The shared factors' posterior means: shaped like ``counts``, with factors in place of neurons."""
-        shared = self._own.state.shared
-        return self._shaped(
-            readout.paths(shared, self._own.frames[-1])[0].numpy()
-            if shared
-            else np.zeros((0, self._timeline.lengths.sum()))
-        )
-
-    @property
-    def shared_loadings_(self) -> np.ndarray:
-        """(neurons, shared factors)."""
-        shared, frame = self._own.state.shared, self._own.frames[-1]
-        return (
-            (shared.loadings[:, shared.n_known + frame.order] * frame.sign).numpy()
-            if shared
-            else np.zeros((len(self.labels_), 0))
-        )
-
-    @property
-    def covariate_weights_(self) -> np.ndarray:
-        """(neurons, covariates) the change in log rate per unit of each covariate."""
-        shared = self._own.state.shared
-        return (
-            shared.loadings[:, : shared.n_known].numpy() / self._own.scaling[1]
-            if shared
-            else np.zeros((len(self.labels_), 0))
-        )
-
-    @property
-    def dispersion_(self) -> np.ndarray:
-        """(neurons,) the alpha in ``variance = rate + alpha * rate**2``; all zero under the Poisson."""
-        dispersion = self._own.state.neurons.dispersion
-        return np.zeros(len(self.labels_)) if dispersion is None else dispersion.numpy()
-
-    def _cluster_columns(self) -> dict[str, Any]:
-        return {"own factors": self.latent_dims_}
-
-    def _findings(self) -> list[str]:
-        state = self._own.state
-        counts = "Poisson" if state.neurons.dispersion is None else "overdispersed (negative binomial)"
-        if state.coupling is None:
-            lines = [
-                f"Factors per population, beside its baseline: {', '.join(map(str, self.latent_dims_))}. Shared factors: {self.n_shared_}."
-            ]
-        elif self.n_clusters_ > 1:
-            lines = [
-                f"The populations are graded: all neurons follow {self.n_shared_} shared factors, and each population does so in its own way."
-            ]
-            swing = np.array([mean[0].std() for mean, _ in self._flat_latents()])
-            for k in np.flatnonzero(swing < 0.25 * np.median(swing)):
-                lines.append(
-                    f"Population {k} barely moves as a whole: its neurons are alike in following those factors only weakly."
-                )
-        else:
-            lines = [f"All neurons follow {self.n_shared_} shared factors."]
-        if not any(term.process.size and float(term.process.mean.std(1).max()) > 0.03 for term in state.terms):
-            lines.append("No activity common to several neurons was found.")
-        return [*lines, f"Counts are {counts}.", *self._caveats()]

@@ -4,11 +4,10 @@ from __future__ import annotations
 
 import copy
 from dataclasses import replace
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 import torch
-from torch import Tensor
 
 from torchclust import _memory as memory
 from torchclust import _summaries as summaries
@@ -17,27 +16,17 @@ from torchclust._data.counts import Counts
 from torchclust._data.recording import Recording
 from torchclust._errors import InputError, check_choice, check_integer
 from torchclust._estimators import population_sampling, sampling
-from torchclust._estimators.population_sampling import Posterior
-from torchclust._estimators.populations import PopulationEstimator
-from torchclust._estimators.result import Clustering, Timeline
+from torchclust._estimators.mixplds_results import Details, MixPLDSResults
+from torchclust._estimators.result import Clustering
 from torchclust._estimators.spiking import timeline
 from torchclust._inference.engine import finished
 from torchclust._inference.plds import em, readout
 from torchclust._inference.plds.engine import MOST_LATENTS, DualVariational, Settings, at_rest
 from torchclust._models.plds.pyro_pair import MixPLDSPair
-from torchclust._models.plds.state import State
 from torchclust._training.base import FitModule, Stepper
 
 
-class Details(NamedTuple):
-    timeline: Timeline
-    state: State  # over all bins, with the groups in the order of the labels
-    basis: Tensor  # (latents, latents): from the state's latents to the reported ones
-    prior: dict[str, Any]
-    posterior: Posterior | None = None  # after MCMC
-
-
-class MixPLDS(PopulationEstimator):
+class MixPLDS(MixPLDSResults):
     """A mixture of Poisson linear dynamical systems: groups of neurons, and how they drive each other.
 
     After Buesing, Machado, Cunningham and Paninski (2014). It also takes fractional activity, such as deconvolved
@@ -110,6 +99,8 @@ class MixPLDS(PopulationEstimator):
             raise InputError(
                 "The sampler's loadings are Gaussian, so they cannot be kept nonnegative. Use inference='variational'."
             )
+        if self.inference == "mcmc" and len(np.unique(self.latent_dim)) > 1:
+            raise InputError("The sampler gives every group the same dimension. Give latent_dim as one number.")
         if isinstance(self.init, str):
             check_choice("init", self.init, ("auto", "one"))
         priors._resolve(self.prior, self.n_clusters)
@@ -180,12 +171,11 @@ class MixPLDS(PopulationEstimator):
     def _read(self, engine: DualVariational) -> tuple[Clustering, Details]:
         progress = engine.progress
         with torch.no_grad():
-            state, labels, membership = engine.outcome()
+            state, bound, membership = engine.outcome()
+            labels = state.labels.numpy()
             order = summaries.size_order(labels)
             state = readout.on_all_bins(readout.reordered(state, order), engine.full)
-        clustering = Clustering(
-            summaries.by_size(labels), membership[:, order], None, progress.bound, progress.converged
-        )
+        clustering = Clustering(summaries.by_size(labels), membership[:, order], None, bound, progress.converged)
         return clustering, Details(
             timeline(engine.full.recording),
             state,
@@ -212,78 +202,3 @@ class MixPLDS(PopulationEstimator):
         """A torch module whose ``model`` and ``guide`` are this fit, for Pyro's ``SVI`` or ``Predictive``."""
         counts, prior = Counts(data, np.arange(data.n_bins)), priors._resolve(self._own.prior)
         return MixPLDSPair(self._covering(data)._own.state, counts, prior, self._fitted_options["nonnegative"])
-
-    @property
-    def latent_dims_(self) -> np.ndarray:
-        """(clusters,) the number of latents of each group. They have unit variance, and the strongest comes first."""
-        return np.array(self._own.state.dims)
-
-    @property
-    def loadings_(self) -> np.ndarray:
-        """(neurons, most latents) each neuron's loadings on its own group's latents, padded with zeros."""
-        state, result = self._own.state, np.zeros((len(self.labels_), self.latent_dims_.max()))
-        loadings = (state.loadings @ torch.linalg.inv(self._own.basis)).numpy()
-        for label, block in enumerate(state.blocks):
-            result[self.labels_ == label, : state.dims[label]] = loadings[self.labels_ == label, block]
-        return result
-
-    @property
-    def baselines_(self) -> np.ndarray:
-        """(neurons,) the log count per bin when the latents are zero."""
-        return self._own.state.baselines.numpy()[np.arange(len(self.labels_)), self.labels_]
-
-    @property
-    def transition_(self) -> np.ndarray:
-        """(latents, latents) A, from one bin to the next, over all groups' latents in order."""
-        return (self._own.basis @ self._own.state.dynamics.transition[0] @ torch.linalg.inv(self._own.basis)).numpy()
-
-    @property
-    def noise_(self) -> np.ndarray:
-        """(latents, latents) Q, the covariance of the innovations."""
-        return (self._own.basis @ self._own.state.dynamics.noise[0] @ self._own.basis.T).numpy()
-
-    @property
-    def influence_(self) -> np.ndarray:
-        """(clusters, clusters): entry [a, b] is how far b's typical state moves a's in one bin, in units of a's own size."""
-        return readout.influence(self._own.state).numpy()
-
-    def _modes(self) -> list[np.ndarray]:
-        """The complex rates, per second, of each group's own block of the transition; slowest first."""
-        values = [np.linalg.eigvals(self.transition_[block, block]).astype(complex) for block in self._own.state.blocks]
-        return [
-            np.log(value[np.argsort(-np.abs(value), kind="stable")] + 1e-300) / self._timeline.bin_width
-            for value in values
-        ]
-
-    @property
-    def time_constants_(self) -> list[np.ndarray]:
-        """Per group, the decay time in seconds of each of its own modes, slowest first; infinite if it does not decay."""
-        return [np.where(mode.real < 0, -1 / np.minimum(mode.real, -1e-300), np.inf) for mode in self._modes()]
-
-    @property
-    def frequencies_(self) -> list[np.ndarray]:
-        """Per group, the frequency in Hz of the same modes; zero where one does not oscillate."""
-        return [np.abs(mode.imag) / (2 * np.pi) for mode in self._modes()]
-
-    @property
-    def order_(self) -> np.ndarray:
-        """(neurons,) row numbers sorted by group, and within one by the ratio of the two strongest loadings."""
-        loadings = np.pad(self.loadings_, ((0, 0), (0, 1)))
-        return np.lexsort((-loadings[:, 0], np.arctan2(loadings[:, 1], loadings[:, 0]), self.labels_))
-
-    def _cluster_columns(self) -> dict[str, Any]:
-        slowest = {
-            "time constant (s)": [float(t[0]) for t in self.time_constants_],
-            "frequency (Hz)": [float(f.max()) for f in self.frequencies_],
-        }
-        return {"latents": self.latent_dims_} | slowest
-
-    def _findings(self) -> list[str]:
-        lines = [f"Latents per group: {', '.join(map(str, self.latent_dims_))}."]
-        if self.n_clusters_ > 1:
-            between = self.influence_ * (1 - np.eye(self.n_clusters_))
-            target, source = np.unravel_index(between.argmax(), between.shape)
-            lines.append(
-                f"The strongest influence runs from group {source} to group {target} ({between.max():.2g} per bin; back: {between[source, target]:.2g})."
-            )
-        return [*lines, *self._caveats()]

@@ -90,7 +90,8 @@ def start_plds(
     counts: Counts, settings: plds_engine.Settings, chosen: dict[str, Any], n_samples: int, fingerprint: str
 ) -> Sampling:
     options = _options(counts, settings, chosen, chosen["dynamics"] == "matern")
-    start = finished(plds_engine.DualVariational(counts, settings))
+    groups = settings.n_clusters if settings.start is None else int(settings.start.max()) + 1
+    start = finished(plds_engine.DualVariational(counts, replace(settings, n_clusters=groups)))
     state, clusters = start.progress.state, []
     assert state is not None
     labels = state.labels.numpy()
@@ -132,8 +133,13 @@ def posterior(module: Sampling, labels: np.ndarray, loadings: list[np.ndarray], 
         [np.empty((len(snapshots), part.shape[1], len(sampler.first)), np.float32) for part in loadings],
         np.zeros(sampler.counts.shape),
     )
+    observed = module.start.full.read(slice(None), slice(0, len(sampler.first)))[1]
+    seen = np.ones(rates.shape, bool) if observed is None else observed.numpy() > 0
     for number, s in enumerate(snapshots):
-        rates += np.exp(sampler.log_rates(s)) / len(snapshots)
+        # Sampled dynamics need not be stable, so a path can run away where nothing is observed.
+        log_rates = sampler.log_rates(s)
+        ceiling = log_rates.max(1, keepdims=True, where=seen | ~seen.any(1, keepdims=True), initial=-np.inf)
+        rates += np.exp(np.minimum(log_rates, ceiling)) / len(snapshots)
         paths = (s.paths - s.paths.mean(0)) * (shared | (s.owner >= 0))
         for label, part in enumerate(loadings):
             latents[label][number] = np.linalg.pinv(part, 1e-3) @ s.loadings[labels == label] @ paths.T

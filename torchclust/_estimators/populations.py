@@ -62,10 +62,7 @@ class PopulationEstimator(SpikingEstimator):
     def _covering(self, data: Recording) -> Any:
         """The fit itself for the recording that it was fitted to, else a copy with latents for the new one."""
         self._check_same_neurons(data)
-        same = np.array_equal(data._lengths, self._timeline.lengths) and np.array_equal(
-            data._spikes, self._result.source.spikes
-        )
-        return self if same else self._on(data)
+        return self if data._digest() == self._result.source.digest else self._on(data)
 
     @property
     def latents_(self) -> list[Any]:
@@ -96,7 +93,7 @@ class PopulationEstimator(SpikingEstimator):
     def transform(self, data: Recording) -> list[Any]:
         """Infer the latents of new stretches or trials of the same neurons, in the form of ``latents_``."""
         self._check_same_neurons(data)
-        return self._on(data).latents_  # type: ignore[no-any-return]
+        return self._on(data).latents_
 
     def score(self, data: Recording) -> float:
         """Bits per spike on new trials of the same neurons, above each neuron's mean rate in the fit.

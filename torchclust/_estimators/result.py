@@ -33,6 +33,7 @@ class Source(NamedTuple):
     notes: tuple[str, ...]
     description: str
     spikes: np.ndarray  # per item
+    digest: str = ""
 
 
 class Result(NamedTuple):

@@ -22,7 +22,7 @@ _MOST_COMPARED = 3000  # items; beyond this, matrices of pairs are out of reach
 def options(given: Mapping[str, Any] | None, n_samples: int, own: Mapping[str, Any]) -> dict[str, Any]:
     """Check the ``mcmc`` argument and fill in its defaults. In ``own``, a tuple lists choices, the default first."""
     check_integer("n_samples", n_samples, 4)
-    known = {"chains": 2, "warm_up": max(50, n_samples // 5), "estimate": ESTIMATES, **own}
+    known = {"chains": 2, "warm_up": max(50, int(n_samples) // 5), "estimate": ESTIMATES, **own}
     if not isinstance(given, Mapping | None) or (unknown := sorted(set(given or ()) - set(known))):
         problem = f"has no option {listing(unknown)}" if isinstance(given, Mapping) else "must be a dict"
         raise InputError(f"mcmc {problem}. Its options are: {', '.join(known)}.")
@@ -34,6 +34,7 @@ def options(given: Mapping[str, Any] | None, n_samples: int, own: Mapping[str, A
             check_choice(f"mcmc[{name!r}]", result[name], default)
         elif isinstance(default, int):
             check_integer(f"mcmc[{name!r}]", result[name], 0 if name == "warm_up" else 1)
+            result[name] = int(result[name])
     return result
 
 
@@ -52,7 +53,7 @@ class Sampling(Stepper):
         image: np.ndarray,
         fingerprint: str,
     ) -> None:
-        super().__init__(Chains(make, chosen["chains"], n_samples, chosen["warm_up"], seed, image), fingerprint)
+        super().__init__(Chains(make, chosen["chains"], int(n_samples), chosen["warm_up"], seed, image), fingerprint)
         self.start, self.estimate = start, chosen["estimate"]
 
     def clustering(self, n_clusters: int | None = None) -> Clustering:
@@ -79,7 +80,7 @@ def point_estimate(draws: Draws, method: str, n_clusters: int | None = None) -> 
             [summaries.by_size(sample) for sample in samples], axis=0, return_index=True, return_counts=True
         )
         density = draws.traces.get("log_density", np.zeros(0)).ravel()
-        return distinct[np.lexsort((density[index] if len(density) == len(samples) else index, visits))[-1]]  # type: ignore[no-any-return]
+        return distinct[np.lexsort((density[index] if len(density) == len(samples) else index, visits))[-1]]
     if samples.shape[1] > _MOST_COMPARED:  # choose a sample by some of the items, then let all items vote
         some = samples[:, :: 1 + samples.shape[1] // _MOST_COMPARED]
         chosen = summaries.by_size(samples[summaries.dahl(some, summaries.similarity(some))])

@@ -53,7 +53,8 @@ class SpikingEstimator(Estimator):
         name = type(self).__name__
         if not isinstance(data, Recording):
             raise InputError(
-                f"{name} takes a Recording, not a {type(data).__name__}. Use Recording(counts, bin_width) or load(path)."
+                f"{name} takes a Recording, not a {type(data).__name__}. "
+                "Use Recording(counts, bin_width) or load(path)."
             )
         if data._fractional and not self._takes_fractions:
             raise InputError(
@@ -67,11 +68,15 @@ class SpikingEstimator(Estimator):
         self._check_kind(data)
         if data._any_observed.sum() < 3 or not data._spikes.any():
             raise InputError(
-                f"The recording is too small: {data._spikes.sum():g} spikes in {data._any_observed.sum()} observed bins. "
+                "The recording is too small: "
+                f"{data._spikes.sum():g} spikes in {data._any_observed.sum()} observed bins. "
                 "A fit needs some spikes and at least 3 bins; use a longer stretch or narrower bins."
             )
         if (few := data.unit_ids[data._spikes < _FEW_SPIKES]).size:
-            message = f"Too little data to place these units (under {_FEW_SPIKES} spikes): {listing(few.tolist())}. They keep their rows."
+            message = (
+                f"Too little data to place these units (under {_FEW_SPIKES} spikes): {listing(few.tolist())}. "
+                "They keep their rows."
+            )
             warnings.warn(message, DataWarning, stacklevel=3)
         description = f"{repr(data).removeprefix('Recording(')[:-1]}, {data._spikes.sum():,.0f} spikes"
         return Source(data.unit_ids, data.metadata, data.notes, description, data._spikes)
@@ -81,7 +86,8 @@ class SpikingEstimator(Estimator):
         self._check_kind(data)
         if not np.array_equal(data.unit_ids, self.unit_ids_):
             raise InputError(
-                f"The recording's {data.n_neurons} unit ids differ from the fit's {len(self.unit_ids_)}. Give the same units in the same order."
+                f"The recording's {data.n_neurons} unit ids differ from the fit's {len(self.unit_ids_)}. "
+                "Give the same units in the same order."
             )
         self._check_bin_width(data)
 
@@ -93,7 +99,7 @@ class SpikingEstimator(Estimator):
 
     @property
     def _timeline(self) -> Timeline:
-        return self._own.timeline  # type: ignore[no-any-return]
+        return self._own.timeline
 
     def _shaped(self, flat: np.ndarray) -> Any:
         return shaped(flat, self._timeline.lengths, self._timeline.form)
@@ -112,7 +118,7 @@ class SpikingEstimator(Estimator):
         return write_phy_column(folder, name, self.unit_ids_, self.labels_, overwrite)
 
     def to_pynapple(self) -> dict[str, Any]:
-        """``"rates"`` in Hz, and ``"latents"`` where the model has them, as pynapple ``TsdFrame`` on the recording's clock.
+        """``"rates"`` in Hz, and ``"latents"`` where the model has them, as ``TsdFrame`` on the recording's clock.
 
         Trials whose times are unknown, or that overlap, are laid end to end.
         """
@@ -149,6 +155,7 @@ class SpikingEstimator(Estimator):
         doubtful = np.mean(self._columns()["probability"] < 0.7) > 0.5
         if median < 30 or (median < 150 and (self.n_clusters_ == 1 or doubtful)):
             lines.append(
-                f"With a median of {median:.0f} spikes per neuron, there are too few spikes to tell reliably; record for longer."
+                f"With a median of {median:.0f} spikes per neuron, there are too few spikes to tell reliably; "
+                "record for longer."
             )
         return lines

@@ -103,9 +103,10 @@ class FocusedSampler(Sampler):
         prior = Gaussians(torch.from_numpy(s.means), precisions, torch.logdet(precisions))
         dictionary = Dictionary(torch.from_numpy(s.directions * s.lengths), torch.from_numpy(s.noise))
         log_weights = torch.from_numpy(s.rates / s.rates.sum(1, keepdims=True).clip(1e-300)).log()
-        drawn, totals, density = [], [], 0.0
+        drawn: list[np.ndarray] = []
+        totals, density = [], 0.0
         for batch in self.batches():
-            scores, start = Scores(batch, dictionary, prior), sum(map(len, drawn))
+            scores, start = Scores(batch, dictionary, prior), sum(len(part) for part in drawn)
             joint = scores.log_likelihood + log_weights[batch.sessions]
             drawn.append(s.components[start : start + len(joint)] if self.frozen else categorical(joint.numpy(), rng))
             labels = torch.from_numpy(drawn[-1])
@@ -195,4 +196,4 @@ class FocusedSampler(Sampler):
         self._update_components(s, sums, rng)
         self._update_dictionary(s, sample_sums, rng)
         self._update_usage(s, sums.counts.numpy(), rng)
-        return {"log_density": density, "elements": np.count_nonzero(s.lengths)}
+        return {"log_density": density, "elements": int(np.count_nonzero(s.lengths))}

@@ -155,13 +155,14 @@ def _compiled(density: Density) -> tuple[Any, Any]:
         function = numba.njit("float64(float64[::1], float64, float64, int64)")(getattr(density, "py_func", density))
     except (numba.core.errors.NumbaError, TypeError) as error:
         raise InputError(
-            "density must be a function of (state, count, draws, step) that numba can compile. Use only math and NumPy in it."
+            "density must be a function of (state, count, draws, step) that numba can compile. "
+            "Use only math and NumPy in it."
         ) from error
     return numba.njit(nogil=True, error_model="numpy")(_estimate), function
 
 
 class Filter(NamedTuple):
-    """With ``laplace`` the first policy comes from Laplace's approximation, and otherwise the first run is the bootstrap's."""
+    """With ``laplace`` the first policy comes from Laplace's approximation; else from a bootstrap run."""
 
     particles: int
     iterations: int
@@ -171,13 +172,13 @@ class Filter(NamedTuple):
     def __call__(
         self, series: Series, rows: np.ndarray, parameters: np.ndarray, rng: np.random.Generator
     ) -> np.ndarray:
-        """Log estimates for (cases,) neurons and (cases, state + 1) jumps and log variances; the estimates are unbiased."""
+        """Logs of unbiased estimates, for (cases,) neurons and (cases, state + 1) jumps and log variances."""
         estimate, density = (_estimate_binomial, None) if self.density is None else _compiled(self.density)
 
         def run(cases: np.ndarray, seed: int) -> np.ndarray:
             return estimate(
                 tuple(series), rows[cases], parameters[cases], *self[:3], np.random.default_rng(seed), density
-            )  # type: ignore[no-any-return]
+            )
 
         batches = np.array_split(np.arange(len(rows)), max(1, min(_BATCHES, len(rows) * series.counts.shape[1] // 500)))
         seeds = rng.integers(2**63, size=len(batches))

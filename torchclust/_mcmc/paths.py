@@ -109,7 +109,7 @@ def inverse_wishart(freedom: float, scatter: np.ndarray, rng: np.random.Generato
 
 
 class DynamicsPrior(NamedTuple):
-    """The conjugate prior: inverse-Wishart noise, and a matrix normal transition around ``decay`` times the identity."""
+    """Inverse-Wishart noise, and a matrix normal transition around ``decay`` times the identity."""
 
     decay: float = 1.0
     precision: float = 1.0
@@ -119,7 +119,10 @@ class DynamicsPrior(NamedTuple):
     def draw(
         self, path: np.ndarray, first: np.ndarray, blocks: list[np.ndarray], coupled: bool, rng: np.random.Generator
     ) -> tuple[np.ndarray, np.ndarray]:
-        """Draw a transition and a block-diagonal noise. Each block depends on all latents if ``coupled``, else on its own."""
+        """Draw a transition and a block-diagonal noise.
+
+        Each block depends on all latents if ``coupled``, else on its own.
+        """
         size, later = path.shape[1], np.flatnonzero(~first)
         pairs, identity = np.hstack([path[later - 1], path[later]]), np.eye(size)
         imagined = np.hstack([identity, self.decay * identity])
@@ -147,7 +150,7 @@ def matern_scales(
     step: float,
     rng: np.random.Generator,
 ) -> tuple[np.ndarray, bool]:
-    """A random-walk step on one latent's scales, uniform within bounds, with the path integrated out under Gaussian potentials."""
+    """A random-walk step on one latent's scales, uniform within bounds, with the path integrated out."""
     proposal = log_scales.copy()
     proposal[:, rng.integers(log_scales.shape[1])] += step * rng.standard_normal(2)
     if not ((np.log([[0.2], [1e-3]]) <= proposal) & (proposal <= np.log([[500], [5]]))).all():

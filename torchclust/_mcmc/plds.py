@@ -19,7 +19,7 @@ _NEW_DECAY = 0.95
 
 
 class PLDSSampler(PopulationSampler):
-    """Every group has ``size`` latents, and a normal and inverse-Wishart prior on its neurons' baselines and loadings."""
+    """Every group has ``size`` latents, and a normal and inverse-Wishart prior on baselines and loadings."""
 
     # The inverse Wishart's scale. The notes' 1e-4 would pin a small group's neurons to each other.
     coefficient_scatter, coefficient_freedom = 0.25, 2.0

@@ -46,13 +46,15 @@ class PopulationSampler(Sampler):
         self.counts, self.first = counts.double().numpy(), data.first.numpy()
         self.observed = np.ones_like(self.counts) if observed is None else observed.double().numpy()
         self.options, self.proposer, self.centre = options, proposer, float(data.log_mean.mean())
-        self.split_merge = proposer and partitions.SplitMerge(
-            proposer.evidence, options.prior, proposer.affinity, options.fixed_number
-        )
+        self.split_merge = None
+        if proposer is not None:
+            self.split_merge = partitions.SplitMerge(
+                proposer.evidence, options.prior, proposer.affinity, options.fixed_number
+            )
 
     @abstractmethod
     def regression(self, s: SimpleNamespace, label: int, rows: np.ndarray) -> tuple[Regression, np.ndarray]:
-        """Some neurons' baselines and free loadings if they were in a cluster; and which latents those loadings are on."""
+        """Some neurons' baselines and free loadings if they were in a cluster; and the latents that they load on."""
 
     @abstractmethod
     def background(self, s: SimpleNamespace, rows: np.ndarray) -> np.ndarray:

@@ -74,7 +74,7 @@ class ResponseSampler(Sampler):
         s.values = np.array(values)[used]
 
     def _update_values(self, s: SimpleNamespace, rng: np.random.Generator) -> None:
-        """Particle marginal Metropolis-Hastings, with steps of random size: jumps are often far surer than log variances."""
+        """Particle marginal Metropolis-Hastings, in steps of random size: jumps are far surer than log variances."""
         scales = np.exp(rng.uniform(math.log(0.015), math.log(0.5), s.values.shape))
         scales[:, -1] = np.exp(rng.uniform(math.log(0.1), math.log(3), len(scales)))
         proposal = s.values + scales * rng.standard_normal(scales.shape)

@@ -25,15 +25,20 @@ h1{margin-bottom:.2rem}h2{margin-top:2.2rem;border-bottom:1px solid #d8dde6}
 .finding{background:#f2f6fb;border-left:4px solid #1f77b4;padding:.4rem 1rem}.finding p{margin:.35rem 0}
 .panels{display:grid;grid-template-columns:repeat(auto-fit,minmax(min(480px,100%),1fr));gap:1rem}
 figure{margin:0}img{width:100%;max-width:720px}figcaption,.quiet{color:#5a6475;font-size:.88rem}
-table{border-collapse:collapse;font-size:.92rem}td,th{padding:.2rem .8rem;border-bottom:1px solid #e4e8ee;text-align:left}
+table{border-collapse:collapse;font-size:.92rem}
+td,th{padding:.2rem .8rem;border-bottom:1px solid #e4e8ee;text-align:left}
 .wide{overflow-x:auto}pre{background:#f5f6f8;padding:.7rem;white-space:pre-wrap;overflow-wrap:anywhere}
 """
 _CAPTIONS = {
     "raster": "Counts, sorted by cluster. Each row has its own scale; unobserved bins are blue.",
     "rates": "What the model expects, in the same order and on the same scales.",
-    "latents": "Each cluster's first latent in colour, with its band; its other latents in grey. The bar gives the scale.",
+    "latents": (
+        "Each cluster's first latent in colour, with its band; its other latents in grey. The bar gives the scale."
+    ),
     "similarity": "The probability that two share a cluster. Solid blocks are clusters that the data support well.",
-    "convergence": "The course of the fit. The bound is comparable only between steps that use the same data and model.",
+    "convergence": (
+        "The course of the fit. The bound is comparable only between steps that use the same data and model."
+    ),
     "influence": "How far one group's typical state moves another's in one bin.",
     "responses": "Mean rate of each cluster's neurons, relative to their baselines.",
     "response_rasters": "The spikes of each cluster's neurons, overlaid; one row per trial.",
@@ -50,7 +55,10 @@ def _figure(draw: Callable[..., Any], caption: str, rows: int) -> str:
     draw(ax=figure.subplots())
     figure.savefig(buffer, format="png", dpi=130, metadata={"Software": None})
     source = base64.b64encode(buffer.getvalue()).decode()
-    return f'<figure><img alt="{escape(caption)}" src="data:image/png;base64,{source}"><figcaption>{escape(caption)}</figcaption></figure>'
+    return (
+        f'<figure><img alt="{escape(caption)}" '
+        f'src="data:image/png;base64,{source}"><figcaption>{escape(caption)}</figcaption></figure>'
+    )
 
 
 def _table(columns: dict[str, Sequence[Any]]) -> str:
@@ -86,8 +94,10 @@ def _checks(held_out: Validation | None, stability: Stability | None) -> str:
     if stability is not None:
         parts.append(
             f"<p>Refits on two halves of the data agree with an adjusted Rand index of {stability.halves.mean():.2f} "
-            f"(0 is chance, 1 is identical). {np.sum(stability.neurons >= 0.75)} of {len(stability.neurons)} neurons stay "
-            "in their cluster in at least three quarters of the refits. A cluster's stability, above, is its overlap with its match.</p>"
+            "(0 is chance, 1 is identical). "
+            f"{np.sum(stability.neurons >= 0.75)} of {len(stability.neurons)} neurons stay "
+            "in their cluster in at least three quarters of the refits. "
+            "A cluster's stability, above, is its overlap with its match.</p>"
         )
     return "<h2>Does it hold up?</h2>" + "".join(parts) if parts else ""
 
@@ -121,7 +131,10 @@ def write_report(
         + _table({"option": list(options), "value": [json.dumps(value)[:200] for value in options.values()]}),
         _table({"library": list(result.versions), "version": list(result.versions.values())}) + "</div>",
     ]
-    head = f'<meta charset="utf-8"><meta name="viewport" content="width=device-width"><title>torchclust report</title><style>{_STYLE}</style>'
+    head = (
+        '<meta charset="utf-8"><meta name="viewport" content="width=device-width"><title>torchclust '
+        f"report</title><style>{_STYLE}</style>"
+    )
     with atomically(path) as temporary:
         temporary.write_text(
             f'<!DOCTYPE html>\n<html lang="en"><head>{head}</head><body>{"".join(sections)}</body></html>\n', "utf-8"

@@ -62,11 +62,11 @@ class Amortizer(FitModule):
         with self._seeded(*place) as rng:
             return Trace_ELBO().differentiable_loss(
                 self.pair.model, self.pair.guide, *draw_window(self.engine.full, rng, windows)
-            )  # type: ignore[no-any-return]
+            )
 
     def configure_optimizers(self) -> torch.optim.Optimizer:
         rest = [value for name, value in self.pair.named_parameters() if not name.startswith("encoder.")]
-        return torch.optim.Adam([{"params": self.pair.encoder.parameters()}, {"params": rest}], betas=(0.8, 0.99))
+        return torch.optim.Adam([{"params": list(self.pair.encoder.parameters())}, {"params": rest}], betas=(0.8, 0.99))
 
     def train_dataloader(self) -> list[int]:
         return list(range(_STEPS_PER_EPOCH))  # each rank draws its own windows

@@ -45,7 +45,8 @@ def against(fit: Any, column: str | Sequence[Any] = "area", ax: Axes | None = No
     metadata = fit._result.source.metadata
     if isinstance(column, str) and column not in metadata:
         raise InputError(
-            f"The recording has no metadata {column!r}. It has: {listing(list(metadata)) or 'none'}. Or give the values."
+            f"The recording has no metadata {column!r}. It has: {listing(list(metadata)) or 'none'}. "
+            "Or give the values."
         )
     name, values = (literal(column), metadata[column]) if isinstance(column, str) else ("value", np.asarray(column))
     ax = axes(ax)
@@ -85,7 +86,7 @@ def convergence(fit: Any, ax: Axes | None = None) -> Axes:
 
 
 def comparison(compared: Any, ax: Axes | None = None) -> Axes:
-    """The result of ``evaluation.compare_fits``: the first fit's similarities below the diagonal, the second's above."""
+    """The result of ``evaluation.compare_fits``: the first fit below the diagonal, the second above."""
     ax = axes(ax)
     _matrix(
         ax,

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import itertools
 from typing import Any
 
 import matplotlib as mpl
@@ -39,7 +40,7 @@ def mark_clusters(ax: Axes, labels: np.ndarray, both: bool = False) -> None:
     """Mark the clusters beside an image whose rows are sorted by them. Thin ones get a colour but no number."""
     sizes = np.bincount(labels)
     edges = np.concatenate([[0], sizes.cumsum()])
-    for cluster, (top, bottom) in enumerate(zip(edges, edges[1:], strict=False)):
+    for cluster, (top, bottom) in enumerate(itertools.pairwise(edges)):
         ax.axhspan(top, bottom, -0.015, 0, color=colour(cluster), linewidth=0, clip_on=False)
         for line in (ax.axhline, ax.axvline)[: 1 + both] if cluster else ():
             line(top, color="tab:red", linewidth=0.5, alpha=0.6)

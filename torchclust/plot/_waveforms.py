@@ -34,9 +34,9 @@ def templates(fit: Any, ax: Axes | None = None) -> Axes:
 def features(fit: Any, ax: Axes | None = None) -> Axes:
     """Some spikes along their first two principal components, coloured by cluster."""
     ax, labels, points = axes(ax), fit.labels_[fit._own.shown], fit._own.projection
-    ax.scatter(*points.T, c=[colour(k) for k in labels], s=5, linewidths=0, alpha=0.7)
+    ax.scatter(points[:, 0], points[:, 1], c=[colour(k) for k in labels], s=5, linewidths=0, alpha=0.7)
     for k in np.unique(labels):
-        ax.annotate(str(k), np.median(points[labels == k], axis=0), ha="center", va="center", weight="bold")
+        ax.annotate(str(k), tuple(np.median(points[labels == k], axis=0)), ha="center", va="center", weight="bold")
     ax.set(xlabel="first principal component", ylabel="second principal component", title="Spikes")
     return ax
 

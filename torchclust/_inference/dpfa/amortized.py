@@ -49,7 +49,10 @@ def read_window(data: Counts, spans: list[slice]) -> Window:
 
 
 def draw_window(data: Counts, rng: np.random.Generator, count: int = WINDOWS) -> tuple[Window, float]:
-    """Random windows, and how many times longer the recording is. They wrap around, so every bin is as likely as any."""
+    """Random windows, and how many times longer the recording is.
+
+    They wrap around, so every bin is as likely as any.
+    """
     width, spans = min(WINDOW_BINS, data.n_bins), []
     for start in rng.integers(data.n_bins, size=count).tolist():
         spans += [slice(start, min(start + width, data.n_bins)), slice(0, max(0, start + width - data.n_bins))]

@@ -122,7 +122,7 @@ class Variational:
         }
 
     def outcome(self) -> tuple[State, float, np.ndarray, np.ndarray | None]:
-        """The best state so far over all bins, its bound, the memberships, and the similarities if they were sampled."""
+        """The best state so far over all bins, its bound, the memberships, and any sampled similarities."""
         progress = self.progress
         state, bound = progress.state, progress.bound
         if self.stage not in ("refine", "done"):  # the trainer stopped the search
@@ -138,12 +138,8 @@ class Variational:
         labels = state.labels.numpy()
         if progress.samples is not None:
             return state, bound, summaries.membership(progress.samples, labels), summaries.similarity(progress.samples)
-        return (
-            state,
-            bound,
-            np.eye(len(state.sizes))[labels] if progress.membership is None else progress.membership.numpy(),
-            None,
-        )
+        certain = torch.nn.functional.one_hot(state.labels).double()
+        return state, bound, (certain if progress.membership is None else progress.membership).numpy(), None
 
     def _with_bare_clusters(self, state: State, labels: np.ndarray) -> State:
         groups = [torch.from_numpy(np.flatnonzero(labels == label)).to(self.data.device) for label in np.unique(labels)]
@@ -242,6 +238,8 @@ class Variational:
         if labels is None or (not settings.frozen and unclustered.n_shared):
             signals = whole.total_signal(self.data, unclustered, self.progress.width)
             labels = proposals.first_guess(signals, unclustered.n_shared if settings.n_shared is None else 0)
+            while settings.prior.log_prob(np.bincount(labels := summaries.by_size(labels))) == -math.inf:
+                labels = np.minimum(labels, labels.max() - 1)  # more clusters than the prior allows: join the smallest
         state, bound = self._rebuild(unclustered, settings.n_shared or 0, labels)
         if bound < rival + _MARGIN * self.data.n_neurons:
             state, bound = self._more_shared(state, bound)
@@ -293,7 +291,7 @@ class Variational:
                 self._update(stage="grade")
 
     def _stands(self, state: State, bound: float) -> bool:
-        """Whether separate clusters are the answer: clearly ahead, independent, and none hiding most of the structure."""
+        """Whether separate clusters stand: clearly ahead, independent, and none hiding most of the structure."""
         unclustered, neurons = self.progress.unclustered, self.data.n_neurons
         if unclustered is None or not unclustered.n_shared:
             return True

@@ -198,7 +198,10 @@ class Search:
         return building.prune(view, piece, tolerance) if prune and self.settings.latent_dim is None else piece
 
     def _moved(self, labels: Tensor, movers: Tensor, destination: Tensor, signals: Tensor | None = None) -> Move:
-        """Move some neurons. With ``signals``, the clusters that gain any are fitted afresh, with room for a factor more."""
+        """Move some neurons.
+
+        With ``signals``, the clusters that gain any are fitted afresh, with room for a factor more.
+        """
         new, neurons, added = labels.index_copy(0, movers, destination[movers]), self.state.neurons, []
         touched = sorted({*labels[movers].tolist(), *new[movers].tolist()})
         for label in touched:

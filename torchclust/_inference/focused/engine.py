@@ -25,6 +25,7 @@ MOST_ELEMENTS = 16
 _SEARCH_SPIKES, _MOST_COMPONENTS = 10_000, 60
 _MOST_ROUNDS = {"search": 30, "refine": 30}
 _FEWEST_SPIKES, _PATIENCE = 5, 2
+_MOST_MOVED = 0.002  # the share of spikes that may change component in the last round
 
 
 @dataclass(frozen=True)
@@ -113,10 +114,8 @@ class Variational:
         return self.stage == "done"
 
     def to(self, device: torch.device) -> None:
-        self.spikes.device, self.sample = (
-            device,
-            Batch(*(part if part is None else part.to(device) for part in self.sample)),
-        )  # type: ignore[arg-type]
+        self.spikes.device = device
+        self.sample = self.spikes.read(self._places)
 
     def picture(self) -> np.ndarray:
         some = self.sample.take(slice(1000))
@@ -189,7 +188,7 @@ class Variational:
     def _replacement(
         self, state: State, removed: list[int], rows: Tensor, mass: Tensor, start: Tensor, old_fit: float
     ) -> Move:
-        """Fit new components to the spikes of the removed ones, from (rows, new) shares; the others stay as they are."""
+        """Fit new components to the spikes of the removed ones, from (rows, new) shares; the others stay put."""
         batch, others = self.sample.take(rows), [k for k in range(len(state.usage.shapes)) if k not in removed]
         components, shares = select(state.components, [removed[0]] * start.shape[1]), start * mass
         scores, fit = Scores(batch, state.dictionary, components.gaussians()), -math.inf
@@ -259,11 +258,9 @@ class Variational:
             if new_bound > bound:
                 state, bound = new, new_bound
                 units = 1 + int(readout.find_units(self.spikes, state, self.kind, len(self._places)).max())
-                progress = progress._replace(
-                    state=state,
-                    bound=bound,
-                    **({"units": units, "found_in": progress.rounds} if units > progress.units else {}),
-                )
+                progress = progress._replace(state=state, bound=bound)
+                if units > progress.units:
+                    progress = progress._replace(units=units, found_in=progress.rounds)
                 # The bound would go on cutting units into pieces; the search ends once that turns up no new unit.
                 if progress.rounds < min(progress.found_in + _PATIENCE, _MOST_ROUNDS["search"]):
                     return progress
@@ -275,7 +272,10 @@ class Variational:
         state = self.iterate(state, whole=True)[0]
         bound = self.iterate(state, whole=True)[1]
         first = progress.rounds == 1 and (len(self._places) < len(self.spikes) or progress.bound == -math.inf)
-        settled = not first and bound - progress.bound < 1 + 5e-3 * len(self.spikes)
+        # On filtered spikes the bound creeps up for long, as the noise shrinks, while no spike changes its component.
+        old, new = (self.assign(self.sample, each)[1].argmax(1) for each in (progress.state, state))
+        steady = float((old != new).double().mean()) <= _MOST_MOVED
+        settled = not first and (steady or bound - progress.bound < 1 + 5e-3 * len(self.spikes))
         progress = progress._replace(state=state, bound=bound) if first or bound > progress.bound else progress
         return (
             progress._replace(stage="done", converged=progress.converged and settled)

@@ -23,7 +23,10 @@ def predictive(spikes: SpikeSet, state: State, kind: str) -> Iterator[tuple[Batc
 
 
 def find_units(spikes: SpikeSet, state: State, kind: str, enough: int = 40_000) -> np.ndarray:
-    """The unit of each component. The spikes' own projections are judged, as their scores are drawn toward a component."""
+    """The unit of each component.
+
+    The spikes' own projections are judged, as their scores are drawn toward a component.
+    """
     features, labels = [], []
     for batch, scores, joint in predictive(spikes, state, kind):
         labels.append(joint.argmax(1))
@@ -39,7 +42,7 @@ def find_units(spikes: SpikeSet, state: State, kind: str, enough: int = 40_000) 
 
 
 def templates(state: State, member: Tensor) -> tuple[Tensor, Tensor]:
-    """Each unit's (samples, channels) mean, and its spikes' standard deviation, from a (components, units) indicator."""
+    """Each unit's (samples, channels) mean and standard deviation, from a (components, units) indicator."""
     (elements, noise), (mean, precision, _) = state.dictionary, state.components.gaussians()
     shares = torch.nn.functional.normalize(member * state.usage.counts.sum(0)[:, None], p=1, dim=0).T
     shapes, variance = mean @ elements.T, ((elements @ torch.linalg.inv(precision)) * elements).sum(-1) + noise

@@ -14,7 +14,10 @@ _BATCH_VALUES = 1 << 20
 
 
 class SpikeSet:
-    """The order is pseudo-random, so that any first part is a fair sample. ``inverse`` maps each given row to its place."""
+    """The order is pseudo-random, so that any first part is a fair sample.
+
+    ``inverse`` maps each given row to its place.
+    """
 
     def __init__(self, waveforms: Waveforms, sessions: np.ndarray, scale: float | None = None) -> None:
         self.array, self.device = waveforms.array, torch.device("cpu")

@@ -87,7 +87,7 @@ def summarize_samples(batch: Batch, scores: Scores, shares: Tensor, sums: Sums) 
 
 
 def summarize_draws(batch: Batch, values: Tensor, labels: Tensor, shape: tuple[int, ...]) -> tuple[Sums, SampleSums]:
-    """Both kinds of sums, from drawn labels and (spikes, channels, elements) scores; ``shape`` is (sessions, components)."""
+    """Both kinds of sums, from drawn labels and scores; ``shape`` is (sessions, components)."""
     parts = [values[labels == label].transpose(0, 1) for label in range(shape[1])]
     counts = values.new_zeros(shape).index_put_((batch.sessions, labels), values.new_ones(()), accumulate=True)
     sums = Sums(counts, torch.stack([part.sum(1) for part in parts]), torch.stack([part.mT @ part for part in parts]))
@@ -131,7 +131,10 @@ def divergence(components: NormalWishart, base: NormalWishart) -> Tensor:
 
 
 def best_base(base: NormalWishart, sums: Sums) -> NormalWishart:
-    """Empirical Bayes: a typical covariance, and how closely components follow it. This is what lets a rare unit stand."""
+    """Empirical Bayes: a typical covariance, and how closely components follow it.
+
+    This is what lets a rare unit stand.
+    """
     size, candidates = len(base.mean), [base]
     for factor in (0.5, 1.0, 2.0):
         freedom = (base.freedom * factor).clamp(size + 2, 200 * size)

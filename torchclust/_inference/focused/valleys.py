@@ -32,7 +32,8 @@ def units(features: np.ndarray, labels: np.ndarray, count: int) -> np.ndarray:
     centres[used] = [features[labels == k].mean(0) for k in used]
     power, axes = np.linalg.eigh(np.atleast_2d(np.cov((features - centres[labels]).T, bias=True)))
     white = features @ axes / np.sqrt(np.maximum(power, 1e-3 * power.mean() + 1e-12))
-    groups, apart = {int(k): white[labels == k] for k in used}, set()
+    groups = {int(k): white[labels == k] for k in used}
+    apart: set[tuple[int, int]] = set()
     scatter = {k: ((points - points.mean(0)) ** 2).sum() for k, points in groups.items()}
     freedom = {k: len(points) - 1 + 1e-9 for k, points in groups.items()}
     while True:

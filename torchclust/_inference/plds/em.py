@@ -210,7 +210,7 @@ def _evidence(
 
 
 def left_out_scores(data: Data, state: State, nonnegative: bool) -> Tensor:
-    """The (neurons, groups) log predictive probabilities, each neuron's own group judged by latents that it has not shaped."""
+    """The (neurons, groups) log predictive probabilities, from latents that the neuron has not shaped."""
     columns = []
     for label, block in enumerate(state.blocks):
         coefficients, mean, covariance = group(state, label)

@@ -80,12 +80,14 @@ class DualVariational:
         assert self.progress.state is not None
         return {"bound": self.progress.bound, "clusters": len(self.progress.state.dims)}
 
-    def outcome(self) -> tuple[State, np.ndarray, np.ndarray]:
-        """The state, the labels and the memberships."""
+    def outcome(self) -> tuple[State, float, np.ndarray]:
+        """The state with each neuron in its most probable group, its bound, and the memberships."""
         assert self.progress.state is not None
-        state, membership = self.progress.state, self.membership(self.progress.state)
+        state, bound, membership = self.progress.state, self.progress.bound, self.membership(self.progress.state)
         labels = membership.argmax(1)
-        return state, (labels if len(labels.unique()) == len(state.dims) else state.labels).numpy(), membership.numpy()
+        if len(labels.unique()) == len(state.dims) and not torch.equal(labels, state.labels):
+            state, bound = self._iterated(_assigned(state, labels), 3, relabel=False)
+        return state, bound, membership.numpy()
 
     def membership(self, state: State) -> Tensor:
         """The guide's own responsibilities are too sure, because each neuron has shaped its group's latents."""
@@ -106,7 +108,7 @@ class DualVariational:
 
     @cached_property
     def _affinities(self) -> list[Tensor]:
-        """From the nuclear-norm loadings, and from those of an unclustered model started at them, which are less noisy."""
+        """From the nuclear-norm loadings, and from the less noisy ones of an unclustered model started there."""
         loadings, values, _ = subspaces.low_rank(*self._coarse)
         rank = int(np.clip(int((values > 0).sum()), 1, MOST_LATENTS))
         found = [loadings[:, :rank]]
@@ -121,7 +123,7 @@ class DualVariational:
         return [subspaces.self_expression(rows, self.settings.nonnegative) for rows in found]
 
     def _start(self, labels: Tensor, fixed: int | tuple[int, ...] | None, margin: float = 0.1) -> State:
-        """Reduce each group by itself, which gives its loadings, rough latents, and its dimension unless that is fixed."""
+        """Reduce each group by itself, for its loadings, rough latents, and its dimension unless that is fixed."""
         (counts, exposure, noise), data = self._coarse, self.data
         groups, pad = int(labels.max()) + 1, torch.nn.functional.pad
         all_loadings, all_paths = [], []
@@ -178,9 +180,7 @@ class DualVariational:
             labels = self.membership(state).argmax(1)
             if (labels != state.labels).sum() <= len(labels) // 50 or len(labels.unique()) < len(state.dims):
                 break
-            moved = self._iterated(
-                state._replace(responsibilities=torch.nn.functional.one_hot(labels).double()), 3, relabel=False
-            )
+            moved = self._iterated(_assigned(state, labels), 3, relabel=False)
             if moved[1] <= bound:
                 break
             state, bound = moved
@@ -208,9 +208,11 @@ class DualVariational:
 
     def _propose(self) -> Progress:
         settings, progress = self.settings, self.progress
-        groups, given = settings.n_clusters or progress.rounds, settings.start is not None
-        if settings.start is not None or groups == 1:
-            starts = [np.zeros(len(self.data.counts), np.int64) if settings.start is None else settings.start]
+        groups = settings.n_clusters or progress.rounds - (settings.start is not None)  # given labels are tried first
+        if settings.start is not None and progress.rounds == 1:
+            starts = [settings.start]
+        elif groups == 1:
+            starts = [np.zeros(len(self.data.counts), np.int64)]
         else:
             starts = [by_size(subspaces.cut(affinity, groups, settings.seed)) for affinity in self._affinities]
         state, bound = self._reassigned(
@@ -225,11 +227,8 @@ class DualVariational:
         assert progress.state is not None
         more = groups < min(len(progress.state.dims) + _PATIENCE, _MOST_GROUPS, len(self.data.counts))
         possible = more and settings.prior._log_v(groups + 1, groups + 1) > -math.inf
-        return (
-            progress
-            if possible and not given and settings.n_clusters is None
-            else progress._replace(stage="refine", rounds=0)
-        )
+        fixed = settings.frozen or settings.n_clusters is not None or isinstance(settings.latent_dim, tuple)
+        return progress if possible and not fixed else progress._replace(stage="refine", rounds=0)
 
     def _refine(self) -> Progress:
         progress = self.progress
@@ -242,6 +241,10 @@ class DualVariational:
             if settled or progress.rounds >= _MOST_ROUNDS
             else progress
         )
+
+
+def _assigned(state: State, labels: Tensor) -> State:
+    return state._replace(responsibilities=torch.nn.functional.one_hot(labels).double())
 
 
 def at_rest(state: State, first: Tensor) -> State:

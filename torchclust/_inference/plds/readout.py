@@ -68,7 +68,7 @@ def _covariance(state: State) -> Tensor:
 
 
 def basis(state: State, nonnegative: bool) -> Tensor:
-    """The map to reported latents: of unit variance, strongest first, and uncorrelated unless loadings must stay positive."""
+    """The map to reported latents: unit variance, strongest first, uncorrelated unless loadings are nonnegative."""
     covariance, maps = _covariance(state), []
     for label, block in enumerate(state.blocks):
         own = covariance[block, block]

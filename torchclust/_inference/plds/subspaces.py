@@ -33,7 +33,8 @@ def low_rank(counts: Tensor, exposure: Tensor, noise: float = 1.0) -> tuple[Tens
     """
     spikes = counts.sum(1, keepdim=True) + 0.5
     scale, threshold = (spikes / counts.shape[1]).sqrt(), noise * sum(math.sqrt(size) for size in counts.shape)
-    step, parts = 1.0, []
+    step = 1.0
+    parts: list[Tensor] = []
 
     def loss(scaled: Tensor) -> tuple[Tensor, Tensor]:
         """With the baselines at their optimum, and its gradient."""

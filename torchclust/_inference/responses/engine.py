@@ -72,14 +72,15 @@ class Tabulated:
         evidence = np.array(self.progress.evidence)
         return softmax(
             np.where(others > 0.5, scores + np.log(others + self.prior._join_offset + 1e-12), evidence + alone), 1
-        )  # type: ignore[no-any-return]
+        )
 
     def _replaced(
         self, state: Progress, removed: list[int], columns: np.ndarray, iterations: int, near: list[Grid] | None = None
     ) -> Progress:
-        """Replace some clusters by others with these responsibilities, which then trade neurons among themselves only."""
+        """Replace some clusters by others with these responsibilities, which trade neurons among themselves."""
         total = columns.sum(1, keepdims=True)
-        rows, starts = np.flatnonzero(total > 1e-8), near or [None] * columns.shape[1]
+        rows = np.flatnonzero(total > 1e-8)
+        starts: list[Grid | None] = [*near] if near else [None] * columns.shape[1]
         fits = [self.table.posterior(column, start) for column, start in zip(columns.T, starts, strict=True)]
         for _ in range(iterations * (columns.shape[1] > 1)):
             scores = np.stack([self.table.expected(rows, grid) for grid, _ in fits], 1)

@@ -33,7 +33,7 @@ class Table:
         rows = np.arange(len(series.counts))[:, None, None]
 
         def surface(jumps: np.ndarray) -> np.ndarray:
-            return laplace(series, rows, jumps, _KNOTS[:, None]).log_likelihood + _log_prior(jumps)  # type: ignore[no-any-return]
+            return laplace(series, rows, jumps, _KNOTS[:, None]).log_likelihood + _log_prior(jumps)
 
         early = slice(max(1, series.counts.shape[1] // 20))
         hits, misses = series.counts[:, early].sum(1) + 0.5, (series.draws - series.counts)[:, early].sum(1) + 0.5
@@ -66,10 +66,10 @@ class Table:
             columns[:, None, :, 0]
             - distance**2 * np.exp(lower + (place - node) * (upper - lower))
             - _log_prior(jumps)[:, None]
-        )  # type: ignore[no-any-return]
+        )
 
     def posterior(self, weights: np.ndarray, near: Grid | None = None) -> tuple[Grid, float]:
-        """The posterior of a cluster with these (neurons,) responsibilities, on a grid that fits it; and its log evidence."""
+        """A cluster's posterior given (neurons,) responsibilities, on a grid that fits it; and its log evidence."""
         rows = np.flatnonzero(weights > 1e-8)
         limits = np.array([[-15.0, 15.0], LOG_VARIANCE_RANGE])
         box = np.array([[self.estimates[rows, 0].min() - 1, self.estimates[rows, 0].max() + 1], limits[1]])
@@ -110,4 +110,4 @@ class Table:
         """Every neuron's log predictive probability in a cluster, its own share of that cluster's evidence removed."""
         values = self.log_likelihood(np.arange(len(weights)), grid.jumps, grid.log_variances)
         without = np.log(grid.weights + 1e-300) - weights[:, None, None] * values
-        return logsumexp(without + values, (1, 2)) - logsumexp(without, (1, 2))  # type: ignore[no-any-return]
+        return logsumexp(without + values, (1, 2)) - logsumexp(without, (1, 2))

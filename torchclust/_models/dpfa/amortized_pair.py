@@ -6,6 +6,8 @@ whole recording. Its edges therefore do not bias the dynamics.
 
 from __future__ import annotations
 
+from typing import Any
+
 import numpy as np
 import pyro
 import pyro.distributions as dist
@@ -122,7 +124,7 @@ class AmortizedPair(nn.Module):
         self.register_buffer("labels", state.labels)
         self.baseline = Gaussian(state.neurons.baseline, state.neurons.baseline_variance)
         self.dispersion = None if state.neurons.dispersion is None else Positive(state.neurons.dispersion)
-        self.terms = nn.ModuleDict(
+        self.terms: Any = nn.ModuleDict(
             {name: _Terms(name, terms, len(state.labels)) for name, terms in self.parts(state).items()}
         )
         self.encoder = Encoder()
@@ -130,7 +132,7 @@ class AmortizedPair(nn.Module):
     @staticmethod
     def parts(state: State) -> dict[str, tuple[Term, ...]]:
         """The terms that have anything to learn."""
-        shared = {} if state.shared is None else {"shared": (state.shared,)}
+        shared: dict[str, tuple[Term, ...]] = {} if state.shared is None else {"shared": (state.shared,)}
         return (
             shared
             if shared and not any(term.process.size for term in state.clusters)

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from typing import Any
+
 import numpy as np
 import pyro
 import pyro.distributions as dist
@@ -75,7 +77,7 @@ class MixDPFAPair(Pair):
         self.baseline_prior, self.occam_cost = state.baseline_prior, occam_cost(state)
         self.baseline = Gaussian(state.neurons.baseline, state.neurons.baseline_variance)
         self.dispersion = None if state.neurons.dispersion is None else Positive(state.neurons.dispersion)
-        self.clusters = nn.ModuleList(_TermPair(f"cluster_{k}", term) for k, term in enumerate(state.clusters))
+        self.clusters: Any = nn.ModuleList(_TermPair(f"cluster_{k}", term) for k, term in enumerate(state.clusters))
         self.shared = state.shared and _TermPair("shared", state.shared)
         self.centres = state.coupling and Gaussian(state.coupling.centre, state.coupling.centre_variance)
         if state.coupling is not None and state.shared is not None:

@@ -5,7 +5,7 @@ A neuron's log rate is its baseline, plus its cluster's term, plus the shared te
 
 from __future__ import annotations
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
@@ -30,9 +30,9 @@ class Neurons(NamedTuple):
         return Neurons(self[0][rows], self[1][rows], None if self.dispersion is None else self.dispersion[rows])
 
     def put(self, rows: Tensor, part: Neurons) -> Neurons:
-        return Neurons(
-            *(old if old is None else old.index_copy(0, rows, new) for old, new in zip(self, part, strict=True))
-        )  # type: ignore[arg-type]
+        pairs: Any = zip(self, part, strict=True)
+        fields: Any = [old if old is None else old.index_copy(0, rows, new) for old, new in pairs]
+        return Neurons(*fields)
 
 
 class Term(NamedTuple):

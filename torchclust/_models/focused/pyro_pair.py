@@ -38,7 +38,7 @@ class _NormalWishart(nn.Module):
 
 
 class FocusedPair(nn.Module):
-    """The site ``waveforms`` has shape (spikes, channels, samples): the distinct spikes, in the fit's own order and scale.
+    """The site ``waveforms`` is (spikes, channels, samples): the distinct spikes, in the fit's order and scale.
 
     The guide's labels and scores are their closed-form optima given its other parameters.
     """

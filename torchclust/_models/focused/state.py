@@ -74,7 +74,7 @@ class Batch(NamedTuple):
 
 
 class Scores:
-    """The Gaussian posterior of the scores s, for each spike, channel and component; missing samples are integrated out.
+    """The Gaussian posterior of the scores s per spike, channel and component, given the samples present.
 
     Complete channels share one precision per component. Those with gaps, listed in ``gaps``, have their own.
     """
@@ -122,7 +122,7 @@ class Scores:
         )
 
     def given(self, labels: Tensor, noise: Tensor | None = None) -> Tensor:
-        """The (spikes, channels, elements) means under these labels; or draws, given standard normal ``noise`` of that shape."""
+        """The (spikes, channels, elements) means under these labels; or draws, given standard normal ``noise``."""
         result = torch.empty_like(self.pull)
         for label in labels.unique().tolist():
             rows, root = (labels == label).nonzero()[:, 0], self.root[:, label]
@@ -136,7 +136,7 @@ class Scores:
         return result
 
     def covariance_roots(self, labels: Tensor) -> Tensor:
-        """(spikes, channels, elements, elements) matrices R whose ``R.T @ R`` are the covariances under these labels."""
+        """(spikes, channels, elements, elements) matrices R whose ``R.T @ R`` are these labels' covariances."""
         roots, (spikes, channels) = self.root.transpose(0, 1)[labels], self.gaps
         roots[spikes, channels] = self.gap_root[torch.arange(len(spikes), device=labels.device), labels[spikes]]
         return roots

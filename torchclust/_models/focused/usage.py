@@ -56,7 +56,7 @@ def predictive_weights(usage: Usage, kind: str) -> Tensor:
 
 
 def log_prior_of_estimates(usage: Usage, kind: str) -> Tensor:
-    """Gamma(1, 1) on each shape and a uniform p, on the log scales; and the Indian buffet's probability of the presences."""
+    """Gamma(1, 1) on each shape and a uniform p, on the log scales; the Indian buffet for the presences."""
     total = (usage.shapes.log() - usage.shapes).sum() + (usage.odds.log() - 2 * usage.odds.log1p()).sum()
     sessions, days = (
         usage.present.new_tensor(len(usage.counts), dtype=torch.float64),

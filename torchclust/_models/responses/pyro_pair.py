@@ -107,7 +107,9 @@ class DPnSSMPair(Pair):
         partition_guide(self.prior, self.sizes, self.first.device)
         labels = pyro.sample("labels", dist.Categorical(logits=self.label_logits).to_event())
         own = pyro.sample("parameters", _Cells(self.cell_logits, self.low, self.width).to_event())[labels]
-        mode = torch.from_numpy(laplace(self.series, np.arange(len(own)), *own.numpy().T, paths=True).mode)
+        mode = torch.from_numpy(
+            laplace(self.series, np.arange(len(own)), own[:, 0].numpy(), own[:, 1].numpy(), paths=True).mode
+        )
         weight = self.draws * mode.sigmoid() * (-mode).sigmoid()
         potentials = Potentials(
             weight[..., None, None], (self.counts - self.draws * mode.sigmoid() + weight * mode)[..., None]

@@ -13,6 +13,7 @@ from torchclust._errors import InputError
 
 JUMP_SD = 2.0
 LOG_VARIANCE_RANGE = -15.0, 0.0
+_UNSEEN_BASELINE_VARIANCE = 4.0
 _EXACT_BASELINE_VARIANCE = 1e-10  # psi_0 in the paper
 
 
@@ -25,7 +26,7 @@ class Series(NamedTuple):
     @property
     def log_constant(self) -> np.ndarray:
         """Each neuron's binomial coefficients."""
-        return (gammaln(self.draws + 1) - gammaln(self.counts + 1) - gammaln(self.draws - self.counts + 1)).sum(1)  # type: ignore[no-any-return]
+        return (gammaln(self.draws + 1) - gammaln(self.counts + 1) - gammaln(self.draws - self.counts + 1)).sum(1)
 
     def take(self, rows: np.ndarray) -> Series:
         return Series(*(part[rows] for part in self))
@@ -50,12 +51,14 @@ class Design(NamedTuple):
         )
         if not (first_trial is None) <= onset_bin < length:
             raise InputError(
-                f"onset={onset:g} s is outside the trial, or leaves no bin before it: trials last {length * recording.bin_width:g} s "
+                f"onset={onset:g} s is outside the trial, or leaves no bin before it: "
+                f"trials last {length * recording.bin_width:g} s "
                 f"in bins of {recording.bin_width:g} s. Give the seconds from the start of a trial to the stimulus."
             )
         if first_trial is not None and first_trial >= recording.n_trials:
             raise InputError(
-                f"first_trial={first_trial}, but there are only {recording.n_trials} trials, counted from 0. Give an earlier one."
+                f"first_trial={first_trial}, but there are only {recording.n_trials} trials, counted from 0. "
+                "Give an earlier one."
             )
         return cls(onset_bin, first_trial, max(1, round(recording.bin_width / resolution)), exact_baselines)
 
@@ -68,8 +71,10 @@ class Design(NamedTuple):
             if values.max() > self.draws_per_bin:
                 row, column = np.unravel_index(values.argmax(), values.shape)
                 raise InputError(
-                    f"Unit {recording.unit_ids[row]} has {values.max():g} spikes in bin {column} of trial {trial}, but the binomial allows "
-                    f"{self.draws_per_bin}. Give a finer spike_resolution, such as {recording.bin_width / recording._largest:.2g} s."
+                    f"Unit {recording.unit_ids[row]} has {values.max():g} spikes in bin {column} of trial "
+                    f"{trial}, but the binomial allows "
+                    f"{self.draws_per_bin}. Give a finer spike_resolution, such as "
+                    f"{recording.bin_width / recording._largest:.2g} s."
                 )
             for total, part in ((counts, values), (bins, seen)):
                 if self.first_trial:
@@ -78,6 +83,10 @@ class Design(NamedTuple):
                     total[:, : part.shape[1]] += part
         start, draws = self.first_trial or self.onset_bin, bins * self.draws_per_bin
         # Half a spike and half a miss keep the logit finite for a neuron that is silent before the onset.
-        hits, misses = counts[:, :start].sum(1) + 0.5, (draws - counts)[:, :start].sum(1) + 0.5
+        # A neuron that was never observed before it gets its later rate as a loose guess.
+        unseen = draws[:, :start].sum(1) == 0
+        used = (np.arange(steps) < start) | unseen[:, None]
+        hits, misses = (counts * used).sum(1) + 0.5, ((draws - counts) * used).sum(1) + 0.5
         variance = np.full(len(hits), _EXACT_BASELINE_VARIANCE) if self.exact_baselines else 1 / hits + 1 / misses
+        variance[unseen] = _UNSEEN_BASELINE_VARIANCE
         return Series(counts[:, start:].copy(), draws[:, start:].copy(), np.log(hits / misses), variance)

@@ -1,0 +1,77 @@
+"""The GPU's path: through the torch solver on the CPU, on tensors without data, and on a GPU if there is one."""
+
+import numpy as np
+import pytest
+import torch
+from torch._subclasses import FakeTensorMode
+
+import torchclust as tc
+from tests.chains.test_solvers import problem
+from tests.estimators.cases import CASES, fitted
+from torchclust import _trees as trees
+from torchclust._chains import GaussMarkov, compiled, divergence, smooth
+from torchclust._chains.process import Kernel
+from torchclust._data.counts import Counts
+from torchclust._inference.dpfa import engine as dpfa
+from torchclust._inference.dpfa.settings import Settings
+from torchclust._inference.engine import finished
+from torchclust._models.dpfa.encoder import Bank, Encoder, Window
+from torchclust._training.run import plain_trainer
+
+ON_DEVICE = ["mixdpfa", "mixdpfa-amortized", "mixplds", "focused"]
+
+
+@pytest.mark.parametrize("name", ["mixdpfa", "mixplds"])
+def test_whole_fits_through_the_torch_solver_match_the_compiled_ones(name, monkeypatch):
+    fit, data, _ = fitted(name)
+    monkeypatch.setenv("TORCHCLUST_SOLVER", "torch")
+    monkeypatch.delattr(compiled, "smooth")
+    other = CASES[name].estimator().fit(data)
+    np.testing.assert_array_equal(other.labels_, fit.labels_)
+    assert other.bound_ == pytest.approx(fit.bound_, abs=2)
+
+
+def test_the_chains_and_the_encoder_stay_on_the_device_of_their_input():
+    case, encoder = problem(2, (5, 3)), Encoder().to("meta")
+    with FakeTensorMode():  # which refuses to mix devices
+        dynamics, potentials, first = trees.mapped(
+            case, lambda part: torch.empty(part.shape, dtype=part.dtype, device="meta")
+        )
+        moments, chains = smooth(dynamics, potentials, first), GaussMarkov(dynamics, first, potentials)
+        results = [*moments, divergence(potentials, moments), chains.log_prob(chains.rsample()), chains.entropy()]
+    counts, kernel = torch.empty(4, 8, device="meta"), Kernel(*torch.empty(2, 3, 2, dtype=torch.float64, device="meta"))
+    window, bank = (
+        Window(counts, None, counts[:0].T, counts[0] > 0),
+        Bank(counts.new_empty(4, 3, 2), counts.new_empty(4, 3, 2, 2), kernel),
+    )
+    results += encoder(window, counts[:, :1], counts[:, 0], [bank])[0]
+    assert {result.device.type for result in results} == {"meta"}
+    assert results[-1].shape == (3, 8, 2)
+
+
+@pytest.mark.parametrize("name", ["mixdpfa", "mixplds", "focused"])
+def test_no_step_makes_a_tensor_on_the_default_device(name):
+    """With the default device set to meta, any tensor that does not follow the data's device fails."""
+    fit, data, _ = fitted(name)
+    module = CASES[name].estimator()._module(data, None, 0, "")
+    with torch.device("meta"):
+        finished(module.engine)
+    assert module.engine.progress.bound == pytest.approx(fit.bound_)
+
+
+def test_nor_does_a_step_of_the_graded_fit():
+    from tests.dpfa.test_bound import graded_recording
+
+    engine = dpfa.Variational(Counts(graded_recording()), Settings(tc.priors.MFM(), 0, n_shared=3, latent_dim=0))
+    with torch.device("meta"):
+        assert finished(engine).progress.state.coupling is not None
+
+
+@pytest.mark.skipif(not torch.cuda.is_available(), reason="needs a GPU")
+@pytest.mark.parametrize("name", ON_DEVICE)
+def test_a_gpu_finds_what_the_cpu_finds(name):
+    fit, data, _ = fitted(name)
+    other = CASES[name].estimator().fit(data, plain_trainer(accelerator="gpu"))
+    np.testing.assert_array_equal(other.labels_, fit.labels_)
+    assert other.bound_ == pytest.approx(fit.bound_, rel=2e-3)
+    assert other.score(data) == pytest.approx(fit.score(data), rel=0.05)
