@@ -1,4 +1,4 @@
-# The model exactly as Wei, Stevenson and Wang (2022) define it.
+# The model of Wei, Stevenson and Wang (2022), but for its priors.
 model: mixdpfa
 options:
   latent_dim: 2

@@ -19,6 +19,7 @@ from torchclust._estimators.result import Clustering
 from torchclust._estimators.spiking import timeline
 from torchclust._inference.engine import finished
 from torchclust._inference.responses.engine import Tabulated, means
+from torchclust._mcmc.diagnostics import shortest_interval
 from torchclust._mcmc.particles import Density, Filter
 from torchclust._mcmc.responses import ResponseSampler
 from torchclust._models.responses.laplace import laplace

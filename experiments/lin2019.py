@@ -1,0 +1,48 @@
+"""Lin et al. (2019): Table 1, Figure 2, and the variances of the filters in Figure 7.
+
+--data takes an .npz file with (trials, neurons, 400) counts in bins of 5 ms, and labels. The authors' own simulation
+is made by github.com/ds2p/state-space-mixture; without it, a new one is drawn by the same recipe.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+from common import save, setup, table, timed
+
+import torchclust as tc
+from torchclust._mcmc.particles import Filter
+
+TABLE_1 = (0.96, -10.88), (-0.92, -12.32), (0.03, -10.04), (1.04, -5.55), (-0.89, -5.89)
+
+
+def filters(config: dict[str, Any], fit: tc.DPnSSM, neuron: int) -> Iterator[tuple[Any, ...]]:
+    rows, rng = np.full(config["repeats"], neuron), np.random.default_rng(0)
+    for log_variance in config["log_variances"]:
+        values = np.tile([1.0, log_variance], (len(rows), 1))
+        estimators = Filter(64, 3, False), Filter(256, 0, False)  # equally many particles in all
+        yield log_variance, *(estimate(fit._own.series, rows, values, rng).var() for estimate in estimators)
+
+
+def main() -> None:
+    config, data = setup(__file__, __doc__)
+    recording, truth = tc.simulate.responses(**config["simulation"])
+    if data is not None:
+        recording, truth = tc.Recording(np.load(data)["counts"], 0.005), np.load(data)["labels"]
+    fit = tc.DPnSSM(config["onset"]).fit(recording)
+    clusters = [np.bincount(fit.labels_[truth == kind]).argmax() for kind in range(5)]
+    rows = [
+        (fit.response_types_[k], jump, fit.jump_[k], log_variance, fit.log_variance_[k])
+        for k, (jump, log_variance) in zip(clusters, TABLE_1, strict=True)
+    ]
+    table("Table 1", ("type", "published jump", "jump", "published log variance", "log variance"), rows)
+    header = "log variance of the walk", "controlled SMC", "bootstrap"
+    table("Figure 7: variance of the log likelihood", header, filters(config, fit, int(np.argmax(truth == 3))))
+    print(f"\nA warm fit takes {timed(fit.fit, recording)[1]:.1f} s.")
+    save(fit.plot(), "lin2019-figure2")
+
+
+if __name__ == "__main__":
+    main()
