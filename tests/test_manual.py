@@ -20,7 +20,7 @@ def examples(page):
 @pytest.fixture
 def session(tmp_path, monkeypatch):
     """The Phy folder that the examples speak of."""
-    counts, folder = tc.simulate.populations((5, 5), 300, seed=0)[0].counts, tmp_path / "session" / "phy"
+    counts, folder = tc.simulate.populations((5, 5), 300, seed=1)[0].counts, tmp_path / "session" / "phy"
     bins, units = (np.repeat(index.ravel(), counts.T.ravel()) for index in np.indices(counts.T.shape))
     folder.mkdir(parents=True)
     np.save(folder / "spike_times.npy", bins * 1500 + 700)
@@ -30,7 +30,7 @@ def session(tmp_path, monkeypatch):
 
 
 @pytest.mark.filterwarnings("ignore:The chains have not mixed")
-@pytest.mark.parametrize("page", filter(examples, PAGES), ids=lambda page: page.name)
+@pytest.mark.parametrize("page", list(filter(examples, PAGES)), ids=lambda page: page.name)
 def test_the_examples_run(page, session):
     names = {}
     exec("\n".join(examples(page)), names)

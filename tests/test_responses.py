@@ -189,3 +189,11 @@ def test_a_neuron_that_is_silent_before_the_onset_stays_finite(five_types):
 def test_impossible_designs_are_refused(five_types, options, message):
     with pytest.raises(InputError, match=message):
         DPnSSM(**options).fit(five_types[1])
+
+
+def test_a_late_transient_response_is_called_transient_and_its_latency_is_pointed_out():
+    time = np.arange(150) * 0.01 - 0.5
+    rate = 0.1 * np.exp((time >= 0) * (0.3 + 2 * np.exp(-0.5 * ((time - 0.2) / 0.06) ** 2)))
+    fit = DPnSSM(0.5).fit(Recording(np.random.default_rng(0).binomial(10, rate / 10, (200, 8, 150)), 0.01))
+    assert fit.response_types_ == ["excited, transient"]
+    assert "peaks 0.2 s after the onset" in fit.summary()

@@ -67,16 +67,15 @@ class DPnSSMResults(SpikingEstimator):
 
     @property
     def response_types_(self) -> list[str]:
-        """Per cluster: excited, inhibited or unresponsive; sustained if half the jump is left in the last third."""
+        """Per cluster: excited, inhibited or unresponsive; sustained if half the peak is left in the last third."""
         words = []
         for jump, (low, high), path in zip(
             self._own.values[:, 0], self._own.interval, self._mean_responses(), strict=True
         ):
             late, peak = path[-max(1, len(path) // 3) :].mean(), path[np.abs(path).argmax()]
             if abs(jump) > _SMALLEST_RESPONSE and low * high > 0:
-                words.append(
-                    f"{'excited' if jump > 0 else 'inhibited'}, {'sustained' if late / jump > 0.5 else 'transient'}"
-                )
+                lasts = np.sign(jump) * late > 0.5 * (np.sign(jump) * path).max()
+                words.append(f"{'excited' if jump > 0 else 'inhibited'}, {'sustained' if lasts else 'transient'}")
             else:
                 words.append(
                     "unresponsive"
@@ -96,7 +95,22 @@ class DPnSSMResults(SpikingEstimator):
 
     def _findings(self) -> list[str]:
         rows = zip(*self._cluster_columns().values(), strict=True)
+        return (
+            [
+                f"Type {k}: {words}; fold change {fold:.2f} ({interval})."
+                for k, (words, fold, interval, _) in enumerate(rows)
+            ]
+            + self._latency()
+            + self._caveats()
+        )
+
+    def _latency(self) -> list[str]:
+        """Say so when the strongest response comes well after the onset, where the jump is measured."""
+        size = np.abs(self._mean_responses())
+        cluster, step = np.unravel_index(size.argmax(), size.shape)
+        if self._own.design.first_trial or size.max() < 2 * max(size[cluster, 0], _SMALLEST_RESPONSE):
+            return []
         return [
-            f"Type {k}: {words}; fold change {fold:.2f} ({interval})."
-            for k, (words, fold, interval, _) in enumerate(rows)
-        ] + self._caveats()
+            f"Type {cluster} peaks {step * self._timeline.bin_width:.2g} s after the onset, far beyond its jump. "
+            "If the responses have a latency, add it to the onset."
+        ]

@@ -29,6 +29,7 @@ MOST_DIMENSIONS = 6  # per group, when inferred
 MOST_LATENTS = 24  # over all groups, when inferred
 _MOST_GROUPS, _PATIENCE = 20, 2
 _MOST_ROUNDS, _ITERATIONS_PER_ROUND = 100, 5
+_CLOSE = 2.0  # nats per neuron
 
 
 @dataclass(frozen=True)
@@ -206,6 +207,16 @@ class DualVariational:
                 break
         return state, bound
 
+    def _defended(self, progress: Progress, rival: float) -> Progress:
+        """EM can linger on a plateau, so the best fit so far iterates on before it yields to a close rival."""
+        assert progress.state is not None
+        state, bound = progress.state, progress.bound
+        for _ in range(6):
+            if not 0 < rival - bound < _CLOSE * len(self.data.counts):
+                break
+            state, bound = self._iterated(state, 8, relabel=False)
+        return progress._replace(state=state, bound=bound)
+
     def _propose(self) -> Progress:
         settings, progress = self.settings, self.progress
         groups = settings.n_clusters or progress.rounds - (settings.start is not None)  # given labels are tried first
@@ -222,6 +233,8 @@ class DualVariational:
         if settings.latent_dim is None:
             state, bound = self._with_best_dimensions(state, bound)
         state, bound = self._reassigned(state, bound)
+        if progress.state is not None and bound > progress.bound:
+            progress = self._defended(progress, bound)
         if progress.state is None or bound > progress.bound:
             progress = progress._replace(state=state, bound=bound)
         assert progress.state is not None
