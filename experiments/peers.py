@@ -1,6 +1,7 @@
 """Accuracy and time beside other methods, in one process and on the same data. The peers are told the number.
 
 pip install rastermap elephant isosplit6
+Set NUMBA_NUM_THREADS along with OMP_NUM_THREADS: Rastermap starts a pool of its own.
 """
 
 from __future__ import annotations
@@ -14,6 +15,7 @@ from typing import Any
 
 import numpy as np
 import pyro
+import torch
 from common import k_means, smoothed, spectral, table, timed
 from sklearn.cluster import SpectralClustering
 from sklearn.decomposition import PCA
@@ -73,10 +75,13 @@ def populations(seeds: int) -> Iterator[tuple[Any, ...]]:
 def plain_svi(steps: int = 300) -> Iterator[tuple[Any, ...]]:
     """Pyro's AutoNormal on our own model. It is given the true labels and the fitted dynamics."""
     recording, truth = tc.simulate.populations(seed=0)
-    fit, ours = timed(tc.MixDPFA(latent_dim=2, n_shared=0, likelihood="poisson", seed=0).fit, recording, labels=truth)
+    fit, ours = timed(
+        tc.MixDPFA(latent_dim=2, n_shared=0, likelihood="poisson", prior="dp", seed=0).fit, recording, labels=truth
+    )
     yield "structured guide", f"{fit.bound_:,.0f}", ours, 1.0
     pyro.set_rng_seed(0)
-    model = fit.to_pyro(recording).requires_grad_(False).model
+    pair = fit.to_pyro(recording).requires_grad_(False)
+    model = pyro.condition(pair.model, {"extra_components": torch.tensor(0)})  # AutoNormal takes no discrete site
     latents = [name for name in pyro.poutine.trace(model).get_trace().stochastic_nodes if "latents" in name]
     trace = pyro.poutine.trace(model).get_trace()
     start = pyro.infer.autoguide.init_to_value(values={name: 0 * trace.nodes[name]["value"] for name in latents})

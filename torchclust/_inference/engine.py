@@ -34,6 +34,20 @@ class Engine(Protocol):
         """The data as a (rows, columns) image between 0 and 1, sorted by the current clusters."""
 
 
+class Staged:
+    """For an engine whose progress names its stage."""
+
+    progress: Any
+
+    @property
+    def stage(self) -> str:
+        return self.progress.stage
+
+    @property
+    def done(self) -> bool:
+        return self.stage == "done"
+
+
 _AnyEngine = TypeVar("_AnyEngine", bound=Engine)
 
 

@@ -23,7 +23,7 @@ from torchclust._inference.dpfa.drift import improve_drift, new_drift
 from torchclust._inference.dpfa.search import Search
 from torchclust._inference.dpfa.settings import MOST_SHARED, Settings
 from torchclust._inference.dpfa.view import View
-from torchclust._inference.engine import generator, sorted_image
+from torchclust._inference.engine import Staged, generator, sorted_image
 from torchclust._inference.smoothing import best_width
 from torchclust._models.dpfa.state import State
 
@@ -54,7 +54,7 @@ class Progress(NamedTuple):
     converged: bool = True
 
 
-class Variational:
+class Variational(Staged):
     """Fits mixDPFA by coordinate ascent and partition search."""
 
     def __init__(self, data: Counts, settings: Settings, excerpt_only: bool = False) -> None:
@@ -68,14 +68,6 @@ class Variational:
         self.progress = Progress(
             "explore", 0, 0, whole.blank(data, settings.overdispersed is not False), -math.inf, width
         )
-
-    @property
-    def stage(self) -> str:
-        return self.progress.stage
-
-    @property
-    def done(self) -> bool:
-        return self.stage == "done"
 
     @property
     def data(self) -> Counts:

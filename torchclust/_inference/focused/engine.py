@@ -15,7 +15,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchclust._inference.engine import sorted_image
+from torchclust._inference.engine import Staged, sorted_image
 from torchclust._inference.focused import readout, updates
 from torchclust._inference.focused.spikes import SpikeSet
 from torchclust._models.focused import usage
@@ -76,7 +76,7 @@ def select(components: NormalWishart, index: Tensor | list[int]) -> NormalWishar
     return NormalWishart(*(part[index] for part in components))
 
 
-class Variational:
+class Variational(Staged):
     """Fits the focused mixture. It uses no random numbers."""
 
     def __init__(self, spikes: SpikeSet, settings: Settings) -> None:
@@ -104,14 +104,6 @@ class Variational:
         )
         state = State(dictionary, base, updates.posterior(base, sums), usage.fit_usage(sums.counts, self.kind))
         self.progress = Progress("search" if settings.labels is None else "refine", 0, state, -math.inf)
-
-    @property
-    def stage(self) -> str:
-        return self.progress.stage
-
-    @property
-    def done(self) -> bool:
-        return self.stage == "done"
 
     def to(self, device: torch.device) -> None:
         self.spikes.device = device

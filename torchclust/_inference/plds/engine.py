@@ -18,7 +18,7 @@ from torch import Tensor
 
 from torchclust._chains import Moments, Potentials, smooth
 from torchclust._data.counts import Counts
-from torchclust._inference.engine import join_log_prior, sorted_image
+from torchclust._inference.engine import Staged, join_log_prior, sorted_image
 from torchclust._inference.plds import em, subspaces
 from torchclust._inference.smoothing import best_width
 from torchclust._models.plds.state import State
@@ -51,7 +51,7 @@ class Progress(NamedTuple):
     converged: bool = True
 
 
-class DualVariational:
+class DualVariational(Staged):
     """Fits mixPLDS by variational EM."""
 
     def __init__(self, counts: Counts, settings: Settings) -> None:
@@ -59,14 +59,6 @@ class DualVariational:
         self.progress = Progress("propose", 0, None, -math.inf)
         self.width = max(1, min(best_width(self.data.counts, self.data.observed) // 2, counts.n_bins // 20))
         self._tolerance = 0.05 + 4e-6 * self.data.counts.numel()
-
-    @property
-    def stage(self) -> str:
-        return self.progress.stage
-
-    @property
-    def done(self) -> bool:
-        return self.stage == "done"
 
     def to(self, device: torch.device) -> None:
         self.data = em.Data(*(part.to(device) for part in self.data))
