@@ -112,9 +112,8 @@ def write_report(
         for name in fit._panels
     ]
     for name in (name for name in _METADATA if len(np.unique(result.source.metadata.get(name, []))) > 1):
-        figures.append(
-            _figure(partial(plot.against, fit, name), f"The {name} of each unit played no part in the fit.", 0)
-        )
+        caption = f"The {name} of each unit" + ("." if result.labels_given else " played no part in the fit.")
+        figures.append(_figure(partial(plot.against, fit, name), caption, 0))
     figures.append(_figure(partial(plot.convergence, fit), _CAPTIONS["convergence"], 0))
     options = fit._fitted_options | {"seed": result.seed}
     sections = [
