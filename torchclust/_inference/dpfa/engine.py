@@ -142,7 +142,7 @@ class Variational(Staged):
     def _update(self, **changes: object) -> None:
         if "stage" in changes:
             changes["rounds"] = 0
-        self.progress = self.progress._replace(**changes)  # type: ignore[arg-type]
+        self.progress = self.progress._replace(**changes)
 
     def _bound(self, state: State) -> float:
         return whole.bound(self.data, state, self.settings.prior)
