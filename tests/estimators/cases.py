@@ -22,8 +22,8 @@ def interacting():
 
 
 def responses():
-    recording, truth = simulate.responses(3, 60, jump=1.5, seed=0)
-    return tc.Recording(recording.counts.reshape(60, 15, 40, 10).sum(3), 0.05), truth
+    recording, truth = simulate.responses(3, 150, jump=1.5, seed=0)
+    return tc.Recording(recording.counts.reshape(150, 15, 40, 10).sum(3), 0.05), truth
 
 
 def waveforms():
