@@ -7,9 +7,19 @@ import numpy as np
 import pytest
 
 import torchclust as tc
+from tests.helpers import ari
 
 SAVED = Path(__file__).parent / "saved"
 EXPECTED = json.loads((SAVED / "expected.json").read_text())
+SQUARES = json.loads((SAVED / "expected-mixdpfa.json").read_text())  # sums of squares, as the release gave them
+
+
+def recording_of(name):
+    return tc.Recording(np.load(SAVED / ("counts-graded.npy" if "graded" in name else "counts.npy")), 0.05)
+
+
+def sum_of_squares(arrays):
+    return sum(np.square(array).sum() for array in arrays)
 
 
 @pytest.mark.parametrize("name", EXPECTED)
@@ -20,8 +30,39 @@ def test_a_fit_of_format_1_opens_whole(name):
     assert fit.summary().startswith(type(fit).__name__)
 
 
-def test_a_checkpoint_of_format_1_resumes():
-    recording = tc.Recording(np.load(SAVED / "counts.npy"), 0.05)
-    fit = tc.MixDPFA(seed=0).fit(recording, resume=SAVED / "mixdpfa.ckpt")
-    assert fit.labels_.tolist() == EXPECTED["mixdpfa"]["labels"]
-    assert fit.converged_
+@pytest.mark.parametrize("name", SQUARES)
+def test_a_mixdpfa_fit_of_format_1_gives_the_results_that_it_gave(name):
+    fit, recording, expected = tc.load_fit(SAVED / f"{name}.npz"), recording_of(name), dict(SQUARES[name])
+    assert fit.score(recording) == pytest.approx(expected.pop("score"), rel=1e-2)
+    assert sum_of_squares(fit.transform(recording)) == pytest.approx(expected.pop("transform"), rel=1e-2)
+    assert {key: sum_of_squares(getattr(fit, key)) for key in expected} == pytest.approx(expected, rel=1e-5)
+
+
+@pytest.mark.filterwarnings("ignore:The chains have not mixed")
+@pytest.mark.parametrize(
+    ("name", "options"),
+    [
+        ("mixdpfa", {}),
+        ("mixdpfa-graded", {}),
+        ("mixdpfa-amortized", {"inference": "amortized"}),
+        ("mixdpfa-mcmc", {"inference": "mcmc", "n_samples": 30, "mcmc": {"warm_up": 5}}),
+    ],
+)
+def test_a_checkpoint_of_format_1_resumes(name, options):
+    fit = tc.MixDPFA(seed=0, **options).fit(recording_of(name), resume=SAVED / f"{name}.ckpt")
+    assert ari(fit.labels_, EXPECTED[name]["labels"]) == 1
+    assert fit.converged_ or "mcmc" in name
+
+
+def test_a_new_option_invalidates_checkpoints_only_when_it_is_used():
+    class MixDPFA(tc.MixDPFA):
+        def get_params(self, deep=True):
+            return tc.MixDPFA(seed=0).get_params() | {"bands": self.bands}
+
+        def __init__(self, bands=(1, 2)):
+            super().__init__(seed=0)
+            self.bands = bands
+
+    assert MixDPFA().fit(recording_of("mixdpfa"), resume=SAVED / "mixdpfa.ckpt").converged_
+    with pytest.raises(tc.InputError, match="other options"):
+        MixDPFA(bands=(1, 3)).fit(recording_of("mixdpfa"), resume=SAVED / "mixdpfa.ckpt")

@@ -2,8 +2,6 @@
 
 from __future__ import annotations
 
-import hashlib
-import inspect
 import json
 import os
 import platform
@@ -23,6 +21,7 @@ from torchclust import _trees as trees
 from torchclust._data.arrays import plain_column
 from torchclust._errors import ConvergenceWarning, InputError, check_integer, require
 from torchclust._estimators import sampling, storage
+from torchclust._estimators.fingerprint import fingerprint
 from torchclust._estimators.result import Clustering, Draws, Result, Source
 from torchclust._training.base import FitModule
 from torchclust._training.run import read_checkpoint, train
@@ -97,12 +96,8 @@ class Estimator(BaseEstimator, ABC):
             raise InputError(f"n_clusters={wanted} is more than the {rows} {self._item}s. Ask for fewer clusters.")
         if known is not None and wanted not in (None, known.max() + 1):
             raise InputError(f"labels holds {known.max() + 1} groups, but n_clusters={wanted}. Leave n_clusters out.")
-        code = [value.__code__.co_code.hex() for value in vars(self).values() if inspect.isfunction(value)]
-        given = known is None or known.tolist()
-        identity = json.dumps([type(self).__name__, self._plain_options(), code, source.digest, given], sort_keys=True)
-        fingerprint = hashlib.sha256(identity.encode()).hexdigest()
         seed = self._choose_seed(resume)
-        module = self._module(data, known, seed, fingerprint)
+        module = self._module(data, known, seed, fingerprint(self, self._plain_options(), source.digest, known))
         module.seed = seed
         train(module, trainer, resume)
         clustering, details = self._collect(module)
