@@ -66,3 +66,12 @@ def mapped(value: Any, function: Callable[[Tensor], Any]) -> Any:
         items = [mapped(item, function) for item in value]
         return type(value)(*items) if _is_record(value) else type(value)(items)
     return value
+
+
+def zipped(values: list[Any], function: Callable[[list[Tensor]], Any]) -> Any:
+    """Apply a function to the corresponding tensors of named tuples of one type. Other fields are the first one's."""
+    if isinstance(values[0], Tensor):
+        return function(values)
+    if _is_record(values[0]):
+        return type(values[0])(*(zipped(list(fields), function) for fields in zip(*values, strict=True)))
+    return values[0]

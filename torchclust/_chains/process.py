@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
+from torchclust import _trees as trees
 from torchclust._chains.solve import divergence, smooth
 from torchclust._chains.types import Dynamics, Moments, Potentials, autoregression, last_bins
 
@@ -40,6 +41,13 @@ class Process(NamedTuple):
     @property
     def size(self) -> int:
         return self.mean.shape[-1]
+
+    def take(self, chains: Tensor) -> Process:
+        return trees.mapped(self, lambda values: values[chains])
+
+    def followed_by(self, *others: Process) -> Process:
+        """One batch of this process's chains, and then the others'."""
+        return trees.zipped([self, *others], torch.cat)
 
     def scaled(self, factor: Tensor) -> Process:
         """The same process in other units: every coordinate times its factor."""

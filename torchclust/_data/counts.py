@@ -34,7 +34,7 @@ def informative_bins(recording: Recording) -> np.ndarray:
 
 
 class Counts:
-    """Some bins of a recording, on one time axis. The state restarts at each trial and after each gap."""
+    """Some neurons and bins of a recording, on one time axis. The state restarts at each trial and after each gap."""
 
     def __init__(
         self,
@@ -42,20 +42,33 @@ class Counts:
         bins: np.ndarray | None = None,
         device: torch.device | str = "cpu",
         scaling: np.ndarray | None = None,
+        rows: np.ndarray | None = None,
     ) -> None:
         self.recording, self.device = recording, torch.device(device)
         self.bins = informative_bins(recording) if bins is None else bins
-        self.n_neurons, self.n_bins = recording.n_neurons, len(self.bins)
+        self.rows = np.arange(recording.n_neurons) if rows is None else rows
+        self.n_neurons, self.n_bins = len(self.rows), len(self.bins)
         gaps = np.diff(self.bins, prepend=-2) != 1
         self._runs = np.append(np.flatnonzero(gaps), self.n_bins)
         self.first = (first_bins(recording._lengths)[self.bins] | torch.from_numpy(gaps)).to(device)
         self.scaling = covariate_scaling(recording) if scaling is None else scaling
         self.covariates = standardized(recording._covariates[:, self.bins], self.scaling).to(device)
         self.is_resident = self.n_neurons * self.n_bins <= RESIDENT_CELLS
-        self._resident = self._load(slice(None), slice(0, self.n_bins)) if self.is_resident else None
+
+    @cached_property
+    def _resident(self) -> tuple[Tensor, Tensor | None]:
+        return self._load(slice(None), slice(0, self.n_bins))
 
     def to(self, device: torch.device) -> Counts:
-        return self if device == self.device else Counts(self.recording, self.bins, device, self.scaling)
+        return self if device == self.device else Counts(self.recording, self.bins, device, self.scaling, self.rows)
+
+    def take(self, rows: Tensor) -> Counts:
+        """Some of the neurons, given by their positions here."""
+        return Counts(self.recording, self.bins, self.device, self.scaling, self.rows[rows.cpu().numpy()])
+
+    def during(self, positions: np.ndarray) -> Counts:
+        """Some of the bins, given by their positions here."""
+        return Counts(self.recording, self.bins[positions], self.device, self.scaling, self.rows)
 
     def excerpt(self, most_bins: int, windows: int = 8) -> Counts:
         """Evenly spaced stretches of at most this many bins in all."""
@@ -63,9 +76,7 @@ class Counts:
             return self
         width = max(most_bins // windows, 1)
         starts = np.linspace(0, self.n_bins - width, windows).astype(np.int64)
-        return Counts(
-            self.recording, self.bins[np.unique(starts[:, None] + np.arange(width))], self.device, self.scaling
-        )
+        return self.during(np.unique(starts[:, None] + np.arange(width)))
 
     def spread(self, values: Tensor) -> Tensor:
         """Lay (chains, bins, ...) values out over all of the recording's bins, with zeros in those left out."""
@@ -79,12 +90,14 @@ class Counts:
 
     def read(self, rows: Tensor | slice, span: slice) -> tuple[Tensor, Tensor | None]:
         """Return counts, zero where unobserved, and a mask of ones and zeros unless all are observed."""
-        if self._resident is None:
+        if not self.is_resident:
             return self._load(rows if isinstance(rows, slice) else rows.cpu().numpy(), span)
         counts, observed = self._resident
         return counts[:, span][rows], None if observed is None else observed[:, span][rows]
 
     def _load(self, rows: np.ndarray | slice, span: slice) -> tuple[Tensor, Tensor | None]:
+        everyone = isinstance(rows, slice) and self.n_neurons == self.recording.n_neurons
+        rows = rows if everyone and (np.diff(self.rows) > 0).all() else self.rows[rows]
         edges = np.unique(np.clip(self._runs, span.start, span.stop))
         parts = [self.recording._read(rows, self.bins[a], self.bins[b - 1] + 1) for a, b in itertools.pairwise(edges)]
         counts = np.concatenate([values for values, _ in parts], axis=1, dtype=np.float32)
@@ -118,9 +131,8 @@ class Counts:
         """The log of each neuron's mean count; one with no data gets the mean of all."""
         spikes, exposure = self.recording._spikes, self.recording._exposure
         overall = (spikes.sum() + 0.5) / exposure.sum()
-        return torch.from_numpy(np.log((spikes + 0.5) / np.where(exposure > 0, exposure, 0.5 / overall))).to(
-            self.device
-        )
+        means = (spikes + 0.5) / np.where(exposure > 0, exposure, 0.5 / overall)
+        return torch.from_numpy(np.log(means[self.rows])).to(self.device)
 
 
 def covariate_scaling(recording: Recording) -> np.ndarray:

@@ -23,7 +23,7 @@ from torchclust._errors import ConvergenceWarning, InputError, check_integer, re
 from torchclust._estimators import sampling, storage
 from torchclust._estimators.fingerprint import fingerprint
 from torchclust._estimators.result import Clustering, Draws, Result, Source
-from torchclust._training.base import FitModule
+from torchclust._training.base import FitModule, own_content
 from torchclust._training.run import read_checkpoint, train
 
 if TYPE_CHECKING:
@@ -97,7 +97,14 @@ class Estimator(BaseEstimator, ABC):
         if known is not None and wanted not in (None, known.max() + 1):
             raise InputError(f"labels holds {known.max() + 1} groups, but n_clusters={wanted}. Leave n_clusters out.")
         seed = self._choose_seed(resume)
-        module = self._module(data, known, seed, fingerprint(self, self._plain_options(), source.digest, known))
+        identity = fingerprint(self, self._plain_options(), source.digest, known)
+        module = None
+        if resume is not None:
+            module = self._restarted(own_content(read_checkpoint(resume), identity), data, known, seed)
+        if module is None:
+            module = self._module(data, known, seed, identity)
+        else:
+            resume = None
         module.seed = seed
         train(module, trainer, resume)
         clustering, details = self._collect(module)
@@ -112,6 +119,10 @@ class Estimator(BaseEstimator, ABC):
         if not self.converged_:
             warnings.warn(self._convergence_advice(), ConvergenceWarning, stacklevel=2)
         return self
+
+    def _restarted(self, stored: dict[str, Any], data: Any, labels: np.ndarray | None, seed: int) -> FitModule | None:
+        """A module that starts afresh from what an outdated checkpoint holds; None if that can be resumed as it is."""
+        return None
 
     def _choose_seed(self, resume: str | os.PathLike[str] | None) -> int:
         check_integer("seed", self.seed, 0, [None])
@@ -165,15 +176,25 @@ class Estimator(BaseEstimator, ABC):
 
     @property
     def similarity_(self) -> np.ndarray:
-        """(rows, rows) the probability that two rows share a cluster."""
+        """(rows, rows) the probability that two rows share a cluster. Independent neurons share none."""
         if len(self.labels_) > _LARGEST_SIMILARITY:
             raise InputError(
                 f"A similarity matrix of {len(self.labels_):,} rows would take "
                 f"{8 * len(self.labels_) ** 2 / 2**30:.0f} GiB. "
                 "For some of the rows, it is membership_[rows] @ membership_[rows].T."
             )
-        stored = self._result.clustering.similarity
-        return summaries.similarity_of(self.membership_) if stored is None else stored
+        return self._similarity(np.arange(len(self.labels_)))
+
+    def _similarity(self, rows: np.ndarray) -> np.ndarray:
+        if (stored := self._result.clustering.similarity) is not None:
+            return stored[np.ix_(rows, rows)]
+        real = np.arange(self.n_clusters_) != self._independent_label
+        return summaries.similarity_of(self.membership_[rows][:, real])
+
+    @property
+    def _independent_label(self) -> int | None:
+        """The label that the rows in no cluster share, where the model has such rows."""
+        return None
 
     @property
     def unit_ids_(self) -> np.ndarray:
@@ -234,9 +255,12 @@ class Estimator(BaseEstimator, ABC):
         """One row per input row: id, cluster, probability, then the metadata."""
         probability = self.membership_[np.arange(len(self.labels_)), self.labels_]
         own = {"unit_id": self.unit_ids_, "cluster": self.labels_, "probability": probability}
-        return own | {
-            name + "_metadata" * (name in own): column for name, column in self._result.source.metadata.items()
-        }
+        last, given = self._last_columns(), self._result.source.metadata
+        return own | {name + "_metadata" * (name in own | last): column for name, column in given.items()} | last
+
+    def _last_columns(self) -> dict[str, np.ndarray]:
+        """What a family adds to the table of rows."""
+        return {}
 
     def _cluster_columns(self) -> dict[str, Any]:
         """What the report's table says of each cluster."""
@@ -248,22 +272,19 @@ class Estimator(BaseEstimator, ABC):
 
     def summary(self) -> str:
         """The finding in a few plain sentences."""
-        sizes, sure = np.bincount(self.labels_), int(np.sum(self._columns()["probability"] >= 0.9))
+        placed = self.labels_ != self._independent_label
+        sizes = np.unique(self.labels_[placed], return_counts=True)[1]
         lines = [f"{type(self).__name__} on {self._result.source.description}."]
-        found = (
-            f"{len(sizes)} {self._group}{'s' * (len(sizes) > 1)}, of {', '.join(f'{size:,}' for size in sizes)} "
-            f"{self._item}s."
-        )
+        listed = f", of {', '.join(f'{size:,}' for size in sizes)} {self._item}s" if len(sizes) else ""
+        found = f"{len(sizes) or 'no'} {self._group}{'s' * (len(sizes) != 1)}{listed}."
         lines.append(f"The given labels make {found}" if self._result.labels_given else f"Found {found}")
         if len(sizes) > 1 and not self._result.labels_given:
-            lines.append(
-                f"{sure:,} of {len(self.labels_):,} {self._item}s are assigned with a probability of 0.9 or more."
-            )
+            sure = int(np.sum(self._columns()["probability"][placed] >= 0.9))
+            lines.append(f"{sure:,} of {placed.sum():,} {self._item}s are assigned with a probability of 0.9 or more.")
         if self._result.clustering.draws is not None and not self._result.labels_given:
             chances = enumerate(self.n_clusters_posterior_)
-            lines.append(
-                f"The posterior of their number: {', '.join(f'{k} ({p:.0%})' for k, p in chances if p >= 0.005)}."
-            )
+            what = "their number" if placed.all() else "the number of labels, that of the independent neurons included"
+            lines.append(f"The posterior of {what}: {', '.join(f'{k} ({p:.0%})' for k, p in chances if p >= 0.005)}.")
         lines += self._findings()
         return "\n".join(lines if self.converged_ else [*lines, self._convergence_advice()])
 
@@ -307,8 +328,12 @@ class Estimator(BaseEstimator, ABC):
         }
         fit = cls(**options)
         fit._fitted, fit._fitted_options = trees.unpack(header["result"], Result, fetch), header["options"]
-        fit._details = trees.unpack(header["details"], cls._details_type, fetch)
+        fit._details = cls._stored_details(header, fetch)
         return fit
+
+    @classmethod
+    def _stored_details(cls, header: dict[str, Any], fetch: Any) -> Any:
+        return trees.unpack(header["details"], cls._details_type, fetch)
 
 
 def as_labels(labels: Any, rows: int, name: str) -> np.ndarray:

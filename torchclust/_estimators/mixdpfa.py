@@ -10,19 +10,21 @@ import numpy as np
 import torch
 
 from torchclust import _summaries as summaries
+from torchclust import _trees as trees
 from torchclust import priors
 from torchclust._data.counts import Counts, standardized
 from torchclust._data.recording import Recording
 from torchclust._errors import InputError, check_choice, check_integer, check_positive
-from torchclust._estimators import population_sampling, sampling
-from torchclust._estimators.mixdpfa_results import Details, MixDPFAResults
+from torchclust._estimators import mixdpfa_details, mixdpfa_sampling, population_sampling, sampling
+from torchclust._estimators.mixdpfa_details import Details
+from torchclust._estimators.mixdpfa_results import MixDPFAResults
 from torchclust._estimators.result import Clustering
 from torchclust._estimators.spiking import timeline
-from torchclust._inference.dpfa import amortized, readout
+from torchclust._inference.dpfa import amortized, newcomers, readout
 from torchclust._inference.dpfa.engine import Variational
 from torchclust._inference.dpfa.settings import Settings
-from torchclust._inference.engine import finished
 from torchclust._models.dpfa.pyro_pair import MixDPFAPair
+from torchclust._models.dpfa.state import Part
 from torchclust._training.amortizer import Amortizer
 from torchclust._training.base import FitModule, Stepper
 
@@ -41,11 +43,11 @@ class MixDPFA(MixDPFAResults):
     Parameters
     ----------
     n_clusters
-        The number of populations; inferred when None.
+        The number of populations; inferred when None. If it is given, every neuron is placed in one.
     latent_dim
         Factors per population, beside its population baseline. ``"auto"`` infers 0 to 4 for each.
     n_shared
-        Factors that all neurons share. ``"auto"`` infers 0 to 20.
+        Factors that all neurons in populations share. ``"auto"`` infers 0 to 20 for each independent block.
     likelihood
         ``"poisson"``, ``"negative_binomial"`` with a dispersion per neuron, or ``"auto"``.
     prior
@@ -60,11 +62,11 @@ class MixDPFA(MixDPFAResults):
     seed
         The same seed gives the same fit on the same machine.
     drift
-        Whether each neuron has a slow private drift: True, False or ``"auto"``.
+        Whether each neuron has a slow drift of its own: True, False or ``"auto"``. False turns its bursts off too.
     dynamics
         Of each latent: ``"ar1"``, or ``"matern"`` for a smoother Gaussian process (Matern 3/2).
     resolution
-        Where populations are graded, the share of the loadings' variance that may lie within one.
+        Where populations are graded and have no gaps between them, how much their neurons may differ.
         Smaller values give more and finer populations.
     mcmc
         Options of the sampler: ``chains``, ``warm_up``, ``estimate``, ``latents``, ``noise`` and ``marginal``.
@@ -73,7 +75,7 @@ class MixDPFA(MixDPFAResults):
     --------
     >>> from torchclust import simulate
     >>> recording, truth = simulate.populations(sizes=(8, 6), bins=400, seed=1)
-    >>> MixDPFA(seed=0).fit(recording).n_clusters_
+    >>> MixDPFA(seed=0).fit(recording).n_populations_
     2
     """
 
@@ -141,71 +143,49 @@ class MixDPFA(MixDPFAResults):
         )
 
     def _module(self, data: Recording, labels: np.ndarray | None, seed: int, fingerprint: str) -> FitModule:
-        counts, settings = Counts(data), self._settings(data.n_neurons, labels, seed)
+        return self._module_for(data, self._settings(data.n_neurons, labels, seed), fingerprint)
+
+    def _module_for(self, data: Recording, settings: Settings, fingerprint: str) -> FitModule:
         if self.inference == "mcmc":
             chosen = sampling.options(self.mcmc, self.n_samples, population_sampling.DPFA_OPTIONS)
-            return population_sampling.start_dpfa(counts, settings, chosen, self.n_samples, fingerprint)
+            return mixdpfa_sampling.start(Counts(data), settings, chosen, self.n_samples, fingerprint)
         if self.inference == "amortized":
-            return Amortizer(amortized.Amortized(counts, settings), fingerprint)
-        return Stepper(Variational(counts, settings), fingerprint)
+            return Amortizer(amortized.Amortized(Counts(data), settings), fingerprint)
+        return Stepper(Variational(Counts(data), settings), fingerprint)
+
+    def _restarted(
+        self, stored: dict[str, Any], data: Recording, labels: np.ndarray | None, seed: int
+    ) -> FitModule | None:
+        """A checkpoint of format 1 holds another model's progress. The fit starts again from its partition."""
+        if stored["version"] > 1:
+            return None
+        settings, progress = self._settings(data.n_neurons, labels, seed), stored["progress"]
+        if self.inference == "mcmc":
+            start = progress["states"][0]["labels"].numpy()
+        else:
+            start = np.zeros(data.n_neurons, np.int64)
+            for label, cluster in enumerate(progress.get("search", progress)["state"]["clusters"]):
+                start[cluster["rows"].numpy()] = label
+        if start.any() and not settings.frozen:
+            settings = replace(settings, start=summaries.by_size(start))
+        return self._module_for(data, settings, stored["fingerprint"])
 
     def _collect(self, module: Any) -> tuple[Clustering, Details]:
-        if not isinstance(module, sampling.Sampling):
-            return self._read(module.engine, getattr(module, "pair", None))
-        # A variational fit to the sampled partition gives the frame in which the samples are reported.
-        clustering, start = module.clustering(self.n_clusters), module.start
-        state, groups = start.progress.state, int(clustering.labels.max()) + 1
-        if not np.array_equal(summaries.by_size(state.labels.numpy()), clustering.labels):
-            settings = replace(
-                start.settings,
-                start=clustering.labels,
-                frozen=True,
-                n_clusters=groups,
-                n_shared=int(state.n_shared),
-                drift=state.drift is not None,
-                overdispersed=state.neurons.dispersion is not None,
-            )
-            start = finished(Variational(start.full, settings))
-        details = self._read(start, None)[1]
-        frames = zip(details.state.clusters, details.frames, strict=False)
-        loadings = [
-            (c.loadings[:, f.order] * f.sign).numpy() if c.process.size else np.ones((len(c.rows), 1))
-            for c, f in frames
-        ]
-        shared = state.coupling is not None or details.state.coupling is not None
-        return clustering, details._replace(
-            posterior=population_sampling.posterior(module, clustering.labels, loadings, shared)
-        )
-
-    def _read(self, engine: Any, pair: Any) -> tuple[Clustering, Details]:
+        if isinstance(module, sampling.Sampling):
+            return mixdpfa_sampling.collect(module, self.n_clusters)
+        engine, pair = module.engine, getattr(module, "pair", None)
         with torch.no_grad():
-            state, bound, membership, similarity = engine.outcome() if pair is None else engine.outcome(pair)
-            order = summaries.size_order(state.labels.numpy())
-            state = readout.on_all_bins(readout.reordered(state, order), engine.full)
-        clustering = Clustering(
-            state.labels.numpy(), membership[:, order], similarity, bound, engine.progress.converged
-        )
-        frames = tuple(readout.frame(term) for term in state.terms)
-        recording, scaling = engine.full.recording, engine.full.scaling
-        covariates = standardized(recording._covariates, scaling)
-        return clustering, Details(
-            timeline(recording),
-            state,
-            frames,
-            covariates,
-            scaling,
-            priors._describe(engine.settings.prior),
-            pair and dict(pair.encoder.state_dict()),
-        )
+            outcome = engine.outcome() if pair is None else engine.outcome(pair)
+            prior = priors._describe(engine.settings.prior)
+            labels, membership, details = mixdpfa_details.read(outcome, engine.full, prior)
+        clustering = Clustering(labels, membership, None, outcome.bound, engine.progress.converged)
+        return clustering, details._replace(encoder=pair and dict(pair.encoder.state_dict()))
 
-    def _gaussian_rates(self, columns: np.ndarray) -> np.ndarray:
-        return readout.rates(self._own.state, self._own.covariates, torch.from_numpy(columns)).numpy()
-
-    def _gaussian_latents(self) -> list[tuple[np.ndarray, np.ndarray]]:
-        return [
-            (mean.numpy(), variance.sqrt().numpy())
-            for mean, variance in readout.cluster_paths(self._own.state, self._own.frames)
-        ]
+    @classmethod
+    def _stored_details(cls, header: dict[str, Any], fetch: Any) -> Details:
+        if header["version"] > 1:
+            return super()._stored_details(header, fetch)
+        return mixdpfa_details.upgraded(trees.unpack(header["details"], mixdpfa_details.DetailsOfFormat1, fetch))
 
     def _counts(self, data: Recording, bins: np.ndarray | None = None) -> Counts:
         if len(data._covariates) != self._own.scaling.shape[1]:
@@ -216,21 +196,38 @@ class MixDPFA(MixDPFAResults):
         return Counts(data, bins, scaling=self._own.scaling)
 
     def _on(self, data: Recording) -> MixDPFA:
-        counts, twin, own, prior = self._counts(data), copy.copy(self), self._own, priors._resolve(self._own.prior)
-        with torch.no_grad():
+        counts, twin, encoder = self._counts(data), copy.copy(self), self._own.encoder
+
+        @torch.no_grad()
+        def inferred(part: Part) -> Part:
+            own = counts.take(part.rows)
             state = (
-                readout.infer_latents(own.state, counts, prior)
-                if own.encoder is None
-                else amortized.encode(own.state, own.encoder, counts, prior)
+                readout.infer_latents(part.state, own)
+                if encoder is None
+                else amortized.encode(part.state, encoder, own)
             )
-            state = readout.on_all_bins(state, counts)
+            return Part(part.rows, readout.on_all_bins(state, own))
+
         twin._details = self._own._replace(
             posterior=None,
             timeline=timeline(data),
-            state=state,
+            parts=tuple(map(inferred, self._own.parts)),
             covariates=standardized(data._covariates, counts.scaling),
         )
         return twin
+
+    def transform(self, data: Recording, result: str = "latents") -> Any:
+        """Follow the populations through new stretches or trials of the same neurons, such as sleep after a task.
+
+        Parameters
+        ----------
+        result
+            ``"latents"`` gives them in the form of ``latents_``, and ``"activity"`` in that of ``activity_``.
+        """
+        check_choice("result", result, ("latents", "activity"))
+        self._check_same_neurons(data)
+        twin = self._on(data)
+        return twin.latents_ if result == "latents" else twin.activity_
 
     def predict_proba(self, data: Recording) -> np.ndarray:
         """(neurons, clusters) memberships of neurons that were left out of the fit, recorded over the same bins."""
@@ -243,19 +240,21 @@ class MixDPFA(MixDPFAResults):
                 f"{len(self._timeline.lengths)}. Bin them over the same time range; for new trials, use transform."
             )
         with torch.no_grad():
-            return (
-                readout.newcomer_scores(
-                    self._own.state, self._counts(data, np.arange(data.n_bins)), priors._resolve(self._own.prior)
-                )
-                .softmax(1)
-                .numpy()
-            )
+            counts = self._counts(data, np.arange(data.n_bins))
+            weights = newcomers.log_weights(self._own.parts, counts, priors._resolve(self._own.prior))
+        column = np.full(self.n_clusters_, -1)
+        column[self._labels_by_part()] = np.arange(self.n_populations_)
+        return weights[:, column].softmax(1).numpy()
+
+    def _labels_by_part(self) -> list[int]:
+        """The populations' labels, in the order in which the parts hold them."""
+        return [label for *_, label in sorted((p.part, p.cluster, label) for label, p, _ in self._populations())]
 
     def predict(self, data: Recording) -> np.ndarray:
-        """(neurons,) the most probable population of neurons that were left out of the fit."""
+        """(neurons,) the most probable cluster of neurons that were left out of the fit."""
         return self.predict_proba(data).argmax(1)
 
     def to_pyro(self, data: Recording) -> MixDPFAPair:
         """A torch module whose ``model`` and ``guide`` are this fit, for Pyro's ``SVI`` or ``Predictive``."""
-        state = self._covering(data)._own.state
-        return MixDPFAPair(state, self._counts(data, np.arange(data.n_bins)), priors._resolve(self._own.prior))
+        parts, counts = self._covering(data)._own.parts, self._counts(data, np.arange(data.n_bins))
+        return MixDPFAPair(parts, self._labels_by_part(), counts, priors._resolve(self._own.prior))

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import replace
+from types import SimpleNamespace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -15,13 +16,11 @@ from torchclust._errors import require
 from torchclust._estimators.sampling import Sampling
 from torchclust._inference.dpfa import settings as dpfa_settings
 from torchclust._inference.dpfa import whole
-from torchclust._inference.dpfa.engine import Variational
 from torchclust._inference.engine import finished
 from torchclust._inference.plds import em
 from torchclust._inference.plds import engine as plds_engine
-from torchclust._mcmc.dpfa import DPFASampler
 from torchclust._mcmc.plds import PLDSSampler
-from torchclust._mcmc.populations import Options
+from torchclust._mcmc.populations import Options, PopulationSampler
 from torchclust._mcmc.proposer import Cluster, Proposer
 from torchclust._models.plds.state import State as PLDSState
 
@@ -45,7 +44,7 @@ class Posterior(NamedTuple):
     rates: np.ndarray  # (neurons, bins)
 
 
-def _options(counts: Counts, settings: Any, chosen: dict[str, Any], matern: bool) -> Options:
+def sampler_options(counts: Counts, settings: Any, chosen: dict[str, Any], matern: bool) -> Options:
     needed = counts.n_bins * (8 * counts.n_neurons * (24 + 8 * chosen["chains"]) + 200 * 8 * 40)
     memory.check(needed, f"MCMC on {counts.recording!r}", "Use variational inference, or a shorter stretch.")
     if exact := chosen["latents"] == "polya-gamma":
@@ -61,35 +60,15 @@ def _options(counts: Counts, settings: Any, chosen: dict[str, Any], matern: bool
     )
 
 
-def _image(counts: Counts) -> np.ndarray:
+def image(counts: Counts) -> np.ndarray:
     return counts.read(slice(None), slice(0, counts.n_bins))[0].numpy()
-
-
-@torch.inference_mode()
-def start_dpfa(
-    counts: Counts, settings: dpfa_settings.Settings, chosen: dict[str, Any], n_samples: int, fingerprint: str
-) -> Sampling:
-    """The variational fit settles what is shared, and gives the labels too unless ``init`` does."""
-    options = _options(counts, settings, chosen, settings.matern)
-    start = finished(Variational(counts, settings if settings.frozen else replace(settings, start=None)))
-    state, labels = start.progress.state, None if settings.frozen or settings.n_clusters else settings.start
-    proposer = None if settings.frozen or state.coupling else Proposer(counts, state, settings, start.progress.width)
-    return Sampling(
-        lambda _: DPFASampler(counts, options, proposer, state, labels),
-        chosen,
-        n_samples,
-        settings.seed,
-        start,
-        _image(counts),
-        fingerprint,
-    )
 
 
 @torch.inference_mode()
 def start_plds(
     counts: Counts, settings: plds_engine.Settings, chosen: dict[str, Any], n_samples: int, fingerprint: str
 ) -> Sampling:
-    options = _options(counts, settings, chosen, chosen["dynamics"] == "matern")
+    options = sampler_options(counts, settings, chosen, chosen["dynamics"] == "matern")
     groups = settings.n_clusters if settings.start is None else int(settings.start.max()) + 1
     start = finished(plds_engine.DualVariational(counts, replace(settings, n_clusters=groups)))
     state, clusters = start.progress.state, []
@@ -116,34 +95,43 @@ def start_plds(
         n_samples,
         settings.seed,
         start,
-        _image(counts),
+        image(counts),
         fingerprint,
     )
 
 
-def posterior(module: Sampling, labels: np.ndarray, loadings: list[np.ndarray], shared: bool) -> Posterior:
-    """Express every snapshot in one frame, that of the reported (members, latents) loadings.
+def aligned(
+    sampler: PopulationSampler,
+    snapshots: list[SimpleNamespace],
+    members: list[np.ndarray],
+    loadings: list[np.ndarray],
+    shared: bool,
+) -> tuple[list[np.ndarray], np.ndarray]:
+    """Express every snapshot in one frame, that of each cluster's reported (members, latents) loadings.
 
     Regressing the members' sampled log rates on those aligns labels, order, signs and scales all at once. Paths are
-    projected onto the constraint of zero mean over time. ``shared`` counts the shared factors in.
+    projected onto the constraint of zero mean over time. ``shared`` counts the shared factors in. Also returns the
+    mean rates.
     """
-    sampler: Any = module.engine.samplers[0]
-    snapshots = module.engine.draws()[2]
-    latents, rates = (
-        [np.empty((len(snapshots), part.shape[1], len(sampler.first)), np.float32) for part in loadings],
-        np.zeros(sampler.counts.shape),
-    )
-    observed = module.start.full.read(slice(None), slice(0, len(sampler.first)))[1]
-    seen = np.ones(rates.shape, bool) if observed is None else observed.numpy() > 0
+    latents = [np.empty((len(snapshots), part.shape[1], len(sampler.first)), np.float32) for part in loadings]
+    rates, seen = np.zeros(sampler.counts.shape), sampler.observed > 0
     for number, s in enumerate(snapshots):
         # Sampled dynamics need not be stable, so a path can run away where nothing is observed.
         log_rates = sampler.log_rates(s)
         ceiling = log_rates.max(1, keepdims=True, where=seen | ~seen.any(1, keepdims=True), initial=-np.inf)
         rates += np.exp(np.minimum(log_rates, ceiling)) / len(snapshots)
         paths = (s.paths - s.paths.mean(0)) * (shared | (s.owner >= 0))
-        for label, part in enumerate(loadings):
-            latents[label][number] = np.linalg.pinv(part, 1e-3) @ s.loadings[labels == label] @ paths.T
-    return Posterior(module.start.full.bins, tuple(latents), rates.astype(np.float32))
+        for label, (rows, part) in enumerate(zip(members, loadings, strict=True)):
+            latents[label][number] = np.linalg.pinv(part, 1e-3) @ s.loadings[rows] @ paths.T
+    return latents, rates.astype(np.float32)
+
+
+def posterior(module: Sampling, labels: np.ndarray, loadings: list[np.ndarray], shared: bool) -> Posterior:
+    """``aligned``, for a module whose one sampler covers all the neurons."""
+    sampler: Any = module.engine.samplers[0]
+    members = [np.flatnonzero(labels == label) for label in range(len(loadings))]
+    latents, rates = aligned(sampler, module.engine.draws()[2], members, loadings, shared)
+    return Posterior(module.start.full.bins, tuple(latents), rates)
 
 
 def with_sampled_dynamics(state: PLDSState, basis: torch.Tensor, found: Posterior, first: torch.Tensor) -> PLDSState:

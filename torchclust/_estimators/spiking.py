@@ -118,7 +118,7 @@ class SpikingEstimator(Estimator):
         return write_phy_column(folder, name, self.unit_ids_, self.labels_, overwrite)
 
     def to_pynapple(self) -> dict[str, Any]:
-        """``"rates"`` in Hz, and ``"latents"`` where the model has them, as ``TsdFrame`` on the recording's clock.
+        """``"rates"`` in Hz, and any ``"latents"`` and ``"activity"``, as ``TsdFrame`` on the recording's clock.
 
         Trials whose times are unknown, or that overlap, are laid end to end.
         """
@@ -150,7 +150,8 @@ class SpikingEstimator(Estimator):
     def _caveats(self) -> list[str]:
         """Say so when one cluster means that nothing was found, or when the spikes are too few to tell."""
         median, lines = float(np.median(self._result.source.spikes)), []
-        if self.n_clusters_ == 1 and not self._result.labels_given and getattr(self, "n_clusters", None) is None:
+        inferred = not self._result.labels_given and getattr(self, "n_clusters", None) is None
+        if self.n_clusters_ == 1 and inferred and self._independent_label is None:
             lines.append("The data show no clusters: no division of these neurons is better supported than none.")
         doubtful = np.mean(self._columns()["probability"] < 0.7) > 0.5
         if median < 30 or (median < 150 and (self.n_clusters_ == 1 or doubtful)):

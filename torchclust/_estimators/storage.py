@@ -16,7 +16,7 @@ from torchclust import _trees as trees
 from torchclust._errors import InputError
 from torchclust._files import atomically
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 
 
 def write(path: str | os.PathLike[str], content: dict[str, Any], overwrite: bool) -> None:

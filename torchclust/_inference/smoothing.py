@@ -2,8 +2,12 @@
 
 from __future__ import annotations
 
+import math
+
 import torch
 from torch import Tensor
+
+_NOTICEABLE = 5.0  # nats
 
 
 def blur(values: Tensor, width: int) -> Tensor:
@@ -17,7 +21,8 @@ def blur(values: Tensor, width: int) -> Tensor:
 
 def log_ratio(counts: Tensor, expected: Tensor, width: int) -> Tensor:
     """The smoothed log ratio of counts to their expectation, shrunk to zero where spikes are few."""
-    return ((blur(counts, width) + 1.5) / (blur(expected, width) + 1.5)).log_()
+    pseudo_count = 1.5 if width > 2 else 0.5  # more would flatten a brief event, which has only a spike or two
+    return ((blur(counts, width) + pseudo_count) / (blur(expected, width) + pseudo_count)).log_()
 
 
 def best_width(counts: Tensor, observed: Tensor | None) -> int:
@@ -32,6 +37,41 @@ def best_width(counts: Tensor, observed: Tensor | None) -> int:
         return float((counts * rate.clamp(min=1e-9).log() - observed * rate).sum())
 
     return max((2, 4, 8, 16, 32, 64), key=fit)
+
+
+def common_gains(counts: Tensor, expected: Tensor) -> list[float]:
+    """How much the rows' residuals have in common over 1, 2, 4, ... bins, in nats.
+
+    Each window is judged by the differences between neighbouring sums, which slower signals do not reach. The measure
+    is the Gaussian log-likelihood that their first principal component gains, less its gain by chance.
+    """
+    every = 1 + len(counts) // 256
+    residuals, variance, gains = (counts - expected)[::every], expected[::every], []
+    while (bins := residuals.shape[1] // 2) >= 8:
+        early, late = residuals[:, 0 : 2 * bins : 2], residuals[:, 1::2]
+        residuals, variance = early + late, variance[:, 0 : 2 * bins : 2] + variance[:, 1::2]
+        largest = float(torch.linalg.eigvalsh(correlations((early - late) / (variance + 0.5).sqrt()))[-1])
+        chance = (1 + math.sqrt(len(residuals) / bins)) ** 2
+        gains.append(bins * (largest - chance - math.log(max(largest, 1.0) / chance)) / 2)
+    return gains
+
+
+def have_much_in_common(counts: Tensor, expected: Tensor) -> bool:
+    return max(common_gains(counts, expected), default=0.0) > _NOTICEABLE
+
+
+def clearest_width(counts: Tensor, expected: Tensor) -> int:
+    """Choose the narrowest window, from one bin up, at which the rows' residuals have much in common."""
+    gains = common_gains(counts, expected)
+    if max(gains, default=0.0) < _NOTICEABLE:
+        return best_width(counts, (expected > 0).float())
+    return 1 << next(level for level, gain in enumerate(gains) if gain > max(gains) / 3)
+
+
+def clearest_ratio(counts: Tensor, expected: Tensor) -> Tensor:
+    """``log_ratio`` at the clearest width, with each row's mean taken out."""
+    ratio = log_ratio(counts, expected, clearest_width(counts, expected))
+    return ratio - ratio.mean(1, keepdim=True)
 
 
 def principal_components(signals: Tensor, count: int) -> tuple[Tensor, Tensor]:

@@ -6,20 +6,30 @@ from types import SimpleNamespace
 from typing import Any
 
 import numpy as np
+import torch
 
 from torchclust._data.counts import Counts
-from torchclust._inference.dpfa.graded import relabel
+from torchclust._inference.dpfa.directions import relabel
 from torchclust._likelihoods import LEAST_DISPERSION, MOST_DISPERSION
 from torchclust._mcmc import partitions
 from torchclust._mcmc.chains import accept, adapted
 from torchclust._mcmc.populations import LABEL_CHANCE, Options, PopulationSampler
 from torchclust._mcmc.proposer import Cluster, Proposer
 from torchclust._mcmc.regression import Laplace, Regression, hamiltonian, poisson_gamma_evidence
-from torchclust._models.dpfa.state import BASELINE_SD, State
+from torchclust._models.dpfa.state import BASELINE_SD, State, background
+
+
+def _held(data: Counts, state: State) -> np.ndarray:
+    """The (neurons, bins) part of the log rates that is not sampled."""
+    guests = [c.take(torch.arange(len(c.residents), len(c.rows))) for c in state.clusters]
+    rest = state._replace(clusters=tuple(guests), shared=None)
+    return (
+        background(rest, data.covariates, torch.arange(data.n_neurons), slice(None), ("baseline",))[0].double().numpy()
+    )
 
 
 class DPFASampler(PopulationSampler):
-    """Starts from a variational state, whose drift and whose scales of graded loadings it keeps as they are.
+    """Starts from a variational state, and keeps its bursts, drift, guests and scales of graded loadings as they are.
 
     A cluster's first latent is its population baseline. Graded populations have no latents of their own.
     """
@@ -31,11 +41,9 @@ class DPFASampler(PopulationSampler):
     ) -> None:
         super().__init__(data, options, proposer)
         self.covariates, self.graded = data.covariates.double().numpy(), state.coupling is not None
-        self.drift = (
-            np.zeros((data.n_neurons, 1))
-            if state.drift is None
-            else state.drift.process.mean[:, state.drift.segment, 0].numpy()
-        )
+        self.centre, self.held = state.baseline_prior, _held(data, state)
+        gains = None if state.shared is None else state.shared.gains
+        self.gains = np.ones((data.n_neurons, 1)) if gains is None else gains.numpy()[:, None]
         s = self.empty(state.labels.numpy() if labels is None else labels)
         s.baselines[:], s.weights, s.log_leap = state.neurons.baseline.numpy(), np.zeros((data.n_neurons, 0)), -0.3
         if state.neurons.dispersion is not None:
@@ -54,7 +62,9 @@ class DPFASampler(PopulationSampler):
         for label in range(0 if self.graded else s.labels.max() + 1):
             rows = np.flatnonzero(s.labels == label)
             fitted = (
-                Cluster.of(state.clusters[label], state.neurons.baseline[rows])
+                Cluster.of(
+                    state.clusters[label].take(state.clusters[label].residents.argsort()), state.neurons.baseline[rows]
+                )
                 if labels is None or proposer is None
                 else proposer.cluster(rows)
             )
@@ -62,7 +72,7 @@ class DPFASampler(PopulationSampler):
         self.assign(vars(s))
 
     def background(self, s: SimpleNamespace, rows: np.ndarray) -> np.ndarray:
-        return self.drift[rows] + s.weights[rows] @ self.covariates.T if s.weights.size else self.drift[rows]
+        return self.held[rows] + s.weights[rows] @ self.covariates.T if s.weights.size else self.held[rows]
 
     def regression(self, s: SimpleNamespace, label: int, rows: np.ndarray) -> tuple[Regression, np.ndarray]:
         own, shared = np.flatnonzero(s.owner == label), np.flatnonzero(s.owner < 0)
@@ -117,28 +127,25 @@ class DPFASampler(PopulationSampler):
         mean = np.zeros((len(everyone), 1 + len(self.spread)))
         mean[:, 0] = self.centre
         if self.graded:
-            mean[:, 1 + known :] = self._update_graded(s, rng)
+            mean[:, 1 + known :] = self.gains * self._update_graded(s, rng)
         start, s.weights = np.column_stack([s.baselines, s.weights, s.loadings[:, shared]]), s.weights[:, :0]
         data = self.observations(s, everyone, s.loadings[:, ~shared] @ s.paths[:, ~shared].T)
         regressors = np.column_stack([np.ones(len(s.paths)), self.covariates, s.paths[:, shared]])
+        sd = np.tile(np.append(self.baseline_sd, self.spread), (len(everyone), 1))
+        sd[:, 1 + known :] *= self.gains
         drawn = self._leap(
-            s,
-            Regression(data, regressors, mean, np.diag(np.append(self.baseline_sd, self.spread) ** -2)),
-            start,
-            rng,
-            adapt,
+            s, Regression(data, regressors, mean, np.eye(sd.shape[1]) / sd[:, None] ** 2), start, rng, adapt
         )
         s.baselines, s.weights, s.loadings[:, shared] = drawn[:, 0], drawn[:, 1 : 1 + known], drawn[:, 1 + known :]
 
     def _update_graded(self, s: SimpleNamespace, rng: np.random.Generator) -> np.ndarray:
-        """Draw the labels given the shared loadings, then return a draw of each neuron's centre."""
+        """Draw the labels given the shared loadings, then return a draw of each neuron's centre, before its gain."""
         spread, count, prior = self.spread[s.weights.shape[1] :], len(s.labels), self.options.prior
-        loadings, reach = s.loadings / spread, (self.reach / spread) ** 2
+        loadings, reach = s.loadings / spread / self.gains, (self.reach / spread) ** 2
         if not self.options.frozen:
             labels, slots = s.labels.copy(), s.labels.max() + 1 if self.options.fixed_number else count
             relabel(
                 np.ascontiguousarray(loadings),
-                np.ones(count),
                 labels,
                 reach,
                 np.array([prior._log_open(count, k) for k in range(slots)]),

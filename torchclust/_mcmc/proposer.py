@@ -10,8 +10,9 @@ import torch
 
 from torchclust._data.counts import Counts
 from torchclust._inference.dpfa import proposals, whole
-from torchclust._inference.dpfa.search import Search
+from torchclust._inference.dpfa.fitting import Fitter
 from torchclust._inference.dpfa.settings import Settings
+from torchclust._models.dpfa import rules
 from torchclust._models.dpfa.state import State, Term
 
 
@@ -38,18 +39,29 @@ class Cluster(NamedTuple):
 
 
 class Proposer:
-    """Fits clusters against a variational fit's shared activity and dispersions. A set's result never changes."""
+    """Fits clusters against a variational fit's shared activity and dispersions. A set's result never changes.
 
-    def __init__(self, data: Counts, state: State, settings: Settings, width: int) -> None:
-        self._state, self._search = state, Search(data, state, settings, width, set())
-        self._signals = self._search.signals()[0] if state.clusters else whole.total_signal(data, state, width)
+    ``allowed`` is a (neurons, blocks) mask of the places that the test against shifts has not ruled out.
+    """
+
+    def __init__(
+        self,
+        data: Counts,
+        state: State,
+        settings: Settings,
+        width: int | None = None,
+        allowed: np.ndarray | None = None,
+    ) -> None:
+        self._state, self._fitter, self._allowed = state, Fitter(data, state, settings), allowed
+        self._signals = whole.unshared_signal(data, state, width)
         self.affinity = proposals.affinity(self._signals, sum(term.process.size for term in state.clusters))
         self._bounds: dict[bytes, float] = {}
         self._fit = lru_cache(maxsize=64)(self._uncached_fit)
 
     def _uncached_fit(self, key: bytes) -> Cluster:
         rows = torch.from_numpy(np.frombuffer(key, np.int64).copy())
-        piece = self._search.fit(rows, self._signals, self._state.neurons, 2 + (len(rows) > 5) + (len(rows) > 9))
+        factors = 2 + (len(rows) > 5) + (len(rows) > 9)
+        piece = self._fitter.new(rows, self._signals[rows], self._state.neurons, factors, keep_bursts=True)
         self._bounds[key] = piece.bound
         return Cluster.of(piece.term, piece.neurons.baseline)
 
@@ -60,4 +72,5 @@ class Proposer:
         key = rows.astype(np.int64).tobytes()
         if key not in self._bounds:
             self._fit(key)
-        return self._bounds[key]
+        misplaced = 0 if self._allowed is None else len(rows) - int(self._allowed[rows].sum(0).max())
+        return self._bounds[key] - rules.RULED_OUT * misplaced

@@ -49,12 +49,12 @@ class Regression(NamedTuple):
     data: Observations
     regressors: np.ndarray  # (bins, coefficients)
     prior_mean: np.ndarray  # (coefficients,) or (neurons, coefficients)
-    prior_precision: np.ndarray  # (coefficients, coefficients)
+    prior_precision: np.ndarray  # (coefficients, coefficients), or that for each neuron
 
     def log_density(self, coefficients: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """Each neuron's log joint density, its gradient, and the bins' curvatures."""
         fit, slope, curvature = self.data.terms(coefficients @ self.regressors.T)
-        pull = (self.prior_mean - coefficients) @ self.prior_precision
+        pull = np.matvec(self.prior_precision, self.prior_mean - coefficients)
         prior = (
             np.vecdot(pull, coefficients - self.prior_mean) + np.linalg.slogdet(self.prior_precision / (2 * np.pi))[1]
         )

@@ -2,11 +2,14 @@
 
 from __future__ import annotations
 
+import math
+from collections.abc import Sequence
+
 import numpy as np
 import pyro
 import pyro.distributions as dist
 import torch
-from scipy.special import logsumexp
+from scipy.special import betaln, logsumexp
 from torch import Tensor
 
 from torchclust.priors import _Prior
@@ -41,3 +44,34 @@ def partition_model(prior: _Prior, sizes: np.ndarray, device: torch.device) -> T
 def partition_guide(prior: _Prior, sizes: np.ndarray, device: torch.device) -> None:
     """The optimal guide for the sticks, given how many items each component expects."""
     _sticks(prior._stick_posterior(sizes), device)
+
+
+def log_prior_with_independent(prior: _Prior, sizes: Sequence[int] | np.ndarray, independent: int) -> float:
+    """The log probability of a partition that may leave items out.
+
+    With probability one half it leaves none out. Otherwise each is left out with one probability, which is uniform.
+    """
+    return math.log(0.5) + float(betaln(independent + 1, np.sum(sizes) + 1)) * (independent > 0) + prior.log_prob(sizes)
+
+
+def labels_model(prior: _Prior, labels: Tensor) -> None:
+    """The same in Pyro, for given labels, in which -1 marks the independent items."""
+    independent = labels < 0
+    half = torch.tensor(0.5, dtype=torch.float64, device=labels.device)
+    pyro.sample("any_independent", dist.Bernoulli(half), obs=independent.any().double())
+    if independent.any():
+        share = pyro.sample("independent_share", dist.Beta(2 * half, 2 * half))
+        pyro.sample("independent", dist.Bernoulli(share).expand(labels.shape).to_event(), obs=independent.double())
+    if len(placed := labels[~independent]):
+        log_weights = partition_model(prior, placed.bincount().double().cpu().numpy(), labels.device)
+        pyro.sample("labels", dist.Categorical(logits=log_weights).expand(placed.shape).to_event(), obs=placed)
+
+
+def labels_guide(prior: _Prior, labels: Tensor) -> None:
+    independent = labels < 0
+    if independent.any():
+        pyro.sample(
+            "independent_share", dist.Beta(1.0 + independent.sum().double(), 1.0 + (~independent).sum().double())
+        )
+    if len(placed := labels[~independent]):
+        partition_guide(prior, placed.bincount().double().cpu().numpy(), labels.device)

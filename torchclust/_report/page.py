@@ -30,7 +30,7 @@ td,th{padding:.2rem .8rem;border-bottom:1px solid #e4e8ee;text-align:left}
 .wide{overflow-x:auto}pre{background:#f5f6f8;padding:.7rem;white-space:pre-wrap;overflow-wrap:anywhere}
 """
 _CAPTIONS = {
-    "raster": "Counts, sorted by cluster. Each row has its own scale; unobserved bins are blue.",
+    "raster": "Counts, grouped by cluster. Each row has its own scale; unobserved bins are blue.",
     "rates": "What the model expects, in the same order and on the same scales.",
     "latents": (
         "Each cluster's first latent in colour, with its band; its other latents in grey. The bar gives the scale."
@@ -74,7 +74,7 @@ def _clusters(fit: Any, stability: Stability | None) -> str:
     members = [fit.labels_ == k for k in range(fit.n_clusters_)]
     probability = fit._columns()["probability"]
     columns: dict[str, Any] = {
-        "cluster": range(fit.n_clusters_),
+        "cluster": [f"{k} (no population)" if k == fit._independent_label else k for k in range(fit.n_clusters_)],
         f"{fit._item}s": [int(rows.sum()) for rows in members],
     }
     columns["mean probability"] = [float(probability[rows].mean()) for rows in members]

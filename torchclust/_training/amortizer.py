@@ -13,6 +13,7 @@ from pyro.infer import Trace_ELBO
 from torchclust import _trees as trees
 from torchclust._inference.dpfa.amortized import WINDOWS, Amortized, draw_window
 from torchclust._models.dpfa.amortized_pair import AmortizedPair
+from torchclust._models.dpfa.state import Part
 from torchclust._training.base import FitModule
 
 _STEPS_PER_EPOCH = 12
@@ -34,11 +35,9 @@ class Amortizer(FitModule):
         self._build()
 
     def _build(self) -> None:
-        state = trees.mapped(
-            self.engine.progress.search.state, torch.clone
-        )  # autograd refuses tensors made in inference mode
-        with self._seeded():
-            self.pair = AmortizedPair(state, self.engine.settings.prior)
+        parts = [Part(part.rows, part.state) for part in self.engine.progress.search.parts]
+        with self._seeded():  # cloned, because autograd refuses tensors made in inference mode
+            self.pair = AmortizedPair(trees.mapped(parts, torch.clone), self.engine.settings.prior)
 
     def setup(self, stage: str) -> None:
         if self.trainer.world_size > 1:  # rounding may have led the ranks' searches apart
@@ -76,6 +75,8 @@ class Amortizer(FitModule):
             group["lr"] = 0.0 if self.engine.done else rate / 2**self.engine.progress.halvings
 
     def training_step(self, batch: int, index: int) -> torch.Tensor:
+        if not self.pair.parts:  # no populations; Lightning still wants a loss that reaches every parameter
+            return 0 * sum(value.sum() for value in self.pair.parameters())  # type: ignore[return-value]
         return self._loss(WINDOWS, 1, self.engine.progress.epochs, index, self.global_rank) / self.engine.full.n_bins
 
     def on_before_optimizer_step(self, optimizer: torch.optim.Optimizer) -> None:
@@ -87,7 +88,7 @@ class Amortizer(FitModule):
         if self.trainer.is_last_batch or index + 1 == self.trainer.num_training_batches:
             with torch.no_grad():
                 self.engine.end_epoch(bound := self.trainer.strategy.broadcast(-float(self._loss(4 * WINDOWS, 2))))
-            self.record({"bound": bound, "clusters": len(self.pair.sizes)})
+            self.record({"bound": bound, "clusters": int(self.pair.labels.max()) + 1})
 
     def get_extra_state(self) -> dict[str, Any]:
         """Travels in the state dict, which is all that a spawned process hands back."""

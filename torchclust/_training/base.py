@@ -13,7 +13,17 @@ from torchclust import _trees as trees
 from torchclust._errors import InputError
 from torchclust._inference.engine import Engine
 
-CHECKPOINT_VERSION = 1
+CHECKPOINT_VERSION = 2
+
+
+def own_content(checkpoint: dict[str, Any], fingerprint: str) -> dict[str, Any]:
+    """What torchclust has stored in a Lightning checkpoint, if it belongs to this fit."""
+    stored = checkpoint.get("torchclust", {})
+    if stored.get("version", 0) > CHECKPOINT_VERSION:
+        raise InputError("This checkpoint comes from a newer torchclust. Upgrade to resume it.")
+    if stored.get("fingerprint") != fingerprint:
+        raise InputError("This checkpoint belongs to other data or other options. Use the same ones, or start afresh.")
+    return stored
 
 
 class FitModule(pl.LightningModule):
@@ -70,13 +80,7 @@ class FitModule(pl.LightningModule):
         }
 
     def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:
-        stored = checkpoint.get("torchclust", {})
-        if stored.get("version", 0) > CHECKPOINT_VERSION:
-            raise InputError("This checkpoint comes from a newer torchclust. Upgrade to resume it.")
-        if stored.get("fingerprint") != self.fingerprint:
-            raise InputError(
-                "This checkpoint belongs to other data or other options. Use the same ones, or start afresh."
-            )
+        stored = own_content(checkpoint, self.fingerprint)
         self.engine.progress, self.history = (
             trees.unpack(stored["progress"], type(self.engine.progress)),
             stored["history"],

@@ -10,8 +10,7 @@ from matplotlib.axes import Axes
 from matplotlib.ticker import MaxNLocator
 
 from torchclust._errors import InputError, listing
-from torchclust._summaries import similarity_of
-from torchclust.plot._common import axes, colour, literal, mark_clusters, row_order
+from torchclust.plot._common import axes, cluster_colour, cluster_name, literal, mark_clusters, row_order
 
 _MOST_ROWS, _MOST_CATEGORIES = 1500, 25
 
@@ -33,9 +32,8 @@ def _matrix(ax: Axes, matrix: np.ndarray, title: str) -> None:
 def similarity(fit: Any, ax: Axes | None = None) -> Axes:
     """The similarity, or co-occurrence, matrix sorted by cluster; of very many rows, an even sample."""
     ax, order = axes(ax), row_order(fit)[:: 1 + len(fit.labels_) // _MOST_ROWS]
-    stored = fit._result.clustering.similarity
-    _matrix(ax, similarity_of(fit.membership_[order]) if stored is None else stored[np.ix_(order, order)], "Similarity")
-    mark_clusters(ax, fit.labels_[order], both=True)
+    _matrix(ax, fit._similarity(order), "Similarity")
+    mark_clusters(ax, fit, order, both=True)
     ax.set_xlabel(f"{fit._item}s, sorted by cluster")
     return ax
 
@@ -52,7 +50,7 @@ def against(fit: Any, column: str | Sequence[Any] = "area", ax: Axes | None = No
     ax = axes(ax)
     if values.dtype.kind in "fiu" and len(np.unique(values)) > 8:
         jitter = np.random.default_rng(0).uniform(-0.25, 0.25, len(values))
-        ax.scatter(fit.labels_ + jitter, values, c=[colour(k) for k in fit.labels_], s=14, linewidths=0)
+        ax.scatter(fit.labels_ + jitter, values, c=[cluster_colour(fit, k) for k in fit.labels_], s=14, linewidths=0)
     else:
         names, codes, sizes = np.unique(values, return_inverse=True, return_counts=True)
         table = np.zeros((len(names), fit.n_clusters_), int)
@@ -65,6 +63,7 @@ def against(fit: Any, column: str | Sequence[Any] = "area", ax: Axes | None = No
             ax.text(cluster, row, table[kept[row], cluster], ha="center", va="center", fontsize=8, color=ink)
         ax.set_yticks(range(len(kept)), [literal(name) for name in names[kept]])
     ax.xaxis.set_major_locator(MaxNLocator(min(fit.n_clusters_ + 1, 20), integer=True))
+    ax.xaxis.set_major_formatter(lambda position, _: cluster_name(fit, round(position)))
     ax.set(xlabel="cluster", ylabel=name, title=f"Clusters by {name}")
     return ax
 

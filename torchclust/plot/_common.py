@@ -30,26 +30,34 @@ def literal(text: Any) -> str:
 
 
 def row_order(fit: Any) -> np.ndarray:
-    """Rows by cluster; within one, in the fit's own order if it has one, else the surest first."""
+    """Rows grouped by cluster: in the fit's own order if it has one, else by label and the surest first."""
     if hasattr(fit, "order_"):
         return np.asarray(fit.order_)
     return np.lexsort((-fit._columns()["probability"], fit.labels_))
 
 
-def mark_clusters(ax: Axes, labels: np.ndarray, both: bool = False) -> None:
-    """Mark the clusters beside an image whose rows are sorted by them. Thin ones get a colour but no number."""
-    sizes = np.bincount(labels)
-    edges = np.concatenate([[0], sizes.cumsum()])
-    for cluster, (top, bottom) in enumerate(itertools.pairwise(edges)):
-        ax.axhspan(top, bottom, -0.015, 0, color=colour(cluster), linewidth=0, clip_on=False)
-        for line in (ax.axhline, ax.axvline)[: 1 + both] if cluster else ():
+def cluster_colour(fit: Any, cluster: int) -> Any:
+    return "0.75" if cluster == fit._independent_label else colour(cluster)
+
+
+def cluster_name(fit: Any, cluster: int) -> str:
+    return "none" if cluster == fit._independent_label else str(cluster)
+
+
+def mark_clusters(ax: Axes, fit: Any, rows: np.ndarray, both: bool = False) -> None:
+    """Mark the clusters beside an image of rows that are grouped by them. Thin ones get a colour but no number."""
+    labels = fit.labels_[rows]
+    edges = np.flatnonzero(np.diff(labels, prepend=-1, append=-1))
+    ticks: list[float] = []
+    names = []
+    for top, bottom in itertools.pairwise(edges):
+        ax.axhspan(top, bottom, -0.015, 0, color=cluster_colour(fit, labels[top]), linewidth=0, clip_on=False)
+        for line in (ax.axhline, ax.axvline)[: 1 + both] if top else ():
             line(top, color="tab:red", linewidth=0.5, alpha=0.6)
-    centres, named, last = edges[:-1] + sizes / 2, [], -np.inf
-    for cluster, centre in enumerate(centres):
-        if centre - last > len(labels) / 28:
-            named.append(cluster)
-            last = centre
-    ax.set_yticks(centres[named], [str(cluster) for cluster in named])
+        if not ticks or (top + bottom) / 2 - ticks[-1] > len(labels) / 28:
+            ticks.append((top + bottom) / 2)
+            names.append(cluster_name(fit, labels[top]))
+    ax.set_yticks(ticks, names)
     ax.tick_params(axis="y", length=0, pad=10)
     ax.set_ylabel("cluster")
 

@@ -36,7 +36,7 @@ def _activity(fit: Any, values: np.ndarray, title: str, ax: Axes | None) -> Axes
         extent=extent,
         interpolation="nearest" if len(image) < 400 else "antialiased",
     )
-    mark_clusters(ax, fit.labels_)
+    mark_clusters(ax, fit, row_order(fit))
     ax.set_title(title)
     return ax
 
@@ -58,7 +58,12 @@ def latents(fit: Any, ax: Axes | None = None, clusters: Sequence[int] | None = N
 
     ``clusters`` chooses which to show; by default the 30 largest. All share one scale, given by the bar.
     """
-    ax, shown = axes(ax), list(range(min(fit.n_clusters_, 30)) if clusters is None else clusters)
+    populations = [k for k in range(fit.n_clusters_) if k != fit._independent_label]
+    ax, shown = axes(ax), populations[:30] if clusters is None else list(clusters)
+    if not shown:
+        ax.text(0.5, 0.5, "No populations", ha="center", va="center", fontsize=14, transform=ax.transAxes)
+        ax.set(xlim=time_axis(ax, fit._timeline), yticks=[], title="Latents")
+        return ax
     means, bands = [_shrunk(mean, _POINTS) for mean, _ in fit._flat_latents()], fit._flat_bands(level)
     spacing = 1.2 * max(float(np.quantile([np.ptp(np.quantile(means[k], [0.01, 0.99])) for k in shown], 0.7)), 0.1)
     time = np.linspace(*time_axis(ax, fit._timeline), means[0].shape[1])

@@ -12,27 +12,31 @@ from torch import Tensor
 from torchclust._chains import Potentials
 from torchclust._chains.process import infer
 from torchclust._data.counts import Counts
-from torchclust._inference.dpfa import building, engine, whole
-from torchclust._inference.dpfa.drift import improve_drift, new_drift
+from torchclust._inference.dpfa import engine, progress, whole
 from torchclust._inference.dpfa.settings import Settings
-from torchclust._models.dpfa.amortized_pair import AmortizedPair
-from torchclust._models.dpfa.encoder import CONTEXT, Window
-from torchclust._models.dpfa.state import State, Term
-from torchclust.priors import _Prior
+from torchclust._models.dpfa.amortized_pair import AmortizedPair, PartPair, term_sets
+from torchclust._models.dpfa.encoder import CONTEXT, Encoder, Window
+from torchclust._models.dpfa.state import Part, State, Term
 
 WINDOW_BINS, WINDOWS = 128, 4
 _HALVINGS, _MOST_EPOCHS = 3, 60
 
 
 class Progress(NamedTuple):
-    search: engine.Progress
+    search: progress.Progress
     epochs: int = 0
     halvings: int = 0  # of the learning rate, one for each epoch that gained too little
     best: float = -math.inf
 
     @property
+    def converged_training(self) -> bool:
+        """Without any latents, there is nothing to train."""
+        idle = self.search.stage == "done" and not any(part.state.has_latents for part in self.search.parts)
+        return idle or self.halvings >= _HALVINGS
+
+    @property
     def converged(self) -> bool:
-        return self.halvings >= _HALVINGS and self.search.converged
+        return self.converged_training and self.search.converged
 
 
 def read_window(data: Counts, spans: list[slice]) -> Window:
@@ -59,12 +63,15 @@ def draw_window(data: Counts, rng: np.random.Generator, count: int = WINDOWS) ->
     return read_window(data, [span for span in spans if span.stop > span.start]), data.n_bins / (width * count)
 
 
-def encode(state: State, weights: dict[str, Tensor], data: Counts, prior: _Prior) -> State:
-    """Infer all latents in one pass over the data, and one solve per chain."""
+def encode(state: State, weights: dict[str, Tensor], data: Counts) -> State:
+    """Infer a part's latents in one pass over its neurons' data, and one solve per chain."""
+    resting = whole.at_rest(state, data)
+    if not state.has_latents:
+        return resting
     with torch.random.fork_rng(devices=[]):
-        pair = AmortizedPair(state, prior).to(data.device)
-    pair.encoder.load_state_dict(weights)
-    parts = pair.parts(state)
+        encoder, pair = Encoder().to(data.device), PartPair("part", Part(state.labels, state)).to(data.device)
+    encoder.load_state_dict(weights)
+    parts = term_sets(state)
     zeros = state.neurons.baseline.new_zeros
     found = {
         name: [
@@ -77,7 +84,7 @@ def encode(state: State, weights: dict[str, Tensor], data: Counts, prior: _Prior
         start = max(0, span.start - CONTEXT)
         inner = slice(span.start - start, span.stop - start)
         for name, (precision, shift) in pair.encode(
-            read_window(data, [slice(start, min(span.stop + CONTEXT, data.n_bins))])
+            encoder, read_window(data, [slice(start, min(span.stop + CONTEXT, data.n_bins))])
         ).items():
             for label, target in enumerate(found[name]):
                 size = target.shift.shape[-1]
@@ -87,16 +94,12 @@ def encode(state: State, weights: dict[str, Tensor], data: Counts, prior: _Prior
                 )
 
     def solved(name: str, label: int, term: Term) -> Term:
-        kernel, matern = term.process.kernel, term.process.matern
-        return term._replace(
-            process=infer(kernel, found[name][label], data.first, matern)
-            if term.process.size
-            else building.resting(kernel, data.first, matern)
-        )
+        if not term.process.size:
+            return term
+        return term._replace(process=infer(term.process.kernel, found[name][label], data.first, term.process.matern))
 
-    clusters = tuple(solved("clusters", label, term) for label, term in enumerate(state.clusters))
-    drift = state.drift and new_drift(data, state.drift.process.kernel)
-    return state._replace(clusters=clusters, shared=state.shared and solved("shared", 0, state.shared), drift=drift)
+    clusters = tuple(solved("clusters", label, term) for label, term in enumerate(resting.clusters))
+    return resting._replace(clusters=clusters, shared=resting.shared and solved("shared", 0, resting.shared))
 
 
 class Amortized:
@@ -116,7 +119,7 @@ class Amortized:
 
     @property
     def done(self) -> bool:
-        return self.progress.halvings >= _HALVINGS or self.progress.epochs >= _MOST_EPOCHS
+        return self.progress.converged_training or self.progress.epochs >= _MOST_EPOCHS
 
     def to(self, device: torch.device) -> None:
         self._search.to(device)
@@ -134,19 +137,18 @@ class Amortized:
 
     def end_epoch(self, bound: float) -> None:
         """Take note of the bound on a fixed set of windows."""
-        progress, enough = self.progress, 1e-4 * self.full.n_neurons * self.full.n_bins
-        self.progress = Progress(
-            progress.search,
-            progress.epochs + 1,
-            progress.halvings + (not bound > progress.best + enough),
-            max(bound, progress.best),
-        )
+        before, enough = self.progress, 1e-4 * self.full.n_neurons * self.full.n_bins
+        halvings = before.halvings + (not bound > before.best + enough)
+        self.progress = Progress(before.search, before.epochs + 1, halvings, max(bound, before.best))
 
-    def outcome(self, pair: AmortizedPair) -> tuple[State, float, np.ndarray, np.ndarray | None]:
-        """As ``Variational.outcome``. Drift is too slow for a window to see, so it is fitted last, in closed form."""
+    def outcome(self, pair: AmortizedPair) -> engine.Outcome:
+        """As ``Variational.outcome``. Windows leave out what each neuron has to itself, so that is fitted last."""
         self._search.progress = self.progress.search
-        state, _, membership, similarity = self._search.outcome()
-        state = encode(pair.export(state), pair.encoder.state_dict(), self.full, self.settings.prior)
-        for _ in range(3):
-            state = improve_drift(self.full, state)
-        return state, whole.bound(self.full, state, self.settings.prior), membership, similarity
+        found, parts = self._search.outcome(), []
+        for number, part in enumerate(found.parts):
+            data = self.full.take(part.rows)
+            state = encode(pair.export(number, part.state), pair.encoder.state_dict(), data)
+            state = whole.sweep_own(data, whole.improve_drift(data, state, steps=3), 4)
+            parts.append(part._replace(state=state, bound=whole.bound(data, state)))
+        bound = found.bound + sum(new.bound - old.bound for new, old in zip(parts, found.parts, strict=True))
+        return engine.Outcome(tuple(parts), bound, found.verdict)

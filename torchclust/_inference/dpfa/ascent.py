@@ -16,6 +16,7 @@ from torch import Tensor
 from torchclust import _likelihoods as likelihoods
 from torchclust._chains import Potentials
 from torchclust._chains.process import Process, infer
+from torchclust._inference.dpfa import own
 from torchclust._inference.dpfa.view import Chunk, View
 from torchclust._models.dpfa.state import BASELINE_SD, Neurons, Term, coefficients, regressors
 
@@ -49,14 +50,29 @@ def joined(term: Term, neurons: Neurons) -> tuple[Tensor, Tensor]:
     return torch.cat([neurons.baseline[:, None], term.loadings], 1), covariance
 
 
-def evaluate(view: View, term: Term, neurons: Neurons) -> Iterator[Evaluated]:
-    """Walk through time with the log rates' moments."""
+def _log_rates(view: View, term: Term, neurons: Neurons) -> Iterator[tuple[Chunk, tuple[Tensor, Tensor]]]:
+    """Walk through time with the moments of the log rates but for the bursts, and with the regressors."""
     loadings, spread = coefficients(*joined(term, neurons))
     for chunk in view:
         first, second = regressors(term.process, chunk.known, chunk.span)
-        mean, variance = torch.addmm(chunk.mean, loadings, first.T), torch.addmm(chunk.variance, spread, second.T)
-        expectation = likelihoods.expect(chunk.counts, chunk.observed, mean, variance, neurons.dispersion)
-        yield Evaluated(chunk, (first, second), mean, expectation)
+        mean, variance = torch.addmm(chunk.mean, loadings, first), torch.addmm(chunk.variance, spread, second)
+        yield chunk._replace(mean=mean, variance=variance), (first, second)
+
+
+def evaluate(view: View, term: Term, neurons: Neurons) -> Iterator[Evaluated]:
+    """Walk through time with the log rates' moments."""
+    for chunk, columns in _log_rates(view, term, neurons):
+        if neurons.bursts is not None:
+            neurons.bursts.add_to(chunk.mean, chunk.variance, chunk.span)
+        expectation = likelihoods.expect(chunk.counts, chunk.observed, chunk.mean, chunk.variance, neurons.dispersion)
+        yield Evaluated(chunk, columns, chunk.mean, expectation)
+
+
+def beside_bursts(view: View, term: Term, neurons: Neurons) -> own.Background:
+    """What the neurons' bursts have to improve on."""
+    return own.Background(
+        view.data, lambda: (chunk for chunk, _ in _log_rates(view, term, neurons)), neurons.dispersion
+    )
 
 
 def normal_divergence(
@@ -70,8 +86,8 @@ def normal_divergence(
 def loading_divergence(term: Term) -> Tensor:
     """Each neuron's KL divergence from the prior of its loadings."""
     pinned = term.prior_sd == 0
-    scale = term.prior_sd + pinned
-    whitened = term.covariance / (scale[:, None] * scale) + torch.diag(pinned)
+    scale = term.loading_sd + pinned
+    whitened = term.covariance / (scale[:, :, None] * scale[:, None]) + torch.diag(pinned)
     squares = ((term.loadings - term.prior_mean) / scale).square() + whitened.diagonal(dim1=1, dim2=2) - 1
     return (squares.sum(1) - torch.logdet(whitened)) / 2
 
@@ -83,7 +99,15 @@ def baseline_divergence(neurons: Neurons, prior_mean: float) -> Tensor:
 def neuron_bounds(view: View, term: Term, neurons: Neurons, expected: Tensor) -> Tensor:
     """Complete each neuron's expected log-likelihood to its share of the bound, latents aside."""
     penalty = loading_divergence(term) + baseline_divergence(neurons, view.state.baseline_prior)
-    return expected + likelihoods.normalizer(view.tally, neurons.dispersion) - penalty
+    return expected + likelihoods.normalizer(view.tally, neurons.dispersion) - penalty - neurons.burst_penalty()
+
+
+def bounds_given_latents(view: View, term: Term, neurons: Neurons) -> Tensor:
+    """Each neuron's share of the bound; very low where it has overflowed."""
+    expected = torch.zeros_like(neurons.baseline)
+    for part in evaluate(view, term, neurons):
+        expected += likelihoods.kernel(part.chunk.counts, part.mean, part.expectation.rate, neurons.dispersion)
+    return neuron_bounds(view, term, neurons, expected).nan_to_num(-1e30, neginf=-1e30)
 
 
 def measure(view: View, term: Term, neurons: Neurons, step: float = 1.0) -> Piece:
@@ -95,10 +119,10 @@ def measure(view: View, term: Term, neurons: Neurons, step: float = 1.0) -> Piec
     expected = torch.zeros_like(neurons.baseline)
     for chunk, (first, _), mean, (rate, weight) in evaluate(view, term, neurons):
         expected += likelihoods.kernel(chunk.counts, mean, rate, neurons.dispersion)
-        curvature, uncertain = (weight.T @ spread).view(len(first), 2, total - known, total).unbind(1)
-        gradient = (chunk.counts - weight).T @ loadings[:, known:] - (uncertain * first[:, None]).sum(2)
-        target.precision[0, chunk.span] = curvature[:, :, known:]
-        target.shift[0, chunk.span] = gradient + (curvature[:, :, known:] * first[:, None, known:]).sum(2)
+        curvature, uncertain = (spread.T @ weight).view(2, total - known, total, first.shape[1])
+        gradient = loadings[:, known:].T @ (chunk.counts - weight) - (uncertain * first).sum(1)
+        target.precision[0, chunk.span] = curvature[:, known:].permute(2, 0, 1)
+        target.shift[0, chunk.span] = (gradient + (curvature[:, known:] * first[known:]).sum(1)).T
     bound = float(neuron_bounds(view, term, neurons, expected).sum()) - float(term.process.divergence) - term.occam_cost
     return Piece(term, neurons, bound if math.isfinite(bound) else -math.inf, target, step)
 
@@ -112,8 +136,8 @@ def regression(
     curvature, gradient = coefficient.new_zeros(count, 2 * total * total), torch.zeros_like(coefficient)
     sums = coefficient.new_zeros(3, count)
     for chunk, (first, second), _, expectation in evaluate(view, term, neurons):
-        curvature += expectation.weight @ second
-        gradient += (chunk.counts - expectation.weight) @ first
+        curvature += expectation.weight @ second.T
+        gradient += (chunk.counts - expectation.weight) @ first.T
         if with_dispersion and neurons.dispersion is not None:
             sums += likelihoods.dispersion_sums(expectation, neurons.dispersion)
     uncertain, certain = curvature.view(count, 2, total, total).unbind(1)
@@ -127,8 +151,8 @@ def improve_loadings(
     precision, shift, sums = regression(view, term, neurons, dispersion)
     pad = torch.nn.functional.pad
     prior_mean = pad(term.prior_mean, (1, 0), value=view.state.baseline_prior)
-    scale = pad(term.prior_sd, (1, 0), value=BASELINE_SD)
-    square = scale[:, None] * scale
+    scale = pad(term.loading_sd, (1, 0), value=BASELINE_SD)
+    square = scale[:, :, None] * scale[:, None]
     whitened = precision * square
     whitened.diagonal(dim1=1, dim2=2).add_(1)
     pull = scale * (shift - (precision * prior_mean[:, None]).sum(2))
@@ -139,12 +163,24 @@ def improve_loadings(
     rise = (change[:, 1:].float() @ sampled.T).amax(1) + change[:, 0]
     current = current + change * (_LARGEST_RISE / rise.clamp(min=_LARGEST_RISE / step))[:, None]
     step = min(step, 1.0)
-    covariance = term.covariance.lerp(torch.linalg.inv_ex(whitened[:, 1:, 1:]).inverse * square[1:, 1:], step)
+    covariance = term.covariance.lerp(torch.linalg.inv_ex(whitened[:, 1:, 1:]).inverse * square[:, 1:, 1:], step)
     variance = neurons.baseline_variance.lerp(BASELINE_SD**2 / whitened[:, 0, 0], step)
     alpha = neurons.dispersion
     if dispersion and alpha is not None:
         alpha = likelihoods.improve_dispersion(view.tally, sums, alpha, step)
-    return term._replace(loadings=current[:, 1:], covariance=covariance), Neurons(current[:, 0], variance, alpha)
+    return term._replace(loadings=current[:, 1:], covariance=covariance), Neurons(
+        current[:, 0], variance, alpha, neurons.bursts
+    )
+
+
+def improve_bursts(view: View, term: Term, neurons: Neurons, learn: bool = True) -> Neurons:
+    """Take a step on the bursts of the neurons that have them."""
+    if neurons.bursts is None or not len(rows := neurons.bursts.has.nonzero()[:, 0]):
+        return neurons
+    bursting = neurons.take(rows)
+    assert bursting.bursts is not None
+    improved = own.improved(bursting.bursts, beside_bursts(view.take(rows), term.take(rows), bursting), learn)
+    return neurons._replace(bursts=neurons.bursts._replace(process=improved.process))
 
 
 def improve_latents(term: Term, target: Potentials, first: Tensor, step: float, dynamics: bool = True) -> Process:
@@ -156,7 +192,7 @@ def improve_latents(term: Term, target: Potentials, first: Tensor, step: float, 
 
     def holding(precision: Tensor) -> Tensor:
         """The shift that keeps the mean where it is under another precision."""
-        return old.potentials.shift + ((precision - old.potentials.precision) * old.mean[..., None, :]).sum(-1)
+        return old.potentials.shift + torch.einsum("ctij,ctj->cti", precision - old.potentials.precision, old.mean)
 
     # Only the mean is over-relaxed; the precision must stay positive.
     precision = target.precision if step >= 1 else old.potentials.precision.lerp(target.precision, step)
@@ -167,7 +203,7 @@ def improve_latents(term: Term, target: Potentials, first: Tensor, step: float, 
         loadings = loadings[loadings.norm(dim=1).topk(64).indices]
     for _ in range(3):
         new = infer(kernel, Potentials(precision, held + push), first, old.matern)
-        rise = ((new.mean[0] - old.mean[0]).float() @ loadings.T).amax(1)
+        rise = (loadings @ (new.mean[0] - old.mean[0]).float().T).amax(0)
         if not rise.max() > 1.5 * _LARGEST_RISE:
             break
         push *= (_LARGEST_RISE / rise.clamp(min=_LARGEST_RISE))[:, None]
@@ -195,6 +231,7 @@ def sweep(view: View, piece: Piece, learn: bool = True) -> Piece:
         if learn:
             term, neurons = improve_loadings(view, term, neurons, step)
             term = _rebalance(term)
+        neurons = improve_bursts(view, term, neurons, learn)
         new = measure(view, term, neurons, min(_LARGEST_STEP if learn else 1.0, 1.3 * step))
         if new.bound >= piece.bound:
             return new._replace(gain=(new.bound - piece.bound) / min(step, 1.0))

@@ -9,19 +9,19 @@ from torch import Tensor
 
 from torchclust._chains import Potentials
 from torchclust._chains.process import Kernel, Process, infer
-from torchclust._inference.dpfa import ascent
+from torchclust._inference.dpfa import ascent, bursts
 from torchclust._inference.dpfa.ascent import Piece
 from torchclust._inference.dpfa.view import View
-from torchclust._inference.smoothing import log_ratio, principal_components
+from torchclust._inference.smoothing import clearest_ratio, principal_components
 from torchclust._models.dpfa.state import Neurons, Term
 
 _DEAD = 2e-4  # variance in log rate
+_PRIVATE = 0.6  # of a factor's squared loadings
 
 
-def unexplained(view: View, term: Term, neurons: Neurons, width: int) -> Tensor:
-    """Return the (neurons, bins) smoothed log ratio of counts to fitted rates, shrunk where spikes are few."""
-    weight = torch.cat([part.expectation.weight for part in ascent.evaluate(view, term, neurons)], 1)
-    return log_ratio(view.whole().counts, weight, width)
+def expected_counts(view: View, term: Term, neurons: Neurons) -> Tensor:
+    """The (neurons, bins) counts at which the likelihood's gradient would vanish."""
+    return torch.cat([part.expectation.weight for part in ascent.evaluate(view, term, neurons)], 1)
 
 
 def fitted(term: Term) -> Tensor:
@@ -121,11 +121,11 @@ def quiet_cluster(rows: Tensor, first: Tensor, size: int, matern: bool) -> Term:
     return assemble(rows, ones, resting(Kernel(0.8 * ones[:1], 0.01 * ones[:1]), first, matern), pinned=True)
 
 
-def with_more(view: View, piece: Piece, count: int, width: int) -> Piece:
-    """Add factors from the principal components of the residuals."""
+def with_more(view: View, piece: Piece, count: int) -> Piece:
+    """Add factors from the principal components of the residuals, at the time scale where those are clearest."""
     term, pad = piece.term, torch.nn.functional.pad
-    residual = unexplained(view, term, piece.neurons, width)
-    loadings, paths = principal_components(residual - residual.mean(1, keepdim=True), count)
+    residual = clearest_ratio(view.whole().counts, expected_counts(view, term, piece.neurons))
+    loadings, paths = principal_components(residual, count)
     old, added = term.process, assemble(term.rows, loadings, guess(paths, term.process.matern), pinned=False)
     kernel = Kernel(*(torch.cat(pair, 1) for pair in zip(old.kernel, added.process.kernel, strict=True)))
     mean = torch.cat([old.mean, added.process.mean], 2)
@@ -166,23 +166,35 @@ def without_dead(view: View, piece: Piece) -> Piece:
     return smaller if smaller.bound >= piece.bound else piece
 
 
-def prune(view: View, piece: Piece, tolerance: float) -> Piece:
-    """Drop factors, weakest first, for as long as that raises the bound."""
+def prune(view: View, piece: Piece, tolerance: float, for_bursts: bool = True) -> Piece:
+    """Drop factors, weakest first, for as long as that raises the bound; ``for_bursts``, also in favour of those."""
     while (strength := strengths(piece.term)).isfinite().any():
         weak = max(1, int((strength < _DEAD).sum()))
         smaller = with_only(view, piece, strength.argsort()[weak:].sort().values)
         if smaller.bound < piece.bound:
             smaller = ascent.settle(view, smaller, 3, tolerance, rival=piece.bound)
-        if smaller.bound < piece.bound:
+        if smaller.bound < piece.bound and for_bursts:
+            smaller = _without_private(view, piece, tolerance)
+        if smaller.bound <= piece.bound:
             break
         piece = smaller
     return piece
 
 
-def grow(view: View, piece: Piece, most: int, width: int, tolerance: float) -> Piece:
+def _without_private(view: View, piece: Piece, tolerance: float) -> Piece:
+    """If a factor mostly serves one neuron, try that neuron's own bursts in its place."""
+    squares = piece.term.loadings[:, piece.term.n_known :].square()
+    share = (squares.amax(0) / squares.sum(0)).nan_to_num(0.0) * strengths(piece.term).isfinite()
+    if piece.neurons.bursts is None or share.max() < _PRIVATE:
+        return piece
+    smaller = with_only(view, piece, (torch.arange(len(share), device=share.device) != share.argmax()).nonzero()[:, 0])
+    return ascent.settle(view, bursts.renewed(view, smaller), 4, tolerance, rival=piece.bound)
+
+
+def grow(view: View, piece: Piece, most: int, tolerance: float) -> Piece:
     """Add factors from the residuals for as long as that raises the bound."""
     while int((piece.term.prior_sd[piece.term.n_known :] > 0).sum()) < most:
-        larger = ascent.settle(view, with_more(view, piece, 1, width), 12, tolerance, rival=piece.bound)
+        larger = ascent.settle(view, with_more(view, piece, 1), 12, tolerance, rival=piece.bound)
         if larger.bound <= piece.bound + 3 * min(piece.gain, 10 * tolerance):
             break
         piece = larger

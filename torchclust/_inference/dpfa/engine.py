@@ -1,351 +1,342 @@
 """The stages of a variational mixDPFA fit.
 
-1. ``explore``: shared factors alone, with no clusters. This is the bound to beat.
-2. ``propose`` and ``separate``: clusters with latents of their own, found by the partition search.
-3. ``grade``: unless those did better, populations by the direction of their shared loadings.
-4. ``refine``: sweeps over all bins. The earlier stages may have used an excerpt.
+1. ``screen``: correlations at every time scale propose blocks of dependent neurons, over all bins.
+2. ``contest``: each large block is fitted with graded and with separate populations, and the bound decides.
+3. ``search``: separate populations, among all neurons of the blocks that are not graded.
+4. ``veto``: the test against shifts confirms those; the neurons that are left are fitted by themselves.
+5. ``refine``: sweeps over all bins. Stages 2 to 4 may have used an excerpt.
 """
 
 from __future__ import annotations
 
-import math
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from torchclust import _memory as memory
-from torchclust import _summaries as summaries
-from torchclust._data.counts import RESIDENT_CELLS, Counts
-from torchclust._inference.dpfa import ascent, building, coupling, graded, proposals, whole
-from torchclust._inference.dpfa.drift import improve_drift, new_drift
-from torchclust._inference.dpfa.search import Search
-from torchclust._inference.dpfa.settings import MOST_SHARED, Settings
-from torchclust._inference.dpfa.view import View
+from torchclust._data.counts import Counts
+from torchclust._inference.dependence.evidence import Evidence
+from torchclust._inference.dpfa import contest, dense, finishing, graded, guests, screening, veto, whole
+from torchclust._inference.dpfa.fitting import Fitter
+from torchclust._inference.dpfa.progress import Fitted, Pool, Progress, Verdict
+from torchclust._inference.dpfa.scope import Alone, Scope
+from torchclust._inference.dpfa.separate import Separate, Standing
+from torchclust._inference.dpfa.settings import Settings
 from torchclust._inference.engine import Staged, generator, sorted_image
-from torchclust._inference.smoothing import best_width
-from torchclust._models.dpfa.state import State
+from torchclust._models.dpfa.state import State, labels_of
+from torchclust._models.partition import log_prior_with_independent
 
-_MOST_ROUNDS = {"explore": 12, "separate": 40, "refine": 100}
-_EXCERPT_BINS = 2_000, 12_000
-_EXCERPT_SPIKES = 600  # of the median neuron: enough for the search on a large recording
-# Nats per neuron by which separate clusters must lead. The unclustered bound lacks what grading will add, and a
-# factorised guide charges dense loadings more than they cost in prediction.
-_MARGIN = 1.5
-_CLEAR_LEAD = 8.0  # nats per neuron, beyond which the clusters' independence is not checked
-_LARGE_GAIN = 2.0  # nats per neuron; while reassignment still gains this much, splits and merges can wait
+_MOST_SEARCH_ROUNDS, _MOST_REFINING_ROUNDS = 40, 100
 
 
-class Progress(NamedTuple):
-    stage: str
-    rounds: int  # within the stage
-    steps: int
-    state: State  # the one being worked on
+class Outcome(NamedTuple):
+    parts: tuple[Fitted, ...]  # with states over all the bins that the last stage fits
     bound: float
-    width: int  # of the smoothing window for proposals, in bins
-    unclustered: State | None = None
-    unclustered_bound: float = -math.inf
-    tried: tuple[str, ...] = ()
-    exact: bool = False  # whether the search now insists on the given number of clusters
-    second_look: bool = False
-    samples: np.ndarray | None = None  # partitions drawn by the `grade` stage
-    membership: Tensor | None = None  # (neurons, clusters), found by the `separate` stage
-    converged: bool = True
+    verdict: Verdict
 
 
 class Variational(Staged):
     """Fits mixDPFA by coordinate ascent and partition search."""
 
+    progress: Progress
+
     def __init__(self, data: Counts, settings: Settings, excerpt_only: bool = False) -> None:
         self.settings, self.recording, self._excerpt_only = settings, data, excerpt_only
-        self._check_memory([settings.n_shared or 0, *[1 + (settings.latent_dim or 0)] * (settings.n_clusters or 1)])
-        affordable, needed = RESIDENT_CELLS // data.n_neurons, _EXCERPT_SPIKES / float(data.log_mean.median().exp())
-        self.excerpt = data.excerpt(
-            int(np.clip(affordable if data.is_resident else min(affordable, needed), *_EXCERPT_BINS))
-        )
-        width = best_width(*self.excerpt.read(slice(None), slice(0, self.excerpt.n_bins)))
-        self.progress = Progress(
-            "explore", 0, 0, whole.blank(data, settings.overdispersed is not False), -math.inf, width
-        )
+        sizes = [settings.n_shared or 0, *[1 + (settings.latent_dim or 0)] * (settings.n_clusters or 1)]
+        finishing.check_memory(data, sizes, settings.matern)
+        self.progress = Progress()
+        self._evidence: Evidence | None = None
+        self._views: dict[tuple[bool, bytes], Counts] = {}
+
+    def to(self, device: torch.device) -> None:
+        if device != self.recording.device:
+            self.recording, self._evidence, self._views = self.recording.to(device), None, {}
 
     @property
-    def data(self) -> Counts:
-        return self.full if self.stage in ("refine", "done") else self.excerpt
+    def excerpt(self) -> Counts:
+        """The bins that are searched."""
+        positions = self.progress.excerpt
+        everything = positions is None or len(positions) == self.recording.n_bins
+        return self.recording if everything or positions is None else self.recording.during(positions)
 
     @property
     def full(self) -> Counts:
         """What the last stage fits."""
         return self.excerpt if self._excerpt_only else self.recording
 
-    def to(self, device: torch.device) -> None:
-        same = self.excerpt is self.recording
-        self.recording = self.recording.to(device)
-        self.excerpt = self.recording if same else self.excerpt.to(device)
+    def _data(self, rows: Tensor) -> Counts:
+        """Some neurons in the bins of the present stage. Kept, as they hold the counts and their tally."""
+        refining = self.stage in ("refine", "done")
+        key = refining, rows.cpu().numpy().tobytes()
+        if key not in self._views:
+            self._views[key] = (self.full if refining else self.excerpt).take(rows)
+        return self._views[key]
 
-    def _check_memory(self, sizes: list[int]) -> None:
-        """The potentials and moments, the largest chain's work space, and the search on the excerpt."""
-        data, per_bin = self.recording, [8 * (size**2 + size) for size in sizes]
-        search = data.n_neurons * (60 * min(data.n_bins, _EXCERPT_BINS[0]) + 50 * data.n_neurons)
-        needed = data.n_bins * (60 + 2.5 * sum(per_bin) + 6 * max(per_bin) * (1 + 3 * self.settings.matern)) + search
-        memory.check(
-            needed,
-            f"MixDPFA on {data.recording!r}, with {sum(sizes)} latents,",
-            "Widen the bins, fit a shorter stretch or fewer neurons, or lower n_shared.",
-        )
-
-    def picture(self) -> np.ndarray:
-        counts = self.excerpt.read(slice(None), slice(0, self.excerpt.n_bins))[0]
-        return sorted_image(counts.cpu().numpy(), self.progress.state.labels.cpu().numpy())
-
-    def step(self) -> dict[str, float]:
-        self._update(rounds=self.progress.rounds + 1, steps=self.progress.steps + 1)
-        getattr(self, f"_{self.stage}")()
-        state, bound = self.progress.state, self.progress.bound
-        if self.progress.unclustered is not None and bound < self.progress.unclustered_bound:
-            state, bound = self.progress.unclustered, self.progress.unclustered_bound  # the challenger is still behind
-        spikes = max(float(self.full.recording._spikes.sum()) * self.data.n_bins / self.full.n_bins, 1.0)
-        fit = bound + whole.penalty(state, self.settings.prior)
-        return {
-            "bound": bound,
-            "clusters": len(state.sizes),
-            "shared_factors": state.n_shared,
-            "log_likelihood_per_spike": fit / spikes,
-        }
-
-    def outcome(self) -> tuple[State, float, np.ndarray, np.ndarray | None]:
-        """The best state so far over all bins, its bound, the memberships, and any sampled similarities."""
-        progress = self.progress
-        state, bound = progress.state, progress.bound
-        if self.stage not in ("refine", "done"):  # the trainer stopped the search
-            if not state.clusters:
-                labels = (
-                    self.settings.start
-                    if self.settings.start is not None and self.settings.frozen
-                    else np.zeros(self.data.n_neurons)
-                )
-                state = self._with_bare_clusters(state, labels)
-            state = self._extended(state)
-            bound = whole.bound(self.full, state, self.settings.prior)
-        labels = state.labels.numpy()
-        if progress.samples is not None:
-            return state, bound, summaries.membership(progress.samples, labels), summaries.similarity(progress.samples)
-        certain = torch.nn.functional.one_hot(state.labels).double()
-        return state, bound, (certain if progress.membership is None else progress.membership).numpy(), None
-
-    def _with_bare_clusters(self, state: State, labels: np.ndarray) -> State:
-        groups = [torch.from_numpy(np.flatnonzero(labels == label)).to(self.data.device) for label in np.unique(labels)]
-        return state._replace(
-            clusters=tuple(building.quiet_cluster(rows, self.data.first, 0, self.settings.matern) for rows in groups)
-        )
+    @property
+    def evidence(self) -> Evidence:
+        """It follows from the data alone, so a resumed fit computes it again."""
+        if self._evidence is None:
+            self._evidence = screening.evidence(self.recording, self.settings)
+        return self._evidence
 
     def _update(self, **changes: object) -> None:
         if "stage" in changes:
             changes["rounds"] = 0
-        self.progress = self.progress._replace(**changes)
+        self.progress = self.progress._replace(**changes)  # type: ignore[arg-type]
 
-    def _bound(self, state: State) -> float:
-        return whole.bound(self.data, state, self.settings.prior)
+    def _rows(self, which: np.ndarray) -> Tensor:
+        return torch.from_numpy(which).to(self.recording.device)
 
-    def _with_shared(self, state: State, signals: Tensor, factors: int) -> State:
-        """Replace all latents by this many shared factors."""
-        state = state._replace(clusters=(), coupling=None)
-        if factors == 0 and not self.data.covariates.shape[1]:
-            return state._replace(shared=None)
-        view = View(self.data, state, "shared")
-        return whole.with_shared(
-            state, building.new_shared(view, signals, state.neurons, factors, self.settings.matern)
+    def _blank(self, rows: Tensor) -> State:
+        assert self.progress.blank is not None
+        return whole.restricted(self.progress.blank, rows)
+
+    def _uncovered(self, parts: list[Fitted]) -> Tensor:
+        covered = [row for part in parts for row in part.rows.tolist()]
+        return self._rows(np.setdiff1d(np.arange(self.recording.n_neurons), covered))
+
+    def _so_far(self) -> list[Fitted]:
+        """Every neuron in some part: the finished ones, the pool, and the rest as the screen proposes them."""
+        progress, parts = self.progress, list(self.progress.parts)
+        if progress.pool is not None:
+            parts.append(Fitted(progress.pool.rows, *progress.pool.standing[:2], "separate"))
+        if len(rows := self._uncovered(parts)):
+            assert progress.proposal is not None and progress.blank_bounds is not None
+            rest = rows.cpu().numpy()
+            state = graded.with_bare_clusters(self.excerpt, self._blank(rows), progress.proposal[rest], False)
+            parts.append(Fitted(rows, state, float(progress.blank_bounds[rows].sum()), "unfinished"))
+        return parts
+
+    def _log_prior(self, parts: list[Fitted]) -> float:
+        sizes = [size for part in parts for size in part.state.sizes]
+        return log_prior_with_independent(self.settings.prior, sizes, self.recording.n_neurons - sum(sizes))
+
+    def picture(self) -> np.ndarray:
+        data = self.excerpt
+        counts = data.read(slice(None), slice(0, data.n_bins))[0]
+        return sorted_image(counts.cpu().numpy(), labels_of(self._so_far()).cpu().numpy())
+
+    def step(self) -> dict[str, float]:
+        self._update(rounds=self.progress.rounds + 1, steps=self.progress.steps + 1)
+        stages = {
+            "screen": self._screen,
+            "contest": self._contest,
+            "search": self._search,
+            "veto": self._veto,
+            "refine": self._refine,
+        }
+        stages[self.stage]()
+        parts = self._so_far()
+        bound = sum(part.bound for part in parts)
+        bins = (self.full if self.stage in ("refine", "done") else self.excerpt).n_bins
+        spikes = max(float(self.recording.recording._spikes.sum()) * bins / self.recording.n_bins, 1.0)
+        return {
+            "bound": bound + self._log_prior(parts),
+            "clusters": sum(len(part.state.clusters) for part in parts),
+            "shared_factors": sum(part.state.n_shared for part in parts),
+            "log_likelihood_per_spike": (bound + sum(whole.penalty(part.state) for part in parts)) / spikes,
+        }
+
+    def _screen(self) -> None:
+        plan = screening.plan(self.recording, self.evidence, self.settings)
+        self._update(excerpt=plan.excerpt)
+        blank, bounds = screening.blank(self.excerpt, self.settings)
+        self._update(
+            stage="contest" if plan.contested else "search",
+            blocks=plan.blocks,
+            blank=blank,
+            blank_bounds=bounds,
+            proposal=plan.proposal,
+            contested=plan.contested,
+            given_start=None if self.settings.frozen else self.settings.start,
         )
 
-    def _explore(self) -> None:
-        data, settings, (_, rounds, _, state, before, width, *_) = self.data, self.settings, self.progress
-        tolerance = whole.tolerance(data, data.n_neurons)
-        most = min(MOST_SHARED, data.n_neurons // 3) if settings.n_shared is None else settings.n_shared
-        if rounds == 1:
-            if data.covariates.shape[1]:
-                state = whole.sweep(data, self._with_shared(state, whole.total_signal(data, state, width), 0), 8)
-            state = self._with_shared(state, whole.total_signal(data, state, width), most - most // 3)
-        if state.shared is not None:
-            view, piece = whole.shared_piece(data, state)
-            if rounds == 1 and most >= 3:  # the smoothing that found the first factors hides fast ones
-                piece = building.with_more(view, ascent.settle(view, piece, 2, tolerance), most // 3, 2)
-            piece = ascent.settle(view, piece, 5, tolerance)
-            if rounds in (2, 4) and state.n_shared > 1:
-                piece = max(
-                    piece, ascent.settle(view, building.rotated(view, piece), 5, tolerance), key=lambda p: p.bound
+    def _scope(self, rows: Tensor, alone: Alone | None, limited: bool) -> Scope:
+        """The other neurons count as they stand, or as the screen proposes them."""
+        assert self.progress.blocks is not None
+        others = np.delete(labels_of(self._so_far()).cpu().numpy(), rows.cpu().numpy())
+        sizes = np.unique(others[others >= 0], return_counts=True)[1]
+        allowed = self.progress.blocks.allowed[rows.cpu().numpy()]
+        allowed = allowed if limited else np.ones((len(rows), 2), bool)
+        return Scope(self._rows(allowed), tuple(sizes.tolist()), int((others < 0).sum()), alone)
+
+    def _contested(self, rows: Tensor, clear: np.ndarray) -> Fitted | Standing:
+        data, rng = self._data(rows), generator(self.settings.seed, self.progress.steps)
+        winner = contest.decide(data, self._blank(rows), clear, self.settings, self._scope(rows, None, False), rng)
+        if isinstance(winner, Standing):
+            return winner
+        return Fitted(rows, winner.state, whole.bound(data, winner.state), winner.rule, winner.membership)
+
+    def _contest(self) -> None:
+        progress = self.progress
+        assert progress.proposal is not None and progress.blocks is not None
+        members, *waiting = progress.contested
+        rows, proposal = self._rows(members), progress.proposal.copy()
+        winner = self._contested(rows, self.settings.places_all | (progress.blocks.clear[members] >= 0))
+        if isinstance(winner, Fitted):
+            proposal[members] = -1
+            self._update(parts=(*progress.parts, winner))
+        else:
+            proposal[members] = proposal.max() + 1 + winner.state.labels.cpu().numpy()
+            if len(members) == (proposal >= 0).sum():  # this block is all the pool, so the search goes on from here
+                self._update(pool=Pool(rows, winner))
+        self._update(proposal=proposal, contested=tuple(waiting))
+        if not waiting:
+            self._update(stage="search")
+
+    def _separate(self, rows: Tensor, alone: Alone | None) -> Separate:
+        scope = self._scope(rows, alone, limited=not self.settings.places_all)
+        return Separate(self._data(rows), self.settings, scope, generator(self.settings.seed, self.progress.steps))
+
+    def _begin_search(self, members: np.ndarray) -> Pool:
+        progress, rows = self.progress, self._rows(members)
+        assert progress.proposal is not None and progress.blocks is not None
+        data, blank, alone = self._data(rows), self._blank(rows), None
+        if not self.settings.places_all and not self.settings.n_shared:
+            everyone = torch.arange(len(rows), device=rows.device)
+            alone = Alone(*Fitter(data, blank, self.settings).alone(everyone, blank.neurons))
+        if progress.pool is not None and progress.given_start is None:
+            return progress.pool._replace(alone=alone)
+        labels, search = progress.proposal[members], self._separate(rows, alone)
+        if progress.given_start is not None:
+            labels = screening.within_blocks(progress.given_start[members], progress.blocks.labels[members], labels)
+        elif not self.settings.frozen:
+            for faint in screening.faint_sets(progress.blocks, members):
+                together = self._separate(rows[faint], None)
+                guess = contest.first_guess(
+                    together, dense.fit(together.data, self._blank(rows[faint]), replace(self.settings, n_shared=None))
                 )
-            state = whole.with_shared(state, building.without_dead(view, piece) if settings.n_shared is None else piece)
-        if rounds == 1 and state.n_shared and settings.drift is not False:
-            state = state._replace(drift=new_drift(data))
-        state = improve_drift(data, improve_drift(data, state))
-        self._update(state=state, bound=self._bound(state))
-        if self.progress.bound - before < 15 * tolerance or rounds >= _MOST_ROUNDS["explore"] or not state.n_shared:
-            self._update(stage="propose")
+                labels[faint] = labels.max() + 1 + guess
+        return Pool(rows, search.with_more_shared(search.start(blank, labels)), alone)
 
-    def _search(self, state: State, tried: set[str] | None = None) -> Search:
-        return Search(
-            self.data, state, self.settings, self.progress.width, set() if tried is None else tried, self.progress.exact
+    def _search(self) -> None:
+        progress = self.progress
+        assert progress.proposal is not None
+        if not len(members := np.flatnonzero(progress.proposal >= 0)):
+            self._update(stage="veto")
+        elif progress.rounds == 1:
+            self._update(pool=self._begin_search(members))
+        else:
+            assert progress.pool is not None
+            standing = self._separate(progress.pool.rows, progress.pool.alone).round(progress.pool.standing)
+            self._update(pool=progress.pool._replace(standing=standing))
+            right_number = self.settings.n_clusters in (None, len(standing.state.clusters))
+            if standing.settled or (progress.rounds > _MOST_SEARCH_ROUNDS and right_number):
+                self._regrade()
+                self._update(stage="veto", converged=standing.settled)
+
+    def _regrade(self) -> None:
+        """The search may have joined small blocks into one population, which has then faced no contest."""
+        pool, screened = self.progress.pool, self.progress.blocks
+        assert pool is not None and screened is not None
+        state, rng = pool.standing.state, generator(self.settings.seed, self.progress.steps)
+        if state.n_shared or self.settings.n_shared is not None or self.settings.places_all:
+            return
+        stay, parts = torch.ones_like(pool.rows, dtype=torch.bool), list(self.progress.parts)
+        for cluster in state.clusters:
+            rows = pool.rows[cluster.rows]
+            if len(np.unique(screened.labels[rows.cpu().numpy()])) > 1 and contest.hides_structure(cluster, rng):
+                part = self._contested(rows, np.ones(len(rows), bool))
+                if isinstance(part, Fitted) and len(part.state.clusters) > 1:
+                    stay[cluster.rows] = False
+                    parts.append(part)
+        if not stay.all():
+            self._update(parts=tuple(parts), pool=self._narrowed(pool, stay.nonzero()[:, 0]) if stay.any() else None)
+
+    def _narrowed(self, pool: Pool, kept: Tensor) -> Pool:
+        state = whole.restricted(pool.standing.state, kept)
+        standing = pool.standing._replace(state=state, bound=whole.bound(self._data(pool.rows[kept]), state))
+        return Pool(
+            pool.rows[kept], standing, pool.alone and Alone(pool.alone.neurons.take(kept), pool.alone.bounds[kept])
         )
 
-    def _rebuild(
-        self, state: State, shared: Tensor | int, labels: np.ndarray, rival: float = -math.inf
-    ) -> tuple[State, float]:
-        """Divide the signals afresh between clusters and shared factors: a number, or given (bins, factors) paths."""
-        signals = whole.total_signal(self.data, state, self.progress.width)
-        basis = None if isinstance(shared, int) else torch.linalg.qr(shared).Q.float()
-        common = signals if basis is None else signals @ basis @ basis.T
-        state = self._with_shared(
-            state._replace(drift=None), common, shared if isinstance(shared, int) else shared.shape[1]
-        )
-        search = self._search(state)
-        search.start(labels, signals if state.shared is None else signals - building.fitted(state.shared))
-        state = search.state
-        return (
-            whole.converge(self.data, state, self.settings.prior, 8, rival=rival)
-            if state.shared
-            else (state, self._bound(state))
-        )
+    def _confirmed(self, pool: Pool, ruling: veto.Ruling) -> list[Fitted]:
+        """The pool as a part, without the neurons that are independent or vetoed, and with guests."""
+        exists = [len(rows) > 0 for rows in ruling.upheld]
+        if not any(exists):
+            return []
+        stay = torch.isin(pool.rows, self._rows(np.concatenate(ruling.upheld))).nonzero()[:, 0]
+        rows, state = pool.rows[stay], whole.restricted(pool.standing.state, stay)
+        dependent = self._rows(ruling.dependent[:, exists])[rows]
+        return [Fitted(rows, guests.admitted(self._data(rows), state, self.settings, dependent), 0.0, "separate")]
 
-    def _more_shared(self, state: State, bound: float) -> tuple[State, float]:
-        """Try one more shared factor, if the clusters' latents move together."""
-        paths = [cluster.process.mean[0] for cluster in state.clusters]
-        path = proposals.common_path(paths, generator(self.settings.seed, self.progress.steps))
-        if self.settings.n_shared is None and path is not None:
-            shared = (
-                path[:, None] if state.shared is None else torch.cat([state.shared.process.mean[0], path[:, None]], 1)
-            )
-            other, other_bound = self._rebuild(state, shared, state.labels.cpu().numpy(), bound)
-            if other_bound > bound:
-                return other, other_bound
-        return state, bound
+    def _left_alone(self, parts: list[Fitted]) -> list[Fitted]:
+        """The neurons that are in no other part."""
+        if not len(rows := self._uncovered(parts)):
+            return []
+        blank, everyone = self._blank(rows), torch.arange(len(rows), device=rows.device)
+        neurons = Fitter(self._data(rows), blank, self.settings).alone(everyone, blank.neurons)[0]
+        return [Fitted(rows, blank._replace(neurons=neurons), 0.0, "independent")]
 
-    def _propose(self) -> None:
-        """Start separate clusters. Where they are real, even a first guess is ahead of the unclustered fit."""
-        settings, unclustered = self.settings, self.progress.state
-        rng, rival = (
-            generator(settings.seed, self.progress.steps),
-            self.progress.bound if unclustered.n_shared else -math.inf,
-        )
-        labels = settings.start
-        if labels is None or (not settings.frozen and unclustered.n_shared):
-            signals = whole.total_signal(self.data, unclustered, self.progress.width)
-            labels = proposals.first_guess(signals, unclustered.n_shared if settings.n_shared is None else 0)
-            while settings.prior.log_prob(np.bincount(labels := summaries.by_size(labels))) == -math.inf:
-                labels = np.minimum(labels, labels.max() - 1)  # more clusters than the prior allows: join the smallest
-        state, bound = self._rebuild(unclustered, settings.n_shared or 0, labels)
-        if bound < rival + _MARGIN * self.data.n_neurons:
-            state, bound = self._more_shared(state, bound)
-        hopeless = (
-            bound < rival and not settings.frozen and graded.is_structured(graded.evidence(self.data, unclustered), rng)
-        )
-        if not hopeless and settings.start is not None and labels is not settings.start:
-            state, bound = self._rebuild(unclustered, settings.n_shared or 0, settings.start)
-        self._update(
-            stage="grade" if hopeless else "separate",
-            state=state,
-            bound=bound,
-            unclustered=unclustered,
-            unclustered_bound=rival,
-        )
+    def _veto(self) -> None:
+        settings, pool, parts = self.settings, self.progress.pool, list(self.progress.parts)
+        in_graded = [np.concatenate(veto.residents(part)) for part in parts]
+        separate = [] if pool is None else veto.residents(Fitted(pool.rows, pool.standing.state, 0.0, ""))
+        if settings.places_all:
+            ruling = veto.waived(self.recording.n_neurons, in_graded, separate)
+        else:
+            ruling = veto.rule(self.evidence, in_graded, separate, settings.prior)
+        vetoed = np.setdiff1d(np.concatenate([[], *separate]), np.concatenate([[], *ruling.upheld]))
+        searched, by_bound = np.zeros(0, np.int64), np.zeros((0, len(separate) + 1))
+        if pool is not None and any(map(len, ruling.upheld)):
+            trusted = ~np.isin(pool.rows.cpu().numpy(), vetoed)
+            searched = pool.rows.cpu().numpy()[trusted]
+            by_bound = self._separate(pool.rows, pool.alone).search(pool.standing).membership().cpu().numpy()[trusted]
+        membership = veto.membership(ruling, parts, searched, by_bound)
+        parts += [] if pool is None else self._confirmed(pool, ruling)
+        parts += self._left_alone(parts)
+        verdict = Verdict(membership, *veto.dependence(self.evidence, parts), len(vetoed))
+        states = [finishing.with_best_options(self._data(part.rows), part.state, settings) for part in parts]
+        self._evidence, self._views = None, {}
+        self._update(stage="refine", pool=None, blank=None, blank_bounds=None, verdict=verdict)
+        parts = [part._replace(state=state, membership=None) for part, state in zip(parts, states, strict=True)]
+        self._update(parts=tuple(self._extended(parts)))
 
-    def _separate(self) -> None:
-        settings, progress = self.settings, self.progress
-        state, tried = progress.state, set(progress.tried)
-        search = self._search(whole.sweep(self.data, state, 2) if state.shared else state, tried)
-        search.polish()
-        if not settings.frozen:
-            search.reassign()
-            if search.objective() - search.first_objective < _LARGE_GAIN * self.data.n_neurons:
-                search.restructure()
-        state, changed = search.state, search.changed
-        bound = self._bound(state)
-        if not changed and state.n_shared and not progress.second_look:
-            changed, tried = True, set()  # the shared factors have moved since those proposals were turned down
-            self._update(second_look=True)
-        if not changed and not progress.exact:
-            state, bound = self._more_shared(state, bound)
-            changed = state.n_shared > progress.state.n_shared
-        self._update(state=state, bound=bound, tried=tuple(sorted(tried)))
-        wrong_number = settings.n_clusters not in (None, len(state.clusters))
-        if (
-            bound + 4 * (bound - progress.bound) < progress.unclustered_bound
-            and not progress.exact
-            and settings.start is None
-        ):
-            self._update(stage="grade")
-        elif not changed and wrong_number and not progress.exact:
-            self._update(stage="separate" if self._stands(state, bound) else "grade", exact=True)
-        elif not changed or (progress.rounds >= _MOST_ROUNDS["separate"] and not wrong_number):
-            if progress.exact or self._stands(state, bound):
-                self._update(converged=not changed, membership=self._search(state).membership())
-                self._begin_refining(state)
-            else:
-                self._update(stage="grade")
-
-    def _stands(self, state: State, bound: float) -> bool:
-        """Whether separate clusters stand: clearly ahead, independent, and none hiding most of the structure."""
-        unclustered, neurons = self.progress.unclustered, self.data.n_neurons
-        if unclustered is None or not unclustered.n_shared:
-            return True
-        lead, rng = bound - self.progress.unclustered_bound, generator(self.settings.seed, self.progress.steps)
-        if self.settings.frozen or lead < 0:
-            return lead > _MARGIN * neurons
-        found = graded.evidence(self.data, unclustered)
-        paths = [cluster.process.mean[0] for cluster in state.clusters]
-        if lead < _MARGIN * neurons or (
-            lead < _CLEAR_LEAD * neurons and proposals.step_together(paths, self.data.first, rng)
-        ):
-            return not graded.is_structured(found, rng)
-        rows = max((cluster.rows for cluster in state.clusters), key=len).cpu().numpy()
-        return 2 * len(rows) <= neurons or not graded.is_structured(
-            graded.Evidence(*(part[rows] for part in found)), rng
-        )
-
-    def _grade(self) -> None:
-        settings, state, rng = self.settings, self.progress.unclustered, generator(self.settings.seed, 0)
-        assert state is not None
-        samples, labels = None, settings.start if settings.frozen else None
-        if labels is None:
-            found, labels = graded.evidence(self.full, self._extended(state)), np.zeros(self.data.n_neurons, np.int64)
-            if settings.n_clusters is not None or graded.is_structured(found, rng):
-                samples = graded.sample_partitions(found, settings, rng)
-                labels = summaries.consensus(samples, settings.n_clusters)
-        search = self._search(whole.sweep(self.data, coupling.couple(self._with_bare_clusters(state, labels)), 3))
-        search.add_private_latents()
-        self._update(samples=samples)
-        self._begin_refining(search.state)
-
-    def _extended(self, state: State) -> State:
+    def _extended(self, parts: list[Fitted]) -> list[Fitted]:
+        """From the excerpt to all the bins of the last stage."""
         if not self.recording.is_resident:
-            self._check_memory([term.process.size for term in state.terms] or [0])
-        if self.excerpt is self.full:
-            return state
-        return whole.sweep(self.full, whole.at_rest(state, self.full), 3, learn=False)
-
-    def _begin_refining(self, state: State) -> None:
-        """Keep overdispersion and drift only if they raise the bound, then turn to all the bins."""
-        bound = self._bound(state)
-        if self.settings.overdispersed is None:
-            poisson = state._replace(neurons=state.neurons._replace(dispersion=None))
-            if (poisson_bound := self._bound(poisson)) > bound:
-                state, bound = poisson, poisson_bound
-        if self.settings.drift is not False and state.drift is None:
-            drifting = state._replace(drift=new_drift(self.data))
-            for _ in range(4):
-                drifting = improve_drift(self.data, drifting)
-            if self.settings.drift or self._bound(drifting) > bound:
-                state = drifting
-        self._update(
-            stage="refine", state=self._extended(state), unclustered=None, unclustered_bound=-math.inf, tried=()
-        )
-        self._update(bound=self._bound(self.progress.state))
+            sizes = [term.process.size for part in parts for term in part.state.terms]
+            finishing.check_memory(self.recording, sizes or [0], self.settings.matern)
+        result = []
+        for part in parts:
+            data, state = self.full.take(part.rows), part.state
+            if data.n_bins > self.excerpt.n_bins:
+                state = whole.sweep(data, whole.at_rest(state, data), 3, learn=False)
+            result.append(part._replace(state=state, bound=whole.bound(data, state)))
+        return result
 
     def _refine(self) -> None:
-        before = self.progress.bound
-        self._update(state=whole.sweep_common(self.data, self.progress.state, 2))
-        for label in range(len(self.progress.state.clusters)):  # one by one, so that two whole states are never held
-            self._update(state=whole.sweep_cluster(self.data, self.progress.state, label, 2))
-        self._update(bound=self._bound(self.progress.state))
-        settled = self.progress.bound - before < 10 * whole.tolerance(self.data, self.data.n_neurons)
-        if settled or self.progress.rounds >= _MOST_ROUNDS["refine"]:
+        for index in range(len(self.progress.parts)):
+            if not self.progress.parts[index].settled:
+                self._refine_part(index)
+        settled = all(part.settled for part in self.progress.parts)
+        if settled or self.progress.rounds >= _MOST_REFINING_ROUNDS:
             self._update(stage="done", converged=self.progress.converged and settled)
+
+    def _refine_part(self, index: int) -> None:
+        """One term at a time, and with no other reference kept, so that two whole states are never held."""
+
+        def change(**changes: object) -> State:
+            parts = list(self.progress.parts)
+            parts[index] = parts[index]._replace(**changes)  # type: ignore[arg-type]
+            self._update(parts=tuple(parts))
+            return parts[index].state
+
+        data, before = self._data(self.progress.parts[index].rows), self.progress.parts[index].bound
+        state = change(state=whole.sweep_independent(data, whole.sweep_common(data, change(), 2), 2))
+        for label in range(len(state.clusters)):
+            state = change(state=whole.sweep_cluster(data, state, label, 2))
+        bound = whole.bound(data, state)
+        change(bound=bound, settled=bound - before < 10 * whole.tolerance(data, data.n_neurons))
+
+    def outcome(self) -> Outcome:
+        """The best fit so far."""
+        parts, verdict = self._so_far(), self.progress.verdict
+        if verdict is None:  # the trainer stopped the search
+            parts = self._extended(parts)
+            labels = labels_of(parts).cpu().numpy()
+            count = int(labels.max()) + 1
+            verdict = Verdict(np.eye(count + 1)[labels], np.zeros((count, count)), np.full(count, np.nan))
+        return Outcome(tuple(parts), sum(part.bound for part in parts) + self._log_prior(parts), verdict)

@@ -1,18 +1,13 @@
 """Populations among neurons that all follow the same shared factors, each in its own way.
 
-In real recordings no group of neurons has its signals to itself. Populations are then groups whose
-loadings on the shared factors are alike. Given the factors, a neuron's data reduce to one Gaussian
-potential on its loading, so whole posteriors over partitions can be sampled in a moment.
-
-A free mixture would cut a continuum of loadings ever finer as data grow, and give every strongly
-modulated neuron a cluster of its own. The mixture here is coarsened against both: the spread within a
-population is a fixed share of the whole spread, equal in all directions of log rate, and loadings
-longer than the median are compared by their direction alone.
+In real recordings no group of neurons has its signals to itself. A free mixture would cut such a continuum of loadings
+ever finer as data grow, so the number of populations is found with their spread held at the ``resolution``, unless
+finer ones lie clearly apart. The spread is then learned, which makes the memberships calibrated.
 """
 
 from __future__ import annotations
 
-import math
+import itertools
 from typing import NamedTuple
 
 import numpy as np
@@ -20,58 +15,33 @@ import torch
 from scipy.cluster.hierarchy import ward
 from scipy.spatial import KDTree
 
+from torchclust import _summaries as summaries
 from torchclust._data.counts import Counts
-from torchclust._inference.dpfa import ascent
+from torchclust._inference.dpfa import building, coupling, directions, whole
+from torchclust._inference.dpfa.directions import Loadings
 from torchclust._inference.dpfa.settings import Settings
-from torchclust._inference.dpfa.view import View
-from torchclust._jit import inlined, kernel
-from torchclust._models.dpfa.state import BASELINE_SD, State
+from torchclust._models.dpfa import rules
+from torchclust._models.dpfa.state import State
 
-_CHAINS, _WARM_UP, _KEPT, _THINNING = 12, 40, 25, 2
-_MOST_CLUSTERS = 96
-_GAIN_SD = 0.3  # of the factor by which a neuron follows its population's centre
+_CHAINS, _SCOUTING_CHAINS = 12, 3
+_FINER = 9, 3  # the factors by which the resolution is divided, to look for populations with gaps between them
 
 
-class Evidence(NamedTuple):
-    """Potentials on the loadings, in units of log rate."""
-
-    precision: np.ndarray  # (neurons, shared, shared)
-    shift: np.ndarray  # (neurons, shared)
-    loadings: np.ndarray  # (neurons, shared): posterior means
-    doubt: np.ndarray  # (neurons, shared, shared): posterior covariances
+class Cut(NamedTuple):
+    labels: np.ndarray
+    rule: str  # a key of ``rules.EXPLANATIONS``
 
 
-def evidence(data: Counts, state: State) -> Evidence:
-    """Integrate out each neuron's baseline and covariate weights."""
-    shared = state.shared
-    assert shared is not None
-    precision, shift, _ = ascent.regression(View(data, state, "shared"), shared, state.neurons)
-    known = shared.n_known
-    own, rest = slice(0, known + 1), slice(known + 1, None)
-    prior_sd = torch.nn.functional.pad(shared.prior_sd[:known], (1, 0), value=BASELINE_SD)
-    shift[:, 0] += state.baseline_prior / BASELINE_SD**2
-    explained = torch.linalg.solve(precision[:, own, own] + torch.diag(prior_sd**-2), precision[:, own, rest]).mT
-    shift = shift[:, rest] - (explained @ shift[:, own, None])[..., 0]
-    precision = precision[:, rest, rest] - explained @ precision[:, own, rest]
-    paths = shared.process.mean[0][torch.from_numpy(data.recording._any_observed[data.bins]).to(data.device)]
-    power, axes = torch.linalg.eigh(torch.atleast_2d(paths.T.cov(correction=0)))
-    basis = axes * power.clamp(min=1e-8).sqrt()
-    inverse = torch.linalg.inv(basis)
-    doubt = basis.T @ shared.covariance[:, known:, known:] @ basis
-    parts = inverse @ precision @ inverse.T, shift @ inverse.T, shared.loadings[:, known:] @ basis, doubt
-    return Evidence(*(part.cpu().numpy() for part in parts))
-
-
-def is_structured(found: Evidence, rng: np.random.Generator, draws: int = 40) -> bool:
-    """Whether the loadings are more than one Gaussian cloud.
+def is_structured(mean: np.ndarray, covariance: np.ndarray, rng: np.random.Generator, draws: int = 60) -> bool:
+    """Whether (neurons, axes) loadings, with these posterior covariances, are more than one Gaussian cloud.
 
     Of all distributions with a given covariance the Gaussian has the greatest entropy, so after whitening,
     neighbours that lie closer than in Gaussian samples are a sign of structure. So is little scatter within 2, 3 or
     5 groups, which shows a few broad clusters sooner.
     """
-    centred = found.loadings - found.loadings.mean(0)
+    centred = mean - mean.mean(0)
     power, axes = np.linalg.eigh(centred.T @ centred / len(centred))
-    points = (centred @ axes[:, power > 0.5 * np.diag(axes.T @ found.doubt.mean(0) @ axes)])[
+    points = (centred @ axes[:, power > 0.5 * np.diag(axes.T @ covariance.mean(0) @ axes)])[
         rng.permutation(len(centred))[:400], ::-1
     ]
 
@@ -84,107 +54,91 @@ def is_structured(found: Evidence, rng: np.random.Generator, draws: int = 40) ->
     for size in sorted({min(size, points.shape[1], len(points) - 6) for size in (1, 2, points.shape[1])}, reverse=True):
         if size > 0:
             chance = np.array([compactness(rng.standard_normal((len(points), size))) for _ in range(draws)])
-            if (compactness(points[:, :size]) < chance.mean(0) - 4.5 * chance.std(0)).any():
+            if (compactness(points[:, :size]) < chance.mean(0) - rules.STRUCTURED * chance.std(0)).any():
                 return True
     return False
 
 
-def _standardized(found: Evidence, resolution: float) -> tuple[Evidence, np.ndarray]:
-    """Centre the loadings, shorten the long ones, and scale so that the variance within populations is one.
+def _unit_signals(found: Loadings) -> np.ndarray:
+    mean, covariance = found.decorrelated()
+    return mean / np.sqrt((mean**2).sum(1) + np.trace(covariance, axis1=1, axis2=2))[:, None]
 
-    Also returns the variance over all neurons along each of the new, principal axes.
+
+def narrowest_gap(points: np.ndarray, labels: np.ndarray) -> float:
+    """The least distance between two clusters' centres, in their standard deviations along the line that joins them."""
+    sizes = np.bincount(labels)
+    if len(sizes) < 2 or sizes.min() < 3:
+        return 0.0
+    centres = np.eye(len(sizes))[labels].T @ points / sizes[:, None]
+    residuals, gaps = points - centres[labels], []
+    for a, b in itertools.combinations(range(len(sizes)), 2):
+        line = centres[a] - centres[b]
+        along = residuals[(labels == a) | (labels == b)] @ line
+        gaps.append(line @ line / np.sqrt(along @ along / (len(along) - 2) + 1e-18))
+    return float(min(gaps))
+
+
+def cut(
+    block: Loadings, placed: np.ndarray, settings: Settings, n_clusters: int | None, rng: np.random.Generator
+) -> Cut:
+    """Decide how many populations a block has, and roughly which, for the neurons that are ``placed``.
+
+    Without the weakly loaded ones a cloud would have a hole, so all count in the test for structure.
     """
-    centre = found.loadings.mean(0)
-    loadings, shift = found.loadings - centre, found.shift - found.precision @ centre
-    length = np.linalg.norm(loadings, axis=1, keepdims=True)
-    unit = np.maximum(length / max(np.median(length), 1e-9), 1.0)
-    second = (loadings[:, :, None] * loadings[:, None] + found.doubt) / unit[..., None] ** 2
-    variance, axes = np.linalg.eigh(second.mean(0))
-    within = resolution * variance.mean()
-    unit *= within**0.5
-    precision, doubt = axes.T @ found.precision @ axes, axes.T @ found.doubt @ axes
-    scaled = Evidence(
-        precision * unit[..., None] ** 2, shift * unit @ axes, loadings / unit @ axes, doubt / unit[..., None] ** 2
-    )
-    return scaled, np.maximum(variance / within, 1e-9)
+    found = block.take(np.flatnonzero(placed))
+    count, prior = len(found.mean), settings.prior
+    opening = np.array([prior._log_open(count, k) for k in range(min(count, n_clusters or count))])
+
+    def consensus(finer: float, chains: int) -> np.ndarray:
+        share = rules.SPREAD_PER_RESOLUTION * settings.resolution / finer
+        samples = directions.sample_partitions(found, share, opening, prior._join_offset, chains, rng)
+        labels = summaries.consensus(samples, n_clusters)
+        allowed = 1 + int(np.isfinite(opening[1:]).sum())
+        return labels if labels.max() < allowed else summaries.consensus(samples, allowed)
+
+    if n_clusters is not None:
+        return Cut(consensus(1, _CHAINS), "given number")
+    one, points = np.zeros(count, np.int64), _unit_signals(found)
+    if not is_structured(*block.decorrelated(), rng):
+        return Cut(one, "cloud")
+    labels = consensus(1, _CHAINS)
+    for candidate in (*(consensus(finer, _SCOUTING_CHAINS) for finer in _FINER), labels):
+        if candidate.max() >= labels.max() and narrowest_gap(points, candidate) > rules.GAP:
+            return Cut(candidate, "gaps")
+    if (points.mean(0) ** 2).sum() > rules.COHESIVE:
+        return Cut(one, "cohesive")
+    return Cut(labels, "resolution")
 
 
-@inlined
-def _count(tally: np.ndarray, loading: np.ndarray, gain: float, sign: float) -> None:
-    """A cluster's tally holds its size, and the precision and shift of its centre."""
-    tally[0] += sign
-    tally[1] += sign * gain * gain
-    for j in range(len(loading)):
-        tally[2 + j] += sign * gain * loading[j]
+def with_bare_clusters(data: Counts, state: State, labels: np.ndarray, matern: bool) -> State:
+    """Replace the clusters by ones without latents. The label -1 is in none."""
+    groups = [torch.from_numpy(np.flatnonzero(labels == k)).to(data.device) for k in np.unique(labels[labels >= 0])]
+    return state._replace(clusters=tuple(building.quiet_cluster(rows, data.first, 0, matern) for rows in groups))
 
 
-@kernel
-def relabel(
-    loadings: np.ndarray,
-    gains: np.ndarray,
-    labels: np.ndarray,
-    reach: np.ndarray,
-    opening: np.ndarray,
-    offset: float,
-    rng: np.random.Generator,
-) -> np.ndarray:
-    """One Gibbs sweep over the labels, in place, with the centres integrated out; returns the tallies.
+def fit(
+    data: Counts, state: State, found: Loadings, labels: np.ndarray, placed: np.ndarray, settings: Settings
+) -> tuple[State, np.ndarray]:
+    """Tie a state's shared loadings to populations; also return their (placed neurons, clusters) memberships.
 
-    A loading is ``N(gain * centre, 1)`` and a centre ``N(0, reach)``. ``opening[k]`` is the log weight of
-    a new cluster beside k others.
+    ``found`` and ``labels`` are about the neurons that are ``placed``.
     """
-    tallies = np.zeros((len(opening), 2 + loadings.shape[1]))
-    for i in range(len(labels)):
-        _count(tallies[labels[i]], loadings[i], gains[i], 1.0)
-    for i in range(len(labels)):
-        _count(tallies[labels[i]], loadings[i], gains[i], -1.0)
-        occupied, best, seen_empty = 0, -np.inf, False
-        for k in range(len(tallies)):
-            occupied += tallies[k, 0] > 0.5
-        for k in range(len(tallies)):
-            empty = tallies[k, 0] < 0.5
-            if empty and seen_empty:
-                continue
-            seen_empty |= empty
-            distance, volume = 0.0, 1.0
-            for j in range(len(reach)):
-                doubt = 1 / (tallies[k, 1] + 1 / reach[j])
-                spread = 1 + gains[i] ** 2 * doubt
-                distance += (loadings[i, j] - gains[i] * doubt * tallies[k, 2 + j]) ** 2 / spread
-                volume *= spread
-            weight = opening[occupied] if empty else math.log(tallies[k, 0] + offset)
-            score = weight - (distance + math.log(volume)) / 2 - math.log(rng.standard_exponential())
-            if score > best:
-                best, labels[i] = score, k
-        _count(tallies[labels[i]], loadings[i], gains[i], 1.0)
-    return tallies
-
-
-def sample_partitions(found: Evidence, settings: Settings, rng: np.random.Generator) -> np.ndarray:
-    """Return (samples, neurons) labels from several Gibbs chains."""
-    found, reach = _standardized(found, settings.resolution)
-    count, size = found.loadings.shape
-    curvature, axes = np.linalg.eigh(found.precision)
-    curvature, shift = curvature.clip(0), (found.shift[:, None] @ axes)[:, 0]
-    slots = min(count, settings.n_clusters or _MOST_CLUSTERS)
-    opening = np.array([settings.prior._log_open(count, k) for k in range(slots)])
-    seeds = min(settings.n_clusters or 12, 1 + int(np.isfinite(opening[1:]).sum()))
-    directions = found.loadings / np.maximum(np.linalg.norm(found.loadings, axis=1, keepdims=True), 1e-12)
-    samples = []
-    for _ in range(_CHAINS):
-        labels = (directions @ directions[rng.choice(count, seeds, replace=False)].T).argmax(1)
-        loadings, gains = found.loadings, np.ones(count)
-        for sweep in range(_WARM_UP + _KEPT * _THINNING):
-            tallies = relabel(loadings, gains, labels, reach, opening, settings.prior._join_offset, rng)
-            doubt = 1 / (tallies[:, 1:2] + 1 / reach)
-            centres = doubt * tallies[:, 2:] + np.sqrt(doubt) * rng.standard_normal(doubt.shape)
-            centre = (centres[labels, None] @ axes)[:, 0]
-            # The gain with the loading integrated out, then the loading given the gain.
-            certainty = (centre**2 * curvature / (1 + curvature)).sum(1) + _GAIN_SD**-2
-            pull = (centre * shift / (1 + curvature)).sum(1) + _GAIN_SD**-2
-            gains = (pull + np.sqrt(certainty) * rng.standard_normal(count)) / certainty
-            noise = np.sqrt(1 + curvature) * rng.standard_normal((count, size))
-            loadings = (axes @ ((shift + gains[:, None] * centre + noise) / (1 + curvature))[..., None])[..., 0]
-            if sweep >= _WARM_UP and sweep % _THINNING == 0:
-                samples.append(labels.copy())
-    return np.array(samples)
+    frozen = settings.frozen
+    chance, gains = np.ones((len(labels), 1)), None
+    while labels.max() > 0:
+        chance, gains = directions.memberships(found, labels, settings.prior._join_offset, frozen)
+        sizes = np.bincount(chance.argmax(1), minlength=chance.shape[1])
+        if sizes.min() > 1 or frozen:
+            labels = chance.argmax(1)
+            break
+        if settings.n_clusters is not None:  # keep the labels that have the given number
+            labels = chance.argmax(1) if sizes.min() > 0 else labels
+            break
+        # One neuron is no population.
+        labels = summaries.by_size(chance[:, sizes > 1].argmax(1) if sizes.max() > 1 else 0 * labels)
+        chance, gains = np.ones((len(labels), 1)), None
+    all_labels = np.full(len(placed), -1)
+    all_labels[placed] = labels
+    state = with_bare_clusters(data, state, all_labels, settings.matern)
+    state = coupling.couple(state, None if gains is None else torch.from_numpy(gains).to(data.device))
+    return whole.sweep(data, state, 3), chance

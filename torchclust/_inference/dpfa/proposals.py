@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import itertools
 from collections.abc import Callable
 
 import numpy as np
@@ -10,9 +11,12 @@ from scipy.cluster.hierarchy import fcluster
 from torch import Tensor
 
 from torchclust import _summaries as summaries
-from torchclust._inference.smoothing import correlations
+from torchclust._inference.smoothing import correlations, principal_components
 
 _ALIKE = 0.35  # a first guess joins neurons down to this share of the absolute correlation of close pairs
+_INSEPARABLE = 0.6  # the mean correlation between two sides, above which a split is not worth a fit
+_UNRELATED = 0.12  # the mean squared correlation between two clusters, below which a merge is not
+_ONE_SUBSPACE = 0.35  # the mean squared canonical correlation between their latents, above which it is after all
 
 
 def affinity(signals: Tensor, rank: int) -> np.ndarray:
@@ -54,11 +58,12 @@ def _fiedler_cut(affinity: Tensor) -> Tensor:
     return order.argsort() <= (cut / volume + cut / (degree.sum() - volume)).argmin()
 
 
-def splits(loadings: Tensor, paths: Tensor) -> list[Tensor]:
+def splits(loadings: Tensor, paths: Tensor, insist: bool) -> list[Tensor]:
     """Masks that cut a cluster in two, from its (neurons, latents) loadings and (bins, latents) paths.
 
     Two populations in one cluster span two subspaces. Whitening makes those orthogonal, whatever the
-    loadings' signs; the second cut, between two means, serves populations that differ in little else.
+    loadings' signs; the second cut, between two means, serves populations that differ in little else. Unless the
+    caller must ``insist``, sides that plainly move together are not offered.
     """
     power, axes = torch.linalg.eigh(paths.T @ paths)
     signals = loadings @ axes * power.clamp(min=0).sqrt()
@@ -72,10 +77,11 @@ def splits(loadings: Tensor, paths: Tensor) -> list[Tensor]:
             side = torch.cdist(centred, torch.stack([centred[side].mean(0), centred[~side].mean(0)])).argmin(1) == 0
     if side.any() and not side.all() and 0 < int((side == found[0]).sum()) < len(side):
         found.append(side)
-    return found
+    cosines = correlations(signals)
+    return [side for side in found if insist or cosines[side][:, ~side].mean() < _INSEPARABLE]
 
 
-def merges(signals: Tensor, groups: list[Tensor]) -> list[tuple[int, ...]]:
+def merges(signals: Tensor, groups: list[Tensor], insist: bool) -> list[tuple[int, ...]]:
     """Pair each cluster with the one most like it; and join all that a fresh guess would, as pairs may gain nothing."""
     if len(groups) < 2:
         return []
@@ -83,7 +89,11 @@ def merges(signals: Tensor, groups: list[Tensor]) -> list[tuple[int, ...]]:
     for label, rows in enumerate(groups):
         member[rows, label] = 1 / len(rows)
     affinity = (member.T @ correlations(signals).square() @ member).fill_diagonal_(-1)
-    pairs = {(min(a, b), max(a, b)) for a, b in enumerate(affinity.argmax(1).tolist())}
+    pairs = {
+        (min(a, b), max(a, b))
+        for a, b in enumerate(affinity.argmax(1).tolist())
+        if insist or affinity[a, b] > _UNRELATED
+    }
     guess = first_guess(signals, 0)
     homes = np.array([np.bincount(guess[rows.cpu().numpy()]).argmax() for rows in groups])
     return sorted(
@@ -91,11 +101,22 @@ def merges(signals: Tensor, groups: list[Tensor]) -> list[tuple[int, ...]]:
     )
 
 
+def one_subspace(paths: list[Tensor]) -> list[tuple[int, ...]]:
+    """Pairs of clusters whose (bins, latents) paths share a direction, though their neurons may hardly correlate."""
+    bases = [torch.linalg.qr(path - path.mean(0)).Q for path in paths]
+    overlap = np.zeros((len(paths), len(paths)))
+    for a, b in itertools.combinations(range(len(paths)), 2):
+        overlap[a, b] = overlap[b, a] = float((bases[a].T @ bases[b]).square().sum()) / min(
+            bases[a].shape[1], bases[b].shape[1]
+        )
+    best = overlap.argmax(1).tolist() if len(paths) else []
+    return [(a, b) for a, b in enumerate(best) if a < b and best[b] == a and overlap[a, b] > _ONE_SUBSPACE]
+
+
 def birth(residuals: Tensor) -> Tensor:
-    """The neuron that is explained worst, with those whose residuals look like its own."""
-    centred = residuals - residuals.mean(1, keepdim=True)
-    unit = torch.nn.functional.normalize(centred, dim=1)
-    return ((unit @ unit[centred.square().sum(1).argmax()]).abs() > _ALIKE).nonzero()[:, 0]
+    """The neurons that carry the first principal component of the (neurons, bins) residuals."""
+    loadings = principal_components(torch.nn.functional.normalize(residuals, dim=1), 1)[0][:, 0].abs()
+    return (loadings > loadings.max() / 2).nonzero()[:, 0]
 
 
 def _beyond_chance(

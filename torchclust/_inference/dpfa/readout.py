@@ -4,25 +4,15 @@ from __future__ import annotations
 
 from typing import NamedTuple
 
-import numpy as np
 import torch
 from torch import Tensor
 
 from torchclust._chains import Potentials
 from torchclust._chains.process import infer
 from torchclust._data.counts import Counts, first_bins
-from torchclust._inference.dpfa import building, scores, whole
-from torchclust._inference.dpfa.view import View
+from torchclust._inference.dpfa import building, whole
 from torchclust._likelihoods import predicted_rate
-from torchclust._models.dpfa.state import State, Term, background
-from torchclust.priors import _Prior
-
-
-def reordered(state: State, order: np.ndarray) -> State:
-    index, coupling = torch.from_numpy(order), state.coupling
-    if coupling is not None:
-        coupling = coupling._replace(centre=coupling.centre[index], centre_variance=coupling.centre_variance[index])
-    return state._replace(clusters=tuple(state.clusters[k] for k in order), coupling=coupling)
+from torchclust._models.dpfa.state import Own, State, Term, background
 
 
 def on_all_bins(state: State, data: Counts) -> State:
@@ -40,9 +30,15 @@ def on_all_bins(state: State, data: Counts) -> State:
         )
 
     nearest = torch.searchsorted(bins, torch.arange(len(first))).clamp(max=len(bins) - 1)
-    drift = state.drift and state.drift._replace(segment=state.drift.segment[nearest])
+
+    def stretched(own: Own | None) -> Own | None:
+        return own and own._replace(segment=own.segment[nearest])
+
     return state._replace(
-        clusters=tuple(map(extended, state.clusters)), shared=state.shared and extended(state.shared), drift=drift
+        neurons=state.neurons._replace(bursts=stretched(state.neurons.bursts)),
+        clusters=tuple(map(extended, state.clusters)),
+        shared=state.shared and extended(state.shared),
+        drift=stretched(state.drift),
     )
 
 
@@ -50,6 +46,23 @@ def rates(state: State, covariates: Tensor, columns: Tensor) -> Tensor:
     """The (neurons, columns) expected counts."""
     mean, variance = background(state, covariates, torch.arange(len(state.labels)), columns)
     return predicted_rate(mean, variance)
+
+
+def largest_counts(data: Counts) -> Tensor:
+    """Each neuron's largest count, and at least one. A rate above it is an extrapolation that nothing supports."""
+    values, frequency = data.tally
+    return torch.nn.functional.pad(values * (frequency > 0), (1, 0), value=1.0).amax(1).float()
+
+
+def baselines(state: State, frames: tuple[Frame, ...]) -> Tensor:
+    """The log counts when all latents and covariates are at their means."""
+    result = state.neurons.baseline.clone()
+    for term, fixed in zip(state.terms, frames, strict=True):
+        result[term.rows] += term.loadings[:, term.n_known :] @ fixed.level
+    for own in (own for own in (state.neurons.bursts, state.drift) if own is not None):
+        share = own.segment.bincount(minlength=own.process.mean.shape[1]).double() / len(own.segment)
+        result += own.per_neuron(own.process.mean[..., 0] @ share)
+    return result
 
 
 class Frame(NamedTuple):
@@ -88,55 +101,6 @@ def cluster_paths(state: State, frames: tuple[Frame, ...]) -> list[tuple[Tensor,
     return result
 
 
-def infer_latents(state: State, data: Counts, prior: _Prior) -> State:
+def infer_latents(state: State, data: Counts) -> State:
     """Infer the latents of other bins by iteration, with every parameter held still."""
-    return whole.converge(data, whole.at_rest(state, data), prior, 20, learn=False)[0]
-
-
-def newcomer_scores(state: State, data: Counts, prior: _Prior) -> Tensor:
-    """The (neurons, clusters) log posterior weights of other neurons, recorded over the fit's own bins."""
-    bare = whole.blank(data, state.neurons.dispersion is not None)._replace(baseline_prior=state.baseline_prior)
-    table = torch.tensor([size + prior._join_offset for size in state.sizes]).double().log().repeat(data.n_neurons, 1)
-    if state.shared is not None:
-        view, known = View(data, bare, "shared"), state.shared.n_known
-        loose = (
-            state.shared.prior_sd
-            if state.coupling is None
-            else torch.cat(
-                [state.shared.prior_sd[:known], (state.shared.prior_sd[known:] ** 2 + state.coupling.reach**2).sqrt()]
-            )
-        )
-        term, neurons, _ = scores.adopt(
-            view,
-            state.shared._replace(prior_mean=0 * state.shared.prior_mean, prior_sd=loose),
-            bare.neurons,
-            10,
-            dispersion=True,
-        )
-        bare = bare._replace(shared=term, neurons=neurons)
-        if state.coupling is not None:
-            precision = torch.linalg.inv(term.covariance[:, known:, known:])
-            shift = (precision @ term.loadings[:, known:, None])[..., 0]
-            table += _under_centres(precision - torch.diag(loose[known:] ** -2), shift, state)
-    view = View(data, bare, "clusters")
-    if bare.shared is None and bare.neurons.dispersion is not None:  # take the least dispersion that any cluster needs
-        fits = [
-            scores.adopt(view, cluster, bare.neurons, 6, dispersion=True)[1].dispersion for cluster in state.clusters
-        ]
-        bare = bare._replace(neurons=bare.neurons._replace(dispersion=torch.stack(fits).amin(0)))  # type: ignore[arg-type]
-    return table + scores.assignment_scores(view, state.clusters, bare.neurons, members=False)
-
-
-def _under_centres(precision: Tensor, shift: Tensor, state: State) -> Tensor:
-    """The (neurons, clusters) log integral of each neuron's potential under each cluster's prior on loadings."""
-    assert state.coupling is not None and state.shared is not None
-    variance, centre = (
-        state.shared.prior_sd[state.shared.n_known :] ** 2 + state.coupling.centre_variance,
-        state.coupling.centre,
-    )
-    joint, pull = precision[:, None] + torch.diag_embed(1 / variance), shift[:, None] + centre / variance
-    return (
-        (pull * torch.linalg.solve(joint, pull[..., None])[..., 0]).sum(2)
-        - torch.logdet(joint)
-        - (centre**2 / variance + variance.log()).sum(1)
-    ) / 2
+    return whole.converge(data, whole.at_rest(state, data), 20, learn=False)[0]

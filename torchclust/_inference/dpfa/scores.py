@@ -6,13 +6,14 @@ therefore uses the cluster without the neuron, and lets the latents respond when
 
 from __future__ import annotations
 
+from collections.abc import Sequence
+
 import torch
 from torch import Tensor
 
-from torchclust import _likelihoods as likelihoods
 from torchclust._chains import Potentials, smooth
 from torchclust._chains.process import Kernel, state_space
-from torchclust._inference.dpfa import ascent
+from torchclust._inference.dpfa import ascent, bursts
 from torchclust._inference.dpfa.view import View
 from torchclust._models.dpfa.state import Neurons, Term, coefficients
 
@@ -31,15 +32,7 @@ def adopt(
     term = Term(view.rows, prior_mean, covariance, prior_mean, cluster.prior_sd, cluster.process)
     for _ in range(steps):
         term, neurons = ascent.improve_loadings(view, term, neurons, 1.0, dispersion)
-    return term, neurons, _bounds(view, term, neurons)
-
-
-def _bounds(view: View, term: Term, neurons: Neurons) -> Tensor:
-    parts = ascent.evaluate(view, term, neurons)
-    expected = torch.stack(
-        [likelihoods.kernel(p.chunk.counts, p.mean, p.expectation.rate, neurons.dispersion) for p in parts]
-    )
-    return ascent.neuron_bounds(view, term, neurons, expected.sum(0)).nan_to_num(-1e30, neginf=-1e30)
+    return term, neurons, ascent.bounds_given_latents(view, term, neurons)
 
 
 def _own_potentials(view: View, term: Term, neurons: Neurons) -> Potentials:
@@ -58,7 +51,7 @@ def _response(view: View, term: Term, neurons: Neurons, cluster: Potentials, sig
     square = (process.covariance + process.mean[..., None] * process.mean[..., None, :]).flatten()
     results = []
     for part in torch.arange(len(term.rows), device=first.device).split(max(1, _CHAIN_CELLS // len(square))):
-        own = _own_potentials(_narrow(view, part), term.take(part), neurons.take(part))
+        own = _own_potentials(view.take(part), term.take(part), neurons.take(part))
         expected = own.shift.flatten(1) @ process.mean.flatten() - own.precision.flatten(1) @ square / 2
         combined = Potentials(*(torch.add(a, b, alpha=sign) for a, b in zip(cluster, own, strict=True)))
         kernel = Kernel(*(value.expand(len(part), -1) for value in process.kernel))
@@ -67,33 +60,43 @@ def _response(view: View, term: Term, neurons: Neurons, cluster: Potentials, sig
     return torch.cat(results).nan_to_num(0.0)
 
 
-def _narrow(view: View, part: Tensor) -> View:
-    return view if len(part) == len(view.rows) else view.take(part)
-
-
-def assignment_scores(view: View, clusters: tuple[Term, ...], neurons: Neurons, members: bool = True) -> Tensor:
+def assignment_scores(
+    view: View, clusters: Sequence[Term], neurons: Neurons, members: bool = True, allowed: Tensor | None = None
+) -> Tensor:
     """Return the (neurons, clusters) log predictive probability of each neuron's counts.
 
-    With ``members``, the view's neurons are those that the clusters hold; otherwise all are newcomers.
+    With ``members``, the view's neurons include those that the clusters hold; otherwise all are newcomers. A newcomer
+    comes without its bursts, and may take up new ones where it comes close. Pairs that are not ``allowed`` are
+    skipped.
     """
-    adopted = [adopt(view, cluster, neurons) for cluster in clusters]
-    table = torch.stack([bounds for _, _, bounds in adopted], 1)
-    inside = torch.zeros_like(table, dtype=torch.bool)
-    totals = [cluster.process.potentials for cluster in clusters]
+    table = neurons.baseline.new_full((len(view.rows), len(clusters)), -torch.inf)
+    outside = torch.ones_like(table, dtype=torch.bool) if allowed is None else allowed.clone()
     for label, cluster in enumerate(clusters if members else ()):
         own_view, own = view.take(cluster.rows), neurons.take(cluster.rows)
-        totals[label] = ascent.measure(own_view, cluster, own).target or totals[label]
-        table[cluster.rows, label] = _bounds(own_view, cluster, own) + _response(
-            own_view, cluster, own, totals[label], -1
-        )
-        inside[cluster.rows, label] = True
-    rivals = table.masked_fill(inside, -torch.inf)
-    close = (rivals >= rivals.topk(min(_RIVALS, len(clusters)), 1).values[:, -1:]) & (
-        rivals > table.amax(1, keepdim=True) - _HOPELESS
-    )
-    for label, (term, fitted, _) in enumerate(adopted):
-        if len(rows := close[:, label].nonzero()[:, 0]) and term.process.size:
-            table[rows, label] += _response(
-                _narrow(view, rows), term.take(rows), fitted.take(rows), clusters[label].process.potentials, 1
+        total = ascent.measure(own_view, cluster, own).target or cluster.process.potentials
+        table[cluster.rows, label] = ascent.bounds_given_latents(own_view, cluster, own)
+        if cluster.process.size:
+            table[cluster.rows, label] += _response(own_view, cluster, own, total, -1)
+        outside[cluster.rows, label] = False
+    quiet, adopted = bursts.quiet(neurons), {}
+    for label, cluster in enumerate(clusters):
+        if len(rows := outside[:, label].nonzero()[:, 0]):
+            term, fitted, table[rows, label] = adopt(view.take(rows), cluster, quiet.take(rows))
+            adopted[label] = rows, term, fitted
+    rivals = table.masked_fill(~outside, -torch.inf)
+    leading = rivals >= rivals.topk(min(_RIVALS, len(clusters)), 1).values[:, -1:]
+    close = leading & (rivals > table.amax(1, keepdim=True) - _HOPELESS)
+    bursting = torch.zeros_like(close[:, 0]) if neurons.bursts is None else neurons.bursts.has
+    for label, (rows, term, fitted) in adopted.items():
+        if len(near := close[rows, label].nonzero()[:, 0]) and term.process.size:
+            potentials = clusters[label].process.potentials
+            table[rows[near], label] += _response(
+                view.take(rows[near]), term.take(near), fitted.take(near), potentials, 1
             )
+        if len(near := (leading[:, label] & bursting)[rows].nonzero()[:, 0]):
+            narrow = view.take(rows[near])
+            bounds = ascent.bounds_given_latents(
+                narrow, *bursts.reconsidered(narrow, term.take(near), fitted.take(near))
+            )
+            table[rows[near], label] = torch.maximum(table[rows[near], label], bounds)
     return table

@@ -5,7 +5,7 @@ from __future__ import annotations
 import hashlib
 import itertools
 import math
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -13,255 +13,285 @@ import torch
 from torch import Tensor
 
 from torchclust._data.counts import Counts
-from torchclust._inference.dpfa import ascent, building, proposals, scores, whole
+from torchclust._inference.dpfa import ascent, proposals, scores, whole
 from torchclust._inference.dpfa.ascent import Piece
-from torchclust._inference.dpfa.settings import MOST_FACTORS, Settings
-from torchclust._inference.dpfa.view import View
-from torchclust._inference.engine import join_log_prior
+from torchclust._inference.dpfa.fitting import Fitter
+from torchclust._inference.dpfa.scope import Scope
+from torchclust._inference.dpfa.settings import Settings
 from torchclust._inference.smoothing import principal_components
 from torchclust._models.dpfa.state import Neurons, State
 
-_WRONG_NUMBER = 1e9  # nats per cluster too many or too few, when their number is given
-_PRUNING_ALLOWANCE = 6.0  # nats that a fit may still gain for each factor it sheds
+_FORBIDDEN = 1e7  # nats for each breach of what the user or the test against shifts demands
 _LEAST_GAIN = 0.05
-_SINGLE_MOVES = 6
+_FRESH_MOVES, _HOSTS = 2, 2  # neurons, and small clusters, that a round tries afresh; and in how many clusters each
+_NEAR = 20.0  # nats by which such a neuron may prefer its own cluster
+_SMALL = 3  # neurons
 _FOLDS = 5
 
 
 class Move(NamedTuple):
+    """Neurons of the removed clusters that are in none of the added ones become independent."""
+
     removed: frozenset[int]
     added: list[Piece]
+
+
+def _name(kind: str, *parts: Tensor) -> str:
+    return kind + hashlib.sha1(repr([part.tolist() for part in parts]).encode(), usedforsecurity=False).hexdigest()
 
 
 class Search:
     """One round of moves, with the shared term and the drift held still.
 
-    ``tried`` names the proposals that earlier rounds have turned down; this round adds to it.
+    ``tried`` names the proposals that earlier rounds have turned down; this round adds to it. With a ``target``, the
+    search insists on that number of clusters.
     """
 
     def __init__(
-        self, data: Counts, state: State, settings: Settings, width: int, tried: set[str], exact: bool = False
+        self,
+        data: Counts,
+        state: State,
+        settings: Settings,
+        scope: Scope,
+        tried: set[str] | None = None,
+        target: int | None = None,
     ) -> None:
-        self.data, self.settings, self.width, self.tried = data, settings, width, tried
-        self.target = settings.n_clusters if exact else None
-        self.view, self._state = View(data, state, "clusters"), state
+        self.data, self.settings, self.scope, self.target = data, settings, scope, target
+        self.tried = set() if tried is None else tried
+        self.fitter, self._state = Fitter(data, state, settings), state
+        self.view = self.fitter.view
+        self.alone = None if state.n_shared else scope.alone  # a neuron that follows shared factors is not independent
         self.pieces = [ascent.measure(self.view.take(c.rows), c, state.neurons.take(c.rows)) for c in state.clusters]
-        self.changed, self.first_objective = False, self.objective()
+        self.changed = False
 
     @property
     def state(self) -> State:
-        return whole.with_clusters(self._state, self.pieces)
+        state = whole.with_clusters(self._state, self.pieces)
+        if self.alone is None or not len(free := (state.labels < 0).nonzero()[:, 0]):
+            return state
+        return state._replace(neurons=state.neurons.put([free], [self.alone.neurons.take(free)]))
 
-    def signals(self) -> tuple[Tensor, Tensor]:
-        """The (neurons, bins) activity that the clusters have to explain, and the part that they have missed."""
-        total, missed = self.data.covariates.new_empty(2, self.data.n_neurons, self.data.n_bins)
-        for term, neurons, *_ in self.pieces:
-            missed[term.rows] = building.unexplained(self.view.take(term.rows), term, neurons, self.width)
-            total[term.rows] = missed[term.rows] + building.fitted(term)
-        return total - total.mean(1, keepdim=True), missed
+    @property
+    def _insists(self) -> bool:
+        """Whether the partition has to change, even for the worse."""
+        return self.target is not None or any(len(piece.term.rows) == 1 for piece in self.pieces)
 
-    def fit(self, rows: Tensor, signals: Tensor, neurons: Neurons, factors: int, rival: float = -math.inf) -> Piece:
-        """Fit a new cluster, giving up early if it cannot reach the rival bound."""
-        view, tolerance, fixed = self.view.take(rows), whole.tolerance(self.data, len(rows)), self.settings.latent_dim
-        factors = min(factors, MOST_FACTORS, len(rows) - 1) if fixed is None else fixed
-        piece = building.new_cluster(view, signals[rows], neurons.take(rows), factors, self.settings.matern)
-        rival -= _PRUNING_ALLOWANCE * factors
-        piece = ascent.settle(view, piece, 10, 2 * tolerance, rival)
-        hopeless = piece.bound + 8 * piece.gain < rival
-        return piece if hopeless or fixed is not None else building.prune(view, piece, tolerance)
+    def signals(self) -> Tensor:
+        """The (neurons, bins) activity that the clusters have to explain."""
+        return whole.unshared_signal(self.data, self.state)
 
-    def start(self, labels: np.ndarray, signals: Tensor, factors: int = 2) -> None:
-        """Replace all clusters."""
-        neurons = self.state.neurons
-        groups = [torch.from_numpy(np.flatnonzero(labels == label)).to(self.data.device) for label in np.unique(labels)]
-        self.pieces = [self.fit(rows, signals, neurons, factors) for rows in groups]
+    def start(self, labels: np.ndarray, signals: Tensor | None = None) -> None:
+        """Replace all clusters. The label -1 is independence."""
+        neurons, self.pieces = self.state.neurons, []
+        for label in np.unique(labels[labels >= 0]):
+            rows = torch.from_numpy(np.flatnonzero(labels == label)).to(self.data.device)
+            if len(rows) > 1 or self.alone is None:
+                look = self.fitter.first_look(rows, neurons) if signals is None else signals[rows]
+                self.pieces.append(self.fitter.new(rows, look, neurons, 2))
 
     def polish(self) -> None:
         """Let each cluster converge, and find its number of factors."""
         for index, piece in enumerate(self.pieces):
-            rows = piece.term.rows
-            view, tolerance = self.view.take(rows), whole.tolerance(self.data, len(rows))
-            piece = ascent.settle(view, piece, 6, tolerance)
-            piece = building.without_dead(view, piece) if self.settings.latent_dim is None else piece
-            if self.settings.latent_dim is None and self._is_new("factors", rows):
-                size, piece = piece.term.process.size, building.prune(view, piece, tolerance)
-                if piece.term.process.size == size:
-                    piece = building.grow(view, piece, min(MOST_FACTORS, len(rows) - 1), self.width, tolerance)
-                self.changed |= piece.term.process.size != size
-            self.pieces[index] = piece
+            resize = self._claim(_name("factors", piece.term.rows))
+            self.pieces[index] = self.fitter.polished(piece, resize)
+            self.changed |= resize and self.pieces[index].term.process.size != piece.term.process.size
 
-    def add_private_latents(self) -> None:
-        """Give clusters without latents their own, wherever the shared factors have left enough to explain."""
-        missed = self.signals()[1]
-        for index, piece in enumerate(self.pieces):
-            rows = piece.term.rows
-            if self.settings.latent_dim is not None:
-                self.pieces[index] = self.fit(rows, missed, self._state.neurons, 0)
-            elif len(rows) > 1:
-                view, tolerance = self.view.take(rows), whole.tolerance(self.data, len(rows))
-                richer = self.fit(rows, missed, self._state.neurons, 1, piece.bound)
-                if richer.bound > piece.bound:
-                    self.pieces[index] = building.grow(
-                        view, richer, min(MOST_FACTORS, len(rows) - 1), self.width, tolerance
-                    )
+    def _log_prior_weights(self, labels: Tensor) -> Tensor:
+        """The (neurons, clusters + 1) log prior of each label given all the others, with independence last."""
+        weights = self.scope.log_weights(labels, [piece.term.rows for piece in self.pieces], self.settings.prior)
+        if self.alone is None:
+            weights[:, -1] = -math.inf
+        return weights
+
+    def _with_independence(self, table: Tensor, rows: Tensor | slice = slice(None)) -> Tensor:
+        alone = table.new_zeros(len(table)) if self.alone is None else self.alone.bounds[rows]
+        return torch.cat([table, alone[:, None]], 1)
 
     def preferences(self) -> Tensor:
-        """The (neurons, clusters) unnormalised log probability of each label, given all the others."""
+        """The (neurons, clusters + 1) unnormalised log probability of each label, given all the others."""
         state = self.state
-        return scores.assignment_scores(self.view, state.clusters, state.neurons) + join_log_prior(
-            self.settings.prior, state.labels, len(self.pieces)
-        )
+        prior = self._log_prior_weights(state.labels)
+        table = scores.assignment_scores(self.view, state.clusters, state.neurons, allowed=prior[:, :-1].isfinite())
+        return self._with_independence(table) + prior
 
     def membership(self) -> Tensor:
-        """The (neurons, clusters) probability of each label.
+        """The (neurons, clusters + 1) probability of each label, with independence last.
 
         Leaving a neuron out of the latents still leaves its mark on the dynamics and on other neurons' loadings.
         So where labels are in doubt, the clusters are refitted without each fold of the neurons, which are then
         scored as newcomers.
         """
-        state, labels = self.state, self.state.labels
-        if self.settings.frozen or len(self.pieces) == 1:
-            return torch.nn.functional.one_hot(labels).double()
-        table, prior = self.preferences(), join_log_prior(self.settings.prior, labels, len(self.pieces))
+        state, labels, count = self.state, self.state.labels, len(self.pieces)
+        certain = torch.nn.functional.one_hot(labels % (count + 1), count + 1).double()
+        if self.settings.frozen or not count:
+            return certain
+        prior = self._log_prior_weights(labels)
+        if (prior.isfinite().sum(1) <= 1).all():
+            return certain
+        table = self.preferences()
         if (1 - table.softmax(1).amax(1)).sum() > 0.5:
-            in_company = torch.tensor(state.sizes, device=labels.device)[labels] > 1
+            in_company = torch.tensor([*state.sizes, 0], device=labels.device)[labels] > 1
             fold = torch.where(in_company, labels.argsort(stable=True).argsort() % _FOLDS, -1)
             for number in fold[in_company].unique():
                 held = (fold == number).nonzero()[:, 0]
                 rest = [
-                    self._regrouped(p, p.term.rows[fold[p.term.rows] != number], state.neurons, prune=False).term
+                    self.fitter.regrouped(p, p.term.rows[fold[p.term.rows] != number], state.neurons, prune=False).term
                     for p in self.pieces
                 ]
-                table[held] = (
-                    scores.assignment_scores(self.view.take(held), tuple(rest), state.neurons.take(held), members=False)
-                    + prior[held]
-                )
+                allowed = prior[held, :-1].isfinite()
+                found = scores.assignment_scores(self.view.take(held), rest, state.neurons.take(held), False, allowed)
+                table[held] = self._with_independence(found, held) + prior[held]
         return table.softmax(1)
 
-    def reassign(self) -> bool:
+    def reassign(self) -> None:
         """Move the neurons that would do better elsewhere, or else try to dissolve weak clusters."""
-        if len(self.pieces) < 2:
-            return False
-        table, labels = self.preferences(), self.state.labels
+        count = len(self.pieces)
+        if not count or count + (self.alone is not None) < 2:
+            return
+        table, labels = self.preferences(), self.state.labels % (count + 1)
         own = table.gather(1, labels[:, None])[:, 0]
         best, elsewhere = table.scatter(1, labels[:, None], -math.inf).max(1)
-        margin = best - own
-        movers = margin.argsort(descending=True)[: int((margin > 0).sum())]
-        if len(movers) and self._apply([self._moved(labels, movers, elsewhere)]):
-            return True
-        # A misplaced neuron may have claimed a factor where it is, and need a new one where it belongs.
-        doubtful = margin.argsort(descending=True)[: int((margin > margin.median().clamp(max=0) / 4).sum())]
-        groups = list(doubtful[:_SINGLE_MOVES].split(1)) if len(doubtful) else []
-        groups += [
-            p.term.rows
-            for p in self.pieces
-            if len(p.term.rows) > 1 and margin[p.term.rows].sum() > -10 * len(p.term.rows) ** 0.5
-        ]
-        keys = [
-            (rows, elsewhere[rows], (labels == elsewhere[rows[0]]) | (labels == labels[rows[0]])) for rows in groups
-        ]
-        groups, signals = [key[0] for key in keys if self._is_new("move", *key)], self.signals()[0]
-        return self._apply(
-            [self._moved(labels, rows, elsewhere, signals if len(rows) == 1 else None) for rows in groups]
+        margin = (best - own).nan_to_num(-math.inf, neginf=-math.inf)
+        if len(movers := (margin > 0).nonzero()[:, 0]) and self._apply([self._moved(labels, movers, elsewhere)]):
+            return
+        moves = list(self._fresh_moves(table, labels))
+        for rows in (piece.term.rows for piece in self.pieces):
+            if margin[rows].sum() > -5 * len(rows) ** 0.5 and self._claim(_name("dissolve", rows, elsewhere[rows])):
+                moves.append(self._moved(labels, rows, elsewhere))
+        self._apply(moves)
+
+    def _fresh_moves(self, table: Tensor, labels: Tensor) -> Iterator[Move]:
+        """A misplaced neuron may have claimed a factor where it is, and need a new one where it belongs.
+
+        The scores miss that. So the best other clusters are fitted afresh with the neurons that gain least from their
+        own, and with the smallest clusters.
+        """
+        count, signals = len(self.pieces), self.signals()
+        is_own = torch.nn.functional.one_hot(labels, count + 1) > 0
+        others = table.masked_fill(is_own, -math.inf)
+        loss = table[is_own] - others.amax(1)
+        groups = [row for row in loss.argsort()[:_FRESH_MOVES].split(1) if loss[row] < _NEAR]
+        groups += [piece.term.rows for piece in self.pieces if len(piece.term.rows) <= _SMALL][:_FRESH_MOVES]
+        for rows in groups:
+            totals = others[rows, :-1].sum(0)
+            for host in totals.argsort(descending=True)[:_HOSTS].tolist():
+                touched = (labels == host) | (labels == labels[rows[0]])
+                if totals[host].isfinite() and self._claim(_name("move", rows, touched)):
+                    yield self._rehoused(labels, rows, host, signals)
+
+    def _rehoused(self, labels: Tensor, movers: Tensor, host: int, signals: Tensor) -> Move:
+        """Move neurons of one cluster to another, which is fitted afresh with room for a factor more."""
+        home, neurons = int(labels[movers[0]]), self.state.neurons
+        left = self._moved(labels, movers, torch.full_like(labels, len(self.pieces)))
+        rows, removed = torch.cat([self.pieces[host].term.rows, movers]).sort().values, left.removed | {host}
+        rival = self._rival(removed, [len(rows), *(len(piece.term.rows) for piece in left.added)])
+        rival -= sum(piece.bound for piece in left.added)
+        if home == len(self.pieces) and self.alone is not None:
+            rival += float(self.alone.bounds[movers].sum())
+        grown = self.fitter.new(
+            rows, signals[rows], neurons, self.pieces[host].term.process.size + len(movers) - 1, rival
         )
+        return Move(removed, [*left.added, grown])
 
     def restructure(self) -> None:
         """Try splits, merges and a birth."""
-        (signals, missed), neurons = self.signals(), self.state.neurons
-        self._apply(
-            [*self._merges(signals, neurons), *self._splits(signals, neurons), *self._birth(signals, missed, neurons)]
-        )
+        signals, neurons = self.signals(), self.state.neurons
+        self._apply([*self._merges(signals, neurons), *self._splits(signals, neurons), *self._birth(signals, neurons)])
 
-    def _is_new(self, kind: str, *parts: Tensor) -> bool:
-        name = kind + hashlib.sha1(repr([part.tolist() for part in parts]).encode(), usedforsecurity=False).hexdigest()
-        new = name not in self.tried
+    def _claim(self, name: str) -> bool:
+        """Record a proposal as tried, and return whether it is the first time."""
+        first = name not in self.tried
         self.tried.add(name)
-        return new or (self.target is not None and kind in ("merge", "split"))
+        return first or (self.target is not None and name.startswith(("merge", "split")))
 
     def _rival(self, removed: frozenset[int], sizes: list[int]) -> float:
         """The bound that new clusters of these sizes must reach to replace the removed ones."""
-        if self.target is not None:
+        if self._insists:
             return -math.inf
         old = [len(piece.term.rows) for piece in self.pieces]
         new = [size for index, size in enumerate(old) if index not in removed] + sizes
-        return (
-            sum(self.pieces[index].bound for index in removed)
-            + self.settings.prior.log_prob(old)
-            - self.settings.prior.log_prob(new)
-        )
+        return sum(self.pieces[index].bound for index in removed) + self._log_prior(old) - self._log_prior(new)
 
-    def _regrouped(self, piece: Piece, rows: Tensor, neurons: Neurons, prune: bool = True) -> Piece:
-        """A cluster's latents with other members."""
-        view, tolerance = self.view.take(rows), whole.tolerance(self.data, len(rows))
-        term, fitted, _ = scores.adopt(view, piece.term, neurons.take(rows))
-        piece = ascent.settle(view, ascent.measure(view, term, fitted), 8, tolerance)
-        return building.prune(view, piece, tolerance) if prune and self.settings.latent_dim is None else piece
-
-    def _moved(self, labels: Tensor, movers: Tensor, destination: Tensor, signals: Tensor | None = None) -> Move:
-        """Move some neurons.
-
-        With ``signals``, the clusters that gain any are fitted afresh, with room for a factor more.
-        """
+    def _moved(self, labels: Tensor, movers: Tensor, destination: Tensor) -> Move:
+        """Move some neurons; the label after the last cluster's is independence."""
         new, neurons, added = labels.index_copy(0, movers, destination[movers]), self.state.neurons, []
-        touched = sorted({*labels[movers].tolist(), *new[movers].tolist()})
+        touched = sorted({*labels[movers].tolist(), *new[movers].tolist()} - {len(self.pieces)})
         for label in touched:
-            piece, rows = self.pieces[label], (new == label).nonzero()[:, 0]
-            if signals is not None and len(rows) > len(piece.term.rows):
-                added.append(self.fit(rows, signals, neurons, piece.term.process.size))
-            elif len(rows):
-                added.append(self._regrouped(piece, rows, neurons))
+            if len(rows := (new == label).nonzero()[:, 0]) > (self.alone is not None):
+                added.append(self.fitter.regrouped(self.pieces[label], rows, neurons))
         return Move(frozenset(touched), added)
 
     def _merges(self, signals: Tensor, neurons: Neurons) -> Iterator[Move]:
         groups = [piece.term.rows for piece in self.pieces]
-        for joined in proposals.merges(signals, groups):
+        paths = [piece.term.process.mean[0] for piece in self.pieces]
+        for joined in sorted({*proposals.merges(signals, groups, self._insists), *proposals.one_subspace(paths)}):
             rows, removed = torch.cat([groups[k] for k in joined]).sort().values, frozenset(joined)
-            if self._is_new("merge", rows):
+            if self.scope.permits(rows) and self._claim(_name("merge", rows)):
                 factors = max(2, *(self.pieces[k].term.process.size for k in joined))
-                yield Move(removed, [self.fit(rows, signals, neurons, factors, self._rival(removed, [len(rows)]))])
+                rival = self._rival(removed, [len(rows)])
+                yield Move(removed, [self.fitter.new(rows, signals[rows], neurons, factors, rival)])
 
     def _splits(self, signals: Tensor, neurons: Neurons) -> Iterator[Move]:
         for index, piece in enumerate(self.pieces):
-            rows, factors = piece.term.rows, piece.term.process.size - 1
-            if (
-                len(rows) < 2
-                or (factors == 0 and self.target is None and self.settings.latent_dim is None)
-                or not self._is_new("split", rows)
-            ):
-                continue  # without factors, the members differ in nothing that a split could use
+            rows, factors, removed = piece.term.rows, piece.term.process.size - 1, frozenset([index])
+            # Without factors, the members differ in nothing that a split could use.
+            alike = factors == 0 and self.target is None and self.settings.latent_dim is None
+            if len(rows) < 2 or alike or not self._claim(_name("split", rows)):
+                continue
             parts = (
                 (piece.term.loadings, piece.term.process.mean[0]) if factors else principal_components(signals[rows], 2)
             )
-            for side in proposals.splits(*parts):
+            for side in proposals.splits(*parts, self._insists):
                 smaller, larger = sorted((rows[side], rows[~side]), key=len)
-                rival = self._rival(frozenset([index]), [len(smaller), len(larger)])
-                first = self.fit(smaller, signals, neurons, factors)
-                yield Move(
-                    frozenset([index]), [first, self.fit(larger, signals, neurons, factors, rival - first.bound)]
-                )
+                if len(smaller) > 1 or self.target is not None:
+                    first = self.fitter.new(smaller, signals[smaller], neurons, factors)
+                    rival = self._rival(removed, [len(smaller), len(larger)]) - first.bound
+                    yield Move(removed, [first, self.fitter.new(larger, signals[larger], neurons, factors, rival)])
 
-    def _birth(self, signals: Tensor, missed: Tensor, neurons: Neurons) -> Iterator[Move]:
-        rows, labels = proposals.birth(missed), self.state.labels
-        if len(rows) and self._is_new("birth", rows):
-            rest, touched = labels.index_fill(0, rows, -1), sorted(set(labels[rows].tolist()))
+    def _birth(self, signals: Tensor, neurons: Neurons) -> Iterator[Move]:
+        """A new cluster of neurons that have in common what their clusters miss, or leave to their bursts."""
+        state = self.state
+        if (missed := whole.missed_signal(self.data, state)) is None:
+            return
+        rows = proposals.birth(missed)
+        if len(rows) > 1 and self.scope.permits(rows) and self._claim(_name("birth", rows)):
+            touched = sorted(set(state.labels[rows].tolist()) - {-1})
+            rest = state.labels.index_fill(0, rows, -1)
             left = [
-                self._regrouped(self.pieces[k], (rest == k).nonzero()[:, 0], neurons)
+                self.fitter.regrouped(self.pieces[k], (rest == k).nonzero()[:, 0], neurons)
                 for k in touched
-                if (rest == k).any()
+                if (rest == k).sum() > (self.alone is not None)
             ]
-            yield Move(frozenset(touched), [*left, self.fit(rows, signals, neurons, 2)])
+            yield Move(frozenset(touched), [*left, self.fitter.new(rows, signals[rows], neurons, 2)])
 
-    def _after(self, moves: list[Move]) -> list[Piece]:
+    def _after(self, moves: Sequence[Move]) -> list[Piece]:
         removed = {index for move in moves for index in move.removed}
-        return [p for index, p in enumerate(self.pieces) if index not in removed] + [
-            p for move in moves for p in move.added
-        ]
+        kept = [piece for index, piece in enumerate(self.pieces) if index not in removed]
+        return kept + [piece for move in moves for piece in move.added]
 
-    def objective(self, moves: list[Move] | None = None) -> float:
-        pieces = self._after(moves or [])
-        log_prior = max(self.settings.prior.log_prob([len(p.term.rows) for p in pieces]), -_WRONG_NUMBER * len(pieces))
-        excess = 0 if self.target is None else abs(len(pieces) - self.target)
-        return sum(piece.bound for piece in pieces) + log_prior - _WRONG_NUMBER * excess
+    def _log_prior(self, sizes: list[int]) -> float:
+        log_prior = self.scope.log_prior(self.settings.prior, sizes, self.data.n_neurons - sum(sizes))
+        return max(log_prior, -_FORBIDDEN * len(sizes))
+
+    def objective(self, moves: Sequence[Move] = ()) -> float:
+        """The bound after some moves, less a prohibitive charge for whatever is not permitted."""
+        pieces = self._after(moves)
+        sizes = [len(piece.term.rows) for piece in pieces]
+        places = torch.zeros(self.data.n_neurons, dtype=torch.int64, device=self.data.device)
+        for piece in pieces:
+            places[piece.term.rows] += 1
+        if places.max() > 1:  # two moves have claimed one independent neuron
+            return -math.inf
+        total = sum(piece.bound for piece in pieces) + self._log_prior(sizes)
+        breaches = sum(not self.scope.permits(piece.term.rows) for piece in pieces)
+        if self.alone is not None:
+            total += float(self.alone.bounds[places == 0].sum())
+            breaches += int((~self.scope.may_be_alone()[places == 0]).sum())
+        if self.target is not None:
+            breaches += abs(len(pieces) - self.target)
+        elif not self.settings.frozen:
+            breaches += sizes.count(1)
+        return total - _FORBIDDEN * breaches
 
     def _apply(self, moves: list[Move]) -> bool:
         """Accept the best moves that do not overlap. A fixed number of clusters may need two at once."""

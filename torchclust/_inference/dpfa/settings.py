@@ -8,9 +8,6 @@ import numpy as np
 
 from torchclust.priors import _Prior
 
-MOST_FACTORS = 4  # per cluster, when inferred; broader activity is the shared factors' job
-MOST_SHARED = 20
-
 
 @dataclass(frozen=True)
 class Settings:
@@ -27,3 +24,8 @@ class Settings:
     start: np.ndarray | None = None  # labels to start from
     frozen: bool = False  # the labels stay as they start
     resolution: float = 0.6
+
+    @property
+    def places_all(self) -> bool:
+        """Whether the user has decided that every neuron is in a cluster."""
+        return self.frozen or self.n_clusters is not None

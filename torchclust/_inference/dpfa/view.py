@@ -23,9 +23,13 @@ class Chunk(NamedTuple):
     mean: Tensor  # of the other terms' sum
     variance: Tensor
 
+    def take(self, rows: Tensor) -> Chunk:
+        observed = None if self.observed is None else self.observed[rows]
+        return Chunk(self.span, self.known, self.counts[rows], observed, self.mean[rows], self.variance[rows])
+
 
 class View:
-    """Some neurons' counts, and their log rates without the baseline and without one part of the model."""
+    """Some neurons' counts, and their log rates without their baselines, bursts and one part of the model."""
 
     def __init__(
         self, data: Counts, state: State, part: str, rows: Tensor | None = None, whole: Chunk | None = None
@@ -37,9 +41,9 @@ class View:
 
     def take(self, rows: Tensor) -> View:
         """Narrow the view to some of its neurons, given by their positions in it."""
-        whole = self._whole
-        if whole is not None:
-            whole = Chunk(whole.span, whole.known, *(None if array is None else array[rows] for array in whole[2:]))  # type: ignore[arg-type]
+        if len(rows) == len(self.rows) and torch.equal(self.rows[rows], self.rows):
+            return self
+        whole = None if self._whole is None else self._whole.take(rows)
         return View(self.data, self.state, self.part, self.rows[rows], whole)
 
     def whole(self) -> Chunk:
@@ -59,5 +63,5 @@ class View:
     def _chunk(self, span: slice) -> Chunk:
         covariates = self.data.covariates[span] if self.part == "shared" else self.data.covariates[span, :0]
         known = torch.nn.functional.pad(covariates, (1, 0), value=1.0)
-        others = background(self.state, self.data.covariates, self.rows, span, ("baseline", self.part))
+        others = background(self.state, self.data.covariates, self.rows, span, ("baseline", "bursts", self.part))
         return Chunk(span, known, *self.data.read(self.rows, span), *others)

@@ -6,9 +6,9 @@ whole recording. Its edges therefore do not bias the dynamics.
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from typing import Any
 
-import numpy as np
 import pyro
 import pyro.distributions as dist
 import torch
@@ -18,9 +18,9 @@ from torchclust._chains import Potentials
 from torchclust._chains.process import Kernel
 from torchclust._models.dpfa.encoder import Bank, Encoder, Window
 from torchclust._models.dpfa.pyro_pair import count_distribution
-from torchclust._models.dpfa.state import BASELINE_SD, Neurons, State, Term
+from torchclust._models.dpfa.state import BASELINE_SD, Part, State, Term, labels_of
 from torchclust._models.parameters import Gaussian, Positive, Stationary
-from torchclust._models.partition import partition_guide, partition_model
+from torchclust._models.partition import labels_guide, labels_model
 from torchclust.priors import _Prior
 
 
@@ -48,11 +48,12 @@ class _Terms(nn.Module):
             zeros(len(terms), self.size) + 1e-4,
         )
         for label, term in enumerate(terms):
-            used, rows = slice(term.loadings.shape[1]), term.rows
+            used, rows = slice(term.loadings.shape[1]), term.residents
+            term = term.take(torch.arange(len(rows), device=rows.device))
             mean[rows, used], prior_mean[rows, used], prior_sd[rows, used] = (
                 term.loadings,
                 term.prior_mean,
-                term.prior_sd,
+                term.loading_sd,
             )
             covariance[rows, used, used], member[rows, label] = term.covariance, 1
             decay[label, : term.process.size], variance[label, : term.process.size] = term.process.kernel
@@ -101,88 +102,104 @@ class _Terms(nn.Module):
         for label, term in enumerate(terms):
             used = slice(term.loadings.shape[1])
             process = term.process._replace(kernel=Kernel(*(part[label, None, : term.process.size] for part in kernel)))
-            result.append(
-                term._replace(
-                    loadings=mean[term.rows, used], covariance=covariance[term.rows, used, used], process=process
-                )
-            )
+            rows, guests = term.residents, slice(len(term.residents), None)
+            loadings = torch.cat([mean[rows, used], term.loadings[guests]])
+            covariances = torch.cat([covariance[rows, used, used], term.covariance[guests]])
+            result.append(term._replace(loadings=loadings, covariance=covariances, process=process))
         return tuple(result)
 
 
-class AmortizedPair(nn.Module):
-    """``model`` and ``guide`` take a window, and the factor by which the whole recording is longer."""
+def term_sets(state: State) -> dict[str, tuple[Term, ...]]:
+    """The terms that have anything to learn."""
+    sets: dict[str, tuple[Term, ...]] = {} if state.shared is None else {"shared": (state.shared,)}
+    return sets | ({"clusters": state.clusters} if any(term.process.size for term in state.clusters) else {})
 
-    labels: Tensor
 
-    def __init__(self, state: State, prior: _Prior) -> None:
+class PartPair(nn.Module):
+    """One part of the recording. Its neurons' bursts and drift, and its guests, are left out."""
+
+    rows: Tensor
+
+    def __init__(self, name: str, part: Part) -> None:
         super().__init__()
-        self.prior, self.sizes, self.baseline_prior = (
-            prior,
-            np.array(state.sizes, dtype=np.float64),
-            state.baseline_prior,
-        )
-        self.register_buffer("labels", state.labels)
+        state, self.name, self.baseline_prior = part.state, name, part.state.baseline_prior
+        self.register_buffer("rows", part.rows.clone())
         self.baseline = Gaussian(state.neurons.baseline, state.neurons.baseline_variance)
         self.dispersion = None if state.neurons.dispersion is None else Positive(state.neurons.dispersion)
         self.terms: Any = nn.ModuleDict(
-            {name: _Terms(name, terms, len(state.labels)) for name, terms in self.parts(state).items()}
-        )
-        self.encoder = Encoder()
-
-    @staticmethod
-    def parts(state: State) -> dict[str, tuple[Term, ...]]:
-        """The terms that have anything to learn."""
-        shared: dict[str, tuple[Term, ...]] = {} if state.shared is None else {"shared": (state.shared,)}
-        return (
-            shared
-            if shared and not any(term.process.size for term in state.clusters)
-            else shared | {"clusters": state.clusters}
+            {kind: _Terms(f"{name}_{kind}", terms, len(part.rows)) for kind, terms in term_sets(state).items()}
         )
 
-    def encode(self, window: Window) -> dict[str, Potentials]:
+    def narrowed(self, window: Window) -> Window:
+        observed = None if window.observed is None else window.observed[self.rows]
+        return window._replace(counts=window.counts[self.rows], observed=observed)
+
+    def encode(self, encoder: Encoder, window: Window) -> dict[str, Potentials]:
+        """For a window of the part's own rows."""
         offset = self.baseline.mean.detach().float()[:, None]
         for terms in (terms for terms in self.terms.values() if terms.known):
             offset = offset + terms.loadings.mean[:, : terms.known].detach().float() @ window.covariates.T
         dispersion = None if self.dispersion is None else self.dispersion().detach().float()
-        return dict(
-            zip(
-                self.terms,
-                self.encoder(window, offset, dispersion, [terms.bank() for terms in self.terms.values()]),
-                strict=True,
-            )
-        )
+        potentials = encoder(window, offset, dispersion, [terms.bank() for terms in self.terms.values()])
+        return dict(zip(self.terms, potentials, strict=True))
 
     def model(self, window: Window, scale: float) -> None:
-        log_weights = partition_model(self.prior, self.sizes, self.labels.device)
-        pyro.sample(
-            "labels", dist.Categorical(logits=log_weights).expand(self.labels.shape).to_event(), obs=self.labels
-        )
         prior = dist.Normal(torch.full_like(self.baseline.mean, self.baseline_prior), BASELINE_SD).to_event()
-        log_rate = pyro.sample("baseline", prior).float()[:, None] + sum(
-            terms.model(window, scale) for terms in self.terms.values()
-        )
-        counts = count_distribution(
-            log_rate.clamp(max=15), None if self.dispersion is None else self.dispersion().float()[:, None]
-        )
+        baseline = pyro.sample(f"{self.name}_baseline", prior).float()[:, None]
+        log_rate = baseline + sum(terms.model(window, scale) for terms in self.terms.values())
+        dispersion = None if self.dispersion is None else self.dispersion().float()[:, None]
+        counts = count_distribution(log_rate.clamp(max=15), dispersion)
         with pyro.poutine.scale(scale=scale):
-            pyro.sample(
-                "counts",
-                counts.mask(True if window.observed is None else window.observed > 0).to_event(2),
-                obs=window.counts,
-            )
+            seen = True if window.observed is None else window.observed > 0
+            pyro.sample(f"{self.name}_counts", counts.mask(seen).to_event(2), obs=window.counts)
 
-    def guide(self, window: Window, scale: float) -> None:
-        partition_guide(self.prior, self.sizes, self.labels.device)
-        pyro.sample("baseline", self.baseline())
-        for name, potentials in self.encode(window).items():
-            self.terms[name].guide(window, scale, potentials)
+    def guide(self, encoder: Encoder, window: Window, scale: float) -> None:
+        pyro.sample(f"{self.name}_baseline", self.baseline())
+        for kind, potentials in self.encode(encoder, window).items():
+            self.terms[kind].guide(window, scale, potentials)
 
     def export(self, state: State) -> State:
         """The state that this module was made from, with the parameters that it has learned."""
-        parts = {name: self.terms[name].export(terms) for name, terms in self.parts(state).items()}
-        neurons = Neurons(
-            self.baseline.mean.clone(), self.baseline.spread(), None if self.dispersion is None else self.dispersion()
+        sets = {kind: self.terms[kind].export(terms) for kind, terms in term_sets(state).items()}
+        neurons = state.neurons._replace(
+            baseline=self.baseline.mean.clone(),
+            baseline_variance=self.baseline.spread(),
+            dispersion=None if self.dispersion is None else self.dispersion(),
         )
-        return state._replace(
-            neurons=neurons, clusters=parts.get("clusters", state.clusters), shared=parts.get("shared", (None,))[0]
+        shared = sets["shared"][0] if "shared" in sets else None
+        return state._replace(neurons=neurons, clusters=sets.get("clusters", state.clusters), shared=shared)
+
+
+class AmortizedPair(nn.Module):
+    """``model`` and ``guide`` take a window, and the factor by which the whole recording is longer.
+
+    One encoder serves all the parts that have latents. The others have nothing for it to learn.
+    """
+
+    labels: Tensor
+
+    def __init__(self, parts: Sequence[Part], prior: _Prior) -> None:
+        super().__init__()
+        self.prior = prior
+        self.register_buffer("labels", labels_of(parts))
+        self.parts: Any = nn.ModuleDict(
+            {
+                str(number): PartPair(f"part_{number}", part)
+                for number, part in enumerate(parts)
+                if part.state.has_latents
+            }
         )
+        self.encoder = Encoder()
+
+    def model(self, window: Window, scale: float) -> None:
+        labels_model(self.prior, self.labels)
+        for part in self.parts.values():
+            part.model(part.narrowed(window), scale)
+
+    def guide(self, window: Window, scale: float) -> None:
+        labels_guide(self.prior, self.labels)
+        for part in self.parts.values():
+            part.guide(self.encoder, part.narrowed(window), scale)
+
+    def export(self, number: int, state: State) -> State:
+        return self.parts[str(number)].export(state) if str(number) in self.parts else state

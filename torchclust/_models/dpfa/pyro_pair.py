@@ -2,19 +2,31 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from typing import Any
 
-import numpy as np
 import pyro
 import pyro.distributions as dist
 import torch
 from torch import Tensor, nn
 
 from torchclust._data.counts import Counts
-from torchclust._models.dpfa.state import BASELINE_SD, State, Term, occam_cost
+from torchclust._models.dpfa import rules
+from torchclust._models.dpfa.state import (
+    BASELINE_SD,
+    Own,
+    Part,
+    Term,
+    gathered,
+    labels_of,
+    log_prior_of_guests,
+    occam_cost,
+)
 from torchclust._models.parameters import FreePotentials, Gaussian, Pair, Positive, Stationary
-from torchclust._models.partition import partition_guide, partition_model
+from torchclust._models.partition import labels_guide, labels_model
 from torchclust.priors import _Prior
+
+_POISSON_DISPERSION = 1e-7  # stands for the Poisson in the parts that have it, where others are overdispersed
 
 
 def count_distribution(log_rate: Tensor, dispersion: Tensor | None) -> dist.Distribution:
@@ -25,12 +37,14 @@ def count_distribution(log_rate: Tensor, dispersion: Tensor | None) -> dist.Dist
 
 
 class _TermPair(nn.Module):
-    """The latents and the free loadings of one term."""
+    """The latents and the free loadings of one term. ``rows`` are the recording's."""
 
-    def __init__(self, name: str, term: Term) -> None:
+    rows: Tensor
+
+    def __init__(self, name: str, term: Term, rows: Tensor) -> None:
         super().__init__()
         self.name, self.pinned, self.known = name, int((term.prior_sd == 0).sum()), term.n_known
-        self.register_buffer("rows", term.rows.clone())
+        self.register_buffer("rows", rows[term.rows])
         free = slice(self.pinned, None)
         self.loadings = (
             Gaussian(term.loadings[:, free], term.covariance[:, free, free]) if len(term.prior_sd[free]) else None
@@ -38,14 +52,19 @@ class _TermPair(nn.Module):
         self.dynamics = Stationary(term.process.kernel, term.process.matern) if term.process.size else None
         self.potentials = FreePotentials(term.process.potentials) if term.process.size else None
 
-    def model(self, first: Tensor, covariates: Tensor, mean: Tensor | float = 0.0, sd: Tensor | float = 1.0) -> Tensor:
-        """Return the term's (neurons, bins) part of the log rates."""
+    def loading_prior(self) -> tuple[Tensor | float, Tensor | float]:
+        """The mean and the standard deviation."""
+        return 0.0, 1.0
+
+    def model(self, first: Tensor, covariates: Tensor) -> Tensor:
+        """Return the term's (rows, bins) part of the log rates."""
         regressors = covariates[:, : self.known]
         if self.dynamics is not None:
             latents = pyro.sample(f"{self.name}_latents", self.dynamics(first))[0, :, : self.dynamics.size]
             regressors = torch.cat([regressors, latents], 1)
-        loadings = regressors.new_ones(len(self.rows), self.pinned)  # type: ignore[arg-type]
+        loadings = regressors.new_ones(len(self.rows), self.pinned)
         if self.loadings is not None:
+            mean, sd = self.loading_prior()
             prior = dist.Normal(torch.zeros_like(self.loadings.mean) + mean, sd).to_event()
             loadings = torch.cat([loadings, pyro.sample(f"{self.name}_loadings", prior)], 1)
         return loadings @ regressors.T
@@ -57,6 +76,74 @@ class _TermPair(nn.Module):
             pyro.sample(f"{self.name}_loadings", self.loadings())
 
 
+class _GradedPair(_TermPair):
+    """Shared factors on which a neuron's loading is its gain times ``N(its population's centre, spread**2)``.
+
+    An independent neuron's centre is zero.
+    """
+
+    labels: Tensor
+
+    def __init__(self, suffix: str, part: Part) -> None:
+        shared, tie = part.state.shared, part.state.coupling
+        assert shared is not None and tie is not None
+        super().__init__(f"shared{suffix}", shared, part.rows)
+        self.centres_name = f"centres{suffix}"
+        self.register_buffer("labels", part.state.labels)
+        self.centres, self.reach = Gaussian(tie.centre, tie.centre_variance), Positive(tie.reach)
+        self.spread = Positive(shared.prior_sd[shared.n_known :])
+        self.gains = None if shared.gains is None else Positive(shared.gains[:, None])
+
+    def loading_prior(self) -> tuple[Tensor, Tensor]:
+        prior = dist.Normal(torch.zeros_like(self.centres.mean), self.reach()).to_event()
+        pad, gains = nn.functional.pad, 1.0 if self.gains is None else self.gains()
+        centres = pad(pyro.sample(self.centres_name, prior), (0, 0, 0, 1))[self.labels]
+        return pad(gains * centres, (self.known, 0)), pad(gains * self.spread(), (self.known, 0), value=1.0)
+
+    def guide(self, first: Tensor) -> None:
+        pyro.sample(self.centres_name, self.centres())
+        super().guide(first)
+
+
+class _OwnPair(nn.Module):
+    """The bursts or the drift of some neurons, which run on through the gaps between trials."""
+
+    rows: Tensor
+    segment: Tensor
+    start: Tensor
+
+    def __init__(self, name: str, own: Own, rows: Tensor) -> None:
+        super().__init__()
+        self.name = name
+        self.dynamics, self.potentials = Stationary(own.process.kernel, False), FreePotentials(own.process.potentials)
+        self.register_buffer("rows", rows[own.has])
+        self.register_buffer("segment", own.segment.clone())
+        self.register_buffer("start", torch.arange(own.process.mean.shape[1], device=rows.device) == 0)
+
+    def model(self, first: Tensor, covariates: Tensor) -> Tensor:
+        return pyro.sample(self.name, self.dynamics(self.start))[:, self.segment, 0]
+
+    def guide(self, first: Tensor) -> None:
+        pyro.sample(self.name, self.dynamics(self.start, self.potentials()))
+
+
+def _summands(parts: Sequence[Part], names: Sequence[int]) -> list[nn.Module]:
+    """All that is added to the baselines. ``names`` holds the label of each population, in the order of the parts."""
+    result: list[nn.Module] = []
+    unused = iter(names)
+    for number, (rows, state) in enumerate(parts):
+        suffix = f"_{number}" if number else ""
+        result += [_TermPair(f"cluster_{next(unused)}", term, rows) for term in state.clusters]
+        if state.coupling is not None:
+            result.append(_GradedPair(suffix, parts[number]))
+        elif state.shared is not None:
+            result.append(_TermPair(f"shared{suffix}", state.shared, rows))
+        for name, own in (("bursts", state.neurons.bursts), ("drift", state.drift)):
+            if own is not None and own.has.any():
+                result.append(_OwnPair(name + suffix, own, rows))
+    return result
+
+
 class MixDPFAPair(Pair):
     """``model`` and ``guide`` hold all their parameters in this module.
 
@@ -66,65 +153,41 @@ class MixDPFAPair(Pair):
 
     covariates: Tensor
     labels: Tensor
-    segment: Tensor
 
-    def __init__(self, state: State, data: Counts, prior: _Prior) -> None:
+    def __init__(self, parts: Sequence[Part], names: Sequence[int], data: Counts, prior: _Prior) -> None:
         super().__init__()
         self.hold(data)
         self.register_buffer("covariates", data.covariates.double())
-        self.register_buffer("labels", state.labels)
-        self.prior, self.sizes = prior, np.array(state.sizes, dtype=np.float64)
-        self.baseline_prior, self.occam_cost = state.baseline_prior, occam_cost(state)
-        self.baseline = Gaussian(state.neurons.baseline, state.neurons.baseline_variance)
-        self.dispersion = None if state.neurons.dispersion is None else Positive(state.neurons.dispersion)
-        self.clusters: Any = nn.ModuleList(_TermPair(f"cluster_{k}", term) for k, term in enumerate(state.clusters))
-        self.shared = state.shared and _TermPair("shared", state.shared)
-        self.centres = state.coupling and Gaussian(state.coupling.centre, state.coupling.centre_variance)
-        if state.coupling is not None and state.shared is not None:
-            self.reach, self.spread = (
-                Positive(state.coupling.reach),
-                Positive(state.shared.prior_sd[state.shared.n_known :]),
-            )
-        self.drift = state.drift and Stationary(state.drift.process.kernel, matern=False)
-        if state.drift is not None:
-            self.drift_potentials = FreePotentials(state.drift.process.potentials)
-            self.register_buffer("segment", state.drift.segment.clone())
-
-    def _drift_start(self) -> Tensor:
-        return torch.arange(self.drift_potentials.shift.shape[1], device=self.first.device) == 0
+        self.register_buffer("labels", labels_of(parts))
+        states = [part.state for part in parts]
+        self.prior, self.baseline_prior = prior, states[0].baseline_prior
+        bursting = sum(int(state.neurons.bursts.has.sum()) for state in states if state.neurons.bursts is not None)
+        self.occam_cost = sum(map(occam_cost, states)) + rules.BURST_COST * bursting
+        self.log_prior_of_guests = sum(map(log_prior_of_guests, states))
+        self.baseline = Gaussian(
+            gathered(parts, lambda state: state.neurons.baseline),
+            gathered(parts, lambda state: state.neurons.baseline_variance),
+        )
+        dispersion = gathered(parts, lambda state: state.neurons.alpha)
+        self.dispersion = Positive(dispersion.clamp(min=_POISSON_DISPERSION)) if dispersion.any() else None
+        self.summands: Any = nn.ModuleList(_summands(parts, names))
 
     def model(self, observe: bool = True) -> Tensor:
         """Return the counts; with ``observe=False`` they are drawn, as ``Predictive`` needs."""
-        log_weights = partition_model(self.prior, self.sizes, self.first.device)
-        pyro.sample(
-            "labels", dist.Categorical(logits=log_weights).expand(self.labels.shape).to_event(), obs=self.labels
-        )
+        labels_model(self.prior, self.labels)
+        pyro.factor("guests", self.counts.new_tensor(self.log_prior_of_guests))
         pyro.factor("point_estimates", self.counts.new_tensor(-self.occam_cost))
         baseline = pyro.sample(
             "baseline", dist.Normal(torch.full_like(self.baseline.mean, self.baseline_prior), BASELINE_SD).to_event()
         )
         log_rate = baseline[:, None].expand_as(self.counts)
-        for cluster in self.clusters:
-            log_rate = log_rate.index_add(0, cluster.rows, cluster.model(self.first, self.covariates))
-        if self.shared is not None and self.centres is not None:
-            centres = pyro.sample("centres", dist.Normal(torch.zeros_like(self.centres.mean), self.reach()).to_event())
-            pad, known = nn.functional.pad, (self.shared.known, 0)
-            log_rate = log_rate + self.shared.model(
-                self.first, self.covariates, pad(centres[self.labels], known), pad(self.spread(), known, value=1.0)
-            )
-        elif self.shared is not None:
-            log_rate = log_rate + self.shared.model(self.first, self.covariates)
-        if self.drift is not None:
-            log_rate = log_rate + pyro.sample("drift", self.drift(self._drift_start()))[:, self.segment, 0]
+        for summand in self.summands:
+            log_rate = log_rate.index_add(0, summand.rows, summand.model(self.first, self.covariates))
         counts = count_distribution(log_rate, None if self.dispersion is None else self.dispersion()[:, None])
         return pyro.sample("counts", counts.mask(self.observed).to_event(2), obs=self.counts if observe else None)
 
     def guide(self, observe: bool = True) -> None:
-        partition_guide(self.prior, self.sizes, self.first.device)
+        labels_guide(self.prior, self.labels)
         pyro.sample("baseline", self.baseline())
-        for term in (*self.clusters, *([self.shared] if self.shared is not None else [])):
-            term.guide(self.first)
-        if self.centres is not None:
-            pyro.sample("centres", self.centres())
-        if self.drift is not None:
-            pyro.sample("drift", self.drift(self._drift_start(), self.drift_potentials()))
+        for summand in self.summands:
+            summand.guide(self.first)

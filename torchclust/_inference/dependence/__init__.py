@@ -1,0 +1,1 @@
+"""Which neurons depend on each other at all, judged against shifts in time."""

@@ -1,0 +1,195 @@
+"""Blocks: sets of neurons that depend on each other, and on no neuron outside.
+
+Groups are grown from single neurons, each neuron then goes where its evidence is best, and the groups that cannot pay
+for their place in the partition are dissolved. That last step is the veto, which the populations face again at the end.
+"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+from scipy.sparse.csgraph import connected_components
+from scipy.special import gammaln, log_expit, log_softmax, logsumexp, softmax
+
+from torchclust._inference.dependence.evidence import Evidence, Groups, LeftOut
+from torchclust._models.dpfa import rules
+from torchclust.priors import _Prior
+
+_MOST_ROUNDS = 10
+DEBUG = []
+
+_Linker = Callable[[np.ndarray, np.ndarray], np.ndarray]  # from groups' evidence and sizes, which to join to the best
+
+
+class Blocks(NamedTuple):
+    labels: np.ndarray  # (neurons,): the most probable block, or -1
+    evidence: np.ndarray  # (neurons, blocks), each neuron left out of its own
+
+    @property
+    def log_posterior(self) -> np.ndarray:
+        """(neurons, blocks + 1) log probabilities. The last column, which the label -1 indexes, is independence."""
+        return log_softmax(np.column_stack([log_odds(self.evidence), np.zeros(len(self.labels))]), axis=1)
+
+    @property
+    def clear(self) -> np.ndarray:
+        """The labels, but -1 for the neurons that show no sign of their own, or whose block is in doubt."""
+        if not self.evidence.size:
+            return self.labels
+        neurons = np.arange(len(self.labels))
+        own, share = self.evidence[neurons, self.labels], np.bincount(self.labels + 1)[self.labels + 1] / len(neurons)
+        probable = self.log_posterior[neurons, self.labels] > log_expit(rules.CLEAR)
+        return np.where((probable & (own > 0)) | (own + np.log(share) > rules.CLEAR), self.labels, -1)
+
+    @property
+    def allowed(self) -> np.ndarray:
+        """(neurons, blocks + 1) the places that are not ruled out, with independence last."""
+        table = self.log_posterior
+        allowed = table > table.max(1, keepdims=True) - rules.RULED_OUT
+        if self.evidence.size:
+            linked = _bridges(self.evidence, grouped(self.labels)) > rules.OPEN
+            np.fill_diagonal(linked, True)
+            allowed[self.labels >= 0, :-1] |= linked[self.labels[self.labels >= 0]]
+        return allowed
+
+
+def _bridges(evidence: np.ndarray, groups: Groups) -> np.ndarray:
+    """The (groups, groups) evidence that some member of either depends on the other."""
+    table = np.stack([logsumexp(evidence[rows], axis=0) - math.log(len(rows)) for rows in groups])
+    return np.logaddexp(table, table.T) - math.log(2)
+
+
+def grouped(labels: np.ndarray) -> Groups:
+    """The rows of each label from zero up that has more than one."""
+    groups = [np.flatnonzero(labels == label) for label in np.unique(labels[labels >= 0])]
+    return [rows for rows in groups if len(rows) > 1]
+
+
+def labelled(groups: Groups, neurons: int) -> np.ndarray:
+    labels = np.full(neurons, -1)
+    for label, rows in enumerate(groups):
+        labels[rows] = label
+    return labels
+
+
+def log_odds(evidence: np.ndarray) -> np.ndarray:
+    """Add the prior odds of each group against independence, whose shares are estimated by EM."""
+    table = np.column_stack([np.zeros(len(evidence)), evidence])
+    log_share = np.zeros(table.shape[1])
+    for _ in range(30):
+        log_share = np.log(softmax(table + log_share, axis=1).sum(0) + 1)
+    return evidence + log_share[1:] - log_share[0]
+
+
+def _mutual(table: np.ndarray, sizes: np.ndarray) -> np.ndarray:
+    """Groups that are each other's best partner, on any evidence. Larger ones need more, as a mistake costs more."""
+    best = table.argmax(1)
+    return (best[best] == np.arange(len(best))) & (table.max(1) > 2 * np.log(np.minimum(sizes, sizes[best])))
+
+
+def _fragments(table: np.ndarray, sizes: np.ndarray) -> np.ndarray:
+    """Groups whose evidence for their best partner would place a neuron there, as many times as they are large."""
+    best = table.argmax(1)
+    return table.max(1) + np.log(sizes[best] / sizes.sum() / sizes) > rules.LINKED
+
+
+def beyond_chance(table: np.ndarray) -> np.ndarray:
+    """Which entries of (groups, groups) evidence the best of all pairs would hardly reach by chance."""
+    return table > math.log(max(math.comb(len(table), 2), 1)) + rules.SURE
+
+
+def _united(groups: Groups, links: np.ndarray) -> Groups:
+    count, parts = connected_components(links, directed=False)
+    return [np.sort(np.concatenate([groups[k] for k in np.flatnonzero(parts == part)])) for part in range(count)]
+
+
+def _joined(evidence: Evidence, groups: Groups, weaker: _Linker) -> Groups:
+    """Join all groups whose evidence is beyond chance; failing that, some by a weaker rule."""
+    for _ in range(_MOST_ROUNDS):
+        if len(groups) < 2:
+            break
+        table = evidence.between(groups)
+        links = beyond_chance(table)
+        if not links.any():
+            chosen = weaker(table, np.array([len(rows) for rows in groups]))
+            links[chosen, table.argmax(1)[chosen]] = True
+        if not links.any():
+            break
+        groups = _united(groups, links)
+    return [rows for rows in groups if len(rows) > 1]
+
+
+def _linked(evidence: Evidence, groups: Groups) -> Groups:
+    """Join groups that depend on each other, be it only through some neurons that follow both."""
+    bridged = _united(groups, beyond_chance(_bridges(evidence.left_out(groups).evidence, groups)))
+    return _joined(evidence, bridged, _fragments)
+
+
+def _reassigned(table: np.ndarray) -> Groups:
+    odds = log_odds(table)
+    return grouped(np.where(logsumexp(odds, axis=1) > 0, odds.argmax(1), -1))
+
+
+def worth(groups: Groups, found: LeftOut) -> np.ndarray:
+    """Each group's evidence against chance. A member counts for no more than the exact test grants it.
+
+    Among n members there are only n - 1 coincidences.
+    """
+    totals = [
+        np.minimum(found.evidence[rows, number] + rules.ALLOW, found.surprise[rows] - rules.RANKOFF).sum()
+        * (1 - 1 / len(rows))
+        for number, rows in enumerate(groups)
+    ]
+    return np.array(totals)
+
+
+def standing(groups: Groups, found: LeftOut, prior: _Prior, proposed: bool) -> np.ndarray:
+    """The indices of the groups that chance does not explain.
+
+    A group stands by itself if its evidence outweighs the number of ways to choose its members from the neurons that
+    no such group has taken. The fainter ones stand or fall together, as a partition of those neurons: their evidence
+    has to reach a share of what the prior charges for it. A group that correlations alone have ``proposed`` has picked
+    up chance members, and takes only those that show evidence.
+    """
+    values, sizes = worth(groups, found), np.array([len(rows) for rows in groups])
+    shown = np.array([(found.evidence[rows, k] > rules.LINKED).sum() for k, rows in enumerate(groups)])
+    firm, free = np.zeros(len(groups), bool), len(found.surprise)
+    while (new := ~firm & (values > _log_choices(free, sizes) + rules.SURE)).any():
+        firm |= new
+        free -= (shown if proposed else sizes)[new].sum()
+    for faint in (~firm, ~firm & (values > 0)):
+        rest = free - sizes[faint].sum()
+        charge = _log_choices(free, rest) - prior.log_prob(sizes[faint])
+        DEBUG.append(
+            (
+                int(sizes[firm].sum()),
+                int(sizes[faint].sum()),
+                round(float((values[faint].sum() - rules.SURE) / max(charge, 1)), 2),
+            )
+        )
+        if values[faint].sum() > (rules.KAPPA if proposed else rules.KAPPA2) * charge + rules.SURE * (
+            proposed or not firm.any()
+        ):
+            return np.flatnonzero(firm | faint)
+    return np.flatnonzero(firm)
+
+
+def _log_choices(items: int, chosen: np.ndarray | int) -> np.ndarray:
+    return gammaln(items + 1) - gammaln(chosen + 1) - gammaln(np.maximum(items - chosen, 0) + 1)
+
+
+def find(evidence: Evidence, prior: _Prior) -> Blocks:
+    """Propose blocks, for the bound to examine."""
+    neurons = evidence.n_neurons
+    groups = _joined(evidence, list(np.arange(neurons)[:, None]), _mutual)
+    for _ in range(2):
+        groups = _reassigned(evidence.left_out(groups).evidence) if groups else []
+    if groups:
+        groups = [groups[k] for k in standing(groups, evidence.left_out(groups), prior, proposed=True)]
+    groups = _reassigned(evidence.left_out(_linked(evidence, groups)).evidence) if groups else []
+    if not groups:
+        return Blocks(np.full(neurons, -1), np.zeros((neurons, 0)))
+    groups = _linked(evidence, groups)
+    return Blocks(labelled(groups, neurons), evidence.left_out(groups).evidence)

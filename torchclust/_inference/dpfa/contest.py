@@ -1,0 +1,120 @@
+"""Whether a block's populations are separate or graded."""
+
+from __future__ import annotations
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+import torch
+
+from torchclust import _summaries as summaries
+from torchclust._data.counts import Counts
+from torchclust._inference.dpfa import dense, directions, graded, proposals, whole
+from torchclust._inference.dpfa.fitting import Fitter
+from torchclust._inference.dpfa.scope import Scope
+from torchclust._inference.dpfa.search import Search
+from torchclust._inference.dpfa.separate import Separate, Standing
+from torchclust._inference.dpfa.settings import Settings
+from torchclust._models.dpfa import rules
+from torchclust._models.dpfa.state import State, Term
+
+LOG = []
+
+
+class Graded(NamedTuple):
+    state: State
+    membership: np.ndarray  # (neurons in clusters, clusters)
+    rule: str  # the one that set their number
+
+
+def first_guess(search: Separate, unclustered: State) -> np.ndarray:
+    """Separate populations, read off a fit of shared factors alone."""
+    settings = search.settings
+    if settings.frozen and settings.start is not None:
+        return settings.start
+    rank = unclustered.n_shared if settings.n_shared is None else 0
+    labels = proposals.first_guess(whole.smooth_signal(search.data, unclustered), rank)
+    while settings.prior.log_prob(np.bincount(labels := summaries.by_size(labels))) == -math.inf:
+        labels = np.minimum(labels, labels.max() - 1)  # more clusters than the prior allows: join the smallest
+    return labels
+
+
+def hides_structure(cluster: Term, rng: np.random.Generator) -> bool:
+    """One population with factors can mimic any graded ones, but does not explain why its loadings lie in groups."""
+    if len(cluster.rows) < rules.FEWEST_GRADED or cluster.process.size < 2:
+        return False
+    power, axes = torch.linalg.eigh(cluster.process.mean[0].T.cov())
+    basis = axes * power.clamp(min=0).sqrt()
+    mean, covariance = cluster.loadings @ basis, basis.T @ cluster.covariance @ basis
+    return graded.is_structured(mean.cpu().numpy(), covariance.cpu().numpy(), rng)
+
+
+def _separate_if_better(
+    search: Separate, unclustered: State, rival: Standing, rng: np.random.Generator
+) -> Standing | None:
+    """A first guess at separate populations, unless the graded rival stands against it."""
+    settings, neurons, bar = search.settings, search.data.n_neurons, search.score(rival)
+    is_cut = len(rival.state.clusters) > 1
+    if not is_cut:
+        one = search.polished(search.start(unclustered, np.zeros(neurons, np.int64)))
+        LOG.append(("one", round((search.score(one) - bar) / neurons, 1)))
+        if search.score(one) > bar:
+            return one
+    labels = first_guess(search, unclustered)
+    if labels.max() == 0 and not settings.frozen:
+        return None
+    standing = search.start(unclustered, labels)
+    standing = (
+        search.with_more_shared(standing) if search.score(standing) < bar + rules.CLEAR_LEAD * neurons else standing
+    )
+    lead = (search.score(standing) - bar) / neurons
+    paths = [cluster.process.mean[0] for cluster in standing.state.clusters]
+    LOG.append(
+        (len(paths), standing.state.n_shared, round(lead, 1), proposals.step_together(paths, search.data.first, rng))
+    )
+    if settings.frozen:
+        return standing if lead > 0 else None
+    largest = max(standing.state.clusters, key=lambda cluster: len(cluster.rows))
+    if lead < -rules.FIRST_GUESS_ALLOWANCE or (
+        is_cut and 2 * len(largest.rows) > neurons and hides_structure(largest, rng)
+    ):
+        return None
+    return standing if lead > rules.CLEAR_LEAD or not proposals.step_together(paths, search.data.first, rng) else None
+
+
+def _with_private_latents(data: Counts, state: State, settings: Settings, scope: Scope) -> State:
+    fitter, pieces = Fitter(data, state, settings), Search(data, state, settings, scope).pieces
+    return whole.with_clusters(state, [fitter.with_private_latents(piece) for piece in pieces])
+
+
+def decide(
+    data: Counts, blank: State, clear: np.ndarray, settings: Settings, scope: Scope, rng: np.random.Generator
+) -> Graded | Standing:
+    """Return the graded populations, or else a start for the search for separate ones.
+
+    All neurons may load on the factors, but a graded population takes only those that are ``clear`` members.
+    """
+    unclustered, search = dense.fit(data, blank, settings), Separate(data, settings, scope, rng)
+    if not unclustered.n_shared:
+        return search.start(unclustered, first_guess(search, unclustered))
+    found = directions.loadings(data, unclustered)
+    given, members = settings.start if settings.frozen else None, found.take(np.flatnonzero(clear))
+    labels, rule = graded.cut(found, clear, settings, None, rng) if given is None else graded.Cut(given, "given labels")
+    state, membership = graded.fit(data, unclustered, members, labels, clear, settings)
+    LOG.append(
+        (
+            data.n_neurons,
+            unclustered.n_shared,
+            rule,
+            len(state.sizes),
+            round((whole.bound(data, state) - whole.bound(data, unclustered)) / data.n_neurons, 1),
+        )
+    )
+    standing = _separate_if_better(search, unclustered, Standing(state, whole.bound(data, state)), rng)
+    if standing is not None:
+        return standing
+    if settings.n_clusters not in (None, len(state.clusters)):
+        labels, rule = graded.cut(found, clear, settings, settings.n_clusters, rng)
+        state, membership = graded.fit(data, unclustered, members, labels, clear, settings)
+    return Graded(_with_private_latents(data, state, settings, scope), membership, rule)

@@ -1,0 +1,50 @@
+"""Neurons that take part in more than one separate population. A regression proposes them, and the bound decides."""
+
+from __future__ import annotations
+
+import torch
+from torch import Tensor
+
+from torchclust._data.counts import Counts
+from torchclust._inference.dpfa import ascent, building, bursts, courses, whole
+from torchclust._inference.dpfa.settings import Settings
+from torchclust._models.dpfa.state import State, Term
+
+
+def _hosting(cluster: Term, rows: Tensor, weights: Tensor) -> Term:
+    """Add guests, who start out as the average resident does, times their weights on its factors."""
+    typical = cluster.loadings.mean(0)
+    loadings = torch.where(cluster.prior_sd > 0, weights[:, None] * typical, typical)
+    guests = cluster.take(torch.zeros_like(rows))
+    return cluster._replace(
+        rows=torch.cat([cluster.rows, rows]),
+        loadings=torch.cat([cluster.loadings, loadings]),
+        covariance=torch.cat([cluster.covariance, guests.covariance]),
+        prior_mean=torch.cat([cluster.prior_mean, guests.prior_mean]),
+        guests=len(rows),
+    )
+
+
+def _pruned(data: Counts, state: State, label: int) -> State:
+    """A cluster may have spent a factor on what its members now get as guests elsewhere."""
+    term, view = state.clusters[label], whole.cluster_view(data, state, label)
+    piece = bursts.renewed(view, ascent.measure(view, term, state.neurons.take(term.rows)))
+    piece = building.prune(view, piece, whole.tolerance(data, len(term.rows)))
+    return whole.with_cluster(state, label, piece._replace(term=piece.term._replace(guests=term.guests)))
+
+
+def admitted(data: Counts, state: State, settings: Settings, dependent: Tensor) -> State:
+    """The state with guests, if they raise its bound. Only (neurons, clusters) pairs that are ``dependent`` can be."""
+    proposed = dependent & (state.labels[:, None] != torch.arange(len(state.clusters), device=dependent.device))
+    if not proposed.any() or not (proposed := proposed & (courses.second_memberships(data, state) > 0)).any():
+        return state
+    clusters = []
+    for cluster, wanted in zip(state.clusters, proposed.T, strict=True):
+        rows = wanted.nonzero()[:, 0]
+        clusters.append(_hosting(cluster, rows, torch.full_like(rows, 0.5, dtype=torch.float64)))
+    trial = whole.converge(data, state._replace(clusters=tuple(clusters)), 3)[0]
+    if settings.latent_dim is None:
+        for label in state.labels[proposed.any(1)].unique().tolist():
+            trial = _pruned(data, trial, label)
+    trial, bound = whole.converge(data, trial, 4)
+    return trial if bound > whole.bound(data, state) else state

@@ -1,0 +1,98 @@
+"""The first stage of a fit: from the blocks that correlations propose to a plan for the others."""
+
+from __future__ import annotations
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+import torch
+from scipy.sparse.csgraph import connected_components
+from torch import Tensor
+
+from torchclust import _summaries as summaries
+from torchclust._data.counts import Counts
+from torchclust._inference.dependence import blocks, scales
+from torchclust._inference.dependence.blocks import Blocks
+from torchclust._inference.dependence.evidence import Evidence
+from torchclust._inference.dpfa import ascent, dense, excerpt, whole
+from torchclust._inference.dpfa.settings import Settings
+from torchclust._inference.dpfa.view import View
+from torchclust._models.dpfa import rules
+from torchclust._models.dpfa.state import State
+from torchclust.priors import MFM
+
+
+class Plan(NamedTuple):
+    blocks: Blocks
+    proposal: np.ndarray  # labels, with -1 for the neurons that no population may have
+    contested: tuple[np.ndarray, ...]  # the rows of each block that may be graded
+    excerpt: np.ndarray  # positions of the bins to search
+
+
+def blank(data: Counts, settings: Settings) -> tuple[State, Tensor]:
+    """Every neuron at its mean rate, but for the covariates; and each one's bound."""
+    state = whole.blank(data, settings.overdispersed is not False, settings.drift is not False)
+    if data.covariates.shape[1]:
+        nothing = data.covariates.new_zeros(data.n_neurons, data.n_bins)
+        state = whole.sweep(data, dense.with_factors(data, state, nothing, 0, settings.matern), 8)
+    view = View(data, state, "shared")
+    return state, ascent.bounds_given_latents(view, state.shared or whole.bare_term(data, view.rows), state.neurons)
+
+
+def evidence(data: Counts, settings: Settings) -> Evidence:
+    """Correlations are taken after the covariates, so that following the same one is no dependence."""
+    baselines, weights = data.log_mean, data.log_mean.new_zeros(data.n_neurons, 0)
+    if data.covariates.shape[1]:
+        state = blank(excerpt.even(data), settings)[0]
+        assert state.shared is not None
+        baselines, weights = state.neurons.baseline, state.shared.loadings
+
+    def expected(part: Counts, span: slice) -> Tensor:
+        if not weights.shape[1]:
+            return baselines.float().exp()[:, None].expand(-1, span.stop - span.start)
+        return torch.addmm(baselines.float()[:, None], weights.float(), part.covariates[span].T).clamp(max=20).exp()
+
+    return Evidence(scales.all_scales(data, expected))
+
+
+def plan(data: Counts, found: Evidence, settings: Settings) -> Plan:
+    """Blocks come apart unless the user's options tie them together."""
+    neurons = data.n_neurons
+    bounded = settings.prior.log_prob([1] * neurons) == -math.inf
+    screened = blocks.find(found, MFM() if bounded else settings.prior)
+    groups = blocks.grouped(screened.labels)
+    positions = excerpt.with_events(data, groups, found.left_out(groups) if groups else None)
+    proposal = screened.labels
+    clear = screened.clear >= 0
+    contested = groups
+    if settings.frozen and settings.start is not None:
+        proposal = settings.start
+    elif settings.places_all:
+        proposal = np.maximum(proposal, 0)
+    too_many = settings.prior.log_prob(np.bincount(proposal[proposal >= 0])) == -math.inf
+    while settings.prior.log_prob(np.bincount(proposal[proposal >= 0])) == -math.inf:
+        proposal = np.minimum(proposal, proposal.max() - 1)
+    if settings.places_all or settings.n_shared or too_many:  # then all that are placed at all form one block
+        contested = [np.flatnonzero(proposal >= 0)]
+        screened = Blocks(np.minimum(proposal, 0), screened.evidence.max(1, initial=-1.0, keepdims=True))
+        clear = settings.places_all | (screened.clear >= 0)
+    fewest = rules.FEWEST_GRADED if settings.n_shared != 0 else math.inf
+    return Plan(screened, proposal, tuple(rows for rows in contested if clear[rows].sum() >= fewest), positions)
+
+
+def within_blocks(start: np.ndarray, block: np.ndarray, proposal: np.ndarray) -> np.ndarray:
+    """Divide a given start between the blocks. Neurons that this leaves by themselves go as they are proposed."""
+    labels = summaries.by_size(start * (block.max() + 2) + block)
+    by_itself = np.bincount(labels)[labels] == 1
+    return summaries.by_size(np.where(by_itself, -1 - proposal, labels))
+
+
+def faint_sets(screened: Blocks, members: np.ndarray) -> list[np.ndarray]:
+    """Sets of several blocks that the correlations do not clearly tell apart, as positions among some neurons."""
+    labels, allowed = screened.labels[members], screened.allowed[members, :-1]
+    present = np.unique(labels)
+    open_to_most = np.stack([allowed[labels == label][:, present].mean(0) > 0.5 for label in present])
+    parts = connected_components(open_to_most & open_to_most.T, directed=False)[1]
+    several = np.flatnonzero(np.bincount(parts) > 1)
+    return [np.flatnonzero(np.isin(labels, present[parts == part])) for part in several]
