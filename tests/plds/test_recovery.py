@@ -29,8 +29,9 @@ def test_fractional_activity_is_fitted(easy):
     assert ari(easy[1], MixPLDS(3, seed=0).fit(Recording(activity, 0.02)).labels_) > 0.9
 
 
-def test_groups_in_antiphase_need_nonnegative_loadings():
-    rng, truth = np.random.default_rng(0), np.arange(24) % 2
+@pytest.mark.parametrize("seed", [0, 3, 8])
+def test_groups_in_antiphase_need_nonnegative_loadings(seed):
+    rng, truth = np.random.default_rng(seed), np.arange(24) % 2
     phase = 2 * np.pi * 0.5 * 0.05 * np.arange(600) + np.pi * truth[:, None]
     recording = Recording(rng.poisson(np.exp(rng.uniform(0.6, 1.4, (24, 1)) * np.sin(phase) - 0.5)), 0.05)
     fit = MixPLDS(nonnegative=True, seed=0).fit(recording)

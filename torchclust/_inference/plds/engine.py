@@ -1,7 +1,7 @@
 """The stages of a variational mixPLDS fit (section 2.4 of the paper).
 
 1. ``propose``: subspace clustering gives a partition, for each number of groups in turn when that is unknown.
-   A few rounds of EM and of reassignment show what each is worth.
+   A few rounds of EM and of reassignment show what each is worth, and groups that no neuron needs are merged away.
 2. ``refine``: variational EM from the best.
 """
 
@@ -19,7 +19,7 @@ from torch import Tensor
 from torchclust._chains import Moments, Potentials, smooth
 from torchclust._data.counts import Counts
 from torchclust._inference.engine import Staged, join_log_prior, sorted_image
-from torchclust._inference.plds import em, subspaces
+from torchclust._inference.plds import em, merging, subspaces
 from torchclust._inference.smoothing import best_width
 from torchclust._models.plds.state import State
 from torchclust._summaries import by_size
@@ -209,6 +209,29 @@ class DualVariational(Staged):
             state, bound = self._iterated(state, 8, relabel=False)
         return progress._replace(state=state, bound=bound)
 
+    def _candidate(self, starts: list[np.ndarray], rival: float) -> tuple[State, float]:
+        """A fit from the best of some partitions, taken far enough to be compared with a rival's bound."""
+        partitions = [torch.from_numpy(labels).to(self.data.first.device) for labels in starts]
+        state, bound = self._best_start(partitions)
+        state, bound = self._reassigned(state, bound)
+        state, bound = self._settled(state, bound, rival)
+        if self.settings.latent_dim is None:
+            state, bound = self._with_best_dimensions(state, bound)
+        return self._reassigned(state, bound)
+
+    def _without_needless_groups(self, state: State, bound: float, best: Progress) -> tuple[State, float]:
+        """A candidate that would win is merged and refitted until it needs every group, even if its bound falls."""
+        while bound > best.bound and len(state.dims) > 1:
+            scores = em.left_out_scores(self.data, state, self.settings.nonnegative)
+            labels = merging.merged(state.labels, scores, self.settings.prior)
+            if torch.equal(labels, state.labels):
+                break
+            if best.state is not None and _same_partition(labels, best.state.labels):
+                return best.state, best.bound  # which spares fitting it again
+            start = by_size(labels.cpu().numpy())
+            state, bound = self._candidate([start], rival=best.bound)
+        return state, bound
+
     def _propose(self) -> Progress:
         settings, progress = self.settings, self.progress
         groups = settings.n_clusters or progress.rounds - (settings.start is not None)  # given labels are tried first
@@ -218,13 +241,10 @@ class DualVariational(Staged):
             starts = [np.zeros(len(self.data.counts), np.int64)]
         else:
             starts = [by_size(subspaces.cut(affinity, groups, settings.seed)) for affinity in self._affinities]
-        state, bound = self._reassigned(
-            *self._best_start([torch.from_numpy(labels).to(self.data.first.device) for labels in starts])
-        )
-        state, bound = self._settled(state, bound, rival=progress.bound)
-        if settings.latent_dim is None:
-            state, bound = self._with_best_dimensions(state, bound)
-        state, bound = self._reassigned(state, bound)
+        fixed = settings.frozen or settings.n_clusters is not None or isinstance(settings.latent_dim, tuple)
+        state, bound = self._candidate(starts, rival=progress.bound)
+        if not fixed:
+            state, bound = self._without_needless_groups(state, bound, progress)
         if progress.state is not None and bound > progress.bound:
             progress = self._defended(progress, bound)
         if progress.state is None or bound > progress.bound:
@@ -232,7 +252,6 @@ class DualVariational(Staged):
         assert progress.state is not None
         more = groups < min(len(progress.state.dims) + _PATIENCE, _MOST_GROUPS, len(self.data.counts))
         possible = more and settings.prior._log_v(groups + 1, groups + 1) > -math.inf
-        fixed = settings.frozen or settings.n_clusters is not None or isinstance(settings.latent_dim, tuple)
         return progress if possible and not fixed else progress._replace(stage="refine", rounds=0)
 
     def _refine(self) -> Progress:
@@ -250,6 +269,10 @@ class DualVariational(Staged):
 
 def _assigned(state: State, labels: Tensor) -> State:
     return state._replace(responsibilities=torch.nn.functional.one_hot(labels).double())
+
+
+def _same_partition(labels: Tensor, others: Tensor) -> bool:
+    return torch.equal(labels[:, None] == labels, others[:, None] == others)
 
 
 def at_rest(state: State, first: Tensor) -> State:
