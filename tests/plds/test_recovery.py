@@ -9,7 +9,11 @@ from torchclust._inference.plds import subspaces
 
 @pytest.fixture(scope="module")
 def easy():
-    return simulate.interacting((12, 12, 12), 200, 3, baseline=-0.5, seed=0)
+    """Without the neurons that vary little more than Poisson noise, since their counts do not reveal their group."""
+    recording, truth = simulate.interacting((12, 12, 12), 200, 3, baseline=-0.5, seed=0)
+    coarse = recording.counts.reshape(3, 36, -1, 10).sum(3)
+    modulated = coarse.var((0, 2)) > 1.5 * coarse.mean((0, 2))
+    return Recording(recording.counts[:, modulated], 0.02), truth[modulated]
 
 
 def test_the_number_of_groups_and_their_dimensions_are_inferred(easy):
@@ -41,8 +45,9 @@ def test_groups_in_antiphase_need_nonnegative_loadings(seed):
 
 
 def test_a_one_way_influence_is_recovered_with_its_direction():
+    # An absent influence is estimated at the size of its sampling error, so that must be well below a third.
     recording, truth = simulate.interacting(
-        (15, 15), 400, 4, baseline=0, influence=np.array([[0, 0], [0.1, 0]]), seed=0
+        (15, 15), 400, 12, baseline=0, influence=np.array([[0, 0], [0.1, 0]]), seed=0
     )
     fit = MixPLDS(2, 2, seed=0).fit(recording)
     source, target = (np.bincount(fit.labels_[truth == group]).argmax() for group in (0, 1))
