@@ -9,7 +9,7 @@ from scipy import stats
 
 from tests.helpers import ari, pyro_elbo
 from tests.test_mcmc_kernels import assert_same_law
-from torchclust import FocusedMixture, InputError, MixDPFA, Waveforms, simulate
+from torchclust import FocusedMixture, InputError, MixDPFA, Recording, Waveforms, simulate
 from torchclust._inference.focused import valleys
 from torchclust._mcmc.focused import FocusedSampler, Hyperparameters, tables
 from torchclust._models.focused.state import Batch, Dictionary, Gaussians, NormalWishart, Scores
@@ -221,7 +221,9 @@ def test_waveforms_go_to_units_and_units_to_populations(days):
     recording = fit.to_recording(0.5)
     assert (recording.n_neurons, recording.n_trials) == (4, 5)
     np.testing.assert_array_equal([trial.sum(1) for trial in recording.counts], fit.session_counts_[:, ~fit.artifacts_])
-    assert MixDPFA(seed=0).fit(recording).n_clusters_ == 1  # the simulated units fire independently
+    # Within a day the simulated rates are constant. Over a few days they can rise and fall together by chance.
+    fullest = max(recording.counts, key=lambda day: day.any(1).sum())
+    assert MixDPFA(seed=0).fit(Recording(fullest[fullest.any(1)], 0.5)).n_clusters_ == 1
     pytest.importorskip("spikeinterface")
     sorting = fit.to_sorting(30_000)
     assert [len(sorting.get_unit_spike_train(0, segment_index=day)) for day in range(5)] == fit.session_counts_[
