@@ -6,8 +6,6 @@ import numpy as np
 from scipy.cluster.hierarchy import cut_tree, linkage
 from scipy.spatial.distance import squareform
 
-_MOST_CLUSTERS = 100
-
 
 def size_order(labels: np.ndarray) -> np.ndarray:
     """The labels that occur, largest cluster first; of equals, the one whose first item comes first."""
@@ -52,14 +50,17 @@ def _pair_sums(labels: np.ndarray, together: np.ndarray) -> tuple[float, float]:
     return (same.sum() - len(labels)) / 2, (together.sum(where=same) - np.trace(together)) / 2
 
 
-def max_pear(together: np.ndarray, n_clusters: int | None = None) -> np.ndarray:
-    """The cut of the tree with the greatest expected adjusted Rand index (Fritsch and Ickstadt, 2009)."""
+def max_pear(together: np.ndarray, n_clusters: int | None = None, most: int = 100) -> np.ndarray:
+    """The cut of the tree with the greatest expected adjusted Rand index (Fritsch and Ickstadt, 2009).
+
+    Cuts into up to ``most`` clusters are tried.
+    """
     items = len(together)
     pairs, expected = items * (items - 1) / 2, (together.sum() - np.trace(together)) / 2
     # The index of one cluster is undefined, so that answer is given where no part of the items stands apart.
     if items == 1 or (n_clusters is None and expected > 0.9 * pairs and tree(together)[-1, 2] < 0.5):
         return np.zeros(items, np.int64)
-    counts = [n_clusters] if n_clusters else list(range(1, min(items, _MOST_CLUSTERS) + 1))
+    counts = [n_clusters] if n_clusters else list(range(1, min(items, most) + 1))
     cuts = [
         np.arange(items) if k == items else cut
         for k, cut in zip(counts, cut_tree(tree(together), counts).T, strict=True)
@@ -76,7 +77,7 @@ def max_pear(together: np.ndarray, n_clusters: int | None = None) -> np.ndarray:
 def consensus(samples: np.ndarray, n_clusters: int | None = None) -> np.ndarray:
     """The maxPEAR partition, with a home for the items that it leaves alone only because their place is uncertain."""
     together = similarity(samples)
-    labels = max_pear(together, n_clusters)
+    labels = max_pear(together, n_clusters, max(100, 2 * (int(samples.max()) + 1)))
     sizes = np.bincount(labels)
     alone = np.mean([np.bincount(sample)[sample] == 1 for sample in samples], axis=0)
     closeness = together @ np.eye(len(sizes))[labels] / sizes * (sizes > 1)

@@ -19,7 +19,6 @@ from torchclust._models.dpfa import rules
 from torchclust.priors import _Prior
 
 _MOST_ROUNDS = 10
-DEBUG = []
 
 _Linker = Callable[[np.ndarray, np.ndarray], np.ndarray]  # from groups' evidence and sizes, which to join to the best
 
@@ -27,6 +26,7 @@ _Linker = Callable[[np.ndarray, np.ndarray], np.ndarray]  # from groups' evidenc
 class Blocks(NamedTuple):
     labels: np.ndarray  # (neurons,): the most probable block, or -1
     evidence: np.ndarray  # (neurons, blocks), each neuron left out of its own
+    firm: np.ndarray  # (neurons,): in a block that stands by itself, and not only together with other faint ones
 
     @property
     def log_posterior(self) -> np.ndarray:
@@ -40,8 +40,8 @@ class Blocks(NamedTuple):
             return self.labels
         neurons = np.arange(len(self.labels))
         own, share = self.evidence[neurons, self.labels], np.bincount(self.labels + 1)[self.labels + 1] / len(neurons)
-        probable = self.log_posterior[neurons, self.labels] > log_expit(rules.CLEAR)
-        return np.where((probable & (own > 0)) | (own + np.log(share) > rules.CLEAR), self.labels, -1)
+        probable = self.log_posterior[neurons, self.labels] > log_expit(rules.SURE)
+        return np.where((probable & (own > 0)) | (own + np.log(share) > rules.SURE), self.labels, -1)
 
     @property
     def allowed(self) -> np.ndarray:
@@ -132,48 +132,59 @@ def _reassigned(table: np.ndarray) -> Groups:
     return grouped(np.where(logsumexp(odds, axis=1) > 0, odds.argmax(1), -1))
 
 
+def _totals(groups: Groups, shown: Callable[[np.ndarray, int], np.ndarray]) -> np.ndarray:
+    """Sum what each group's members show. Among n of them there are only n - 1 coincidences."""
+    return np.array([shown(rows, number).sum() * (1 - 1 / len(rows)) for number, rows in enumerate(groups)])
+
+
 def worth(groups: Groups, found: LeftOut) -> np.ndarray:
-    """Each group's evidence against chance. A member counts for no more than the exact test grants it.
-
-    Among n members there are only n - 1 coincidences.
-    """
-    totals = [
-        np.minimum(found.evidence[rows, number] + rules.ALLOW, found.surprise[rows] - rules.RANKOFF).sum()
-        * (1 - 1 / len(rows))
-        for number, rows in enumerate(groups)
-    ]
-    return np.array(totals)
+    """Each group's evidence against chance. A member counts for no more than the exact test grants it."""
+    return _totals(
+        groups, lambda rows, k: np.minimum(found.evidence[rows, k], found.surprise[rows] - rules.SURPRISE_DISCOUNT)
+    )
 
 
-def standing(groups: Groups, found: LeftOut, prior: _Prior, proposed: bool) -> np.ndarray:
-    """The indices of the groups that chance does not explain.
+def _faint_worth(groups: Groups, found: LeftOut) -> np.ndarray:
+    """Among many shifted neurons, some nearly line up by chance. So a faint group's must fit best without a lag."""
+    alignment = found.alignment.clip(-rules.SURE)
+    return _totals(groups, lambda rows, k: np.minimum(found.evidence[rows, k] + rules.FAINT_CREDIT, alignment[rows]))
 
-    A group stands by itself if its evidence outweighs the number of ways to choose its members from the neurons that
-    no such group has taken. The fainter ones stand or fall together, as a partition of those neurons: their evidence
-    has to reach a share of what the prior charges for it. A group that correlations alone have ``proposed`` has picked
-    up chance members, and takes only those that show evidence.
+
+class Verdicts(NamedTuple):
+    """Masks over groups."""
+
+    firm: np.ndarray
+    upheld: np.ndarray  # the firm ones, and any faint ones that stand together
+
+
+def standing(groups: Groups, found: LeftOut, prior: _Prior, screened: Blocks | None = None) -> Verdicts:
+    """Which groups chance does not explain.
+
+    A group is firm if its evidence outweighs the number of ways to choose its members from the neurons that no firm
+    group has taken. The fainter ones stand or fall together, as a partition of those neurons: their evidence has to
+    reach a share of what the prior charges for it.
+
+    Proposals have picked up chance members, so they take only the neurons that show evidence. Once the bound has
+    rearranged the ``screened`` blocks, which gives chance a second try, only what comes from a firm block can be firm.
     """
     values, sizes = worth(groups, found), np.array([len(rows) for rows in groups])
-    shown = np.array([(found.evidence[rows, k] > rules.LINKED).sum() for k, rows in enumerate(groups)])
+    if screened is None:
+        taken = np.array([(found.evidence[rows, k] > rules.LINKED).sum() for k, rows in enumerate(groups)])
+        eligible, share = np.ones(len(groups), bool), rules.FAINT_PROPOSED
+    else:
+        taken, share = sizes, rules.FAINT_CONFIRMED
+        eligible = np.array([screened.firm[rows].mean() > 0.5 for rows in groups])
     firm, free = np.zeros(len(groups), bool), len(found.surprise)
-    while (new := ~firm & (values > _log_choices(free, sizes) + rules.SURE)).any():
+    while (new := eligible & ~firm & (values > _log_choices(free, sizes) + rules.SURE)).any():
         firm |= new
-        free -= (shown if proposed else sizes)[new].sum()
+        free -= taken[new].sum()
+    margin = rules.SURE if screened is None or not firm.any() else 0.0
+    values = _faint_worth(groups, found)
     for faint in (~firm, ~firm & (values > 0)):
-        rest = free - sizes[faint].sum()
-        charge = _log_choices(free, rest) - prior.log_prob(sizes[faint])
-        DEBUG.append(
-            (
-                int(sizes[firm].sum()),
-                int(sizes[faint].sum()),
-                round(float((values[faint].sum() - rules.SURE) / max(charge, 1)), 2),
-            )
-        )
-        if values[faint].sum() > (rules.KAPPA if proposed else rules.KAPPA2) * charge + rules.SURE * (
-            proposed or not firm.any()
-        ):
-            return np.flatnonzero(firm | faint)
-    return np.flatnonzero(firm)
+        charge = _log_choices(free, sizes[faint].sum()) - prior.log_prob(sizes[faint])
+        if values[faint].sum() > share * charge + margin:
+            return Verdicts(firm, firm | faint)
+    return Verdicts(firm, firm)
 
 
 def _log_choices(items: int, chosen: np.ndarray | int) -> np.ndarray:
@@ -186,10 +197,14 @@ def find(evidence: Evidence, prior: _Prior) -> Blocks:
     groups = _joined(evidence, list(np.arange(neurons)[:, None]), _mutual)
     for _ in range(2):
         groups = _reassigned(evidence.left_out(groups).evidence) if groups else []
+    in_firm = np.zeros(neurons, bool)
     if groups:
-        groups = [groups[k] for k in standing(groups, evidence.left_out(groups), prior, proposed=True)]
+        firm, upheld = standing(groups, evidence.left_out(groups), prior)
+        in_firm = labelled([groups[k] for k in np.flatnonzero(firm)], neurons) >= 0
+        groups = [groups[k] for k in np.flatnonzero(upheld)]
     groups = _reassigned(evidence.left_out(_linked(evidence, groups)).evidence) if groups else []
     if not groups:
-        return Blocks(np.full(neurons, -1), np.zeros((neurons, 0)))
+        return Blocks(np.full(neurons, -1), np.zeros((neurons, 0)), np.zeros(neurons, bool))
     groups = _linked(evidence, groups)
-    return Blocks(labelled(groups, neurons), evidence.left_out(groups).evidence)
+    firm_blocks = labelled([rows for rows in groups if in_firm[rows].sum() > 1], neurons) >= 0
+    return Blocks(labelled(groups, neurons), evidence.left_out(groups).evidence, firm_blocks)

@@ -26,6 +26,7 @@ _EFFECTS = 3.0, 12.0, 48.0, 200.0  # prior variances of a standardised correlati
 _PAIRS_SHARE = 0.1
 _OTHER_SCALES_SHARE = 0.2
 _FOLDS = 5
+_OCCAM = 4.0  # nats: about what a Bayes factor here pays for not knowing the scale and the effect
 
 Groups = list[np.ndarray]
 
@@ -44,8 +45,10 @@ class LeftOut(NamedTuple):
     """Each neuron against each group, whose components were found without it."""
 
     evidence: np.ndarray  # (neurons, groups)
-    surprise: np.ndarray  # (neurons,): by the exact test against shifts, in the neuron's own group
-    width: np.ndarray  # (neurons,): in bins, the scale at which it is clearest there
+    # The rest are of shape (neurons,), and about each neuron in its own group.
+    surprise: np.ndarray  # minus the log share of shifts that fit as well as none; exact, but at most log(bins)
+    alignment: np.ndarray  # the log likelihood without a shift, less its mean over all shifts
+    width: np.ndarray  # in bins, the scale at which the evidence is clearest
 
 
 def _log_bayes_factor(chi_square: Tensor, freedom: Tensor | float) -> Tensor:
@@ -153,11 +156,15 @@ class Evidence:
         table = by_scale[:, subset_of, neurons[:, None]]
         evidence = _with_pairs(logsumexp(table + _scale_preferences(table, groups), 0), pairs)
         best_scale = np.where(own >= 0, by_scale[:, own, neurons].argmax(0), -1)
-        surprise = np.zeros(self.n_neurons)
+        surprise, alignment = np.zeros((2, self.n_neurons))
         for index in np.unique(best_scale[own >= 0]):
             tested, (weights, group, _) = np.flatnonzero(best_scale == index), components[index]
             assert weights is not None
             which, signal = np.nonzero(own[tested, None] == group.cpu().numpy())
             partners = torch.from_numpy(tested[which]).to(group.device)
-            surprise[tested] = shifts.surprise(self.scales[index], weights[signal], partners).cpu().numpy()
-        return LeftOut(evidence, surprise, 1 << best_scale.clip(0))
+            fits = shifts.fits_by_shift(self.scales[index], weights[signal], partners).cpu().numpy()
+            surprise[tested] = -np.log((fits >= fits[:, :1]).mean(1))
+            ratio = (by_scale[index, own[tested], tested, None] + _OCCAM).clip(0)
+            gains = ratio * (fits / np.maximum(fits[:, :1], 1e-30) - 1)
+            alignment[tested] = math.log(fits.shape[1]) - logsumexp(gains, axis=1)
+        return LeftOut(evidence, surprise, alignment, 1 << best_scale.clip(0))

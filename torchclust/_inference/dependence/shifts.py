@@ -92,11 +92,11 @@ def _poisson_deviance(z: Tensor, kurtosis: Tensor) -> Tensor:
     return 2 * ((1 + excess) * torch.log1p(excess) - excess) / kurtosis
 
 
-def surprise(scale: Scale, weights: Tensor, neurons: Tensor) -> Tensor:
-    """Minus the log of the share of shifts that fit a neuron to its signals at least as well as no shift does.
+def fits_by_shift(scale: Scale, weights: Tensor, neurons: Tensor) -> Tensor:
+    """How well each neuron fits its signals at every circular shift, the first of which is none.
 
-    Row j of the (signals, neurons) weights is a signal for ``neurons[j]``. The result has an entry for each distinct
-    neuron, in ascending order. This test is exact whatever the data, but cannot show more than the log of the bins.
+    Row j of the (signals, neurons) weights is a signal for ``neurons[j]``. The result has a row of summed squared
+    correlations for each distinct neuron, in ascending order.
     """
     crossed = power = torch.zeros((), device=scale.data.device)
     for spectra in scale.spectra():
@@ -112,4 +112,4 @@ def surprise(scale: Scale, weights: Tensor, neurons: Tensor) -> Tensor:
         fit += (
             torch.nn.functional.one_hot(owner[part], len(fit)).float().T @ torch.fft.irfft(crossed[part], shifts) ** 2
         )
-    return -(fit >= fit[:, :1]).double().mean(1).log()
+    return fit

@@ -19,8 +19,6 @@ from torchclust._inference.dpfa.settings import Settings
 from torchclust._models.dpfa import rules
 from torchclust._models.dpfa.state import State, Term
 
-LOG = []
-
 
 class Graded(NamedTuple):
     state: State
@@ -58,7 +56,6 @@ def _separate_if_better(
     is_cut = len(rival.state.clusters) > 1
     if not is_cut:
         one = search.polished(search.start(unclustered, np.zeros(neurons, np.int64)))
-        LOG.append(("one", round((search.score(one) - bar) / neurons, 1)))
         if search.score(one) > bar:
             return one
     labels = first_guess(search, unclustered)
@@ -70,9 +67,6 @@ def _separate_if_better(
     )
     lead = (search.score(standing) - bar) / neurons
     paths = [cluster.process.mean[0] for cluster in standing.state.clusters]
-    LOG.append(
-        (len(paths), standing.state.n_shared, round(lead, 1), proposals.step_together(paths, search.data.first, rng))
-    )
     if settings.frozen:
         return standing if lead > 0 else None
     largest = max(standing.state.clusters, key=lambda cluster: len(cluster.rows))
@@ -102,15 +96,6 @@ def decide(
     given, members = settings.start if settings.frozen else None, found.take(np.flatnonzero(clear))
     labels, rule = graded.cut(found, clear, settings, None, rng) if given is None else graded.Cut(given, "given labels")
     state, membership = graded.fit(data, unclustered, members, labels, clear, settings)
-    LOG.append(
-        (
-            data.n_neurons,
-            unclustered.n_shared,
-            rule,
-            len(state.sizes),
-            round((whole.bound(data, state) - whole.bound(data, unclustered)) / data.n_neurons, 1),
-        )
-    )
     standing = _separate_if_better(search, unclustered, Standing(state, whole.bound(data, state)), rng)
     if standing is not None:
         return standing

@@ -26,7 +26,7 @@ from torchclust._models.dpfa.state import BASELINE_SD, State
 _WARM_UP, _KEPT, _THINNING = 30, 20, 2
 _FIRST_CLUSTERS = 12
 _GAIN_NODES = np.exp(np.linspace(-1.0, 1.0, 11))  # the quadrature over a gain, relative to the loading's length
-_EM_STEPS = 12
+_EM_STEPS = 8
 _CELLS = 1 << 22
 
 
@@ -38,6 +38,7 @@ class Loadings(NamedTuple):
     mean: np.ndarray  # (neurons, shared): of the posterior
     covariance: np.ndarray  # (neurons, shared, shared)
     factor_correlation: np.ndarray  # (shared, shared)
+    renewal: np.ndarray  # (shared,): the share of each factor's variance that is new in each bin
 
     @property
     def length(self) -> np.ndarray:
@@ -46,13 +47,20 @@ class Loadings(NamedTuple):
 
     def take(self, rows: np.ndarray) -> Loadings:
         parts = self.precision[rows], self.shift[rows], self.mean[rows], self.covariance[rows]
-        return Loadings(*parts, self.factor_correlation)
+        return Loadings(*parts, self.factor_correlation, self.renewal)
 
     def divided(self, gains: np.ndarray) -> Loadings:
         """The same about each loading over its gain."""
         vector, matrix = gains[:, None], gains[:, None, None] ** 2
         parts = self.precision * matrix, self.shift * vector, self.mean / vector, self.covariance / matrix
-        return Loadings(*parts, self.factor_correlation)
+        return Loadings(*parts, self.factor_correlation, self.renewal)
+
+    def weighted(self, power: float) -> Loadings:
+        """The same with each factor scaled by a power of its renewal, so that slow ones count for less."""
+        weight = self.renewal**power
+        square = weight[:, None] * weight
+        parts = self.precision / square, self.shift / weight, self.mean * weight, self.covariance * square
+        return Loadings(*parts, self.factor_correlation, self.renewal)
 
     def decorrelated(self) -> tuple[np.ndarray, np.ndarray]:
         """Means and covariances on axes along which the inner product of two loadings is that of their signals."""
@@ -84,9 +92,8 @@ def loadings(data: Counts, state: State) -> Loadings:
     sd = moments.diagonal().sqrt()
     square = sd[:, None] * sd
     mean, covariance = shared.loadings[:, known:] * sd, shared.covariance[:, known:, known:] * square
-    return Loadings(
-        *(part.cpu().numpy() for part in (precision / square, shift / sd, mean, covariance, moments / square))
-    )
+    parts = precision / square, shift / sd, mean, covariance, moments / square, 1 - shared.process.kernel.decay[0] ** 2
+    return Loadings(*(part.cpu().numpy() for part in parts))
 
 
 @inlined
@@ -139,9 +146,9 @@ def relabel(
 
 
 def sample_partitions(
-    found: Loadings, share: float, opening: np.ndarray, offset: float, chains: int, rng: np.random.Generator
+    found: Loadings, share: float, opening: np.ndarray, offset: float, rng: np.random.Generator
 ) -> np.ndarray:
-    """Return (samples, neurons) labels from several Gibbs chains, with the gains and the spread held still.
+    """Return (samples, neurons) labels from a Gibbs chain, with the gains and the spread held still.
 
     The gains are the loadings' lengths. The squared spread is this share of their directions' variance along a typical
     axis. ``opening`` and ``offset`` are as in ``relabel``.
@@ -157,18 +164,17 @@ def sample_partitions(
     shift = (spread * (found.shift - found.precision @ middle)[:, None] @ axes)[:, 0]
     seeds = min(_FIRST_CLUSTERS, max(count // 2, 1), 1 + int(np.isfinite(opening[1:]).sum()))
     samples = []
-    for _ in range(chains):
-        drawn, labels = start, (start @ start[rng.choice(count, seeds, replace=False)].T).argmax(1)
-        for sweep in range(_WARM_UP + _KEPT * _THINNING):
-            slots = min(len(opening), int(labels.max()) + 4)  # room for a few more, however many there are
-            tallies = relabel(drawn, labels, reach, opening[:slots], offset, rng)
-            centre_variance = 1 / (tallies[:, :1] + 1 / reach)
-            centres = rng.normal(centre_variance * tallies[:, 1:], np.sqrt(centre_variance))
-            noise = np.sqrt(1 + curvature) * rng.standard_normal((count, size))
-            along_axes = (shift + (centres[labels, None] @ axes)[:, 0] + noise) / (1 + curvature)
-            drawn = (axes @ along_axes[..., None])[..., 0]
-            if sweep >= _WARM_UP and sweep % _THINNING == 0:
-                samples.append(labels.copy())
+    drawn, labels = start, (start @ start[rng.choice(count, seeds, replace=False)].T).argmax(1)
+    for sweep in range(_WARM_UP + _KEPT * _THINNING):
+        slots = min(len(opening), int(labels.max()) + 4)  # room for a few more, however many there are
+        tallies = relabel(drawn, labels, reach, opening[:slots], offset, rng)
+        centre_variance = 1 / (tallies[:, :1] + 1 / reach)
+        centres = rng.normal(centre_variance * tallies[:, 1:], np.sqrt(centre_variance))
+        noise = np.sqrt(1 + curvature) * rng.standard_normal((count, size))
+        along_axes = (shift + (centres[labels, None] @ axes)[:, 0] + noise) / (1 + curvature)
+        drawn = (axes @ along_axes[..., None])[..., 0]
+        if sweep >= _WARM_UP and sweep % _THINNING == 0:
+            samples.append(labels.copy())
     return np.array(samples)
 
 
@@ -226,7 +232,8 @@ def _place(
 def memberships(found: Loadings, labels: np.ndarray, offset: float, frozen: bool) -> tuple[np.ndarray, np.ndarray]:
     """Learn the spread by EM, from these labels. Return the (neurons, clusters) probabilities, and the gains.
 
-    Each neuron is weighed against centres that leave it out.
+    Each neuron is weighed against centres that leave it out. The centres stay those of the given members, because on a
+    continuum they would otherwise wander.
     """
     chance = given = np.eye(labels.max() + 1)[labels]
     unit = found.divided(found.length)
@@ -235,9 +242,9 @@ def memberships(found: Loadings, labels: np.ndarray, offset: float, frozen: bool
     residuals = unit.mean - (chance.T @ unit.mean / chance.sum(0)[:, None])[labels]
     spread = np.sqrt((residuals**2).mean(0) + doubt)
     gain_prior = float(np.log(found.length).mean()), float(np.log(found.length).std() + 0.1)
+    others = given.sum(0) - given
     for _ in range(_EM_STEPS):
-        others = chance.sum(0) - chance
-        shares = chance[..., None] * direction
+        shares = given[..., None] * direction
         pseudo_count = (spread**2).sum() / (unit.mean**2).sum(1).mean()  # of the centres' prior
         centres = (shares.sum(0) - shares) / (others + pseudo_count)[..., None]
         placed = place(found, centres, 1 + 1 / (others + pseudo_count), spread, gain_prior)

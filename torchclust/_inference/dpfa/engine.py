@@ -237,7 +237,9 @@ class Variational(Staged):
         stay, parts = torch.ones_like(pool.rows, dtype=torch.bool), list(self.progress.parts)
         for cluster in state.clusters:
             rows = pool.rows[cluster.rows]
-            if len(np.unique(screened.labels[rows.cpu().numpy()])) > 1 and contest.hides_structure(cluster, rng):
+            members = rows.cpu().numpy()
+            joined = len(np.unique(screened.labels[members])) > 1 and screened.firm[members].mean() > 0.5
+            if joined and contest.hides_structure(cluster, rng):
                 part = self._contested(rows, np.ones(len(rows), bool))
                 if isinstance(part, Fitted) and len(part.state.clusters) > 1:
                     stay[cluster.rows] = False
@@ -277,7 +279,8 @@ class Variational(Staged):
         if settings.places_all:
             ruling = veto.waived(self.recording.n_neurons, in_graded, separate)
         else:
-            ruling = veto.rule(self.evidence, in_graded, separate, settings.prior)
+            assert self.progress.blocks is not None
+            ruling = veto.rule(self.evidence, in_graded, separate, self.progress.blocks, settings.prior)
         vetoed = np.setdiff1d(np.concatenate([[], *separate]), np.concatenate([[], *ruling.upheld]))
         searched, by_bound = np.zeros(0, np.int64), np.zeros((0, len(separate) + 1))
         if pool is not None and any(map(len, ruling.upheld)):

@@ -23,8 +23,9 @@ from torchclust._inference.dpfa.settings import Settings
 from torchclust._models.dpfa import rules
 from torchclust._models.dpfa.state import State
 
-_CHAINS, _SCOUTING_CHAINS = 12, 3
-_FINER = 9, 3  # the factors by which the resolution is divided, to look for populations with gaps between them
+# Multiples of the resolution: for the cut itself, and from fine to coarse in the search for gaps.
+_AROUND, _SCOUTED = (0.7, 1.0, 1.4), (0.1, 0.3, 0.9)
+_SCOUTING_CHAINS = 2
 
 
 class Cut(NamedTuple):
@@ -89,25 +90,30 @@ def cut(
     count, prior = len(found.mean), settings.prior
     opening = np.array([prior._log_open(count, k) for k in range(min(count, n_clusters or count))])
 
-    def consensus(finer: float, chains: int) -> np.ndarray:
-        share = rules.SPREAD_PER_RESOLUTION * settings.resolution / finer
-        samples = directions.sample_partitions(found, share, opening, prior._join_offset, chains, rng)
-        labels = summaries.consensus(samples, n_clusters)
-        allowed = 1 + int(np.isfinite(opening[1:]).sum())
+    def consensus(views: list[tuple[float, float]]) -> np.ndarray:
+        """Of one chain for each multiple of the resolution and weighting of the factors."""
+        share, offset = rules.SPREAD_PER_RESOLUTION * settings.resolution, prior._join_offset
+        samples = np.concatenate(
+            [
+                directions.sample_partitions(found.weighted(power), share * times, opening, offset, rng)
+                for times, power in views
+            ]
+        )
+        labels, allowed = summaries.consensus(samples, n_clusters), 1 + int(np.isfinite(opening[1:]).sum())
         return labels if labels.max() < allowed else summaries.consensus(samples, allowed)
 
+    at_resolution = list(itertools.product(_AROUND, rules.SLOW_DISCOUNTS))
     if n_clusters is not None:
-        return Cut(consensus(1, _CHAINS), "given number")
+        return Cut(consensus(at_resolution), "given number")
     one, points = np.zeros(count, np.int64), _unit_signals(found)
     if not is_structured(*block.decorrelated(), rng):
         return Cut(one, "cloud")
-    labels = consensus(1, _CHAINS)
-    for candidate in (*(consensus(finer, _SCOUTING_CHAINS) for finer in _FINER), labels):
-        if candidate.max() >= labels.max() and narrowest_gap(points, candidate) > rules.GAP:
+    for times in _SCOUTED:
+        if narrowest_gap(points, candidate := consensus([(times, 0.0)] * _SCOUTING_CHAINS)) > rules.GAP:
             return Cut(candidate, "gaps")
     if (points.mean(0) ** 2).sum() > rules.COHESIVE:
         return Cut(one, "cohesive")
-    return Cut(labels, "resolution")
+    return Cut(consensus(at_resolution), "resolution")
 
 
 def with_bare_clusters(data: Counts, state: State, labels: np.ndarray, matern: bool) -> State:

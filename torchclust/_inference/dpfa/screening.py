@@ -64,7 +64,7 @@ def plan(data: Counts, found: Evidence, settings: Settings) -> Plan:
     groups = blocks.grouped(screened.labels)
     positions = excerpt.with_events(data, groups, found.left_out(groups) if groups else None)
     proposal = screened.labels
-    clear = screened.clear >= 0
+    clear = (screened.clear >= 0) & screened.firm
     contested = groups
     if settings.frozen and settings.start is not None:
         proposal = settings.start
@@ -75,8 +75,8 @@ def plan(data: Counts, found: Evidence, settings: Settings) -> Plan:
         proposal = np.minimum(proposal, proposal.max() - 1)
     if settings.places_all or settings.n_shared or too_many:  # then all that are placed at all form one block
         contested = [np.flatnonzero(proposal >= 0)]
-        screened = Blocks(np.minimum(proposal, 0), screened.evidence.max(1, initial=-1.0, keepdims=True))
-        clear = settings.places_all | (screened.clear >= 0)
+        screened = Blocks(np.minimum(proposal, 0), screened.evidence.max(1, initial=-1.0, keepdims=True), screened.firm)
+        clear = clear | settings.places_all
     fewest = rules.FEWEST_GRADED if settings.n_shared != 0 else math.inf
     return Plan(screened, proposal, tuple(rows for rows in contested if clear[rows].sum() >= fewest), positions)
 

@@ -10,6 +10,7 @@ import numpy as np
 from scipy.special import softmax
 
 from torchclust._inference.dependence import blocks
+from torchclust._inference.dependence.blocks import Blocks
 from torchclust._inference.dependence.evidence import Evidence, Groups
 from torchclust._inference.dpfa.progress import Fitted
 from torchclust._models.dpfa import rules
@@ -36,13 +37,14 @@ def waived(neurons: int, graded: Groups, separate: Groups) -> Ruling:
     return Ruling(separate, chances, np.zeros((neurons, len(separate)), bool))
 
 
-def rule(evidence: Evidence, graded: Groups, separate: Groups, prior: _Prior) -> Ruling:
+def rule(evidence: Evidence, graded: Groups, separate: Groups, screened: Blocks, prior: _Prior) -> Ruling:
     """The graded blocks have passed the test already, and stand beside the separate populations."""
     groups = [*graded, *separate]
     if not groups:
         return waived(evidence.n_neurons, [], [])
     found = evidence.left_out(groups)
-    odds, standing = blocks.log_odds(found.evidence), blocks.standing(groups, found, prior, proposed=False)
+    odds = blocks.log_odds(found.evidence)
+    standing = np.flatnonzero(blocks.standing(groups, found, prior, screened).upheld)
     upheld, independent = [], evidence.n_neurons - sum(len(groups[number]) for number in standing)
     for number, rows in enumerate(separate, len(graded)):
         kept = rows[found.evidence[rows, number] + math.log(len(rows) / (independent + 1)) > rules.OWN_ODDS]

@@ -1,32 +1,64 @@
-"""The constants that decide what mixDPFA reports. Evidence and costs are in nats."""
+"""The constants that decide what mixDPFA reports. Evidence and costs are in nats.
 
+Other modules' constants steer only the proposals and the effort that is spent on them.
+"""
+
+# The test against shifts
+
+# Odds of 20 to 1. A group needs them beyond the number of ways to choose it, and a neuron for a graded block.
 SURE = 3.0
-CLEAR = 3.5
+# Evidence that chance gives in about one case in thirty. It attaches a fragment to a block.
 LINKED = 1.5
+# Two blocks with more evidence between them than this may exchange neurons and merge, if the bound prefers that.
+OPEN = 0.5
+# The bound may not put a neuron where the test finds it this much less probable. Slow signals, which have few
+# independent samples and which the bound judges better, seldom give so much.
 RULED_OUT = 15.0
-RANKOFF = 0.5
-KAPPA = 0.78
-KAPPA2 = 0.7
-ALLOW = 0.0
-BASELINE_COST = 4.0
-FACTOR_COST = 1.5
-NEURON_COST = 0.5
-BURST_COST = 4.0
-GAIN_COST = 1.0
-MOST_FACTORS = 4
-MOST_SHARED = 20
-FEWEST_GRADED = 9
-COHESIVE = 0.75
-GAP = 5.5
-STRUCTURED = 3.5
-SECOND_SHARE = 1 / 3
-MARGIN = 0.0
-SPREAD_PER_RESOLUTION = 0.5
-SECOND_Z = 4.0
-WITHIN_REACH = 8.0
+# Minus the log of a p-value averages one by chance; a group is already charged for one member in all.
+SURPRISE_DISCOUNT = 0.5
+# Faint groups are judged together, so each member is excused from the price of its unknown effect.
+FAINT_CREDIT = 1.0
+# The share of their partition's prior that faint groups must pay: as proposals, and once the bound has confirmed them.
+# The bound's partition is not chosen to please the test, and so scores lower.
+FAINT_PROPOSED, FAINT_CONFIRMED = 1.0, 0.85
+# A neuron that the bound has placed is vetoed where the test's odds for its population are below these.
 OWN_ODDS = -1.0
-CLEAR_LEAD = 5.0
-FIRST_GUESS_ALLOWANCE = 2.0
+
+# What the bound is charged for point estimates, which pay no Occam factor of their own
+
+BASELINE_COST = 4.0  # the time scale and variance of a population's baseline
+BURST_COST = 4.0  # the same two for a neuron's bursts, so that neither is a cheap substitute for the other
+FACTOR_COST = 1.5  # the same two for a factor; less, because a factorised guide already undervalues factors
+NEURON_COST = 0.5  # a neuron's dispersion, and again its drift; every rival has them too
+GAIN_COST = 1.0  # a graded neuron's gain, which its data fix to about a third of the gains' spread
+
+# Separate or graded
+
+MOST_FACTORS = 4  # per population, when inferred; broader activity is the shared factors' job
+MOST_SHARED = 20  # per block, when inferred; the cost of the guide grows with the square of this
+FEWEST_GRADED = 9  # neurons: three for each of three factors. A smaller block is fitted as separate populations.
+# In nats per neuron. A first guess at separate populations may trail by the first, which the search makes up; unless it
+# leads by the second, its populations must also be independent given the factors that they share.
+FIRST_GUESS_ALLOWANCE, CLEAR_LEAD = 2.0, 5.0
+
+# How a graded block is cut
+
+# Standard deviations by which the loadings must be more compact than Gaussian ones, in the best of twelve measures.
+STRUCTURED = 3.5
+# The distance between two centres over the spread along their line. An evenly cut continuum gives sqrt(12) = 3.5.
+GAP = 5.0
+# A block without gaps stays whole if its neurons' signals correlate this much on average, as in one bursting culture.
+COHESIVE = 0.75
+# The squared spread within a population is this times ``resolution`` times the variance along a typical axis.
+SPREAD_PER_RESOLUTION = 0.6
+# Loadings on slow factors rest on few independent samples, and repeat poorly. So a continuum is cut with each factor
+# weighted by about the size of its steps: by these powers of their variance, of which the consensus is taken.
+SLOW_DISCOUNTS = 0.3, 0.4, 0.5, 0.6
+
+# Taking part in a second population
+
+SECOND_Z = 4.0  # standard errors; chance gives that to one neuron and population in 30,000
+SECOND_SHARE = 1 / 3  # of the weight of a typical member, below which an effect is real but slight
 
 # For each rule that can decide on a population: its kind, and what the summary says.
 EXPLANATIONS = {
