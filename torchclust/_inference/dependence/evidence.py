@@ -25,7 +25,7 @@ _RANKS = 1, 2, 4, 8  # components of a group that take part
 _EFFECTS = 3.0, 12.0, 48.0, 200.0  # prior variances of a standardised correlation
 _PAIRS_SHARE = 0.1
 _OTHER_SCALES_SHARE = 0.2
-_FOLDS = 5
+_FOLDS, _FOLDS_IF_LARGE, _LARGE = 5, 3, 40  # a large group loses little by leaving a third out
 _OCCAM = 4.0  # nats: about what a Bayes factor here pays for not knowing the scale and the effect
 
 Groups = list[np.ndarray]
@@ -77,7 +77,7 @@ class Evidence:
         self.scales, self.n_neurons = scales, scales[0].data.n_neurons
         self._correlations: list[np.ndarray] = []
         self._last: tuple[list[list[int]], LeftOut] | None = None
-        total = torch.tensor(-math.inf)
+        total = self._nothing = torch.tensor(-math.inf, device=scales[0].data.device)
         for scale in scales:
             correlation, chi_square = shifts.compare(scale, None, None)
             self._correlations.append(correlation.cpu().numpy())
@@ -119,13 +119,15 @@ class Evidence:
 
     def between(self, groups: Groups) -> np.ndarray:
         """The (groups, groups) evidence, minus infinity on the diagonal."""
+        if len(groups) == 1:
+            return np.full((1, 1), -math.inf)
         rows, sizes = np.concatenate(groups), np.array([len(group) for group in groups])
         pairs = self.pairs[rows[:, None], rows].astype(np.float64)
         if sizes.max() == 1:
             return pairs
         for axis in (0, 1):
             pairs = np.logaddexp.reduceat(pairs, np.cumsum(sizes) - sizes, axis)
-        total = torch.tensor(-math.inf)
+        total = self._nothing
         for _, evidence in self._by_scale(groups, against_neurons=False):
             total = torch.logaddexp(total, evidence)
         result = _with_pairs(total.cpu().numpy(), pairs - np.log(np.outer(sizes, sizes)))
@@ -134,10 +136,12 @@ class Evidence:
 
     def left_out(self, groups: Groups) -> LeftOut:
         """For disjoint groups of two or more. The last answer is kept, as a settled search asks for it again."""
-        question = [rows.tolist() for rows in groups]
+        order = np.argsort([rows.min() for rows in groups])
+        ordered = [np.sort(groups[k]) for k in order]
+        question = [rows.tolist() for rows in ordered]
         if self._last is None or self._last[0] != question:
-            self._last = question, self._left_out(groups)
-        return self._last[1]
+            self._last = question, self._left_out(ordered)
+        return self._last[1]._replace(evidence=self._last[1].evidence[:, order.argsort()])
 
     def _left_out(self, groups: Groups) -> LeftOut:
         subsets: Groups = []
@@ -146,8 +150,9 @@ class Evidence:
         for number, rows in enumerate(groups):
             subset_of[:, number] = len(subsets)
             subsets.append(rows)
-            for fold in range(min(_FOLDS, len(rows))):
-                held = rows[fold::_FOLDS]
+            folds = min(len(rows), _FOLDS if len(rows) < _LARGE else _FOLDS_IF_LARGE)
+            for fold in range(folds):
+                held = rows[fold::folds]
                 subset_of[held, number] = own[held] = len(subsets)
                 subsets.append(np.setdiff1d(rows, held))
         components, tables = zip(*self._by_scale(subsets, against_neurons=True), strict=True)

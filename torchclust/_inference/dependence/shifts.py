@@ -17,7 +17,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torchclust._inference.dependence.scales import Scale
+from torchclust._inference.dependence.scales import Scale, squared_size
 
 _FINEST_STEPS = 16  # shifts per sample, at most
 _CELLS = 1 << 22
@@ -45,11 +45,7 @@ def _weighted(spectra: Tensor, weights: Tensor) -> Tensor:
 def _mixed(spectra: Tensor, weights: Tensor | None, length: int) -> _Signals:
     spectra = spectra if weights is None else _weighted(spectra, weights)
     envelope = torch.fft.rfft(torch.fft.irfft(spectra, length).square_())[:, 1:] * (length / 2)
-    return _Signals(torch.view_as_real(spectra).flatten(1), _power(spectra), _power(envelope))
-
-
-def _power(spectra: Tensor) -> Tensor:
-    return spectra.real.square().addcmul_(spectra.imag, spectra.imag)
+    return _Signals(torch.view_as_real(spectra).flatten(1), squared_size(spectra), squared_size(envelope))
 
 
 def compare(scale: Scale, left: Tensor | None, right: Tensor | None) -> Comparison:
@@ -103,7 +99,7 @@ def fits_by_shift(scale: Scale, weights: Tensor, neurons: Tensor) -> Tensor:
         signals = _weighted(spectra, weights)
         products = signals * spectra[neurons].conj()
         crossed = crossed + products
-        power = power + _power(products).sum(1, keepdim=True)
+        power = power + squared_size(products).sum(1, keepdim=True)
     crossed = crossed / power.sqrt().clamp(min=1e-30)
     shifts = scale.length * min(scale.width, _FINEST_STEPS)
     owner = neurons.unique(return_inverse=True)[1]

@@ -69,10 +69,10 @@ def _separate_if_better(
     paths = [cluster.process.mean[0] for cluster in standing.state.clusters]
     if settings.frozen:
         return standing if lead > 0 else None
+    # Where shared factors do most of the work, the search would only merge the populations, and gain nothing.
+    allowance = rules.FIRST_GUESS_ALLOWANCE if 2 * standing.state.n_shared < unclustered.n_shared else 0.0
     largest = max(standing.state.clusters, key=lambda cluster: len(cluster.rows))
-    if lead < -rules.FIRST_GUESS_ALLOWANCE or (
-        is_cut and 2 * len(largest.rows) > neurons and hides_structure(largest, rng)
-    ):
+    if lead < -allowance or (is_cut and 2 * len(largest.rows) > neurons and hides_structure(largest, rng)):
         return None
     return standing if lead > rules.CLEAR_LEAD or not proposals.step_together(paths, search.data.first, rng) else None
 

@@ -14,9 +14,11 @@ from typing import NamedTuple
 
 import numpy as np
 import torch
+from scipy.sparse.csgraph import connected_components
 from torch import Tensor
 
 from torchclust._data.counts import Counts
+from torchclust._inference.dependence import blocks
 from torchclust._inference.dependence.evidence import Evidence
 from torchclust._inference.dpfa import contest, dense, finishing, graded, guests, screening, veto, whole
 from torchclust._inference.dpfa.fitting import Fitter
@@ -25,6 +27,7 @@ from torchclust._inference.dpfa.scope import Alone, Scope
 from torchclust._inference.dpfa.separate import Separate, Standing
 from torchclust._inference.dpfa.settings import Settings
 from torchclust._inference.engine import Staged, generator, sorted_image
+from torchclust._models.dpfa import rules
 from torchclust._models.dpfa.state import State, labels_of
 from torchclust._models.partition import log_prior_with_independent
 
@@ -195,8 +198,11 @@ class Variational(Staged):
         assert progress.proposal is not None and progress.blocks is not None
         data, blank, alone = self._data(rows), self._blank(rows), None
         if not self.settings.places_all and not self.settings.n_shared:
-            everyone = torch.arange(len(rows), device=rows.device)
-            alone = Alone(*Fitter(data, blank, self.settings).alone(everyone, blank.neurons))
+            assert progress.blank_bounds is not None
+            alone = Alone(blank.neurons, progress.blank_bounds[rows])
+            if len(free := self._rows(np.flatnonzero(progress.blocks.allowed[members, -1]))):
+                neurons, bounds = Fitter(data, blank, self.settings).alone(free, blank.neurons)
+                alone = Alone(blank.neurons.put([free], [neurons]), alone.bounds.index_copy(0, free, bounds))
         if progress.pool is not None and progress.given_start is None:
             return progress.pool._replace(alone=alone)
         labels, search = progress.proposal[members], self._separate(rows, alone)
@@ -228,24 +234,35 @@ class Variational(Staged):
                 self._update(stage="veto", converged=standing.settled)
 
     def _regrade(self) -> None:
-        """The search may have joined small blocks into one population, which has then faced no contest."""
+        """The search may have shown that several blocks are one, which has then faced no contest."""
         pool, screened = self.progress.pool, self.progress.blocks
         assert pool is not None and screened is not None
         state, rng = pool.standing.state, generator(self.settings.seed, self.progress.steps)
-        if state.n_shared or self.settings.n_shared is not None or self.settings.places_all:
+        if state.n_shared or self.settings.n_shared is not None or self.settings.places_all or not state.clusters:
             return
-        stay, parts = torch.ones_like(pool.rows, dtype=torch.bool), list(self.progress.parts)
-        for cluster in state.clusters:
-            rows = pool.rows[cluster.rows]
-            members = rows.cpu().numpy()
-            joined = len(np.unique(screened.labels[members])) > 1 and screened.firm[members].mean() > 0.5
-            if joined and contest.hides_structure(cluster, rng):
-                part = self._contested(rows, np.ones(len(rows), bool))
-                if isinstance(part, Fitted) and len(part.state.clusters) > 1:
-                    stay[cluster.rows] = False
-                    parts.append(part)
-        if not stay.all():
-            self._update(parts=tuple(parts), pool=self._narrowed(pool, stay.nonzero()[:, 0]) if stay.any() else None)
+        populations = [pool.rows[cluster.rows].cpu().numpy() for cluster in state.clusters]
+        count, block = connected_components(blocks.beyond_chance(self.evidence.between(populations)), directed=False)
+        parts, uncontested = list(self.progress.parts), screening.in_faint_set(screened)
+        for inside in (np.flatnonzero(block == number) for number in range(count)):
+            members = np.sort(np.concatenate([populations[k] for k in inside]))
+            was_contested = len(np.unique(screened.labels[members])) == 1 and not uncontested[members[0]]
+            if len(members) < rules.FEWEST_GRADED or was_contested:
+                continue
+            if len(inside) > 1 or contest.hides_structure(state.clusters[inside[0]], rng):
+                winner = self._contested(self._rows(members), np.ones(len(members), bool))
+                if isinstance(winner, Fitted) and self._improves_on(winner, pool, len(inside)):
+                    parts.append(winner)
+        if len(parts) > len(self.progress.parts):
+            stay = torch.isin(pool.rows, self._uncovered(parts)).nonzero()[:, 0]
+            self._update(parts=tuple(parts), pool=self._narrowed(pool, stay) if len(stay) else None)
+
+    def _improves_on(self, graded_part: Fitted, pool: Pool, populations: int) -> bool:
+        """Against one population it is enough to have found structure; several have been searched, and must be beaten."""
+        if populations == 1:
+            return len(graded_part.state.clusters) > 1
+        separate = self._narrowed(pool, torch.isin(pool.rows, graded_part.rows).nonzero()[:, 0]).standing
+        search = self._separate(graded_part.rows, None)
+        return search.score(Standing(graded_part.state, graded_part.bound)) > search.score(separate)
 
     def _narrowed(self, pool: Pool, kept: Tensor) -> Pool:
         state = whole.restricted(pool.standing.state, kept)

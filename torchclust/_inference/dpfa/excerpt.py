@@ -8,13 +8,14 @@ from torch import Tensor
 
 from torchclust._data import counts as counts_module
 from torchclust._data.counts import Counts
-from torchclust._inference.dependence.evidence import Groups, LeftOut
+from torchclust._inference.dependence.evidence import Groups
 
 _BINS = 2_000, 12_000  # the least and the most in the even stretches
 _SPIKES = 600  # of the median neuron: enough for the search on a large recording
 _WINDOW = 32  # bins, or more for a slow block
-_ENOUGH_EVIDENCE = 40.0  # nats that the excerpt should hold for a block's median member
 _MOST_ADDED = 2_000  # bins per block
+_RARE = 0.5  # the share of a block's coactivity in so many bins
+_MISSED = 0.25  # of the share that the even stretches should hold
 
 
 def even(data: Counts) -> Counts:
@@ -36,17 +37,22 @@ def _coactivity(data: Counts, width: int, window: int) -> Tensor:
     return torch.cat(totals).cpu()
 
 
-def with_events(data: Counts, groups: Groups, found: LeftOut | None) -> np.ndarray:
-    """Positions in ``data``. A block that the even stretches show too little of adds the windows that show most."""
-    chosen = np.isin(data.bins, even(data).bins)
-    for number, rows in enumerate(groups if found is not None and not chosen.all() else ()):
-        assert found is not None
-        width = 1 << int(np.median(np.log2(found.width[rows])))
-        window = max(_WINDOW, 4 * width)
-        scores = _coactivity(data.take(torch.from_numpy(rows)), width, window).double().numpy()
-        covered = np.add.reduceat(chosen, np.arange(0, data.n_bins, window), dtype=np.int64) / window
-        wanted = scores.sum() * min(0.7, _ENOUGH_EVIDENCE / max(float(np.median(found.evidence[rows, number])), 1.0))
-        best = np.argsort(-scores * (1 - covered))[: _MOST_ADDED // window]
-        reached = scores @ covered + np.cumsum((scores * (1 - covered))[best]) - (scores * (1 - covered))[best]
-        chosen |= np.isin(np.arange(data.n_bins) // window, best[reached < wanted])
+def _missed_events(data: Counts, width: int, chosen: np.ndarray) -> np.ndarray:
+    """A mask of the bins that hold most of a block's coactivity, if that is rare or the chosen bins miss it."""
+    window = max(_WINDOW, 4 * width)
+    scores = _coactivity(data, width, window).double().numpy()
+    covered = np.add.reduceat(chosen, np.arange(0, data.n_bins, window), dtype=np.int64) / window
+    best = np.argsort(-scores)[: _MOST_ADDED // window]
+    is_rare = scores[best].sum() > _RARE * scores.sum()
+    is_missed = scores @ covered < _MISSED * chosen.mean() * scores.sum()
+    needed = best[np.cumsum(scores[best]) - scores[best] < 0.8 * scores.sum()]
+    return np.isin(np.arange(data.n_bins) // window, needed) & (is_rare or is_missed)
+
+
+def with_events(data: Counts, groups: Groups, widths: np.ndarray) -> np.ndarray:
+    """Positions in ``data``. ``widths`` holds the time scale, in bins, at which each neuron follows its group."""
+    chosen = evenly = np.isin(data.bins, even(data).bins)
+    for rows in () if evenly.all() else groups:
+        width = 1 << int(np.median(np.log2(widths[rows])))
+        chosen = chosen | _missed_events(data.take(torch.from_numpy(rows)), width, evenly)
     return np.flatnonzero(chosen)

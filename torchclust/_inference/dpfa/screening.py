@@ -62,10 +62,11 @@ def plan(data: Counts, found: Evidence, settings: Settings) -> Plan:
     bounded = settings.prior.log_prob([1] * neurons) == -math.inf
     screened = blocks.find(found, MFM() if bounded else settings.prior)
     groups = blocks.grouped(screened.labels)
-    positions = excerpt.with_events(data, groups, found.left_out(groups) if groups else None)
+    positions = excerpt.with_events(data, groups, found.left_out(groups).width if groups else np.ones(neurons))
     proposal = screened.labels
-    clear = (screened.clear >= 0) & screened.firm
-    contested = groups
+    clear = screened.clear >= 0
+    blurred = in_faint_set(screened)
+    contested = [rows for rows in groups if not blurred[rows[0]]]
     if settings.frozen and settings.start is not None:
         proposal = settings.start
     elif settings.places_all:
@@ -76,7 +77,7 @@ def plan(data: Counts, found: Evidence, settings: Settings) -> Plan:
     if settings.places_all or settings.n_shared or too_many:  # then all that are placed at all form one block
         contested = [np.flatnonzero(proposal >= 0)]
         screened = Blocks(np.minimum(proposal, 0), screened.evidence.max(1, initial=-1.0, keepdims=True), screened.firm)
-        clear = clear | settings.places_all
+        clear = settings.places_all | (screened.clear >= 0)
     fewest = rules.FEWEST_GRADED if settings.n_shared != 0 else math.inf
     return Plan(screened, proposal, tuple(rows for rows in contested if clear[rows].sum() >= fewest), positions)
 
@@ -88,11 +89,19 @@ def within_blocks(start: np.ndarray, block: np.ndarray, proposal: np.ndarray) ->
     return summaries.by_size(np.where(by_itself, -1 - proposal, labels))
 
 
-def faint_sets(screened: Blocks, members: np.ndarray) -> list[np.ndarray]:
-    """Sets of several blocks that the correlations do not clearly tell apart, as positions among some neurons."""
+def faint_sets(screened: Blocks, members: np.ndarray, share: float = 0.5) -> list[np.ndarray]:
+    """Sets of blocks that are open to more than a share of each other's neurons, as positions among some neurons."""
     labels, allowed = screened.labels[members], screened.allowed[members, :-1]
     present = np.unique(labels)
-    open_to_most = np.stack([allowed[labels == label][:, present].mean(0) > 0.5 for label in present])
+    open_to_most = np.stack([allowed[labels == label][:, present].mean(0) > share for label in present])
     parts = connected_components(open_to_most & open_to_most.T, directed=False)[1]
     several = np.flatnonzero(np.bincount(parts) > 1)
     return [np.flatnonzero(np.isin(labels, present[parts == part])) for part in several]
+
+
+def in_faint_set(screened: Blocks) -> np.ndarray:
+    """A mask of the blocks that have not even a core to tell them from some other. The search has to sort these out."""
+    result, members = np.zeros(len(screened.labels), bool), np.flatnonzero(screened.labels >= 0)
+    for positions in faint_sets(screened, members, rules.WITHOUT_CORE) if len(members) else ():
+        result[members[positions]] = True
+    return result
