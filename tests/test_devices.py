@@ -7,6 +7,8 @@ from torch._subclasses import FakeTensorMode
 
 import torchclust as tc
 from tests.chains.test_solvers import problem
+from tests.dpfa import cases
+from tests.dpfa.test_bound import overlapping_recording
 from tests.estimators.cases import CASES, fitted
 from torchclust import _trees as trees
 from torchclust._chains import GaussMarkov, compiled, divergence, smooth
@@ -16,6 +18,7 @@ from torchclust._inference.dpfa import engine as dpfa
 from torchclust._inference.dpfa.settings import Settings
 from torchclust._inference.engine import finished
 from torchclust._models.dpfa.encoder import Bank, Encoder, Window
+from torchclust._models.dpfa.state import labels_of
 from torchclust._training.run import plain_trainer
 
 ON_DEVICE = ["mixdpfa", "mixdpfa-amortized", "mixplds", "focused"]
@@ -56,15 +59,17 @@ def test_no_step_makes_a_tensor_on_the_default_device(name):
     module = CASES[name].estimator()._module(data, None, 0, "")
     with torch.device("meta"):
         finished(module.engine)
-    assert module.engine.progress.bound == pytest.approx(fit.bound_)
+    bound = module.engine.outcome().bound if name == "mixdpfa" else module.engine.progress.bound
+    assert bound == pytest.approx(fit.bound_)
 
 
-def test_nor_does_a_step_of_the_graded_fit():
-    from tests.dpfa.test_bound import graded_recording
-
-    engine = dpfa.Variational(Counts(graded_recording()), Settings(tc.priors.MFM(), 0, n_shared=3, latent_dim=0))
+def test_nor_does_a_step_with_graded_overlapping_and_independent_neurons():
+    overlapping = overlapping_recording().counts, np.arange(11) // 6
+    parts = cases.ring(0, 3, 6, bins=500), overlapping, cases.loners(0, "wandering", 3, 500)
+    engine = dpfa.Variational(Counts(tc.Recording(cases.side_by_side(*parts)[0], 0.05)), Settings(tc.priors.MFM(), 0))
     with torch.device("meta"):
-        assert finished(engine).progress.state.coupling is not None
+        parts = finished(engine).progress.parts
+    assert parts[0].state.coupling is not None and (labels_of(parts) < 0).any()
 
 
 @pytest.mark.skipif(not torch.cuda.is_available(), reason="needs a GPU")

@@ -6,9 +6,10 @@ import sys
 import numpy as np
 import pytest
 
+from tests.dpfa import cases
 from tests.dpfa.test_bound import PAPER, graded_recording, rich_recording
 from tests.helpers import ari
-from torchclust import InputError, MixDPFA, MixPLDS, simulate
+from torchclust import InputError, MixDPFA, MixPLDS, Recording, simulate
 
 pytestmark = pytest.mark.filterwarnings("ignore:The chains have not mixed")
 
@@ -19,8 +20,8 @@ def short(**more):
 
 @pytest.mark.parametrize("init", ["one", "singletons"])
 def test_the_chain_finds_the_populations_from_either_extreme(init):
-    recording, truth = simulate.populations((5, 5, 5), 500, latent_dim=0, seed=0)
-    fit = MixDPFA(init=init, **short()).fit(recording)
+    counts, truth = cases.separate(0, (5, 5, 5), 500, 0.0)
+    fit = MixDPFA(init=init, **short()).fit(Recording(counts, 0.05))
     assert all(ari(truth, fit.point_estimate(method)) == 1 for method in ("pear", "dahl", "map"))
     assert fit.n_clusters_posterior_.argmax() == 3
 

@@ -7,14 +7,17 @@ import torch
 from pyro.infer import SVI, Predictive, Trace_ELBO
 from scipy import stats
 
+from tests.dpfa import cases
 from tests.helpers import canonical, partitions, pyro_elbo
 from torchclust import MixDPFA, Recording, priors, simulate
 from torchclust._data.counts import Counts
-from torchclust._inference.dpfa import ascent, graded, scores, whole
+from torchclust._inference.dpfa import ascent, directions, scores, whole
 from torchclust._inference.dpfa.engine import Variational
+from torchclust._inference.dpfa.scope import Scope
 from torchclust._inference.dpfa.search import Search
 from torchclust._inference.dpfa.settings import Settings
 from torchclust._inference.dpfa.view import View
+from torchclust._models.partition import log_prior_with_independent
 
 PAPER = {"latent_dim": 2, "n_shared": 0, "likelihood": "poisson"}
 
@@ -37,6 +40,17 @@ def graded_recording():
     return Recording(rng.poisson(np.exp(loadings @ paths)), 0.05)
 
 
+def overlapping_recording():
+    """Two populations, and a neuron that follows both."""
+    rng = np.random.default_rng(0)
+    drive = 0.6 * cases.paths(rng, 2, 500, (2, 3))
+    return Recording(rng.poisson(np.exp(np.vstack([drive.repeat(5, 0), drive.sum(0)]))), 0.05)
+
+
+def bursting_recording():
+    return Recording(cases.side_by_side(cases.separate(0, (6,), 400), cases.loners(0, "wandering", 4, 400))[0], 0.05)
+
+
 @pytest.mark.parametrize(
     ("make", "options"),
     [
@@ -48,6 +62,8 @@ def graded_recording():
         ),
         (rich_recording, {"n_shared": 1, "likelihood": "poisson", "drift": True}),
         (graded_recording, {"n_shared": 3, "latent_dim": 0}),
+        (overlapping_recording, {"likelihood": "poisson", "n_shared": 0}),
+        (bursting_recording, {"likelihood": "poisson"}),
     ],
 )
 def test_pyros_elbo_matches_the_reported_bound(make, options):
@@ -61,8 +77,12 @@ def test_pyros_elbo_matches_the_reported_bound(make, options):
     assert error < 1.5
 
 
-def test_the_graded_model_is_among_those_checked_against_pyro():
+def test_graded_populations_guests_and_bursts_are_among_what_is_checked_against_pyro():
     assert "graded" in MixDPFA(seed=0, n_shared=3, latent_dim=0).fit(graded_recording()).summary()
+    overlapping = MixDPFA(seed=0, likelihood="poisson", n_shared=0).fit(overlapping_recording())
+    assert overlapping.members_.sum(1).tolist() == [1] * 10 + [2]
+    pair = MixDPFA(seed=0, likelihood="poisson").fit(recording := bursting_recording()).to_pyro(recording)
+    assert {"independent", "bursts_1"} <= set(pyro.poutine.trace(pair.model).get_trace().nodes)
 
 
 @pytest.mark.parametrize("options", [PAPER, {**PAPER, "init": "one"}, {}])
@@ -101,7 +121,7 @@ def test_a_neurons_score_is_what_it_adds_to_its_clusters_bound():
     engine = Variational(Counts(recording), settings)
     while not engine.done:
         engine.step()
-    search = Search(engine.full, engine.progress.state, settings, 4, set())
+    search = Search(engine.full, engine.progress.parts[0].state, settings, Scope.unlimited(16, "cpu"))
     piece, state = search.pieces[0], search.state
     table = scores.assignment_scores(search.view, state.clusters, state.neurons)
 
@@ -117,21 +137,22 @@ def test_a_neurons_score_is_what_it_adds_to_its_clusters_bound():
 
 
 def test_chunks_give_the_same_bound_as_one_pass(monkeypatch):
-    fit = MixDPFA(seed=0, n_shared=1, drift=True).fit(recording := rich_recording())
+    fit = MixDPFA(2, seed=0, n_shared=1, drift=True).fit(recording := rich_recording())
     monkeypatch.setattr("torchclust._data.counts.RESIDENT_CELLS", 0)
     monkeypatch.setattr("torchclust._data.counts._CHUNK_BINS", 70)
-    data, state = Counts(recording), fit._own.state
-    assert whole.bound(data, state, priors.MFM()) == pytest.approx(fit.bound_, abs=0.02)
+    data, state = Counts(recording), fit._own.parts[0].state
+    expected = fit.bound_ - log_prior_with_independent(priors.MFM(), state.sizes, 0)
+    assert whole.bound(data, state) == pytest.approx(expected, abs=0.02)
     assert len(list(View(data, state, "shared"))) == 5
-    assert whole.bound(data, whole.sweep(data, state), priors.MFM()) >= fit.bound_ - 0.02
+    assert whole.bound(data, whole.sweep(data, state)) >= expected - 0.02
 
 
 def test_the_loading_sampler_visits_partitions_as_enumeration_says():
     rng, prior = np.random.default_rng(0), priors.MFM(0.3)
-    loadings, gains, reach = rng.normal(0, 1.5, (5, 2)), rng.uniform(0.6, 1.4, 5), np.array([3.0, 1.5])
+    loadings, reach = rng.normal(0, 1.5, (5, 2)), np.array([3.0, 1.5])
 
     def log_posterior(labels):
-        same = np.equal.outer(labels, labels) * np.outer(gains, gains)
+        same = np.equal.outer(labels, labels)
         evidence = sum(
             stats.multivariate_normal(cov=np.eye(5) + r * same).logpdf(x)
             for r, x in zip(reach, loadings.T, strict=True)
@@ -141,7 +162,7 @@ def test_the_loading_sampler_visits_partitions_as_enumeration_says():
     exact = {labels: np.exp(log_posterior(labels)) for labels in partitions(5)}
     labels, opening, visits = np.zeros(5, np.int64), np.array([prior._log_open(5, k) for k in range(5)]), []
     for _ in range(20_000):
-        graded.relabel(loadings, gains, labels, reach, opening, prior._join_offset, rng)
+        directions.relabel(loadings, labels, reach, opening, prior._join_offset, rng)
         visits.append(canonical(labels))
     assert (
         sum(abs(visits.count(key) / len(visits) - value / sum(exact.values())) for key, value in exact.items()) < 0.06

@@ -41,10 +41,10 @@ def test_one_pass_gives_the_latents_that_iteration_gives(trained):
 def test_the_encoder_ignores_the_order_of_neurons_and_those_that_are_unobserved(trained):
     fit, counts, _ = trained
     pair, window = (
-        AmortizedPair(fit._own.state, priors.MFM()),
+        AmortizedPair(fit._own.parts, priors.MFM()),
         amortized.read_window(Counts(Recording(counts, 0.05)), [slice(0, 80)]),
     )
-    bank, offset = pair.terms["clusters"].bank(), pair.baseline.mean.detach().float()[:, None]
+    bank, offset = pair.parts["0"].terms["clusters"].bank(), pair.parts["0"].baseline.mean.detach().float()[:, None]
 
     def encoded(rows, observed=None):
         part = window._replace(counts=window.counts[rows] * (1 if observed is None else observed), observed=observed)
@@ -70,7 +70,7 @@ def test_windows_shorter_than_the_time_scale_do_not_bias_the_dynamics(monkeypatc
     fit = MixDPFA(1, 0, 0, "poisson", inference="amortized", seed=0).fit(
         Recording(rng.poisson(np.exp(path), (10, 6000)), 0.05)
     )
-    decay, variance = (float(part) for part in fit._own.state.clusters[0].process.kernel)
+    decay, variance = (float(part) for part in fit._own.parts[0].state.clusters[0].process.kernel)
     assert 1 - decay == pytest.approx(0.05, rel=0.2)
     assert variance == pytest.approx(path.var(), rel=0.2)
 
@@ -86,7 +86,7 @@ def test_out_of_core_fits_never_hold_the_whole_matrix(inference, source, tmp_pat
         "_data.recording._CELLS_PER_READ": 20_000,
     }.items():
         monkeypatch.setattr(f"torchclust.{name}", value)
-    monkeypatch.setattr("torchclust._inference.dpfa.engine._EXCERPT_BINS", (1200, 1200))
+    monkeypatch.setattr("torchclust._inference.dpfa.excerpt._BINS", (1200, 1200))
     if source == "map":
         np.save(tmp_path / "counts.npy", recording.counts)
         data = Recording(np.load(tmp_path / "counts.npy", mmap_mode="r"), 0.05)

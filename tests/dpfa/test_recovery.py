@@ -10,14 +10,16 @@ from torchclust import DataWarning, InputError, MixDPFA, Recording, simulate
 
 @pytest.fixture(scope="module")
 def easy():
-    return simulate.populations((7, 6, 5), 600, seed=0)
+    return simulate.populations((7, 6, 5), 900, seed=0)
 
 
 @pytest.mark.parametrize(
     "options", [{}, PAPER, {"init": "one"}, {"init": "singletons"}, {"prior": "dp"}, {"dynamics": "matern"}]
 )
 def test_populations_are_found_from_any_start(easy, options):
-    assert ari(easy[1], MixDPFA(seed=0, **options).fit(easy[0]).labels_) == 1
+    fit = MixDPFA(seed=0, **options).fit(easy[0])
+    assert ari(easy[1], fit.labels_) == 1
+    assert fit.n_populations_ == 3
 
 
 @pytest.mark.parametrize("n_clusters", [1, 2, 5])
@@ -59,13 +61,13 @@ def test_graded_populations_are_found_by_their_loadings():
     assert ari(np.arange(36) // 12, MixDPFA(seed=0, n_shared=3, latent_dim=0).fit(graded_recording()).labels_) > 0.9
 
 
-@pytest.mark.parametrize("rank", [0, 6])
-def test_data_without_clusters_give_one_and_say_so(rank):
+@pytest.mark.parametrize(("rank", "finding"), [(0, "no populations"), (6, "no clusters")])
+def test_data_without_clusters_give_one_and_say_so(rank, finding):
     rng = np.random.default_rng(0)
     log_rate = rng.normal(0, 0.7, (50, 1)) + rng.normal(size=(50, rank)) @ simulate._curves(rng, rank, 600, 0.3)
     fit = MixDPFA(seed=0).fit(Recording(rng.poisson(np.exp(log_rate)), 0.05))
     assert fit.n_clusters_ == 1
-    assert "no clusters" in fit.summary()
+    assert finding in fit.summary()
 
 
 def test_too_few_spikes_are_named_in_the_summary():
@@ -96,7 +98,7 @@ def test_latents_obey_the_constraints_rebuild_the_rates_and_cover_the_truth():
     assert abs(np.corrcoef(latents[1], factor)[0, 1]) > 0.97
 
 
-def test_memberships_are_calibrated():
+def test_memberships_are_calibrated_for_a_given_number():
     stated, right = [], []
     for seed in range(4):
         recording, truth = simulate.populations(
@@ -113,7 +115,7 @@ def test_memberships_are_calibrated():
 
 
 def test_rates_stay_tame_where_a_whole_population_is_hidden(easy):
-    observed = np.ones((18, 600), bool)
+    observed = np.ones((18, 900), bool)
     observed[easy[1] == 0, 200:400] = False
     rates = MixDPFA(seed=0).fit(Recording(easy[0].counts, 0.05, observed)).rates_
     assert rates[~observed].max() < rates[observed].max()
@@ -138,7 +140,7 @@ def test_new_neurons_of_graded_populations():
 
 
 def test_odd_neurons_keep_their_rows(easy):
-    odd = np.zeros((5, 600))
+    odd = np.zeros((5, 900))
     odd[1, 7], odd[2], odd[3], odd[4, 300] = 1, 3, easy[0].counts[0], 500
     recording = Recording(np.vstack([odd, easy[0].counts]), 0.05, unit_ids=[f"u{i}" for i in range(23)])
     with pytest.warns(DataWarning, match="u0, u1\\.") as caught:

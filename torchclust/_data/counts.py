@@ -19,9 +19,9 @@ _CHUNK_BINS = 8192
 
 def first_bins(lengths: np.ndarray) -> Tensor:
     """Mark the first bin of each trial, with the trials laid end to end."""
-    first = torch.zeros(int(lengths.sum()), dtype=torch.bool)
+    first = np.zeros(int(lengths.sum()), bool)
     first[np.cumsum(lengths) - lengths] = True
-    return first
+    return torch.from_numpy(first)
 
 
 def informative_bins(recording: Recording) -> np.ndarray:

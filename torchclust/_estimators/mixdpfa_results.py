@@ -184,10 +184,13 @@ class MixDPFAResults(PopulationEstimator):
             return []
         vetoed = f" The test against shifts vetoed the places of {self._own.vetoed:,}." * bool(self._own.vetoed)
         if not self.n_populations_:
-            return [f"No group of neurons fires together more than it would if each were shifted in time.{vetoed}"]
+            return [
+                f"No group of neurons fires together more than it would if each were shifted in time.{vetoed} "
+                "A signal that rises and falls only a few times in the recording cannot pass that test."
+            ]
         return [
-            f"{self.independent_.sum():,} of {len(self.labels_):,} neurons are independent, and share the label {label}: "
-            f"they show no clear sign of working with others, judged against shifts in time.{vetoed}"
+            f"{self.independent_.sum():,} of {len(self.labels_):,} neurons are independent (label {label}): judged "
+            f"against shifts in time, they show no clear sign of working with others.{vetoed}"
         ]
 
     def _rule_findings(self) -> list[str]:

@@ -66,7 +66,7 @@ def _independent_apart(module: Sampling, clustering: Clustering) -> np.ndarray:
 
 
 def _posterior(module: Sampling, labels: np.ndarray, details: Details) -> Posterior:
-    """Each part's snapshots in the frame of its variational fit. Neurons that were not sampled keep that fit's rates."""
+    """Each part's snapshots in the frame of its variational fit. Neurons that were not sampled keep its rates."""
     chain: Any = module.engine.samplers[0]
     snapshots, bins = module.engine.draws()[2], module.start.full.bins
     rates = gathered(
@@ -105,4 +105,6 @@ def collect(module: Sampling, n_clusters: int | None) -> tuple[Clustering, Detai
     clustering = clustering._replace(
         labels=labels, membership=summaries.membership(samples, labels), similarity=together
     )
+    if not module.engine.samplers[0].samplers:  # there was nothing to sample
+        clustering = clustering._replace(converged=engine.progress.converged)
     return clustering, details._replace(posterior=_posterior(module, labels, details))

@@ -70,6 +70,18 @@ def _scale_preferences(table: np.ndarray, groups: Groups) -> np.ndarray:
     return np.log(_OTHER_SCALES_SHARE + (1 - _OTHER_SCALES_SHARE) * len(table) * shares)
 
 
+def _against_shifts(fits: Iterator[Tensor], evidence: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Each neuron's surprise and alignment. Its log-likelihood at a shift is taken to be in proportion to the fit."""
+    surprise, alignment, done = [], [], 0
+    for part in (part.cpu().numpy() for part in fits):
+        log_ratio = (evidence[done : done + len(part), None] + _OCCAM).clip(0)
+        gains = log_ratio * (part / np.maximum(part[:, :1], 1e-20) - 1)
+        surprise.append(-np.log((part >= part[:, :1]).mean(1)))
+        alignment.append(math.log(part.shape[1]) - logsumexp(gains, axis=1))
+        done += len(part)
+    return np.concatenate(surprise), np.concatenate(alignment)
+
+
 class Evidence:
     """Answers questions about the neurons of one recording. Each question is one pass over the scales."""
 
@@ -166,10 +178,7 @@ class Evidence:
             tested, (weights, group, _) = np.flatnonzero(best_scale == index), components[index]
             assert weights is not None
             which, signal = np.nonzero(own[tested, None] == group.cpu().numpy())
-            partners = torch.from_numpy(tested[which]).to(group.device)
-            fits = shifts.fits_by_shift(self.scales[index], weights[signal], partners).cpu().numpy()
-            surprise[tested] = -np.log((fits >= fits[:, :1]).mean(1))
-            ratio = (by_scale[index, own[tested], tested, None] + _OCCAM).clip(0)
-            gains = ratio * (fits / np.maximum(fits[:, :1], 1e-30) - 1)
-            alignment[tested] = math.log(fits.shape[1]) - logsumexp(gains, axis=1)
+            pairing = (torch.from_numpy(part).to(group.device) for part in (signal, tested[which]))
+            fits = shifts.fits_by_shift(self.scales[index], weights, *pairing)
+            surprise[tested], alignment[tested] = _against_shifts(fits, by_scale[index, own[tested], tested])
         return LeftOut(evidence, surprise, alignment, 1 << best_scale.clip(0))

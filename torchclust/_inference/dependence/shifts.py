@@ -12,6 +12,7 @@ tail is then taken to be that of a Poisson count of mean 1 / k, the number of co
 
 from __future__ import annotations
 
+from collections.abc import Iterator
 from typing import NamedTuple
 
 import torch
@@ -20,7 +21,8 @@ from torch import Tensor
 from torchclust._inference.dependence.scales import Scale, squared_size
 
 _FINEST_STEPS = 16  # shifts per sample, at most
-_CELLS = 1 << 22
+_ENOUGH_SHIFTS = 1 << 14
+_CELLS = 1 << 19
 
 
 class Comparison(NamedTuple):
@@ -88,24 +90,20 @@ def _poisson_deviance(z: Tensor, kurtosis: Tensor) -> Tensor:
     return 2 * ((1 + excess) * torch.log1p(excess) - excess) / kurtosis
 
 
-def fits_by_shift(scale: Scale, weights: Tensor, neurons: Tensor) -> Tensor:
-    """How well each neuron fits its signals at every circular shift, the first of which is none.
+def fits_by_shift(scale: Scale, weights: Tensor, signals: Tensor, neurons: Tensor) -> Iterator[Tensor]:
+    """How well neurons fit their signals at every circular shift, the first of which is none.
 
-    Row j of the (signals, neurons) weights is a signal for ``neurons[j]``. The result has a row of summed squared
-    correlations for each distinct neuron, in ascending order.
+    ``neurons[j]`` is compared with row ``signals[j]`` of the (signals, neurons) weights; ``neurons`` is sorted. Yields
+    rows of summed squared correlations, one for each distinct neuron, a bounded number at a time.
     """
     crossed = power = torch.zeros((), device=scale.data.device)
     for spectra in scale.spectra():
-        signals = _weighted(spectra, weights)
-        products = signals * spectra[neurons].conj()
+        products = _weighted(spectra, weights)[signals] * spectra[neurons].conj()
         crossed = crossed + products
         power = power + squared_size(products).sum(1, keepdim=True)
     crossed = crossed / power.sqrt().clamp(min=1e-30)
-    shifts = scale.length * min(scale.width, _FINEST_STEPS)
-    owner = neurons.unique(return_inverse=True)[1]
-    fit = torch.zeros(int(owner.max()) + 1, shifts, device=owner.device)
-    for part in torch.arange(len(owner), device=owner.device).split(max(1, _CELLS // shifts)):
-        fit += (
-            torch.nn.functional.one_hot(owner[part], len(fit)).float().T @ torch.fft.irfft(crossed[part], shifts) ** 2
-        )
-    return fit
+    steps = min(scale.width, _FINEST_STEPS, max(1, _ENOUGH_SHIFTS // scale.length))
+    owner = neurons.unique_consecutive(return_inverse=True)[1]
+    for some in torch.arange(int(owner[-1]) + 1, device=owner.device).split(max(1, _CELLS // (steps * scale.length))):
+        inside = (owner >= some[0]) & (owner <= some[-1])
+        yield (some[:, None] == owner[inside]).float() @ torch.fft.irfft(crossed[inside], steps * scale.length) ** 2

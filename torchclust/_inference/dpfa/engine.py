@@ -32,6 +32,7 @@ from torchclust._models.dpfa.state import State, labels_of
 from torchclust._models.partition import log_prior_with_independent
 
 _MOST_SEARCH_ROUNDS, _MOST_REFINING_ROUNDS = 40, 100
+_MOST_GUESSED = 120  # neurons; for more, the shared factors are too few to give a better guess than the screen's
 
 
 class Outcome(NamedTuple):
@@ -210,6 +211,8 @@ class Variational(Staged):
             labels = screening.within_blocks(progress.given_start[members], progress.blocks.labels[members], labels)
         elif not self.settings.frozen:
             for faint in screening.faint_sets(progress.blocks, members):
+                if len(faint) > _MOST_GUESSED:
+                    continue
                 together = self._separate(rows[faint], None)
                 guess = contest.first_guess(
                     together, dense.fit(together.data, self._blank(rows[faint]), replace(self.settings, n_shared=None))
@@ -226,7 +229,10 @@ class Variational(Staged):
             self._update(pool=self._begin_search(members))
         else:
             assert progress.pool is not None
-            standing = self._separate(progress.pool.rows, progress.pool.alone).round(progress.pool.standing)
+            search = self._separate(progress.pool.rows, progress.pool.alone)
+            standing = search.round(progress.pool.standing)
+            if standing.settled and not self.settings.places_all:
+                standing = guests.with_overlaps_apart(search, standing)
             self._update(pool=progress.pool._replace(standing=standing))
             right_number = self.settings.n_clusters in (None, len(standing.state.clusters))
             if standing.settled or (progress.rounds > _MOST_SEARCH_ROUNDS and right_number):
@@ -257,7 +263,7 @@ class Variational(Staged):
             self._update(parts=tuple(parts), pool=self._narrowed(pool, stay) if len(stay) else None)
 
     def _improves_on(self, graded_part: Fitted, pool: Pool, populations: int) -> bool:
-        """Against one population it is enough to have found structure; several have been searched, and must be beaten."""
+        """Against one population it is enough to have found structure. Several must be beaten."""
         if populations == 1:
             return len(graded_part.state.clusters) > 1
         separate = self._narrowed(pool, torch.isin(pool.rows, graded_part.rows).nonzero()[:, 0]).standing

@@ -12,7 +12,7 @@ from typing import NamedTuple
 
 import numpy as np
 import torch
-from scipy.cluster.hierarchy import ward
+from scipy.cluster.hierarchy import cut_tree, ward
 from scipy.spatial import KDTree
 
 from torchclust import _summaries as summaries
@@ -51,6 +51,10 @@ def is_structured(mean: np.ndarray, covariance: np.ndarray, rng: np.random.Gener
         entropy = np.log(KDTree(white).query(white, [2, 3, 4])[0] + 1e-12).mean()
         return np.array([entropy, *np.sqrt(np.cumsum(ward(white)[:, 2] ** 2)[[-2, -3, -5]])])
 
+    # A dozen neurons are too few for the measures below, however wide the gap between them.
+    groupings = cut_tree(ward(points), [2, 3]).T if points.size and len(points) > 3 else ()
+    if any(narrowest_gap(points, labels) > rules.PLAIN_GAP for labels in groupings):
+        return True
     # Structure along the leading axes would drown among many others, so those are tested by themselves too.
     for size in sorted({min(size, points.shape[1], len(points) - 6) for size in (1, 2, points.shape[1])}, reverse=True):
         if size > 0:

@@ -6,7 +6,9 @@ import torch
 from torch import Tensor
 
 from torchclust._data.counts import Counts
-from torchclust._inference.dpfa import ascent, building, bursts, courses, whole
+from torchclust._inference.dpfa import ascent, building, bursts, courses, proposals, whole
+from torchclust._inference.dpfa.fitting import Fitter
+from torchclust._inference.dpfa.separate import Separate, Standing
 from torchclust._inference.dpfa.settings import Settings
 from torchclust._models.dpfa.state import State, Term
 
@@ -48,3 +50,28 @@ def admitted(data: Counts, state: State, settings: Settings, dependent: Tensor) 
             trial = _pruned(data, trial, label)
     trial, bound = whole.converge(data, trial, 4)
     return trial if bound > whole.bound(data, state) else state
+
+
+def with_overlaps_apart(search: Separate, standing: Standing) -> Standing:
+    """Split the clusters that are two populations, held together only by a few neurons that follow both.
+
+    The search cannot, because such a split pays only with the guests. Those are left for later.
+    """
+    data, fitter = search.data, Fitter(search.data, standing.state, search.settings)
+    for cluster in standing.state.clusters:
+        side = proposals.unrelated_halves(cluster.loadings, cluster.process.mean[0])
+        if side is None:
+            continue
+        state, signals = standing.state, whole.unshared_signal(data, standing.state)
+        halves = [
+            fitter.new(rows, signals[rows], state.neurons, 1) for rows in (cluster.rows[side], cluster.rows[~side])
+        ]
+        others = tuple(other for other in state.clusters if other is not cluster)
+        split = whole.with_clusters(state, halves)
+        split = split._replace(clusters=others + split.clusters)
+        dependent = torch.zeros(data.n_neurons, len(split.clusters), dtype=torch.bool, device=data.device)
+        dependent[cluster.rows, -2:] = True
+        hosted = admitted(data, split, search.settings, dependent)
+        if search.score(Standing(hosted, whole.bound(data, hosted))) > search.score(standing):
+            standing = standing._replace(state=split, bound=whole.bound(data, split))
+    return standing

@@ -199,8 +199,8 @@ def prospect(own: Own, background: Background) -> Prospect:
     in_band = (band[:, None] == torch.arange(_BANDS, device=device)).float()
     counts, power = in_band.sum(0), (power @ in_band)[:, None]
     angle = 2 * math.pi / segments * (harmonics @ in_band) / counts.clamp(min=1)
-    grid = torch.cartesian_prod(*(torch.tensor(axis) for axis in (_TIME_SCALES, _VARIANCES, _KEPT)))
-    time_scale, variance, kept = grid.to(device).T
+    grid = torch.cartesian_prod(*(torch.tensor(axis, device=device) for axis in (_TIME_SCALES, _VARIANCES, _KEPT)))
+    time_scale, variance, kept = grid.T
     decay = (-1 / time_scale).exp()[:, None]
     spectrum = variance[:, None] * (1 - decay**2) / (1 + decay**2 - 2 * decay * angle.cos())
     dispersion = 0.0 if background.dispersion is None else background.dispersion.float()

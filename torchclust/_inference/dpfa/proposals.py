@@ -17,6 +17,7 @@ _ALIKE = 0.35  # a first guess joins neurons down to this share of the absolute 
 _INSEPARABLE = 0.6  # the mean correlation between two sides, above which a split is not worth a fit
 _UNRELATED = 0.12  # the mean squared correlation between two clusters, below which a merge is not
 _ONE_SUBSPACE = 0.35  # the mean squared canonical correlation between their latents, above which it is after all
+_HARDLY = 0.25  # a correlation; the halves of a Gaussian cloud have more
 
 
 def affinity(signals: Tensor, rank: int) -> np.ndarray:
@@ -58,6 +59,22 @@ def _fiedler_cut(affinity: Tensor) -> Tensor:
     return order.argsort() <= (cut / volume + cut / (degree.sum() - volume)).argmin()
 
 
+def _signals(loadings: Tensor, paths: Tensor) -> Tensor:
+    """Loadings on axes along which their inner products are those of the neurons' fitted signals."""
+    power, axes = torch.linalg.eigh(paths.T @ paths)
+    return loadings @ axes * power.clamp(min=0).sqrt()
+
+
+def unrelated_halves(loadings: Tensor, paths: Tensor) -> Tensor | None:
+    """A mask that cuts a cluster into two sides, most of whose neurons hardly correlate with the other's."""
+    if len(loadings) < 5 or paths.shape[1] < 2:
+        return None
+    cosines = correlations(_signals(loadings, paths))
+    side = _fiedler_cut(cosines**2)
+    across = cosines[side][:, ~side].abs()
+    return side if min(across.shape) > 1 and across.median() < _HARDLY else None
+
+
 def splits(loadings: Tensor, paths: Tensor, insist: bool) -> list[Tensor]:
     """Masks that cut a cluster in two, from its (neurons, latents) loadings and (bins, latents) paths.
 
@@ -65,8 +82,7 @@ def splits(loadings: Tensor, paths: Tensor, insist: bool) -> list[Tensor]:
     loadings' signs; the second cut, between two means, serves populations that differ in little else. Unless the
     caller must ``insist``, sides that plainly move together are not offered.
     """
-    power, axes = torch.linalg.eigh(paths.T @ paths)
-    signals = loadings @ axes * power.clamp(min=0).sqrt()
+    signals = _signals(loadings, paths)
     left, values, _ = torch.linalg.svd(signals, full_matrices=False)
     whitened = left * values / (values**2 + (0.15 * values[0]) ** 2 + 1e-12).sqrt()
     found = [_fiedler_cut(correlations(whitened) ** 2)]

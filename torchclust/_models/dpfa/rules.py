@@ -14,7 +14,7 @@ OPEN = 0.5
 # The bound may not put a neuron where the test finds it this much less probable. Slow signals, which have few
 # independent samples and which the bound judges better, seldom give so much.
 RULED_OUT = 15.0
-# Minus the log of a p-value averages one by chance; a group is already charged for one member in all.
+# The exact test is taken at the scale that suits a neuron best, which flatters it a little.
 SURPRISE_DISCOUNT = 0.5
 # Faint groups are judged together, so each member is excused from the price of its unknown effect.
 FAINT_CREDIT = 1.0
@@ -23,6 +23,7 @@ FAINT_CREDIT = 1.0
 FAINT_PROPOSED, FAINT_CONFIRMED = 1.0, 0.85
 # A neuron that the bound has placed is vetoed where the test's odds for its population are below these.
 OWN_ODDS = -1.0
+WEAK = 5.0  # evidence that a neuron outside a group may well have; it shapes only the independent neurons' memberships
 
 # What the bound is charged for point estimates, which pay no Occam factor of their own
 
@@ -48,6 +49,7 @@ FIRST_GUESS_ALLOWANCE, CLEAR_LEAD = 2.0, 5.0
 STRUCTURED = 3.5
 # The distance between two centres over the spread along their line. An evenly cut continuum gives sqrt(12) = 3.5.
 GAP = 5.0
+PLAIN_GAP = 7.0  # between the loadings themselves, which needs no further test of structure
 # A block without gaps stays whole if its neurons' signals correlate this much on average, as in one bursting culture.
 COHESIVE = 0.75
 # The squared spread within a population is this times ``resolution`` times the variance along a typical axis.
