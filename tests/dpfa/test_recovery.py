@@ -148,6 +148,7 @@ def test_odd_neurons_keep_their_rows(easy):
     assert len(caught) == 1
     assert np.isfinite(fit.rates_).all() and np.isfinite(fit.bound_)
     assert ari(easy[1], fit.labels_[5:]) > 0.85
+    assert fit.independent_[:3].all()
 
 
 def test_fractional_activity_points_to_the_model_that_takes_it(easy):

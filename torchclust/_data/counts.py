@@ -12,6 +12,7 @@ from torch import Tensor
 
 from torchclust._data.recording import Recording
 
+FEW_SPIKES = 5  # a neuron with fewer cannot be placed
 RESIDENT_CELLS = 1 << 22  # up to this many neurons x bins stay in memory as floats
 _CHUNK_CELLS = 1 << 19  # a few arrays of this size fit in the processor's cache
 _CHUNK_BINS = 8192

@@ -10,13 +10,13 @@ from typing import Any, ClassVar
 
 import numpy as np
 
+from torchclust._data.counts import FEW_SPIKES
 from torchclust._data.recording import Recording, shaped
 from torchclust._errors import DataWarning, InputError, listing, require
 from torchclust._estimators.base import Estimator
 from torchclust._estimators.export import write_phy_column
 from torchclust._estimators.result import Source, Timeline
 
-_FEW_SPIKES = 5
 _RASTER_COLUMNS = 1200
 
 
@@ -72,9 +72,9 @@ class SpikingEstimator(Estimator):
                 f"{data._spikes.sum():g} spikes in {data._any_observed.sum()} observed bins. "
                 "A fit needs some spikes and at least 3 bins; use a longer stretch or narrower bins."
             )
-        if (few := data.unit_ids[data._spikes < _FEW_SPIKES]).size:
+        if (few := data.unit_ids[data._spikes < FEW_SPIKES]).size:
             message = (
-                f"Too little data to place these units (under {_FEW_SPIKES} spikes): {listing(few.tolist())}. "
+                f"Too little data to place these units (under {FEW_SPIKES} spikes): {listing(few.tolist())}. "
                 "They keep their rows."
             )
             warnings.warn(message, DataWarning, stacklevel=3)

@@ -47,7 +47,7 @@ def cluster_name(fit: Any, cluster: int) -> str:
 def mark_clusters(ax: Axes, fit: Any, rows: np.ndarray, both: bool = False) -> None:
     """Mark the clusters beside an image of rows that are grouped by them. Thin ones get a colour but no number."""
     labels = fit.labels_[rows]
-    edges = np.flatnonzero(np.diff(labels, prepend=-1, append=-1))
+    edges = np.flatnonzero(np.diff(labels, prepend=-1, append=-1)).tolist()
     ticks: list[float] = []
     names = []
     for top, bottom in itertools.pairwise(edges):

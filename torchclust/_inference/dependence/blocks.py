@@ -26,7 +26,7 @@ _Linker = Callable[[np.ndarray, np.ndarray], np.ndarray]  # from groups' evidenc
 class Blocks(NamedTuple):
     labels: np.ndarray  # (neurons,): the most probable block, or -1
     evidence: np.ndarray  # (neurons, blocks), each neuron left out of its own
-    firm: np.ndarray  # (neurons,): in a block that stands by itself, and not only together with other faint ones
+    proven: np.ndarray  # (neurons,): in a block that needs no confirmation by the bound
 
     @property
     def log_posterior(self) -> np.ndarray:
@@ -153,8 +153,8 @@ def _faint_worth(groups: Groups, found: LeftOut) -> np.ndarray:
 class Verdicts(NamedTuple):
     """Masks over groups."""
 
-    firm: np.ndarray
     upheld: np.ndarray  # the firm ones, and any faint ones that stand together
+    proven: np.ndarray  # the same, if those pay their whole price and so need no confirmation by the bound
 
 
 def standing(groups: Groups, found: LeftOut, prior: _Prior, screened: Blocks | None = None) -> Verdicts:
@@ -165,7 +165,7 @@ def standing(groups: Groups, found: LeftOut, prior: _Prior, screened: Blocks | N
     reach a share of what the prior charges for it.
 
     Proposals have picked up chance members, so they take only the neurons that show evidence. Once the bound has
-    rearranged the ``screened`` blocks, which gives chance a second try, only what comes from a firm block can be firm.
+    rearranged the ``screened`` blocks, which gives chance a second try, only what comes from a proven block can be firm.
     """
     values, sizes = worth(groups, found), np.array([len(rows) for rows in groups])
     if screened is None:
@@ -173,7 +173,7 @@ def standing(groups: Groups, found: LeftOut, prior: _Prior, screened: Blocks | N
         eligible, share = np.ones(len(groups), bool), rules.FAINT_PROPOSED
     else:
         taken, share = sizes, rules.FAINT_CONFIRMED
-        eligible = np.array([screened.firm[rows].mean() > 0.5 for rows in groups])
+        eligible = np.array([screened.proven[rows].mean() > 0.5 for rows in groups])
     firm, free = np.zeros(len(groups), bool), len(found.surprise)
     while (new := eligible & ~firm & (values > _log_choices(free, sizes) + rules.SURE)).any():
         firm |= new
@@ -183,7 +183,7 @@ def standing(groups: Groups, found: LeftOut, prior: _Prior, screened: Blocks | N
     for faint in (~firm, ~firm & (values > 0)):
         charge = _log_choices(free, sizes[faint].sum()) - prior.log_prob(sizes[faint])
         if values[faint].sum() > share * charge + margin:
-            return Verdicts(firm, firm | faint)
+            return Verdicts(firm | faint, firm | (faint & (values[faint].sum() > charge + margin)))
     return Verdicts(firm, firm)
 
 
@@ -197,14 +197,14 @@ def find(evidence: Evidence, prior: _Prior) -> Blocks:
     groups = _joined(evidence, list(np.arange(neurons)[:, None]), _mutual)
     for _ in range(2):
         groups = _reassigned(evidence.left_out(groups).evidence) if groups else []
-    in_firm = np.zeros(neurons, bool)
+    in_proven = np.zeros(neurons, bool)
     if groups:
-        firm, upheld = standing(groups, evidence.left_out(groups), prior)
-        in_firm = labelled([groups[k] for k in np.flatnonzero(firm)], neurons) >= 0
+        upheld, proven = standing(groups, evidence.left_out(groups), prior)
+        in_proven = labelled([groups[k] for k in np.flatnonzero(proven)], neurons) >= 0
         groups = [groups[k] for k in np.flatnonzero(upheld)]
     groups = _reassigned(evidence.left_out(_linked(evidence, groups)).evidence) if groups else []
     if not groups:
         return Blocks(np.full(neurons, -1), np.zeros((neurons, 0)), np.zeros(neurons, bool))
     groups = _linked(evidence, groups)
-    firm_blocks = labelled([rows for rows in groups if in_firm[rows].sum() > 1], neurons) >= 0
-    return Blocks(labelled(groups, neurons), evidence.left_out(groups).evidence, firm_blocks)
+    proven_blocks = labelled([rows for rows in groups if in_proven[rows].sum() > 1], neurons) >= 0
+    return Blocks(labelled(groups, neurons), evidence.left_out(groups).evidence, proven_blocks)

@@ -17,6 +17,7 @@ from scipy.linalg import eigh
 from scipy.special import logsumexp, softmax
 from torch import Tensor
 
+from torchclust._data.counts import FEW_SPIKES
 from torchclust._inference.dependence import shifts
 from torchclust._inference.dependence.scales import Scale
 
@@ -27,6 +28,7 @@ _PAIRS_SHARE = 0.1
 _OTHER_SCALES_SHARE = 0.2
 _FOLDS, _FOLDS_IF_LARGE, _LARGE = 5, 3, 40  # a large group loses little by leaving a third out
 _OCCAM = 4.0  # nats: about what a Bayes factor here pays for not knowing the scale and the effect
+_NONE = -50.0  # the evidence of a neuron that never varies or hardly fires
 
 Groups = list[np.ndarray]
 
@@ -95,6 +97,10 @@ class Evidence:
             self._correlations.append(correlation.cpu().numpy())
             total = torch.logaddexp(total, _log_bayes_factor(chi_square, 1.0))
         self.pairs = (total - math.log(len(scales))).fill_diagonal_(-math.inf).cpu().numpy()
+        # Such a neuron can show nothing, and would otherwise go wherever the prior sends it.
+        data = scales[0].data
+        self._mute = (self._correlations[0].diagonal() == 0) | (data.recording._spikes[data.rows] < FEW_SPIKES)
+        self.pairs[self._mute] = self.pairs[:, self._mute] = _NONE
 
     def _components(self, index: int, groups: Groups) -> _Components:
         """Each group's first principal component, and those others that pass the Marchenko-Pastur edge."""
@@ -172,6 +178,7 @@ class Evidence:
         pairs = np.stack([logsumexp(self.pairs[:, rows], 1) - math.log(len(rows)) for rows in groups], 1)
         table = by_scale[:, subset_of, neurons[:, None]]
         evidence = _with_pairs(logsumexp(table + _scale_preferences(table, groups), 0), pairs)
+        evidence[self._mute] = _NONE
         best_scale = np.where(own >= 0, by_scale[:, own, neurons].argmax(0), -1)
         surprise, alignment = np.zeros((2, self.n_neurons))
         for index in np.unique(best_scale[own >= 0]):

@@ -238,6 +238,20 @@ class Variational(Staged):
             if standing.settled or (progress.rounds > _MOST_SEARCH_ROUNDS and right_number):
                 self._regrade()
                 self._update(stage="veto", converged=standing.settled)
+            elif self._is_futile():
+                self._update(stage="veto")
+
+    def _is_futile(self) -> bool:
+        """Whether the search works on faint proposals alone, and has made nothing of them that would pass the veto."""
+        pool, screened = self.progress.pool, self.progress.blocks
+        assert pool is not None and screened is not None
+        if self.settings.places_all or screened.proven.any():
+            return False
+        groups = blocks.grouped(labels_of(self._so_far()).cpu().numpy())
+        return (
+            not groups
+            or not blocks.standing(groups, self.evidence.left_out(groups), self.settings.prior, screened).upheld.any()
+        )
 
     def _regrade(self) -> None:
         """The search may have shown that several blocks are one, which has then faced no contest."""
@@ -252,7 +266,7 @@ class Variational(Staged):
         for inside in (np.flatnonzero(block == number) for number in range(count)):
             members = np.sort(np.concatenate([populations[k] for k in inside]))
             was_contested = len(np.unique(screened.labels[members])) == 1 and not uncontested[members[0]]
-            if len(members) < rules.FEWEST_GRADED or was_contested:
+            if len(members) < rules.FEWEST_GRADED or was_contested or screened.proven[members].mean() <= 0.5:
                 continue
             if len(inside) > 1 or contest.hides_structure(state.clusters[inside[0]], rng):
                 winner = self._contested(self._rows(members), np.ones(len(members), bool))
@@ -299,17 +313,21 @@ class Variational(Staged):
         settings, pool, parts = self.settings, self.progress.pool, list(self.progress.parts)
         in_graded = [np.concatenate(veto.residents(part)) for part in parts]
         separate = [] if pool is None else veto.residents(Fitted(pool.rows, pool.standing.state, 0.0, ""))
+        favoured = np.zeros(self.recording.n_neurons, bool)
+        if pool is not None:
+            search = self._separate(pool.rows, pool.alone).search(pool.standing)
+            favoured[pool.rows.cpu().numpy()] = search.beats_own().cpu().numpy()
         if settings.places_all:
             ruling = veto.waived(self.recording.n_neurons, in_graded, separate)
         else:
             assert self.progress.blocks is not None
-            ruling = veto.rule(self.evidence, in_graded, separate, self.progress.blocks, settings.prior)
+            ruling = veto.rule(self.evidence, in_graded, separate, self.progress.blocks, favoured, settings.prior)
         vetoed = np.setdiff1d(np.concatenate([[], *separate]), np.concatenate([[], *ruling.upheld]))
         searched, by_bound = np.zeros(0, np.int64), np.zeros((0, len(separate) + 1))
         if pool is not None and any(map(len, ruling.upheld)):
             trusted = ~np.isin(pool.rows.cpu().numpy(), vetoed)
             searched = pool.rows.cpu().numpy()[trusted]
-            by_bound = self._separate(pool.rows, pool.alone).search(pool.standing).membership().cpu().numpy()[trusted]
+            by_bound = search.membership().cpu().numpy()[trusted]
         membership = veto.membership(ruling, parts, searched, by_bound)
         parts += [] if pool is None else self._confirmed(pool, ruling)
         parts += self._left_alone(parts)

@@ -10,6 +10,7 @@ from torchclust._inference.dpfa import ascent, building, bursts, courses, propos
 from torchclust._inference.dpfa.fitting import Fitter
 from torchclust._inference.dpfa.separate import Separate, Standing
 from torchclust._inference.dpfa.settings import Settings
+from torchclust._models.dpfa import rules
 from torchclust._models.dpfa.state import State, Term
 
 
@@ -62,16 +63,16 @@ def with_overlaps_apart(search: Separate, standing: Standing) -> Standing:
         side = proposals.unrelated_halves(cluster.loadings, cluster.process.mean[0])
         if side is None:
             continue
-        state, signals = standing.state, whole.unshared_signal(data, standing.state)
-        halves = [
-            fitter.new(rows, signals[rows], state.neurons, 1) for rows in (cluster.rows[side], cluster.rows[~side])
-        ]
+        state = standing.state
+        joint = ascent.measure(fitter.view.take(cluster.rows), cluster, state.neurons.take(cluster.rows))
+        halves = [fitter.regrouped(joint, rows, state.neurons) for rows in (cluster.rows[side], cluster.rows[~side])]
         others = tuple(other for other in state.clusters if other is not cluster)
         split = whole.with_clusters(state, halves)
         split = split._replace(clusters=others + split.clusters)
         dependent = torch.zeros(data.n_neurons, len(split.clusters), dtype=torch.bool, device=data.device)
         dependent[cluster.rows, -2:] = True
         hosted = admitted(data, split, search.settings, dependent)
-        if search.score(Standing(hosted, whole.bound(data, hosted))) > search.score(standing):
+        allowance = rules.OVERLAP_ALLOWANCE * len(cluster.rows)
+        if search.score(Standing(*whole.converge(data, hosted, 4))) + allowance > search.score(standing):
             standing = standing._replace(state=split, bound=whole.bound(data, split))
     return standing

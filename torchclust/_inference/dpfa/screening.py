@@ -66,7 +66,7 @@ def plan(data: Counts, found: Evidence, settings: Settings) -> Plan:
     proposal = screened.labels
     clear = screened.clear >= 0
     blurred = in_faint_set(screened)
-    contested = [rows for rows in groups if not blurred[rows[0]]]
+    contested = [rows for rows in groups if screened.proven[rows[0]] and not blurred[rows[0]]]
     if settings.frozen and settings.start is not None:
         proposal = settings.start
     elif settings.places_all:
@@ -76,8 +76,10 @@ def plan(data: Counts, found: Evidence, settings: Settings) -> Plan:
         proposal = np.minimum(proposal, proposal.max() - 1)
     if settings.places_all or settings.n_shared or too_many:  # then all that are placed at all form one block
         contested = [np.flatnonzero(proposal >= 0)]
-        screened = Blocks(np.minimum(proposal, 0), screened.evidence.max(1, initial=-1.0, keepdims=True), screened.firm)
-        clear = settings.places_all | (screened.clear >= 0)
+        screened = Blocks(
+            np.minimum(proposal, 0), screened.evidence.max(1, initial=-1.0, keepdims=True), screened.proven
+        )
+        clear = settings.places_all | ((screened.clear >= 0) & screened.proven)
     fewest = rules.FEWEST_GRADED if settings.n_shared != 0 else math.inf
     return Plan(screened, proposal, tuple(rows for rows in contested if clear[rows].sum() >= fewest), positions)
 

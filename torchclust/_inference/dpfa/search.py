@@ -114,6 +114,17 @@ class Search:
         table = scores.assignment_scores(self.view, state.clusters, state.neurons, allowed=prior[:, :-1].isfinite())
         return self._with_independence(table) + prior
 
+    def beats_own(self) -> Tensor:
+        """Whether each neuron's counts are likelier in its cluster than by themselves, whatever the prior says."""
+        state = self.state
+        if self.alone is None or not self.pieces:
+            return state.labels >= 0
+        nowhere = torch.zeros(self.data.n_neurons, len(self.pieces), dtype=torch.bool, device=self.data.device)
+        return (
+            scores.assignment_scores(self.view, state.clusters, state.neurons, allowed=nowhere).amax(1)
+            > self.alone.bounds
+        )
+
     def membership(self) -> Tensor:
         """The (neurons, clusters + 1) probability of each label, with independence last.
 

@@ -47,8 +47,13 @@ def _beside_members(evidence: np.ndarray, groups: Groups) -> np.ndarray:
     return evidence + weak * np.log(np.minimum(2 * share, 1))
 
 
-def rule(evidence: Evidence, graded: Groups, separate: Groups, screened: Blocks, prior: _Prior) -> Ruling:
-    """The graded blocks have passed the test already, and stand beside the separate populations."""
+def rule(
+    evidence: Evidence, graded: Groups, separate: Groups, screened: Blocks, favoured: np.ndarray, prior: _Prior
+) -> Ruling:
+    """The graded blocks have passed the test already, and stand beside the separate populations.
+
+    A neuron needs some sign of its own: from the test, or from the likelihood, which is what ``favoured`` marks.
+    """
     groups = [*graded, *separate]
     if not groups:
         return waived(evidence.n_neurons, [], [])
@@ -57,11 +62,13 @@ def rule(evidence: Evidence, graded: Groups, separate: Groups, screened: Blocks,
     standing = np.flatnonzero(blocks.standing(groups, found, prior, screened).upheld)
     upheld, independent = [], evidence.n_neurons - sum(len(groups[number]) for number in standing)
     for number, rows in enumerate(separate, len(graded)):
-        kept = rows[found.evidence[rows, number] + math.log(len(rows) / (independent + 1)) > rules.OWN_ODDS]
+        own = found.evidence[rows, number]
+        probable = own + math.log(len(rows) / (independent + 1)) > rules.OWN_ODDS
+        kept = rows[probable & ((own > 0) | favoured[rows])]
         upheld.append(kept if number in standing and len(kept) > 1 else rows[:0])
     exists = np.array([len(rows) > 0 for rows in (*graded, *upheld)])
     chances = softmax(np.column_stack([np.where(exists, odds, -math.inf), np.zeros(len(odds))]), axis=1)
-    return Ruling(upheld, chances, found.evidence[:, len(graded) :] > math.log(odds.size) + rules.SURE)
+    return Ruling(upheld, chances, found.evidence[:, len(graded) :] > rules.SURE)
 
 
 def membership(ruling: Ruling, graded: Sequence[Fitted], searched: np.ndarray, by_bound: np.ndarray) -> np.ndarray:

@@ -18,9 +18,10 @@ RULED_OUT = 15.0
 SURPRISE_DISCOUNT = 0.5
 # Faint groups are judged together, so each member is excused from the price of its unknown effect.
 FAINT_CREDIT = 1.0
-# The share of their partition's prior that faint groups must pay: as proposals, and once the bound has confirmed them.
-# The bound's partition is not chosen to please the test, and so scores lower.
-FAINT_PROPOSED, FAINT_CONFIRMED = 1.0, 0.85
+# The share of their partition's prior that faint groups must pay: to be examined by the bound, and once it has
+# rearranged them. True ones pay about all of it both times. Chance ones may pay nine tenths as proposals, which are
+# chosen to please the test, but at most seven tenths after the bound.
+FAINT_PROPOSED, FAINT_CONFIRMED = 0.8, 0.78
 # A neuron that the bound has placed is vetoed where the test's odds for its population are below these.
 OWN_ODDS = -1.0
 WEAK = 5.0  # evidence that a neuron outside a group may well have; it shapes only the independent neurons' memberships
@@ -60,6 +61,9 @@ SLOW_DISCOUNTS = 0.3, 0.4, 0.5, 0.6
 
 # Taking part in a second population
 
+# Nats per neuron. One population with a factor mimics two unrelated ones that share a neuron, and the bound hardly
+# tells them apart. Since a population means dependence, such a tie goes to the two.
+OVERLAP_ALLOWANCE = 3.0
 SECOND_Z = 4.0  # standard errors; chance gives that to one neuron and population in 30,000
 SECOND_SHARE = 1 / 3  # of the weight of a typical member, below which an effect is real but slight
 
