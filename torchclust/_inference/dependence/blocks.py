@@ -164,8 +164,8 @@ def standing(groups: Groups, found: LeftOut, prior: _Prior, screened: Blocks | N
     group has taken. The fainter ones stand or fall together, as a partition of those neurons: their evidence has to
     reach a share of what the prior charges for it.
 
-    Proposals have picked up chance members, so they take only the neurons that show evidence. Once the bound has
-    rearranged the ``screened`` blocks, which gives chance a second try, only what comes from a proven block can be firm.
+    Proposals have picked up chance members, so they take only the neurons that show evidence. The bound's search in
+    the ``screened`` blocks gives chance a second try, so after it only what comes from a proven block can be firm.
     """
     values, sizes = worth(groups, found), np.array([len(rows) for rows in groups])
     if screened is None:
@@ -191,6 +191,12 @@ def _log_choices(items: int, chosen: np.ndarray | int) -> np.ndarray:
     return gammaln(items + 1) - gammaln(chosen + 1) - gammaln(np.maximum(items - chosen, 0) + 1)
 
 
+def _core(rows: np.ndarray, evidence: np.ndarray) -> np.ndarray:
+    """The members with evidence of their own, if there are two."""
+    shown = rows[evidence[rows] > rules.SURE]
+    return shown if len(shown) > 1 else rows
+
+
 def find(evidence: Evidence, prior: _Prior) -> Blocks:
     """Propose blocks, for the bound to examine."""
     neurons = evidence.n_neurons
@@ -199,9 +205,11 @@ def find(evidence: Evidence, prior: _Prior) -> Blocks:
         groups = _reassigned(evidence.left_out(groups).evidence) if groups else []
     in_proven = np.zeros(neurons, bool)
     if groups:
-        upheld, proven = standing(groups, evidence.left_out(groups), prior)
+        found = evidence.left_out(groups)
+        upheld, proven = standing(groups, found, prior)
         in_proven = labelled([groups[k] for k in np.flatnonzero(proven)], neurons) >= 0
-        groups = [groups[k] for k in np.flatnonzero(upheld)]
+        # Unless all groups stand, some neurons are independent. Those that chance has added would vouch for each other.
+        groups = [groups[k] if upheld.all() else _core(groups[k], found.evidence[:, k]) for k in np.flatnonzero(upheld)]
     groups = _reassigned(evidence.left_out(_linked(evidence, groups)).evidence) if groups else []
     if not groups:
         return Blocks(np.full(neurons, -1), np.zeros((neurons, 0)), np.zeros(neurons, bool))

@@ -32,7 +32,6 @@ from torchclust._models.dpfa.state import State, labels_of
 from torchclust._models.partition import log_prior_with_independent
 
 _MOST_SEARCH_ROUNDS, _MOST_REFINING_ROUNDS = 40, 100
-_MOST_GUESSED = 120  # neurons; for more, the shared factors are too few to give a better guess than the screen's
 
 
 class Outcome(NamedTuple):
@@ -211,7 +210,7 @@ class Variational(Staged):
             labels = screening.within_blocks(progress.given_start[members], progress.blocks.labels[members], labels)
         elif not self.settings.frozen:
             for faint in screening.faint_sets(progress.blocks, members):
-                if len(faint) > _MOST_GUESSED:
+                if not screening.needs_second_guess(self.evidence, progress.blocks, members[faint]):
                     continue
                 together = self._separate(rows[faint], None)
                 guess = contest.first_guess(
@@ -313,15 +312,15 @@ class Variational(Staged):
         settings, pool, parts = self.settings, self.progress.pool, list(self.progress.parts)
         in_graded = [np.concatenate(veto.residents(part)) for part in parts]
         separate = [] if pool is None else veto.residents(Fitted(pool.rows, pool.standing.state, 0.0, ""))
-        favoured = np.zeros(self.recording.n_neurons, bool)
+        leads = np.zeros(self.recording.n_neurons)
         if pool is not None:
             search = self._separate(pool.rows, pool.alone).search(pool.standing)
-            favoured[pool.rows.cpu().numpy()] = search.beats_own().cpu().numpy()
+            leads[pool.rows.cpu().numpy()] = search.leads().cpu().numpy()
         if settings.places_all:
             ruling = veto.waived(self.recording.n_neurons, in_graded, separate)
         else:
             assert self.progress.blocks is not None
-            ruling = veto.rule(self.evidence, in_graded, separate, self.progress.blocks, favoured, settings.prior)
+            ruling = veto.rule(self.evidence, in_graded, separate, self.progress.blocks, leads, settings.prior)
         vetoed = np.setdiff1d(np.concatenate([[], *separate]), np.concatenate([[], *ruling.upheld]))
         searched, by_bound = np.zeros(0, np.int64), np.zeros((0, len(separate) + 1))
         if pool is not None and any(map(len, ruling.upheld)):

@@ -9,6 +9,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from torchclust._models.dpfa import rules
 from torchclust._models.dpfa.state import Neurons
 from torchclust._models.partition import log_prior_with_independent
 from torchclust.priors import _Prior
@@ -31,9 +32,12 @@ class Scope(NamedTuple):
     def unlimited(cls, neurons: int, device: torch.device) -> Scope:
         return cls(torch.ones(neurons, 2, dtype=torch.bool, device=device))
 
+    def _homes(self, rows: Tensor) -> Tensor:
+        """A mask of the blocks that are open to nearly all of these neurons."""
+        return self.allowed[rows, :-1].double().mean(0) >= rules.MOSTLY_OPEN
+
     def permits(self, rows: Tensor) -> bool:
-        """Whether some block is open to all of these neurons."""
-        return bool(self.allowed[rows, :-1].all(0).any())
+        return bool(self._homes(rows).any())
 
     def may_be_alone(self) -> Tensor:
         return self.allowed[:, -1]
@@ -56,6 +60,6 @@ class Scope(NamedTuple):
         weights = joining + (in_any if math.isfinite(in_any) else 0.0)
         independent = others[:, -1] + self.other_independent
         weights[:, -1] = torch.where(independent > 0, (independent + 1).log(), -math.log(placed + 1))
-        blocks = torch.stack([self.allowed[rows, :-1].all(0) for rows in clusters]).float()
+        blocks = torch.stack([self._homes(rows) for rows in clusters]).float()
         is_open = torch.cat([self.allowed[:, :-1].float() @ blocks.T > 0, self.allowed[:, -1:]], 1)
         return weights.masked_fill(~is_open & (member == 0), -math.inf)

@@ -22,6 +22,8 @@ from torchclust._models.dpfa import rules
 from torchclust._models.dpfa.state import State
 from torchclust.priors import MFM
 
+_MOST_GUESSED, _FEW_SAMPLES = 120, 600  # neurons; samples at their time scale
+
 
 class Plan(NamedTuple):
     blocks: Blocks
@@ -107,3 +109,9 @@ def in_faint_set(screened: Blocks) -> np.ndarray:
     for positions in faint_sets(screened, members, rules.WITHOUT_CORE) if len(members) else ():
         result[members[positions]] = True
     return result
+
+
+def needs_second_guess(found: Evidence, screened: Blocks, rows: np.ndarray) -> bool:
+    """Correlations of slow signals rest on few samples. Shared factors then guess better, while they are enough."""
+    width = np.median(found.left_out(blocks.grouped(screened.labels)).width[rows])
+    return len(rows) <= _MOST_GUESSED and found.scales[0].n_samples < _FEW_SAMPLES * width

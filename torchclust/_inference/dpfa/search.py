@@ -114,16 +114,14 @@ class Search:
         table = scores.assignment_scores(self.view, state.clusters, state.neurons, allowed=prior[:, :-1].isfinite())
         return self._with_independence(table) + prior
 
-    def beats_own(self) -> Tensor:
-        """Whether each neuron's counts are likelier in its cluster than by themselves, whatever the prior says."""
+    def leads(self) -> Tensor:
+        """By how many nats each neuron's counts are likelier in its cluster than by themselves, the prior aside."""
         state = self.state
         if self.alone is None or not self.pieces:
-            return state.labels >= 0
+            return torch.full_like(state.neurons.baseline, math.inf)
         nowhere = torch.zeros(self.data.n_neurons, len(self.pieces), dtype=torch.bool, device=self.data.device)
-        return (
-            scores.assignment_scores(self.view, state.clusters, state.neurons, allowed=nowhere).amax(1)
-            > self.alone.bounds
-        )
+        own = scores.assignment_scores(self.view, state.clusters, state.neurons, allowed=nowhere).amax(1)
+        return own - self.alone.bounds
 
     def membership(self) -> Tensor:
         """The (neurons, clusters + 1) probability of each label, with independence last.
@@ -163,13 +161,22 @@ class Search:
         own = table.gather(1, labels[:, None])[:, 0]
         best, elsewhere = table.scatter(1, labels[:, None], -math.inf).max(1)
         margin = (best - own).nan_to_num(-math.inf, neginf=-math.inf)
-        if len(movers := (margin > 0).nonzero()[:, 0]) and self._apply([self._moved(labels, movers, elsewhere)]):
+        moves = [self._moved(labels, movers, elsewhere)] if len(movers := (margin > 0).nonzero()[:, 0]) else []
+        if self._apply([*moves, *self._exodus(table, labels)]):
             return
         moves = list(self._fresh_moves(table, labels))
         for rows in (piece.term.rows for piece in self.pieces):
             if margin[rows].sum() > -5 * len(rows) ** 0.5 and self._claim(_name("dissolve", rows, elsewhere[rows])):
                 moves.append(self._moved(labels, rows, elsewhere))
         self._apply(moves)
+
+    def _exodus(self, table: Tensor, labels: Tensor) -> Iterator[Move]:
+        """The prior holds each neuron back while few are independent. So all that it alone holds try leaving at once."""
+        count = len(self.pieces)
+        likelihoods = table - self._log_prior_weights(self.state.labels)
+        leaving = (likelihoods[:, -1] > likelihoods.gather(1, labels[:, None])[:, 0]) & (labels < count)
+        if leaving.sum() > 2 and self._claim(_name("exodus", leaving)):
+            yield self._moved(labels, leaving.nonzero()[:, 0], torch.full_like(labels, count))
 
     def _fresh_moves(self, table: Tensor, labels: Tensor) -> Iterator[Move]:
         """A misplaced neuron may have claimed a factor where it is, and need a new one where it belongs.

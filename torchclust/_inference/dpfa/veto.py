@@ -48,11 +48,11 @@ def _beside_members(evidence: np.ndarray, groups: Groups) -> np.ndarray:
 
 
 def rule(
-    evidence: Evidence, graded: Groups, separate: Groups, screened: Blocks, favoured: np.ndarray, prior: _Prior
+    evidence: Evidence, graded: Groups, separate: Groups, screened: Blocks, leads: np.ndarray, prior: _Prior
 ) -> Ruling:
     """The graded blocks have passed the test already, and stand beside the separate populations.
 
-    A neuron needs some sign of its own: from the test, or from the likelihood, which is what ``favoured`` marks.
+    The prior alone cannot place a neuron against both the test and the likelihood. ``leads`` is what the latter gains.
     """
     groups = [*graded, *separate]
     if not groups:
@@ -64,7 +64,7 @@ def rule(
     for number, rows in enumerate(separate, len(graded)):
         own = found.evidence[rows, number]
         probable = own + math.log(len(rows) / (independent + 1)) > rules.OWN_ODDS
-        kept = rows[probable & ((own > 0) | favoured[rows])]
+        kept = rows[probable & ((own > 0) | (leads[rows] > -rules.SURE))]
         upheld.append(kept if number in standing and len(kept) > 1 else rows[:0])
     exists = np.array([len(rows) > 0 for rows in (*graded, *upheld)])
     chances = softmax(np.column_stack([np.where(exists, odds, -math.inf), np.zeros(len(odds))]), axis=1)

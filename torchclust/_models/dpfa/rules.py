@@ -14,6 +14,7 @@ OPEN = 0.5
 # The bound may not put a neuron where the test finds it this much less probable. Slow signals, which have few
 # independent samples and which the bound judges better, seldom give so much.
 RULED_OUT = 15.0
+MOSTLY_OPEN = 0.75  # a cluster may lie in a block that is not ruled out for this share of its neurons
 # The exact test is taken at the scale that suits a neuron best, which flatters it a little.
 SURPRISE_DISCOUNT = 0.5
 # Faint groups are judged together, so each member is excused from the price of its unknown effect.
