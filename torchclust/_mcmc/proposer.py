@@ -73,4 +73,4 @@ class Proposer:
         if key not in self._bounds:
             self._fit(key)
         misplaced = 0 if self._allowed is None else len(rows) - int(self._allowed[rows].sum(0).max())
-        return self._bounds[key] - rules.RULED_OUT * misplaced
+        return self._bounds[key] - rules.RULED_OUT_IF_SLOW * misplaced

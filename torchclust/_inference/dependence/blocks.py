@@ -27,6 +27,7 @@ class Blocks(NamedTuple):
     labels: np.ndarray  # (neurons,): the most probable block, or -1
     evidence: np.ndarray  # (neurons, blocks), each neuron left out of its own
     proven: np.ndarray  # (neurons,): in a block that needs no confirmation by the bound
+    slow: np.ndarray  # (neurons,): in no block, or in one whose time scale leaves the test few samples
 
     @property
     def log_posterior(self) -> np.ndarray:
@@ -47,7 +48,9 @@ class Blocks(NamedTuple):
     def allowed(self) -> np.ndarray:
         """(neurons, blocks + 1) the places that are not ruled out, with independence last."""
         table = self.log_posterior
-        allowed = table > table.max(1, keepdims=True) - rules.RULED_OUT
+        allowed = (
+            table > table.max(1, keepdims=True) - np.where(self.slow, rules.RULED_OUT_IF_SLOW, rules.RULED_OUT)[:, None]
+        )
         if self.evidence.size:
             linked = _bridges(self.evidence, grouped(self.labels)) > rules.OPEN
             np.fill_diagonal(linked, True)
@@ -191,6 +194,11 @@ def _log_choices(items: int, chosen: np.ndarray | int) -> np.ndarray:
     return gammaln(items + 1) - gammaln(chosen + 1) - gammaln(np.maximum(items - chosen, 0) + 1)
 
 
+def is_slow(evidence: Evidence, found: LeftOut, rows: np.ndarray) -> bool:
+    """Whether a group has so few samples at its time scale that a lack of evidence says little."""
+    return bool(evidence.scales[0].n_samples < rules.FEW_SAMPLES * np.median(found.width[rows]))
+
+
 def _core(rows: np.ndarray, evidence: np.ndarray) -> np.ndarray:
     """The members with evidence of their own, if there are two."""
     shown = rows[evidence[rows] > rules.SURE]
@@ -212,7 +220,9 @@ def find(evidence: Evidence, prior: _Prior) -> Blocks:
         groups = [groups[k] if upheld.all() else _core(groups[k], found.evidence[:, k]) for k in np.flatnonzero(upheld)]
     groups = _reassigned(evidence.left_out(_linked(evidence, groups)).evidence) if groups else []
     if not groups:
-        return Blocks(np.full(neurons, -1), np.zeros((neurons, 0)), np.zeros(neurons, bool))
+        return Blocks(np.full(neurons, -1), np.zeros((neurons, 0)), np.zeros(neurons, bool), np.ones(neurons, bool))
     groups = _linked(evidence, groups)
     proven_blocks = labelled([rows for rows in groups if in_proven[rows].sum() > 1], neurons) >= 0
-    return Blocks(labelled(groups, neurons), evidence.left_out(groups).evidence, proven_blocks)
+    found = evidence.left_out(groups)
+    fast_blocks = labelled([rows for rows in groups if not is_slow(evidence, found, rows)], neurons) >= 0
+    return Blocks(labelled(groups, neurons), found.evidence, proven_blocks, ~fast_blocks)

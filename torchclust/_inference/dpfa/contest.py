@@ -92,14 +92,16 @@ def decide(
     unclustered, search = dense.fit(data, blank, settings), Separate(data, settings, scope, rng)
     if not unclustered.n_shared:
         return search.start(unclustered, first_guess(search, unclustered))
-    found = directions.loadings(data, unclustered)
+    found, others = directions.loadings(data, unclustered), len(scope.other_sizes)
     given, members = settings.start if settings.frozen else None, found.take(np.flatnonzero(clear))
-    labels, rule = graded.cut(found, clear, settings, None, rng) if given is None else graded.Cut(given, "given labels")
+    labels, rule = (
+        graded.cut(found, clear, settings, None, others, rng) if given is None else graded.Cut(given, "given labels")
+    )
     state, membership = graded.fit(data, unclustered, members, labels, clear, settings)
     standing = _separate_if_better(search, unclustered, Standing(state, whole.bound(data, state)), rng)
     if standing is not None:
         return standing
     if settings.n_clusters not in (None, len(state.clusters)):
-        labels, rule = graded.cut(found, clear, settings, settings.n_clusters, rng)
+        labels, rule = graded.cut(found, clear, settings, settings.n_clusters, others, rng)
         state, membership = graded.fit(data, unclustered, members, labels, clear, settings)
     return Graded(_with_private_latents(data, state, settings, scope), membership, rule)

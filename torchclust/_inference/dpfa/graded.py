@@ -84,15 +84,22 @@ def narrowest_gap(points: np.ndarray, labels: np.ndarray) -> float:
 
 
 def cut(
-    block: Loadings, placed: np.ndarray, settings: Settings, n_clusters: int | None, rng: np.random.Generator
+    block: Loadings,
+    placed: np.ndarray,
+    settings: Settings,
+    n_clusters: int | None,
+    others: int,
+    rng: np.random.Generator,
 ) -> Cut:
     """Decide how many populations a block has, and roughly which, for the neurons that are ``placed``.
 
-    Without the weakly loaded ones a cloud would have a hole, so all count in the test for structure.
+    Without the weakly loaded ones a cloud would have a hole, so all count in the test for structure. ``others`` is
+    the number of populations elsewhere, which a bounded prior counts as well.
     """
     found = block.take(np.flatnonzero(placed))
     count, prior = len(found.mean), settings.prior
     opening = np.array([prior._log_open(count, k) for k in range(min(count, n_clusters or count))])
+    opening[1:][np.isinf([prior._log_v(count + others, others + k + 1) for k in range(1, len(opening))])] = -np.inf
 
     def consensus(views: list[tuple[float, float]]) -> np.ndarray:
         """Of one chain for each multiple of the resolution and weighting of the factors."""

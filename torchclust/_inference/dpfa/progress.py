@@ -23,6 +23,10 @@ class Fitted(NamedTuple):
     membership: np.ndarray | None = None  # (rows, clusters), until the veto gathers them
     settled: bool = False
 
+    def populations(self) -> list[np.ndarray]:
+        """The recording's rows in each of the clusters."""
+        return [self.rows[cluster.residents].cpu().numpy() for cluster in self.state.clusters]
+
 
 class Pool(NamedTuple):
     """The neurons among which separate populations are searched."""
@@ -30,6 +34,9 @@ class Pool(NamedTuple):
     rows: Tensor
     standing: Standing
     alone: Alone | None = None
+
+    def as_part(self) -> Fitted:
+        return Fitted(self.rows, self.standing.state, self.standing.bound, "separate")
 
 
 class Verdict(NamedTuple):

@@ -79,7 +79,10 @@ def plan(data: Counts, found: Evidence, settings: Settings) -> Plan:
     if settings.places_all or settings.n_shared or too_many:  # then all that are placed at all form one block
         contested = [np.flatnonzero(proposal >= 0)]
         screened = Blocks(
-            np.minimum(proposal, 0), screened.evidence.max(1, initial=-1.0, keepdims=True), screened.proven
+            np.minimum(proposal, 0),
+            screened.evidence.max(1, initial=-1.0, keepdims=True),
+            screened.proven,
+            screened.slow,
         )
         clear = settings.places_all | ((screened.clear >= 0) & screened.proven)
     fewest = rules.FEWEST_GRADED if settings.n_shared != 0 else math.inf

@@ -171,7 +171,7 @@ class Search:
         self._apply(moves)
 
     def _exodus(self, table: Tensor, labels: Tensor) -> Iterator[Move]:
-        """The prior holds each neuron back while few are independent. So all that it alone holds try leaving at once."""
+        """While few are independent, the prior holds each neuron back. So all that only it holds leave at once."""
         count = len(self.pieces)
         likelihoods = table - self._log_prior_weights(self.state.labels)
         leaving = (likelihoods[:, -1] > likelihoods.gather(1, labels[:, None])[:, 0]) & (labels < count)

@@ -25,11 +25,6 @@ class Ruling(NamedTuple):
     dependent: np.ndarray  # (neurons, separate populations): where the evidence is beyond chance
 
 
-def residents(part: Fitted) -> Groups:
-    """The recording's rows in each of a part's clusters."""
-    return [part.rows[cluster.residents].cpu().numpy() for cluster in part.state.clusters]
-
-
 def waived(neurons: int, graded: Groups, separate: Groups) -> Ruling:
     """For a partition that the user has asked for."""
     groups = [*graded, *separate]
@@ -52,7 +47,8 @@ def rule(
 ) -> Ruling:
     """The graded blocks have passed the test already, and stand beside the separate populations.
 
-    The prior alone cannot place a neuron against both the test and the likelihood. ``leads`` is what the latter gains.
+    A neuron needs some evidence from the test. Only in a slow population is it excused, if the likelihood does not
+    object: ``leads`` is what that gains by placing it.
     """
     groups = [*graded, *separate]
     if not groups:
@@ -64,7 +60,8 @@ def rule(
     for number, rows in enumerate(separate, len(graded)):
         own = found.evidence[rows, number]
         probable = own + math.log(len(rows) / (independent + 1)) > rules.OWN_ODDS
-        kept = rows[probable & ((own > 0) | (leads[rows] > -rules.SURE))]
+        excused = (leads[rows] > -rules.SURE) & blocks.is_slow(evidence, found, rows)
+        kept = rows[probable & ((own > 0) | excused)]
         upheld.append(kept if number in standing and len(kept) > 1 else rows[:0])
     exists = np.array([len(rows) > 0 for rows in (*graded, *upheld)])
     chances = softmax(np.column_stack([np.where(exists, odds, -math.inf), np.zeros(len(odds))]), axis=1)
@@ -94,7 +91,7 @@ def membership(ruling: Ruling, graded: Sequence[Fitted], searched: np.ndarray, b
 
 def dependence(evidence: Evidence, parts: Sequence[Fitted]) -> tuple[np.ndarray, np.ndarray]:
     """The evidence against shifts between each two populations, infinite within a graded block; and within each."""
-    populations = [rows for part in parts for rows in residents(part)]
+    populations = [rows for part in parts for rows in part.populations()]
     if not populations:
         return np.zeros((0, 0)), np.zeros(0)
     block = np.array([k if part.state.coupling else -1 for k, part in enumerate(parts) for _ in part.state.clusters])

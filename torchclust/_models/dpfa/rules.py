@@ -11,9 +11,10 @@ SURE = 3.0
 LINKED = 1.5
 # Two blocks with more evidence between them than this may exchange neurons and merge, if the bound prefers that.
 OPEN = 0.5
-# The bound may not put a neuron where the test finds it this much less probable. Slow signals, which have few
-# independent samples and which the bound judges better, seldom give so much.
-RULED_OUT = 15.0
+# The bound may not put a neuron where the test finds it this much less probable. With few samples at a block's time
+# scale the test is crude, and leaves more to the bound, which knows the signals' sizes.
+RULED_OUT, RULED_OUT_IF_SLOW = 5.0, 15.0
+FEW_SAMPLES = 100  # at which a correlation of 0.3 is three standard errors
 MOSTLY_OPEN = 0.75  # a cluster may lie in a block that is not ruled out for this share of its neurons
 # The exact test is taken at the scale that suits a neuron best, which flatters it a little.
 SURPRISE_DISCOUNT = 0.5
