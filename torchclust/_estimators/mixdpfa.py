@@ -177,7 +177,7 @@ class MixDPFA(MixDPFAResults):
         with torch.no_grad():
             outcome = engine.outcome() if pair is None else engine.outcome(pair)
             prior = priors._describe(engine.settings.prior)
-            labels, membership, details = mixdpfa_details.read(outcome, engine.full, prior)
+            labels, membership, details = mixdpfa_details.read(outcome, engine.full, engine.excerpt, prior)
         clustering = Clustering(labels, membership, None, outcome.bound, engine.progress.converged)
         return clustering, details._replace(encoder=pair and dict(pair.encoder.state_dict()))
 

@@ -14,7 +14,7 @@ from torchclust._data.counts import Counts, standardized
 from torchclust._estimators.population_sampling import Posterior
 from torchclust._estimators.result import Timeline
 from torchclust._estimators.spiking import timeline
-from torchclust._inference.dpfa import courses, excerpt, readout, tree
+from torchclust._inference.dpfa import courses, overlap, readout, tree
 from torchclust._inference.dpfa.courses import Course
 from torchclust._inference.dpfa.engine import Outcome
 from torchclust._inference.dpfa.readout import Frame
@@ -68,18 +68,18 @@ def _participation(
     strength = np.zeros((sum(len(part.rows) for part in parts), len(populations)))
     members = np.zeros(strength.shape, bool)
     seconds = {
-        number: courses.second_memberships(data.take(rows), state).numpy()
+        number: overlap.second_weights(data.take(rows), state.labels, len(state.clusters)).numpy()
         for number, (rows, state) in enumerate(parts)
         if data is not None and state.coupling is not None
     }
     for label, population in ((k, p) for k, p in enumerate(populations) if p is not None):
         rows, state = parts[population.part]
+        modulation = courses.modulation(state, population.cluster).numpy()
         if population.part in seconds:
-            strength[rows.numpy(), label] = seconds[population.part][:, population.cluster]
-            members[:, label] = strength[:, label] > 0
+            weights = seconds[population.part][:, population.cluster]
+            strength[rows.numpy(), label], members[rows.numpy(), label] = weights * np.median(modulation), weights > 0
         inside = rows[state.clusters[population.cluster].rows].numpy()
-        strength[inside, label] = courses.modulation(state, population.cluster).numpy()
-        members[inside, label] = True
+        strength[inside, label], members[inside, label] = modulation, True
     return strength, members
 
 
@@ -101,8 +101,13 @@ def _smoothed(data: Counts) -> np.ndarray:
     return ((blur(counts, width) + 1e-3 * data.log_mean.exp()[:, None].float()) / (exposure + 1e-3)).sqrt().numpy()
 
 
-def read(outcome: Outcome, data: Counts, prior: dict[str, Any]) -> tuple[np.ndarray, np.ndarray, Details]:
-    """Return the labels, the memberships and the details. The outcome's states cover the bins of ``data``."""
+def read(
+    outcome: Outcome, data: Counts, searched: Counts, prior: dict[str, Any]
+) -> tuple[np.ndarray, np.ndarray, Details]:
+    """Return the labels, the memberships and the details.
+
+    The outcome's states cover the bins of ``data``. ``searched`` is the excerpt, which fits in memory.
+    """
     fitted = [Part(part.rows, part.state) for part in outcome.parts]
     flat = labels_of(fitted).numpy()
     labels, by_size = summaries.by_size(flat), summaries.size_order(flat)
@@ -116,7 +121,7 @@ def read(outcome: Outcome, data: Counts, prior: dict[str, Any]) -> tuple[np.ndar
         )
 
     populations = tuple(None if index < 0 else population(index) for index in by_size)
-    participation, members = _participation(fitted, populations, data)
+    participation, members = _participation(fitted, populations, searched)
     real = by_size[by_size >= 0]
     merges, leaves = _tree(fitted, populations, outcome.verdict.dependence[np.ix_(real, real)], labels)
     parts = tuple(Part(rows, readout.on_all_bins(state, data)) for rows, state in fitted)
@@ -128,7 +133,7 @@ def read(outcome: Outcome, data: Counts, prior: dict[str, Any]) -> tuple[np.ndar
         participation,
         members,
         merges,
-        tree.order(merges, leaves, _smoothed(excerpt.even(data)), data.log_mean.numpy()),
+        tree.order(merges, leaves, _smoothed(searched), data.log_mean.numpy()),
         standardized(data.recording._covariates, data.scaling),
         data.scaling,
         prior,

@@ -95,7 +95,9 @@ def collect(module: Sampling, n_clusters: int | None) -> tuple[Clustering, Detai
     assert clustering.draws is not None
     with torch.inference_mode():
         outcome = relabelling.relabelled(engine, _independent_apart(module, clustering))
-        labels, _, details = mixdpfa_details.read(outcome, engine.full, priors._describe(engine.settings.prior))
+        labels, _, details = mixdpfa_details.read(
+            outcome, engine.full, engine.excerpt, priors._describe(engine.settings.prior)
+        )
     samples = clustering.draws.labels.reshape(-1, len(labels)).astype(np.int64)
     together = clustering.similarity
     if together is not None and not engine.settings.places_all:  # sharing that label is not working together

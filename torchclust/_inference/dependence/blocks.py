@@ -12,7 +12,7 @@ from typing import NamedTuple
 
 import numpy as np
 from scipy.sparse.csgraph import connected_components
-from scipy.special import gammaln, log_expit, log_softmax, logsumexp, softmax
+from scipy.special import gammaln, log_softmax, logsumexp, softmax
 
 from torchclust._inference.dependence.evidence import Evidence, Groups, LeftOut
 from torchclust._models.dpfa import rules
@@ -41,18 +41,25 @@ class Blocks(NamedTuple):
             return self.labels
         neurons = np.arange(len(self.labels))
         own, share = self.evidence[neurons, self.labels], np.bincount(self.labels + 1)[self.labels + 1] / len(neurons)
-        probable = self.log_posterior[neurons, self.labels] > log_expit(rules.SURE)
+        table = self.log_posterior
+        chance = table[neurons, self.labels].copy()
+        table[neurons, self.labels] = -math.inf
+        probable = (chance > table[:, -1] + rules.SURE) & (
+            chance > logsumexp(table[:, :-1], axis=1) + rules.OTHER_BLOCK
+        )
         return np.where((probable & (own > 0)) | (own + np.log(share) > rules.SURE), self.labels, -1)
 
     @property
     def allowed(self) -> np.ndarray:
         """(neurons, blocks + 1) the places that are not ruled out, with independence last."""
         table = self.log_posterior
-        allowed = (
-            table > table.max(1, keepdims=True) - np.where(self.slow, rules.RULED_OUT_IF_SLOW, rules.RULED_OUT)[:, None]
-        )
+        slow_places = np.append([self.slow[rows[0]] for rows in grouped(self.labels)], True).astype(bool)
+        margin = np.where(self.slow[:, None] & slow_places, rules.RULED_OUT_IF_SLOW, rules.RULED_OUT)
+        allowed = table > table.max(1, keepdims=True) - margin
         if self.evidence.size:
-            linked = _bridges(self.evidence, grouped(self.labels)) > rules.OPEN
+            linked = _bridges(self.evidence, grouped(self.labels)) > np.where(
+                slow_places[:-1, None] & slow_places[:-1], rules.OPEN_IF_SLOW, rules.SURE
+            )
             np.fill_diagonal(linked, True)
             allowed[self.labels >= 0, :-1] |= linked[self.labels[self.labels >= 0]]
         return allowed
@@ -165,7 +172,7 @@ def standing(groups: Groups, found: LeftOut, prior: _Prior, screened: Blocks | N
 
     A group is firm if its evidence outweighs the number of ways to choose its members from the neurons that no firm
     group has taken. The fainter ones stand or fall together, as a partition of those neurons: their evidence has to
-    reach a share of what the prior charges for it.
+    reach what the prior charges for it, or only a share of that if they leave hardly any neuron out.
 
     Proposals have picked up chance members, so they take only the neurons that show evidence. The bound's search in
     the ``screened`` blocks gives chance a second try, so after it only what comes from a proven block can be firm.
@@ -181,7 +188,8 @@ def standing(groups: Groups, found: LeftOut, prior: _Prior, screened: Blocks | N
     while (new := eligible & ~firm & (values > _log_choices(free, sizes) + rules.SURE)).any():
         firm |= new
         free -= taken[new].sum()
-    margin = rules.SURE if screened is None or not firm.any() else 0.0
+    take_all = sizes[~firm].sum() >= rules.NEARLY_ALL * (len(found.surprise) - sizes[firm].sum())
+    share, margin = share if take_all else 1.0, 0.0 if take_all and screened is not None and firm.any() else rules.SURE
     values = _faint_worth(groups, found)
     for faint in (~firm, ~firm & (values > 0)):
         charge = _log_choices(free, sizes[faint].sum()) - prior.log_prob(sizes[faint])

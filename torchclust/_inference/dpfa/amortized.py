@@ -114,6 +114,11 @@ class Amortized:
         return self._search.recording
 
     @property
+    def excerpt(self) -> Counts:
+        self._search.progress = self.progress.search
+        return self._search.excerpt
+
+    @property
     def stage(self) -> str:
         return "done" if self.done else "train"
 

@@ -1,4 +1,4 @@
-"""One time course per population, and the neurons that follow more than one."""
+"""One time course per population, and how strongly it moves each member."""
 
 from __future__ import annotations
 
@@ -7,13 +7,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torchclust._data.counts import Counts
-from torchclust._inference.dpfa import ascent, building, bursts
-from torchclust._inference.dpfa.view import View
-from torchclust._models.dpfa import rules
 from torchclust._models.dpfa.state import State, Term
-
-_NEWTON_STEPS = 5
 
 
 class Course(NamedTuple):
@@ -66,34 +60,3 @@ def course(state: State, label: int) -> Course:
 
 def activity(state: State, label: int, fixed: Course) -> Tensor:
     return drivers(state, label) @ fixed.weights - fixed.level
-
-
-def second_memberships(data: Counts, state: State) -> Tensor:
-    """Regress each neuron's counts on all populations' activity at once.
-
-    Returns (neurons, clusters) standard deviations in log rate. They are zero in a neuron's own cluster, and where its
-    weight is uncertain or small beside that of the population's own members.
-    """
-    count, labels = len(state.clusters), state.labels
-    if count < 2:
-        return state.neurons.baseline.new_zeros(len(labels), count)
-    paths = torch.stack([activity(state, k, course(state, k)) for k in range(count)], 1)
-    known = 0 if state.shared is None else state.shared.n_known
-    shared = state.shared
-    if shared is not None and state.coupling is not None:  # only the covariates stay in the background
-        shared = shared._replace(
-            loadings=shared.loadings[:, :known],
-            covariance=shared.covariance[:, :known, :known],
-            process=building.guess(paths[:, :0], False),
-        )
-    view = View(data, state._replace(shared=shared), "clusters")
-    start = torch.nn.functional.one_hot(labels.clamp(min=0), count) * 0.5
-    term, neurons = (
-        building.assemble(view.rows, start, building.guess(paths, False), False),
-        bursts.quiet(state.neurons),
-    )
-    for _ in range(_NEWTON_STEPS):
-        term, neurons = ascent.improve_loadings(view, term, neurons, 1.0)
-    certain = term.loadings > rules.SECOND_Z * term.covariance.diagonal(dim1=1, dim2=2).sqrt()
-    elsewhere = (start == 0) & (labels >= 0)[:, None]
-    return term.loadings * paths.std(0) * (certain & elsewhere & (term.loadings > rules.SECOND_SHARE))

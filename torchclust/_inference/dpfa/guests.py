@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from torchclust._data.counts import Counts
-from torchclust._inference.dpfa import ascent, building, bursts, courses, proposals, whole
+from torchclust._inference.dpfa import ascent, building, bursts, overlap, proposals, whole
 from torchclust._inference.dpfa.fitting import Fitter
 from torchclust._inference.dpfa.separate import Separate, Standing
 from torchclust._inference.dpfa.settings import Settings
@@ -14,10 +14,10 @@ from torchclust._models.dpfa import rules
 from torchclust._models.dpfa.state import State, Term
 
 
-def _hosting(cluster: Term, rows: Tensor, weights: Tensor) -> Term:
-    """Add guests, who start out as the average resident does, times their weights on its factors."""
+def _hosting(cluster: Term, rows: Tensor) -> Term:
+    """Add guests, who start with half of the average resident's free loadings."""
     typical = cluster.loadings.mean(0)
-    loadings = torch.where(cluster.prior_sd > 0, weights[:, None] * typical, typical)
+    loadings = torch.where(cluster.prior_sd > 0, typical / 2, typical).expand(len(rows), -1)
     guests = cluster.take(torch.zeros_like(rows))
     return cluster._replace(
         rows=torch.cat([cluster.rows, rows]),
@@ -39,12 +39,11 @@ def _pruned(data: Counts, state: State, label: int) -> State:
 def admitted(data: Counts, state: State, settings: Settings, dependent: Tensor) -> State:
     """The state with guests, if they raise its bound. Only (neurons, clusters) pairs that are ``dependent`` can be."""
     proposed = dependent & (state.labels[:, None] != torch.arange(len(state.clusters), device=dependent.device))
-    if not proposed.any() or not (proposed := proposed & (courses.second_memberships(data, state) > 0)).any():
+    if proposed.any():
+        proposed &= overlap.second_weights(data, state.labels, len(state.clusters)) > 0
+    if not proposed.any():
         return state
-    clusters = []
-    for cluster, wanted in zip(state.clusters, proposed.T, strict=True):
-        rows = wanted.nonzero()[:, 0]
-        clusters.append(_hosting(cluster, rows, torch.full_like(rows, 0.5, dtype=torch.float64)))
+    clusters = [_hosting(cluster, proposed[:, k].nonzero()[:, 0]) for k, cluster in enumerate(state.clusters)]
     trial = whole.converge(data, state._replace(clusters=tuple(clusters)), 3)[0]
     if settings.latent_dim is None:
         for label in state.labels[proposed.any(1)].unique().tolist():

@@ -9,7 +9,6 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torchclust._models.dpfa import rules
 from torchclust._models.dpfa.state import Neurons
 from torchclust._models.partition import log_prior_with_independent
 from torchclust.priors import _Prior
@@ -33,8 +32,8 @@ class Scope(NamedTuple):
         return cls(torch.ones(neurons, 2, dtype=torch.bool, device=device))
 
     def _homes(self, rows: Tensor) -> Tensor:
-        """A mask of the blocks that are open to nearly all of these neurons."""
-        return self.allowed[rows, :-1].double().mean(0) >= rules.MOSTLY_OPEN
+        """A mask of the blocks that are open to all of these neurons."""
+        return self.allowed[rows, :-1].all(0)
 
     def permits(self, rows: Tensor) -> bool:
         return bool(self._homes(rows).any())

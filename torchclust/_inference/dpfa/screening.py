@@ -78,12 +78,8 @@ def plan(data: Counts, found: Evidence, settings: Settings) -> Plan:
         proposal = np.minimum(proposal, proposal.max() - 1)
     if settings.places_all or settings.n_shared or too_many:  # then all that are placed at all form one block
         contested = [np.flatnonzero(proposal >= 0)]
-        screened = Blocks(
-            np.minimum(proposal, 0),
-            screened.evidence.max(1, initial=-1.0, keepdims=True),
-            screened.proven,
-            screened.slow,
-        )
+        best = screened.evidence.max(1, initial=-1.0, keepdims=True)[:, : int((proposal >= 0).sum() > 1)]
+        screened = screened._replace(labels=np.minimum(proposal, 0), evidence=best)
         clear = settings.places_all | ((screened.clear >= 0) & screened.proven)
     fewest = rules.FEWEST_GRADED if settings.n_shared != 0 else math.inf
     return Plan(screened, proposal, tuple(rows for rows in contested if clear[rows].sum() >= fewest), positions)

@@ -145,7 +145,9 @@ def _graded_instead(work: Workspace, pool: Pool, members: np.ndarray) -> Fitted 
     is_one = len(separate.state.clusters) == 1
     if is_one and not contest.hides_structure(separate.state.clusters[0], work.generator()):
         return None
-    winner = _winner(work, rows, np.ones(len(members), bool))
+    found = work.evidence.left_out([members])
+    clear = (found.evidence[members, 0] > 0) | blocks.is_slow(work.evidence, found, members)
+    winner = _winner(work, rows, clear) if clear.sum() >= rules.FEWEST_GRADED else None
     if not isinstance(winner, Fitted):
         return None
     score = work.separate(rows).score

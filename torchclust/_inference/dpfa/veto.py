@@ -59,9 +59,11 @@ def rule(
     upheld, independent = [], evidence.n_neurons - sum(len(groups[number]) for number in standing)
     for number, rows in enumerate(separate, len(graded)):
         own = found.evidence[rows, number]
-        probable = own + math.log(len(rows) / (independent + 1)) > rules.OWN_ODDS
-        excused = (leads[rows] > -rules.SURE) & blocks.is_slow(evidence, found, rows)
-        kept = rows[probable & ((own > 0) | excused)]
+        log_odds = own + math.log(len(rows) / (independent + 1))
+        if blocks.is_slow(evidence, found, rows):
+            kept = rows[(log_odds > rules.OWN_ODDS_IF_SLOW) & ((own > 0) | (leads[rows] > -rules.SURE))]
+        else:
+            kept = rows[(log_odds > rules.OWN_ODDS) & (own > 0)]
         upheld.append(kept if number in standing and len(kept) > 1 else rows[:0])
     exists = np.array([len(rows) > 0 for rows in (*graded, *upheld)])
     chances = softmax(np.column_stack([np.where(exists, odds, -math.inf), np.zeros(len(odds))]), axis=1)

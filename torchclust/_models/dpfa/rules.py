@@ -7,15 +7,16 @@ Other modules' constants steer only the proposals and the effort that is spent o
 
 # Odds of 20 to 1. A group needs them beyond the number of ways to choose it, and a neuron for a graded block.
 SURE = 3.0
+# A graded population is seldom large, so one neuron from another block spoils it. Hence higher odds against those.
+OTHER_BLOCK = 4.5
 # Evidence that chance gives in about one case in thirty. It attaches a fragment to a block.
 LINKED = 1.5
-# Two blocks with more evidence between them than this may exchange neurons and merge, if the bound prefers that.
-OPEN = 0.5
-# The bound may not put a neuron where the test finds it this much less probable. With few samples at a block's time
-# scale the test is crude, and leaves more to the bound, which knows the signals' sizes.
-RULED_OUT, RULED_OUT_IF_SLOW = 5.0, 15.0
+# Two slow blocks with more evidence between them may exchange neurons and merge. Others need SURE.
+OPEN_IF_SLOW = 0.5
+# The bound may not put a neuron where the test finds it this much less probable. With few samples at both blocks' time
+# scales the test is crude, and leaves more to the bound, which knows the signals' sizes.
+RULED_OUT, RULED_OUT_IF_SLOW = 5.0, 25.0
 FEW_SAMPLES = 100  # at which a correlation of 0.3 is three standard errors
-MOSTLY_OPEN = 0.75  # a cluster may lie in a block that is not ruled out for this share of its neurons
 # The exact test is taken at the scale that suits a neuron best, which flatters it a little.
 SURPRISE_DISCOUNT = 0.5
 # Faint groups are judged together, so each member is excused from the price of its unknown effect.
@@ -24,8 +25,9 @@ FAINT_CREDIT = 1.0
 # rearranged them. True ones pay about all of it both times. Chance ones may pay nine tenths as proposals, which are
 # chosen to please the test, but at most seven tenths after the bound.
 FAINT_PROPOSED, FAINT_CONFIRMED = 0.8, 0.78
+NEARLY_ALL = 0.9  # of the remaining neurons; faint groups that pick out fewer had more choice, and pay in full
 # A neuron that the bound has placed is vetoed where the test's odds for its population are below these.
-OWN_ODDS = -1.0
+OWN_ODDS, OWN_ODDS_IF_SLOW = 1.0, -1.0
 WEAK = 5.0  # evidence that a neuron outside a group may well have; it shapes only the independent neurons' memberships
 
 # What the bound is charged for point estimates, which pay no Occam factor of their own
@@ -67,7 +69,8 @@ SLOW_DISCOUNTS = 0.3, 0.4, 0.5, 0.6
 # tells them apart. Since a population means dependence, such a tie goes to the two.
 OVERLAP_ALLOWANCE = 3.0
 SECOND_Z = 4.0  # standard errors; chance gives that to one neuron and population in 30,000
-SECOND_SHARE = 1 / 3  # of the weight of a typical member, below which an effect is real but slight
+SECOND_UNLIKE = 0.5  # the correlation of two populations, above which following one is following the other too
+SECOND_SHARE = 0.4  # of the weight of a typical member, below which an effect is real but slight
 
 # For each rule that can decide on a population: its kind, and what the summary says.
 EXPLANATIONS = {
