@@ -44,9 +44,7 @@ class Blocks(NamedTuple):
         table = self.log_posterior
         chance = table[neurons, self.labels].copy()
         table[neurons, self.labels] = -math.inf
-        probable = (chance > table[:, -1] + rules.SURE) & (
-            chance > logsumexp(table[:, :-1], axis=1) + rules.OTHER_BLOCK
-        )
+        probable = (chance > table[:, -1] + rules.SURE) & (chance > table[:, :-1].max(1) + rules.OTHER_BLOCK)
         return np.where((probable & (own > 0)) | (own + np.log(share) > rules.SURE), self.labels, -1)
 
     @property

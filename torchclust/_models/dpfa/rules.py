@@ -7,7 +7,7 @@ Other modules' constants steer only the proposals and the effort that is spent o
 
 # Odds of 20 to 1. A group needs them beyond the number of ways to choose it, and a neuron for a graded block.
 SURE = 3.0
-# A graded population is seldom large, so one neuron from another block spoils it. Hence higher odds against those.
+# A graded population is seldom large, so one neuron from another block spoils it. Hence higher odds against each.
 OTHER_BLOCK = 4.5
 # Evidence that chance gives in about one case in thirty. It attaches a fragment to a block.
 LINKED = 1.5
@@ -88,4 +88,3 @@ EXPLANATIONS = {
     "unfinished": ("only proposed", "Correlations suggest this, but the fit stopped before it had examined it."),
     "untested": ("not tested", "This fit is from before the test against shifts; fit again to see what passes it."),
 }
-OPEN = 0.5
