@@ -205,6 +205,17 @@ def is_slow(evidence: Evidence, found: LeftOut, rows: np.ndarray) -> bool:
     return bool(evidence.scales[0].n_samples < rules.FEW_SAMPLES * np.median(found.width[rows]))
 
 
+def with_satellites(hosts: Groups, screened: Blocks, found: LeftOut) -> Groups:
+    """Add to some blocks the others that are too faint to stand alone, and seem to depend on them."""
+    groups = grouped(screened.labels)
+    sizes, numbers = np.array([len(rows) for rows in groups]), [screened.labels[rows[0]] for rows in hosts]
+    faint = worth(groups, found) <= _log_choices(len(screened.labels), sizes) + rules.SURE
+    faint[numbers] = False
+    bridges = _bridges(screened.evidence, groups)[:, numbers]
+    host = np.where(faint & (bridges.max(1) > rules.LINKED), bridges.argmax(1), -1)
+    return [np.concatenate([rows, *(groups[k] for k in np.flatnonzero(host == h))]) for h, rows in enumerate(hosts)]
+
+
 def _core(rows: np.ndarray, evidence: np.ndarray) -> np.ndarray:
     """The members with evidence of their own, if there are two."""
     shown = rows[evidence[rows] > rules.SURE]

@@ -71,7 +71,8 @@ def with_overlaps_apart(search: Separate, standing: Standing) -> Standing:
         dependent = torch.zeros(data.n_neurons, len(split.clusters), dtype=torch.bool, device=data.device)
         dependent[cluster.rows, -2:] = True
         hosted = admitted(data, split, search.settings, dependent)
-        allowance = rules.OVERLAP_ALLOWANCE * len(cluster.rows)
+        # Halves that follow a shared factor are not unrelated, whatever their own latents do.
+        allowance = 0.0 if hosted is split or state.n_shared else rules.OVERLAP_ALLOWANCE * len(cluster.rows)
         if search.score(Standing(*whole.converge(data, hosted, 4))) + allowance > search.score(standing):
             standing = standing._replace(state=split, bound=whole.bound(data, split))
     return standing

@@ -28,7 +28,7 @@ _MOST_GUESSED, _FEW_SAMPLES = 120, 600  # neurons; samples at their time scale
 class Plan(NamedTuple):
     blocks: Blocks
     proposal: np.ndarray  # labels, with -1 for the neurons that no population may have
-    contested: tuple[np.ndarray, ...]  # the rows of each block that may be graded
+    contested: tuple[np.ndarray, ...]  # the rows of each block that may be graded, then those of its satellites
     excerpt: np.ndarray  # positions of the bins to search
 
 
@@ -64,7 +64,8 @@ def plan(data: Counts, found: Evidence, settings: Settings) -> Plan:
     bounded = settings.prior.log_prob([1] * neurons) == -math.inf
     screened = blocks.find(found, MFM() if bounded else settings.prior)
     groups = blocks.grouped(screened.labels)
-    positions = excerpt.with_events(data, groups, found.left_out(groups).width if groups else np.ones(neurons))
+    shown = found.left_out(groups) if groups else None
+    positions = excerpt.with_events(data, groups, np.ones(neurons) if shown is None else shown.width)
     proposal = screened.labels
     clear = screened.clear >= 0
     blurred = in_faint_set(screened)
@@ -76,13 +77,17 @@ def plan(data: Counts, found: Evidence, settings: Settings) -> Plan:
     too_many = settings.prior.log_prob(np.bincount(proposal[proposal >= 0])) == -math.inf
     while settings.prior.log_prob(np.bincount(proposal[proposal >= 0])) == -math.inf:
         proposal = np.minimum(proposal, proposal.max() - 1)
-    if settings.places_all or settings.n_shared or too_many:  # then all that are placed at all form one block
+    is_one_block = settings.places_all or settings.n_shared or too_many  # of all that are placed at all
+    if is_one_block:
         contested = [np.flatnonzero(proposal >= 0)]
         best = screened.evidence.max(1, initial=-1.0, keepdims=True)[:, : int((proposal >= 0).sum() > 1)]
         screened = screened._replace(labels=np.minimum(proposal, 0), evidence=best)
         clear = settings.places_all | ((screened.clear >= 0) & screened.proven)
     fewest = rules.FEWEST_GRADED if settings.n_shared != 0 else math.inf
-    return Plan(screened, proposal, tuple(rows for rows in contested if clear[rows].sum() >= fewest), positions)
+    contested = [rows for rows in contested if clear[rows].sum() >= fewest]
+    if contested and shown is not None and not is_one_block:
+        contested = blocks.with_satellites(contested, screened, shown)
+    return Plan(screened, proposal, tuple(contested), positions)
 
 
 def within_blocks(start: np.ndarray, block: np.ndarray, proposal: np.ndarray) -> np.ndarray:

@@ -48,7 +48,8 @@ def _winner(work: Workspace, rows: Tensor, clear: np.ndarray) -> Fitted | Standi
 def contest_next_block(work: Workspace) -> None:
     members, *waiting = work.progress.contested
     rows, proposal = work.tensor(members), work.proposal.copy()
-    winner = _winner(work, rows, work.settings.places_all | (work.blocks.clear[members] >= 0))
+    clear = work.blocks.clear[members] == work.blocks.labels[members[0]]
+    winner = _winner(work, rows, work.settings.places_all | clear)
     if isinstance(winner, Fitted):
         proposal[members] = -1
         work.update(parts=(*work.progress.parts, winner))
@@ -151,8 +152,11 @@ def _graded_instead(work: Workspace, pool: Pool, members: np.ndarray) -> Fitted 
     if not isinstance(winner, Fitted):
         return None
     score = work.separate(rows).score
-    wins = len(winner.state.clusters) > 1 if is_one else score(Standing(winner.state, winner.bound)) > score(separate)
-    return winner if wins else None
+    if is_one and len(winner.state.clusters) == 1:
+        return None
+    if is_one and (winner.rule == "gaps" or len(members) >= rules.FEWEST_IN_CONTINUUM):
+        return winner
+    return winner if score(Standing(winner.state, winner.bound)) > score(separate) else None
 
 
 def _contest_joined_blocks(work: Workspace, pool: Pool) -> None:

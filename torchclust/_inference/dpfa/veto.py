@@ -47,7 +47,7 @@ def rule(
 ) -> Ruling:
     """The graded blocks have passed the test already, and stand beside the separate populations.
 
-    A neuron needs some evidence from the test. Only in a slow population is it excused, if the likelihood does not
+    A neuron needs some evidence from the test, unless the likelihood speaks for it, or in a slow population does not
     object: ``leads`` is what that gains by placing it.
     """
     groups = [*graded, *separate]
@@ -63,7 +63,7 @@ def rule(
         if blocks.is_slow(evidence, found, rows):
             kept = rows[(log_odds > rules.OWN_ODDS_IF_SLOW) & ((own > 0) | (leads[rows] > -rules.SURE))]
         else:
-            kept = rows[(log_odds > rules.OWN_ODDS) & (own > 0)]
+            kept = rows[(log_odds > rules.OWN_ODDS) & ((own > 0) | (leads[rows] > rules.SURE))]
         upheld.append(kept if number in standing and len(kept) > 1 else rows[:0])
     exists = np.array([len(rows) > 0 for rows in (*graded, *upheld)])
     chances = softmax(np.column_stack([np.where(exists, odds, -math.inf), np.zeros(len(odds))]), axis=1)

@@ -16,7 +16,7 @@ OPEN_IF_SLOW = 0.5
 # The bound may not put a neuron where the test finds it this much less probable. With few samples at both blocks' time
 # scales the test is crude, and leaves more to the bound, which knows the signals' sizes.
 RULED_OUT, RULED_OUT_IF_SLOW = 5.0, 25.0
-FEW_SAMPLES = 100  # at which a correlation of 0.3 is three standard errors
+FEW_SAMPLES = 300  # at which a weak member's correlation of 0.17 is three standard errors
 # The exact test is taken at the scale that suits a neuron best, which flatters it a little.
 SURPRISE_DISCOUNT = 0.5
 # Faint groups are judged together, so each member is excused from the price of its unknown effect.
@@ -43,6 +43,8 @@ GAIN_COST = 1.0  # a graded neuron's gain, which its data fix to about a third o
 MOST_FACTORS = 4  # per population, when inferred; broader activity is the shared factors' job
 MOST_SHARED = 20  # per block, when inferred; the cost of the guide grows with the square of this
 FEWEST_GRADED = 9  # neurons: three for each of three factors. A smaller block is fitted as separate populations.
+# Among fewer neurons, chance too easily makes one separate population look like a continuum. So the bound must agree.
+FEWEST_IN_CONTINUUM = 18
 WITHOUT_CORE = 0.9  # the share of two blocks' neurons that could be in either, above which the search comes first
 # In nats per neuron. A first guess at separate populations may trail by the first, which the search makes up; unless it
 # leads by the second, its populations must also be independent given the factors that they share.
