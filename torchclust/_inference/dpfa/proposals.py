@@ -14,6 +14,7 @@ from torchclust import _summaries as summaries
 from torchclust._inference.smoothing import correlations, principal_components
 
 _ALIKE = 0.35  # a first guess joins neurons down to this share of the absolute correlation of close pairs
+_GAP = 5.0  # standard deviations
 _INSEPARABLE = 0.6  # the mean correlation between two sides, above which a split is not worth a fit
 _UNRELATED = 0.12  # the mean squared correlation between two clusters, below which a merge is not
 _ONE_SUBSPACE = 0.35  # the mean squared canonical correlation between their latents, above which it is after all
@@ -75,12 +76,21 @@ def unrelated_halves(loadings: Tensor, paths: Tensor) -> Tensor | None:
     return side if min(across.shape) > 1 and across.median() < _HARDLY else None
 
 
+def _has_gap(points: Tensor, side: Tensor) -> bool:
+    """Whether two sides, of three or more each, lie far apart for their spread along the line between them."""
+    if min(side.sum(), (~side).sum()) < 3:
+        return False
+    along = points @ (points[side].mean(0) - points[~side].mean(0))
+    spread = ((along[side].var() + along[~side].var()) / 2).sqrt()
+    return bool(along[side].mean() - along[~side].mean() > _GAP * spread)
+
+
 def splits(loadings: Tensor, paths: Tensor, insist: bool) -> list[Tensor]:
     """Masks that cut a cluster in two, from its (neurons, latents) loadings and (bins, latents) paths.
 
     Two populations in one cluster span two subspaces. Whitening makes those orthogonal, whatever the
     loadings' signs; the second cut, between two means, serves populations that differ in little else. Unless the
-    caller must ``insist``, sides that plainly move together are not offered.
+    caller must ``insist``, sides that plainly move together are offered only if a gap lies between them.
     """
     signals = _signals(loadings, paths)
     left, values, _ = torch.linalg.svd(signals, full_matrices=False)
@@ -94,7 +104,9 @@ def splits(loadings: Tensor, paths: Tensor, insist: bool) -> list[Tensor]:
     if side.any() and not side.all() and 0 < int((side == found[0]).sum()) < len(side):
         found.append(side)
     cosines = correlations(signals)
-    return [side for side in found if insist or cosines[side][:, ~side].mean() < _INSEPARABLE]
+    return [
+        side for side in found if insist or cosines[side][:, ~side].mean() < _INSEPARABLE or _has_gap(centred, side)
+    ]
 
 
 def merges(signals: Tensor, groups: list[Tensor], insist: bool) -> list[tuple[int, ...]]:
