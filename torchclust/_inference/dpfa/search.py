@@ -182,7 +182,7 @@ class Search:
         """A misplaced neuron may have claimed a factor where it is, and need a new one where it belongs.
 
         The scores miss that. So the best other clusters are fitted afresh with the neurons that gain least from their
-        own, and with the smallest clusters.
+        own, with the smallest clusters, and with the independent neurons if those are few.
         """
         count, signals = len(self.pieces), self.signals()
         is_own = torch.nn.functional.one_hot(labels, count + 1) > 0
@@ -190,6 +190,8 @@ class Search:
         loss = table[is_own] - others.amax(1)
         groups = [row for row in loss.argsort()[:_FRESH_MOVES].split(1) if loss[row] < _NEAR]
         groups += [piece.term.rows for piece in self.pieces if len(piece.term.rows) <= _SMALL][:_FRESH_MOVES]
+        if 0 < len(lone := (labels == count).nonzero()) <= _SMALL:
+            groups += list(lone)
         for rows in groups:
             totals = others[rows, :-1].sum(0)
             for host in totals.argsort(descending=True)[:_HOSTS].tolist():
