@@ -130,7 +130,9 @@ def test_a_population_beats_its_members_own_bursts():
     counts = rng.poisson(np.exp(0.6 * cases.paths(rng, 2, 1200, (2, 5))[truth] + 0.6 * cases.paths(rng, 16, 1200)))
     result = fit(counts)
     assert ari(truth, groups(result)) == 1
-    assert result.latent_dims_.max() <= 1 < fit(counts, drift=False).latent_dims_.max()  # factors for single neurons
+    without = fit(counts, drift=False)  # which spends factors on single neurons
+    assert 2 * result.latent_dims_.sum() <= without.latent_dims_.sum()
+    assert result.bound_ > without.bound_
 
 
 def test_brief_assemblies_are_found_and_followed_through_new_data():

@@ -144,6 +144,8 @@ def _graded_instead(work: Workspace, pool: Pool, members: np.ndarray) -> Fitted 
     rows = work.tensor(members)
     separate = _narrowed(work, pool, rows).standing
     is_one = len(separate.state.clusters) == 1
+    if is_one and len(members) < rules.FEWEST_RECUT:
+        return None
     if is_one and not contest.hides_structure(separate.state.clusters[0], work.generator()):
         return None
     found = work.evidence.left_out([members])
@@ -152,11 +154,8 @@ def _graded_instead(work: Workspace, pool: Pool, members: np.ndarray) -> Fitted 
     if not isinstance(winner, Fitted):
         return None
     score = work.separate(rows).score
-    if is_one and len(winner.state.clusters) == 1:
-        return None
-    if is_one and (winner.rule == "gaps" or len(members) >= rules.FEWEST_IN_CONTINUUM):
-        return winner
-    return winner if score(Standing(winner.state, winner.bound)) > score(separate) else None
+    wins = len(winner.state.clusters) > 1 if is_one else score(Standing(winner.state, winner.bound)) > score(separate)
+    return winner if wins else None
 
 
 def _contest_joined_blocks(work: Workspace, pool: Pool) -> None:

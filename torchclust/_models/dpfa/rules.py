@@ -43,8 +43,8 @@ GAIN_COST = 1.0  # a graded neuron's gain, which its data fix to about a third o
 MOST_FACTORS = 4  # per population, when inferred; broader activity is the shared factors' job
 MOST_SHARED = 20  # per block, when inferred; the cost of the guide grows with the square of this
 FEWEST_GRADED = 9  # neurons: three for each of three factors. A smaller block is fitted as separate populations.
-# Among fewer neurons, chance too easily makes one separate population look like a continuum. So the bound must agree.
-FEWEST_IN_CONTINUUM = 18
+# A population that the search has put together is cut again only from this size. Chance leaves gaps among fewer.
+FEWEST_RECUT = 18
 WITHOUT_CORE = 0.9  # the share of two blocks' neurons that could be in either, above which the search comes first
 # In nats per neuron. A first guess at separate populations may trail by the first, which the search makes up; unless it
 # leads by the second, its populations must also be independent given the factors that they share.
