@@ -62,9 +62,8 @@ def _separate_if_better(
     if labels.max() == 0 and not settings.frozen:
         return None
     standing = search.start(unclustered, labels)
-    standing = (
-        search.with_more_shared(standing) if search.score(standing) < bar + rules.CLEAR_LEAD * neurons else standing
-    )
+    if (behind := bar - search.score(standing)) > -rules.CLEAR_LEAD * neurons:
+        standing = search.with_more_shared(standing, behind - rules.FIRST_GUESS_ALLOWANCE * neurons)
     lead = (search.score(standing) - bar) / neurons
     paths = [cluster.process.mean[0] for cluster in standing.state.clusters]
     if settings.frozen:

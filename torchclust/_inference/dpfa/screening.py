@@ -108,10 +108,15 @@ def faint_sets(screened: Blocks, members: np.ndarray, share: float = 0.5) -> lis
 
 
 def in_faint_set(screened: Blocks) -> np.ndarray:
-    """A mask of the blocks that have not even a core to tell them from some other. The search has to sort these out."""
+    """A mask of the blocks that have not even a core to tell them from some other. The search has to sort these out.
+
+    A large block is not blurred by a few small ones.
+    """
     result, members = np.zeros(len(screened.labels), bool), np.flatnonzero(screened.labels >= 0)
     for positions in faint_sets(screened, members, rules.WITHOUT_CORE) if len(members) else ():
-        result[members[positions]] = True
+        labels = screened.labels[members[positions]]
+        sizes = np.bincount(labels)[labels]
+        result[members[positions]] = sizes < max(rules.FEWEST_RECUT, 2 * (len(labels) - sizes.max()))
     return result
 
 

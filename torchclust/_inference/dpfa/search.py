@@ -25,7 +25,7 @@ _FORBIDDEN = 1e7  # nats for each breach of what the user or the test against sh
 _LEAST_GAIN = 0.05
 _FRESH_MOVES, _HOSTS = 2, 2  # neurons, and small clusters, that a round tries afresh; and in how many clusters each
 _NEAR = 20.0  # nats by which such a neuron may prefer its own cluster
-_SMALL = 3  # neurons
+_SMALL, _MANY = 3, 20  # neurons
 _FOLDS = 5
 
 
@@ -254,14 +254,15 @@ class Search:
     def _splits(self, signals: Tensor, neurons: Neurons) -> Iterator[Move]:
         for index, piece in enumerate(self.pieces):
             rows, factors, removed = piece.term.rows, piece.term.process.size - 1, frozenset([index])
-            # Without factors, the members differ in nothing that a split could use.
-            alike = factors == 0 and self.target is None and self.settings.latent_dim is None
+            # Without factors, only many members with few spikes each can still hide a difference.
+            hidden = factors == 0 and len(rows) >= _MANY
+            alike = factors == 0 and not hidden and self.target is None and self.settings.latent_dim is None
             if len(rows) < 2 or alike or not self._claim(_name("split", rows)):
                 continue
             parts = (
                 (piece.term.loadings, piece.term.process.mean[0]) if factors else principal_components(signals[rows], 2)
             )
-            for side in proposals.splits(*parts, self._insists):
+            for side in proposals.splits(*parts, self._insists or hidden):
                 smaller, larger = sorted((rows[side], rows[~side]), key=len)
                 if len(smaller) > 1 or self.target is not None:
                     first = self.fitter.new(smaller, signals[smaller], neurons, factors)

@@ -63,8 +63,8 @@ class Separate:
             return Standing(search.state, whole.bound(self.data, search.state))
         return Standing(*whole.converge(self.data, search.state, 8, rival=rival))
 
-    def with_more_shared(self, standing: Standing) -> Standing:
-        """Try one more shared factor, if the clusters' latents move together."""
+    def with_more_shared(self, standing: Standing, needed: float = 0.0) -> Standing:
+        """Try one more shared factor, if the clusters' latents move together. Give up if it cannot gain so much."""
         state = standing.state
         path = proposals.common_path([cluster.process.mean[0] for cluster in state.clusters], self.rng)
         if self.settings.n_shared is not None or path is None:
@@ -74,7 +74,7 @@ class Separate:
         if (labels < 0).any():  # whoever follows a shared factor is not independent
             table = Search(self.data, state, self.settings, self.scope).preferences()[:, :-1]
             labels = torch.where(labels < 0, table.argmax(1), labels)
-        other = self._rebuilt(state, paths, labels.cpu().numpy(), standing.bound)
+        other = self._rebuilt(state, paths, labels.cpu().numpy(), standing.bound + max(needed, 0.0))
         return other if self.score(other) > self.score(standing) else standing
 
     def polished(self, standing: Standing) -> Standing:
