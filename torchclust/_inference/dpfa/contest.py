@@ -19,6 +19,8 @@ from torchclust._inference.dpfa.settings import Settings
 from torchclust._models.dpfa import rules
 from torchclust._models.dpfa.state import State, Term
 
+_ROUNDS_IN_DOUBT = 4
+
 
 class Graded(NamedTuple):
     state: State
@@ -48,6 +50,11 @@ def hides_structure(cluster: Term, rng: np.random.Generator) -> bool:
     return graded.is_structured(mean.cpu().numpy(), covariance.cpu().numpy(), rng)
 
 
+def _step_together(search: Separate, standing: Standing) -> bool:
+    paths = [cluster.process.mean[0] for cluster in standing.state.clusters]
+    return len(paths) < 2 or proposals.step_together(paths, search.data.first, search.rng)
+
+
 def _separate_if_better(
     search: Separate, unclustered: State, rival: Standing, rng: np.random.Generator
 ) -> Standing | None:
@@ -65,7 +72,6 @@ def _separate_if_better(
     if (behind := bar - search.score(standing)) > -rules.CLEAR_LEAD * neurons:
         standing = search.with_more_shared(standing, behind - rules.FIRST_GUESS_ALLOWANCE * neurons)
     lead = (search.score(standing) - bar) / neurons
-    paths = [cluster.process.mean[0] for cluster in standing.state.clusters]
     if settings.frozen:
         return standing if lead > 0 else None
     # Where shared factors do most of the work, the search would only merge the populations, and gain nothing.
@@ -73,7 +79,13 @@ def _separate_if_better(
     largest = max(standing.state.clusters, key=lambda cluster: len(cluster.rows))
     if lead < -allowance or (is_cut and 2 * len(largest.rows) > neurons and hides_structure(largest, rng)):
         return None
-    return standing if lead > rules.CLEAR_LEAD or not proposals.step_together(paths, search.data.first, rng) else None
+    if lead > rules.CLEAR_LEAD or not _step_together(search, standing):
+        return standing
+    if lead < rules.CLEAR_LEAD / 2:
+        return None
+    for _ in range(_ROUNDS_IN_DOUBT):  # fragments of one population step together too, until the search joins them
+        standing = search.round(standing)
+    return None if _step_together(search, standing) else standing
 
 
 def _with_private_latents(data: Counts, state: State, settings: Settings, scope: Scope) -> State:
