@@ -91,9 +91,10 @@ def _starting_labels(work: Workspace, members: np.ndarray) -> np.ndarray:
 
 
 def _first_pool(work: Workspace, members: np.ndarray) -> Pool:
-    rows, alone, pool = work.tensor(members), _alone(work, members), work.progress.pool
+    pool = work.progress.pool
     if pool is not None and work.progress.given_start is None:
-        return pool._replace(alone=alone)
+        return pool._replace(alone=_alone(work, pool.rows.cpu().numpy()))  # satellites come last in its rows
+    rows, alone = work.tensor(members), _alone(work, members)
     separate = work.separate(rows, alone)
     standing = separate.start(work.blank(rows)[0], _starting_labels(work, members))
     return Pool(rows, separate.with_more_shared(standing), alone)
