@@ -53,11 +53,14 @@ def recovery(seeds: range) -> Iterator[tuple[Any, ...]]:
 
 def calibration(seeds: range) -> Iterator[tuple[Any, ...]]:
     for name, simulation in DOUBTFUL.items():
-        found = [cases.stated_and_right(cases.fit(counts), truth) for counts, truth in map(simulation, seeds)]
-        stated, right = (np.concatenate(part) for part in zip(*found, strict=True))
-        for low, high in (0.5, 0.7), (0.7, 0.9), (0.9, 1.0):
-            if (chosen := (stated > low) & (stated <= high)).any():
-                yield name, f"{low} to {high}", chosen.sum(), float(stated[chosen].mean()), float(right[chosen].mean())
+        fits = [(cases.fit(counts), truth) for counts, truth in map(simulation, seeds)]
+        for result, read in ("membership_", cases.stated_and_right), ("similarity_", cases.stated_and_right_pairs):
+            found = [read(fit, truth) for fit, truth in fits]
+            stated, right = (np.concatenate(part) for part in zip(*found, strict=True))
+            for low, high in (0.1, 0.3), (0.3, 0.5), (0.5, 0.7), (0.7, 0.9), (0.9, 1.0):
+                if (chosen := (stated > low) & (stated <= high)).any():
+                    means = float(stated[chosen].mean()), float(right[chosen].mean())
+                    yield name, result, f"{low} to {high}", chosen.sum(), *means
 
 
 def shifted(counts: np.ndarray, seeds: range) -> Iterator[tuple[Any, ...]]:
@@ -88,7 +91,7 @@ def main() -> None:
     if "recovery" in arguments.parts:
         table("Recovery", ("simulation", "truly placed", "ARI", "placed", "seconds"), recovery(seeds))
     if "calibration" in arguments.parts:
-        table("Calibration", ("simulation", "membership", "neurons", "stated", "right"), calibration(seeds))
+        table("Calibration", ("simulation", "result", "range", "cases", "stated", "right"), calibration(seeds))
 
 
 if __name__ == "__main__":

@@ -79,6 +79,12 @@ def side_by_side(*cases):
     return np.concatenate([counts for counts, _ in cases]), np.concatenate(labels)
 
 
+def stated_and_right_pairs(result, truth):
+    """Each pair's probability of sharing a population, and whether it does."""
+    pairs = np.triu_indices(len(truth), 1)
+    return result.similarity_[pairs], ((truth[:, None] == truth) & (truth >= 0))[pairs]
+
+
 def stated_and_right(result, truth):
     """Each placed neuron's probability, and whether its population is mostly of its own true one."""
     placed = ~result.independent_

@@ -54,6 +54,13 @@ def log_prior_with_independent(prior: _Prior, sizes: Sequence[int] | np.ndarray,
     return math.log(0.5) + float(betaln(independent + 1, np.sum(sizes) + 1)) * (independent > 0) + prior.log_prob(sizes)
 
 
+def within_prior(labels: np.ndarray, prior: _Prior) -> np.ndarray:
+    """Join the last clusters until the prior allows their number. The label -1 is in none."""
+    while prior.log_prob(np.bincount(labels[labels >= 0])) == -math.inf:
+        labels = np.minimum(labels, labels.max() - 1)
+    return labels
+
+
 def labels_model(prior: _Prior, labels: Tensor) -> None:
     """The same in Pyro, for given labels, in which -1 marks the independent items."""
     independent = labels < 0

@@ -28,39 +28,41 @@ class Blocks(NamedTuple):
     evidence: np.ndarray  # (neurons, blocks), each neuron left out of its own
     proven: np.ndarray  # (neurons,): in a block that needs no confirmation by the bound
     slow: np.ndarray  # (neurons,): in no block, or in one whose time scale leaves the test few samples
+    clear: np.ndarray  # the labels, but -1 where a neuron shows no sign of its own, or its block is in doubt
+    allowed: np.ndarray  # (neurons, blocks + 1): the places that are not ruled out, with independence last
 
-    @property
-    def log_posterior(self) -> np.ndarray:
-        """(neurons, blocks + 1) log probabilities. The last column, which the label -1 indexes, is independence."""
-        return log_softmax(np.column_stack([log_odds(self.evidence), np.zeros(len(self.labels))]), axis=1)
+    @classmethod
+    def of(cls, labels: np.ndarray, evidence: np.ndarray, proven: np.ndarray, slow: np.ndarray) -> Blocks:
+        # The last column, which the label -1 indexes, is independence.
+        log_posterior = log_softmax(np.column_stack([log_odds(evidence), np.zeros(len(labels))]), axis=1)
+        clear = _clear(labels, evidence, log_posterior)
+        return cls(labels, evidence, proven, slow, clear, _allowed(labels, evidence, slow, log_posterior))
 
-    @property
-    def clear(self) -> np.ndarray:
-        """The labels, but -1 for the neurons that show no sign of their own, or whose block is in doubt."""
-        if not self.evidence.size:
-            return self.labels
-        neurons = np.arange(len(self.labels))
-        own, share = self.evidence[neurons, self.labels], np.bincount(self.labels + 1)[self.labels + 1] / len(neurons)
-        table = self.log_posterior
-        chance = table[neurons, self.labels].copy()
-        table[neurons, self.labels] = -math.inf
-        probable = (chance > table[:, -1] + rules.SURE) & (chance > table[:, :-1].max(1) + rules.OTHER_BLOCK)
-        return np.where((probable & (own > 0)) | (own + np.log(share) > rules.SURE), self.labels, -1)
 
-    @property
-    def allowed(self) -> np.ndarray:
-        """(neurons, blocks + 1) the places that are not ruled out, with independence last."""
-        table = self.log_posterior
-        slow_places = np.append([self.slow[rows[0]] for rows in grouped(self.labels)], True).astype(bool)
-        margin = np.where(self.slow[:, None] & slow_places, rules.RULED_OUT_IF_SLOW, rules.RULED_OUT)
-        allowed = table > table.max(1, keepdims=True) - margin
-        if self.evidence.size:
-            linked = _bridges(self.evidence, grouped(self.labels)) > np.where(
-                slow_places[:-1, None] & slow_places[:-1], rules.OPEN_IF_SLOW, rules.SURE
-            )
-            np.fill_diagonal(linked, True)
-            allowed[self.labels >= 0, :-1] |= linked[self.labels[self.labels >= 0]]
-        return allowed
+def _clear(labels: np.ndarray, evidence: np.ndarray, log_posterior: np.ndarray) -> np.ndarray:
+    if not evidence.size:
+        return labels
+    neurons = np.arange(len(labels))
+    own = evidence[neurons, labels]
+    share = np.bincount(labels + 1)[labels + 1] / len(neurons)
+    chance = log_posterior[neurons, labels]
+    rivals = log_posterior.copy()
+    rivals[neurons, labels] = -math.inf
+    probable = (chance > rivals[:, -1] + rules.SURE) & (chance > rivals[:, :-1].max(1) + rules.OTHER_BLOCK)
+    return np.where((probable & (own > 0)) | (own + np.log(share) > rules.SURE), labels, -1)
+
+
+def _allowed(labels: np.ndarray, evidence: np.ndarray, slow: np.ndarray, log_posterior: np.ndarray) -> np.ndarray:
+    groups = grouped(labels)
+    slow_blocks = np.array([slow[rows[0]] for rows in groups], bool)
+    margin = np.where(slow[:, None] & np.append(slow_blocks, True), rules.RULED_OUT_IF_SLOW, rules.RULED_OUT)
+    allowed = log_posterior > log_posterior.max(1, keepdims=True) - margin
+    if evidence.size:
+        needed = np.where(slow_blocks[:, None] & slow_blocks, rules.OPEN_IF_SLOW, rules.SURE)
+        linked = _bridges(evidence, groups) > needed
+        np.fill_diagonal(linked, True)
+        allowed[labels >= 0, :-1] |= linked[labels[labels >= 0]]
+    return allowed
 
 
 def _bridges(evidence: np.ndarray, groups: Groups) -> np.ndarray:
@@ -200,9 +202,9 @@ def _log_choices(items: int, chosen: np.ndarray | int) -> np.ndarray:
     return gammaln(items + 1) - gammaln(chosen + 1) - gammaln(np.maximum(items - chosen, 0) + 1)
 
 
-def is_slow(evidence: Evidence, found: LeftOut, rows: np.ndarray) -> bool:
+def is_slow(evidence: Evidence, found: LeftOut, rows: np.ndarray, samples: int = rules.FEW_SAMPLES) -> bool:
     """Whether a group has so few samples at its time scale that a lack of evidence says little."""
-    return bool(evidence.scales[0].n_samples < rules.FEW_SAMPLES * np.median(found.width[rows]))
+    return bool(evidence.scales[0].n_samples < samples * np.median(found.width[rows]))
 
 
 def with_satellites(hosts: Groups, screened: Blocks, found: LeftOut) -> Groups:
@@ -237,9 +239,9 @@ def find(evidence: Evidence, prior: _Prior) -> Blocks:
         groups = [groups[k] if upheld.all() else _core(groups[k], found.evidence[:, k]) for k in np.flatnonzero(upheld)]
     groups = _reassigned(evidence.left_out(_linked(evidence, groups)).evidence) if groups else []
     if not groups:
-        return Blocks(np.full(neurons, -1), np.zeros((neurons, 0)), np.zeros(neurons, bool), np.ones(neurons, bool))
+        return Blocks.of(np.full(neurons, -1), np.zeros((neurons, 0)), np.zeros(neurons, bool), np.ones(neurons, bool))
     groups = _linked(evidence, groups)
     proven_blocks = labelled([rows for rows in groups if in_proven[rows].sum() > 1], neurons) >= 0
     found = evidence.left_out(groups)
     fast_blocks = labelled([rows for rows in groups if not is_slow(evidence, found, rows)], neurons) >= 0
-    return Blocks(labelled(groups, neurons), found.evidence, proven_blocks, ~fast_blocks)
+    return Blocks.of(labelled(groups, neurons), found.evidence, proven_blocks, ~fast_blocks)

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import math
 from typing import NamedTuple
 
 import numpy as np
@@ -18,6 +17,7 @@ from torchclust._inference.dpfa.separate import Separate, Standing
 from torchclust._inference.dpfa.settings import Settings
 from torchclust._models.dpfa import rules
 from torchclust._models.dpfa.state import State, Term
+from torchclust._models.partition import within_prior
 
 _ROUNDS_IN_DOUBT = 4
 
@@ -35,9 +35,7 @@ def first_guess(search: Separate, unclustered: State) -> np.ndarray:
         return settings.start
     rank = unclustered.n_shared if settings.n_shared is None else 0
     labels = proposals.first_guess(whole.smooth_signal(search.data, unclustered), rank)
-    while settings.prior.log_prob(np.bincount(labels := summaries.by_size(labels))) == -math.inf:
-        labels = np.minimum(labels, labels.max() - 1)  # more clusters than the prior allows: join the smallest
-    return labels
+    return summaries.by_size(within_prior(summaries.by_size(labels), settings.prior))
 
 
 def hides_structure(cluster: Term, rng: np.random.Generator) -> bool:
@@ -55,9 +53,7 @@ def _step_together(search: Separate, standing: Standing) -> bool:
     return len(paths) < 2 or proposals.step_together(paths, search.data.first, search.rng)
 
 
-def _separate_if_better(
-    search: Separate, unclustered: State, rival: Standing, rng: np.random.Generator
-) -> Standing | None:
+def _separate_if_better(search: Separate, unclustered: State, rival: Standing) -> Standing | None:
     """A first guess at separate populations, unless the graded rival stands against it."""
     settings, neurons, bar = search.settings, search.data.n_neurons, search.score(rival)
     is_cut = len(rival.state.clusters) > 1
@@ -77,11 +73,11 @@ def _separate_if_better(
     # Where shared factors do most of the work, the search would only merge the populations, and gain nothing.
     allowance = rules.FIRST_GUESS_ALLOWANCE if 2 * standing.state.n_shared < unclustered.n_shared else 0.0
     largest = max(standing.state.clusters, key=lambda cluster: len(cluster.rows))
-    if lead < -allowance or (is_cut and 2 * len(largest.rows) > neurons and hides_structure(largest, rng)):
+    if lead < -allowance or (is_cut and 2 * len(largest.rows) > neurons and hides_structure(largest, search.rng)):
         return None
     if lead > rules.CLEAR_LEAD or not _step_together(search, standing):
         return standing
-    if lead < rules.CLEAR_LEAD / 2:
+    if lead < rules.CLOSE_LEAD:
         return None
     for _ in range(_ROUNDS_IN_DOUBT):  # fragments of one population step together too, until the search joins them
         standing = search.round(standing)
@@ -109,7 +105,7 @@ def decide(
         graded.cut(found, clear, settings, None, others, rng) if given is None else graded.Cut(given, "given labels")
     )
     state, membership = graded.fit(data, unclustered, members, labels, clear, settings)
-    standing = _separate_if_better(search, unclustered, Standing(state, whole.bound(data, state)), rng)
+    standing = _separate_if_better(search, unclustered, Standing(state, whole.bound(data, state)))
     if standing is not None:
         return standing
     if settings.n_clusters not in (None, len(state.clusters)):

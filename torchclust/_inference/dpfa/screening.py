@@ -20,6 +20,7 @@ from torchclust._inference.dpfa.settings import Settings
 from torchclust._inference.dpfa.view import View
 from torchclust._models.dpfa import rules
 from torchclust._models.dpfa.state import State
+from torchclust._models.partition import within_prior
 from torchclust.priors import MFM
 
 _MOST_GUESSED, _FEW_SAMPLES = 120, 600  # neurons; samples at their time scale
@@ -75,13 +76,12 @@ def plan(data: Counts, found: Evidence, settings: Settings) -> Plan:
     elif settings.places_all:
         proposal = np.maximum(proposal, 0)
     too_many = settings.prior.log_prob(np.bincount(proposal[proposal >= 0])) == -math.inf
-    while settings.prior.log_prob(np.bincount(proposal[proposal >= 0])) == -math.inf:
-        proposal = np.minimum(proposal, proposal.max() - 1)
+    proposal = within_prior(proposal, settings.prior)
     is_one_block = settings.places_all or settings.n_shared or too_many  # of all that are placed at all
     if is_one_block:
         contested = [np.flatnonzero(proposal >= 0)]
         best = screened.evidence.max(1, initial=-1.0, keepdims=True)[:, : int((proposal >= 0).sum() > 1)]
-        screened = screened._replace(labels=np.minimum(proposal, 0), evidence=best)
+        screened = Blocks.of(np.minimum(proposal, 0), best, screened.proven, screened.slow)
         clear = settings.places_all | ((screened.clear >= 0) & screened.proven)
     fewest = rules.FEWEST_GRADED if settings.n_shared != 0 else math.inf
     contested = [rows for rows in contested if clear[rows].sum() >= fewest]
@@ -116,11 +116,12 @@ def in_faint_set(screened: Blocks) -> np.ndarray:
     for positions in faint_sets(screened, members, rules.WITHOUT_CORE) if len(members) else ():
         labels = screened.labels[members[positions]]
         sizes = np.bincount(labels)[labels]
-        result[members[positions]] = sizes < max(rules.FEWEST_RECUT, 2 * (len(labels) - sizes.max()))
+        result[members[positions]] = sizes < max(rules.FEWEST_RECUT, rules.OUTWEIGHS * (len(labels) - sizes.max()))
     return result
 
 
 def needs_second_guess(found: Evidence, screened: Blocks, rows: np.ndarray) -> bool:
     """Correlations of slow signals rest on few samples. Shared factors then guess better, while they are enough."""
-    width = np.median(found.left_out(blocks.grouped(screened.labels)).width[rows])
-    return len(rows) <= _MOST_GUESSED and found.scales[0].n_samples < _FEW_SAMPLES * width
+    if len(rows) > _MOST_GUESSED:
+        return False
+    return blocks.is_slow(found, found.left_out(blocks.grouped(screened.labels)), rows, _FEW_SAMPLES)

@@ -49,6 +49,8 @@ WITHOUT_CORE = 0.9  # the share of two blocks' neurons that could be in either, 
 # In nats per neuron. A first guess at separate populations may trail by the first, which the search makes up; unless it
 # leads by the second, its populations must also be independent given the factors that they share.
 FIRST_GUESS_ALLOWANCE, CLEAR_LEAD = 2.0, 5.0
+CLOSE_LEAD = 2.5  # with this lead, populations that are not independent may be fragments, which the search joins first
+OUTWEIGHS = 2  # a block this many times as large as all those that blur it is contested all the same
 
 # How a graded block is cut
 
