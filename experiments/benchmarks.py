@@ -22,7 +22,7 @@ from common import table, timed
 from sklearn.metrics import adjusted_rand_score
 
 import torchclust as tc
-from torchclust._chains import Dynamics, Potentials, smooth
+from torchclust.dynamics._chains import Dynamics, Potentials, smooth
 
 Rows = Iterator[tuple[str, Any]]
 

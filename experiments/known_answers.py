@@ -20,7 +20,7 @@ from sklearn.metrics.cluster import pair_confusion_matrix
 import torchclust as tc
 
 sys.path.insert(0, str(Path(__file__).resolve().parent.parent))
-from tests.dpfa import cases
+from tests.models.mixdpfa import cases
 
 Simulations = dict[str, Callable[[int], tuple[np.ndarray, np.ndarray]]]
 

@@ -13,7 +13,7 @@ import numpy as np
 from common import save, setup, table, timed
 
 import torchclust as tc
-from torchclust._mcmc.particles import Filter
+from torchclust.models.dpnssm._particles import Filter
 
 TABLE_1 = (0.96, -10.88), (-0.92, -12.32), (0.03, -10.04), (1.04, -5.55), (-0.89, -5.89)
 

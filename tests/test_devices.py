@@ -6,20 +6,20 @@ import torch
 from torch._subclasses import FakeTensorMode
 
 import torchclust as tc
-from tests.chains.test_solvers import problem
-from tests.dpfa import cases
-from tests.dpfa.test_bound import overlapping_recording
-from tests.estimators.cases import CASES, fitted
-from torchclust import _trees as trees
-from torchclust._chains import GaussMarkov, compiled, divergence, smooth
-from torchclust._chains.process import Kernel
-from torchclust._data.counts import Counts
-from torchclust._inference.dpfa import engine as dpfa
-from torchclust._inference.dpfa.settings import Settings
-from torchclust._inference.engine import finished
-from torchclust._models.dpfa.encoder import Bank, Encoder, Window
-from torchclust._models.dpfa.state import labels_of
-from torchclust._training.run import plain_trainer
+from tests.base.cases import CASES, fitted
+from tests.dynamics.test_solvers import problem
+from tests.models.mixdpfa import cases
+from tests.models.mixdpfa.test_bound import overlapping_recording
+from torchclust._utils import trees
+from torchclust.data._counts import Counts
+from torchclust.dynamics._chains import GaussMarkov, compiled, divergence, smooth
+from torchclust.dynamics._process import Kernel
+from torchclust.inference._engine import finished
+from torchclust.models.mixdpfa._amortized.encoder import Bank, Encoder, Window
+from torchclust.models.mixdpfa._variational import engine as dpfa
+from torchclust.models.mixdpfa._variational.settings import Settings
+from torchclust.models.mixdpfa.state import labels_of
+from torchclust.training._run import plain_trainer
 
 ON_DEVICE = ["mixdpfa", "mixdpfa-amortized", "mixplds", "focused"]
 

@@ -9,15 +9,15 @@ __version__ = "0.1.0"
 
 if TYPE_CHECKING:
     from torchclust import evaluation, plot, priors, simulate
-    from torchclust._data.loading import load
-    from torchclust._data.recording import Recording
-    from torchclust._data.waveforms import Waveforms
-    from torchclust._errors import ConvergenceWarning, DataWarning, InputError
-    from torchclust._estimators.dpnssm import DPnSSM
-    from torchclust._estimators.focused import FocusedMixture
-    from torchclust._estimators.mixdpfa import MixDPFA
-    from torchclust._estimators.mixplds import MixPLDS
-    from torchclust._estimators.registry import load_fit
+    from torchclust._utils.errors import ConvergenceWarning, DataWarning, InputError
+    from torchclust.data._loading import load
+    from torchclust.data._recording import Recording
+    from torchclust.data._waveforms import Waveforms
+    from torchclust.models._loading import load_fit
+    from torchclust.models.dpnssm.estimator import DPnSSM
+    from torchclust.models.focused.estimator import FocusedMixture
+    from torchclust.models.mixdpfa.estimator import MixDPFA
+    from torchclust.models.mixplds.estimator import MixPLDS
 
 __all__ = [
     "ConvergenceWarning",
@@ -39,17 +39,17 @@ __all__ = [
 
 # Names are imported on first use: torch takes seconds to load, and `torchclust --help` does not need it.
 _HOMES = {
-    "ConvergenceWarning": "_errors",
-    "DataWarning": "_errors",
-    "InputError": "_errors",
-    "MixDPFA": "_estimators.mixdpfa",
-    "MixPLDS": "_estimators.mixplds",
-    "DPnSSM": "_estimators.dpnssm",
-    "FocusedMixture": "_estimators.focused",
-    "Recording": "_data.recording",
-    "Waveforms": "_data.waveforms",
-    "load": "_data.loading",
-    "load_fit": "_estimators.registry",
+    "ConvergenceWarning": "_utils.errors",
+    "DataWarning": "_utils.errors",
+    "InputError": "_utils.errors",
+    "MixDPFA": "models.mixdpfa.estimator",
+    "MixPLDS": "models.mixplds.estimator",
+    "DPnSSM": "models.dpnssm.estimator",
+    "FocusedMixture": "models.focused.estimator",
+    "Recording": "data._recording",
+    "Waveforms": "data._waveforms",
+    "load": "data._loading",
+    "load_fit": "models._loading",
 }
 
 

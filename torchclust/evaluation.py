@@ -13,12 +13,12 @@ from sklearn.base import clone
 from sklearn.metrics import adjusted_rand_score
 from sklearn.model_selection import ParameterGrid
 
-from torchclust import _summaries as summaries
-from torchclust._data.arrays import as_masks, as_trials
-from torchclust._data.recording import Recording
-from torchclust._errors import DataWarning, InputError, check_choice, check_integer
-from torchclust._estimators.mixdpfa import MixDPFA
-from torchclust._metrics import gain_in_bits
+from torchclust._utils import summaries
+from torchclust._utils.errors import DataWarning, InputError, check_choice, check_integer
+from torchclust._utils.metrics import gain_in_bits
+from torchclust.data._arrays import as_masks, as_trials
+from torchclust.data._recording import Recording
+from torchclust.models.mixdpfa.estimator import MixDPFA
 
 __all__ = [
     "Comparison",

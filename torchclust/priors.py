@@ -16,7 +16,7 @@ from typing import Any
 import numpy as np
 from scipy.special import betaln, gammaln, logsumexp
 
-from torchclust._errors import InputError, check_choice, check_integer, check_positive
+from torchclust._utils.errors import InputError, check_choice, check_integer, check_positive
 
 __all__ = ["MFM", "DirichletProcess", "FiniteDirichlet"]
 

@@ -7,8 +7,8 @@ from collections.abc import Sequence
 import numpy as np
 from scipy.interpolate import CubicSpline
 
-from torchclust._data.recording import Recording
-from torchclust._data.waveforms import Waveforms
+from torchclust.data._recording import Recording
+from torchclust.data._waveforms import Waveforms
 
 __all__ = ["interacting", "populations", "responses", "waveforms"]
 

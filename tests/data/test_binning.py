@@ -6,7 +6,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from torchclust import InputError, Recording
-from torchclust._data.binning import bin_indices
+from torchclust.data._binning import bin_indices
 
 
 @given(

@@ -3,8 +3,8 @@
 import numpy as np
 import pytest
 
-from torchclust._data.loading import load
-from torchclust._errors import InputError
+from torchclust._utils.errors import InputError
+from torchclust.data._loading import load
 
 
 def test_pynapple_keeps_keys_metadata_and_gaps():

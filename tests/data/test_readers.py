@@ -12,9 +12,9 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from torchclust._cli.main import run
-from torchclust._data.loading import load
-from torchclust._data.readers import containers, neuralynx, tables
-from torchclust._errors import DataWarning, InputError
+from torchclust._utils.errors import DataWarning, InputError
+from torchclust.data._loading import load
+from torchclust.data._readers import containers, neuralynx, tables
 
 COUNTS = np.random.default_rng(0).poisson(2, (3, 40))
 TRAINS = [np.sort(np.random.default_rng(unit).uniform(0, 4, 20 + unit)) for unit in range(3)]

@@ -4,8 +4,8 @@ import numpy as np
 import pytest
 
 from torchclust._cli.main import run
-from torchclust._data.loading import load
-from torchclust._errors import InputError
+from torchclust._utils.errors import InputError
+from torchclust.data._loading import load
 
 
 @pytest.mark.parametrize(

@@ -5,8 +5,8 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from torchclust import DataWarning, InputError, Recording, Waveforms
-from torchclust._data import counts as counts_module
-from torchclust._data.counts import Counts
+from torchclust.data import _counts as counts_module
+from torchclust.data._counts import Counts
 
 GOOD = np.arange(24).reshape(3, 8) % 4
 

@@ -7,10 +7,10 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from torchclust._data.loading import load, read
-from torchclust._data.readers import phy, text
-from torchclust._data.readers.common import Options
-from torchclust._errors import InputError
+from torchclust._utils.errors import InputError
+from torchclust.data._loading import load, read
+from torchclust.data._readers import phy, text
+from torchclust.data._readers.common import Options
 
 ENCODINGS = st.sampled_from(["utf-8", "utf-8-sig", "utf-16", "utf-16-le", "utf-16-be", "utf-32"])
 NEWLINES = st.sampled_from(["\n", "\r\n", "\r", "\n\n"])

@@ -10,9 +10,9 @@ import numpy as np
 
 from torchclust._cli.describe import describe
 from torchclust._cli.folder import Folder
-from torchclust._data.loading import load
-from torchclust._data.recording import Recording
-from torchclust._errors import InputError, listing
+from torchclust._utils.errors import InputError, listing
+from torchclust.data._loading import load
+from torchclust.data._recording import Recording
 
 if TYPE_CHECKING:
     from jsonargparse import Namespace
@@ -30,7 +30,7 @@ def inspect(arguments: Namespace, command: str) -> None:
 
 
 def _estimator(model: str, options: dict[str, Any]) -> Any:
-    from torchclust._estimators.registry import MODELS
+    from torchclust.models._loading import MODELS
 
     known = MODELS[model]._get_param_names()
     if unknown := sorted(set(options) - set(known)):
@@ -50,8 +50,8 @@ def _fit(
     from pytorch_lightning.callbacks import LambdaCallback
     from pytorch_lightning.loggers import TensorBoardLogger
 
-    from torchclust._training.callbacks import LatestCheckpoint, StatusLine
-    from torchclust._training.run import plain_trainer, quietly
+    from torchclust.training._callbacks import LatestCheckpoint, StatusLine
+    from torchclust.training._run import plain_trainer, quietly
 
     checkpoint = folder.checkpoint if resume and folder.checkpoint.exists() else None
     logger = TensorBoardLogger(folder.path, default_hp_metric=False)
@@ -67,8 +67,8 @@ def _fit(
 
 
 def _write(fit: Any, folder: Folder, command: str, held_out: Any = None, stability: Any = None) -> None:
-    from torchclust._estimators.export import write_table
     from torchclust._report.page import write_report
+    from torchclust.base._export import write_table
 
     columns = fit._columns()
     table = {

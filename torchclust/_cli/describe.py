@@ -7,13 +7,13 @@ from typing import Any
 
 import numpy as np
 
-from torchclust._data import loading
-from torchclust._data.readers.common import Binned, Options
-from torchclust._data.recording import Recording
-from torchclust._data.selection import UnitChoice, tally
-from torchclust._data.spikes import Spikes
-from torchclust._data.waveforms import Waveforms
-from torchclust._errors import listing
+from torchclust._utils.errors import listing
+from torchclust.data import _loading as loading
+from torchclust.data._readers.common import Binned, Options
+from torchclust.data._recording import Recording
+from torchclust.data._selection import UnitChoice, tally
+from torchclust.data._spikes import Spikes
+from torchclust.data._waveforms import Waveforms
 
 _EXAMPLE_BIN_WIDTH = 0.05
 

@@ -5,8 +5,8 @@ from __future__ import annotations
 import tempfile
 from pathlib import Path
 
-from torchclust._errors import InputError
-from torchclust._files import PARTIAL
+from torchclust._utils.errors import InputError
+from torchclust._utils.files import PARTIAL
 
 
 class Folder:

@@ -11,7 +11,7 @@ from typing import Any, NoReturn
 from jsonargparse import ArgumentParser
 
 from torchclust import __version__
-from torchclust._errors import InputError
+from torchclust._utils.errors import InputError
 
 MODEL_NAMES = "mixdpfa", "mixplds", "dpnssm", "focused"
 

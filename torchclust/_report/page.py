@@ -15,8 +15,8 @@ import numpy as np
 from matplotlib.figure import Figure
 
 from torchclust import plot
-from torchclust._errors import listing
-from torchclust._files import atomically
+from torchclust._utils.errors import listing
+from torchclust._utils.files import atomically
 from torchclust.evaluation import Stability, Validation
 
 _STYLE = """

@@ -9,7 +9,7 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.ticker import MaxNLocator
 
-from torchclust._errors import InputError, listing
+from torchclust._utils.errors import InputError, listing
 from torchclust.plot._common import axes, cluster_colour, cluster_name, literal, mark_clusters, row_order
 
 _MOST_ROWS, _MOST_CATEGORIES = 1500, 25

@@ -1,0 +1,114 @@
+import math
+
+import pytest
+import torch
+from torch.distributions import MultivariateNormal, kl_divergence
+
+from tests.helpers import dense_prior
+from torchclust.dynamics._chains import Dynamics, GaussMarkov, Potentials, compiled, divergence, reduction, smooth
+from torchclust.dynamics._process import Kernel, infer, state_space
+
+
+def problem(size, lengths, seed=0):
+    generator = torch.Generator().manual_seed(seed)
+
+    def normal(*shape):
+        return torch.randn(*shape, generator=generator, dtype=torch.float64)
+
+    def definite(*shape):
+        root = normal(*shape, size, size + 2)
+        return root @ root.mT / size
+
+    first = torch.cat([torch.arange(length) == 0 for length in lengths])
+    root = normal(2, len(first), size, 1) * (normal(2, len(first), 1, 1) > -0.5)  # singular, and zero in some bins
+    dynamics = Dynamics(0.6 * normal(2, size, size) / size**0.5, definite(2), definite(2), normal(2, size))
+    return dynamics, Potentials(root @ root.mT, normal(2, len(first), size)), first
+
+
+def dense(dynamics, potentials, first, chain):
+    mean, covariance = dense_prior(*(part[chain] for part in dynamics), first)
+    shift = potentials.shift[chain].flatten() + torch.linalg.solve(covariance, mean)
+    posterior = torch.linalg.inv(torch.linalg.inv(covariance) + torch.block_diag(*potentials.precision[chain]))
+    return MultivariateNormal(mean, (covariance + covariance.T) / 2), MultivariateNormal(
+        posterior @ shift, (posterior + posterior.T) / 2
+    )
+
+
+@pytest.mark.parametrize("solver", [compiled.smooth, reduction.smooth])
+@pytest.mark.parametrize("size", [1, 2, 3, 9])
+@pytest.mark.parametrize("lengths", [(1,), (2,), (8,), (5, 1, 7)])
+def test_moments_match_dense_algebra(solver, size, lengths):
+    dynamics, potentials, first = problem(size, lengths)
+    moments, bins = solver(dynamics, potentials, first), torch.arange(len(first))
+    for chain in range(2):
+        prior, posterior = dense(dynamics, potentials, first, chain)
+        blocks = posterior.covariance_matrix.reshape(len(first), size, len(first), size).transpose(1, 2)
+        torch.testing.assert_close(moments.mean[chain].flatten(), posterior.mean)
+        torch.testing.assert_close(moments.covariance[chain], blocks[bins, bins])
+        torch.testing.assert_close(moments.lagged[chain, :-1], blocks[bins[:-1], bins[1:]])
+        zero = torch.zeros_like(prior.mean)
+        torch.testing.assert_close(moments.log_normalizer[chain], prior.log_prob(zero) - posterior.log_prob(zero))
+        torch.testing.assert_close(divergence(potentials, moments)[chain], kl_divergence(posterior, prior))
+
+
+def test_the_gradient_of_the_log_normalizer_is_the_mean():
+    dynamics, potentials, first = problem(2, (6, 3))
+    potentials.shift.requires_grad_()
+    moments = smooth(dynamics, potentials, first)
+    torch.testing.assert_close(torch.autograd.grad(moments.log_normalizer.sum(), potentials.shift)[0], moments.mean)
+
+
+def test_the_distribution_matches_a_dense_gaussian():
+    dynamics, potentials, first = problem(2, (4, 3))
+    chains, posterior = GaussMarkov(dynamics, first, potentials), dense(dynamics, potentials, first, 1)[1]
+    torch.manual_seed(0)
+    paths = chains.rsample((20_000,))
+    flat = paths[:, 1].flatten(1)
+    torch.testing.assert_close(chains.log_prob(paths[:5])[:, 1], posterior.log_prob(flat[:5]))
+    torch.testing.assert_close(chains.entropy()[1], posterior.entropy())
+    assert ((flat.mean(0) - posterior.mean).abs() < 5 * posterior.stddev / len(flat) ** 0.5).all()
+    scale = posterior.stddev[:, None] * posterior.stddev
+    assert ((flat.T.cov() - posterior.covariance_matrix).abs() < 5 * scale * (2 / len(flat)) ** 0.5).all()
+
+
+def test_samples_carry_gradients():
+    dynamics, potentials, first = problem(2, (5,))
+
+    def draw(shift, transition):
+        torch.manual_seed(0)
+        return GaussMarkov(dynamics._replace(transition=transition), first, potentials._replace(shift=shift)).rsample()
+
+    assert torch.autograd.gradcheck(draw, (potentials.shift.requires_grad_(), dynamics.transition.requires_grad_()))
+
+
+def test_the_matern_state_space_has_the_matern_covariance():
+    kernel, first = Kernel(torch.tensor([[0.8]]).double(), torch.tensor([[2.0]]).double()), torch.arange(12) == 0
+    dynamics = state_space(kernel, Potentials(torch.zeros(1, 12, 1, 1), torch.zeros(1, 12, 1)), matern=True)[0]
+    distance = -math.sqrt(3) * math.log(0.8) * torch.arange(12).double()
+    covariance = dense_prior(*(part[0] for part in dynamics), first)[1]
+    torch.testing.assert_close(covariance[0, ::2], 2 * (1 + distance) * (-distance).exp())
+
+
+@pytest.mark.parametrize("matern", [False, True])
+@pytest.mark.parametrize("length", [8, 1200])
+def test_kernel_updates_end_at_a_maximum_of_the_evidence(matern, length):
+    torch.manual_seed(0)
+    first, truth = (
+        torch.arange(1200) % length == 0,
+        Kernel(torch.tensor([[0.9]]).double(), torch.tensor([[0.5]]).double()),
+    )
+    ones = torch.ones(1, 1200, 1).double()
+    path = GaussMarkov(state_space(truth, Potentials(ones[..., None], ones), matern)[0], first).sample()[..., :1]
+    potentials, kernel = (
+        Potentials(ones[..., None], path + torch.randn_like(path)),
+        Kernel(truth.decay / 2, truth.variance / 10),
+    )
+    for _ in range(60):
+        kernel = infer(kernel, potentials, first, matern).better_kernel
+
+    def evidence(faster=1.0, larger=1.0):
+        return smooth(
+            *state_space(Kernel(kernel.decay**faster, kernel.variance * larger), potentials, matern), first
+        ).log_normalizer
+
+    assert all(evidence() > evidence(a, b) - 0.3 for a in (0.8, 1, 1.25) for b in (0.8, 1, 1.25))

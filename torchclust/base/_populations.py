@@ -1,0 +1,113 @@
+"""What mixDPFA and mixPLDS share: latents per population, and prediction of neurons from other neurons."""
+
+from __future__ import annotations
+
+from abc import abstractmethod
+from typing import Any
+
+import numpy as np
+from scipy.special import ndtri
+
+from torchclust._utils.errors import InputError
+from torchclust._utils.metrics import gain_in_bits
+from torchclust.base._estimator import Estimator, as_labels
+from torchclust.base._spiking import SpikingEstimator
+from torchclust.data._recording import Recording
+from torchclust.mcmc._diagnostics import shortest_interval
+
+_FOLDS = 5
+
+
+class PopulationEstimator(SpikingEstimator):
+    """An estimator whose clusters have latent paths."""
+
+    init: Any
+
+    @abstractmethod
+    def _gaussian_latents(self) -> list[tuple[np.ndarray, np.ndarray]]:
+        """Per cluster, the guide's (latents, bins) means and standard deviations."""
+
+    @abstractmethod
+    def _gaussian_rates(self, columns: np.ndarray) -> np.ndarray:
+        """The guide's (neurons, columns) expected counts."""
+
+    def _flat_latents(self) -> list[tuple[np.ndarray, np.ndarray]]:
+        """A sampler's results, where there are any, replace the guide's in all the bins that it has sampled."""
+        result, sampled = self._gaussian_latents(), self._own.posterior
+        for (mean, sd), draws in zip(result, sampled.latents, strict=True) if sampled else ():
+            mean[:, sampled.bins], sd[:, sampled.bins] = draws.mean(0, np.float64), draws.std(0)
+        return result
+
+    def _flat_rates(self, columns: np.ndarray) -> np.ndarray:
+        rates, sampled = self._gaussian_rates(columns), self._own.posterior
+        if sampled is not None:
+            covered = np.isin(columns, sampled.bins)
+            rates[:, covered] = sampled.rates[:, np.searchsorted(sampled.bins, columns[covered])]
+        return rates
+
+    @abstractmethod
+    def _on(self, data: Recording) -> Any:
+        """A shallow copy of the fit with the same parameters, and the latents of other trials."""
+
+    def _start(self, rows: int) -> np.ndarray | None:
+        """The labels that ``init`` asks for, or None for the model's own guess."""
+        if isinstance(self.init, str):
+            return {"auto": None, "one": np.zeros(rows, np.int64), "singletons": np.arange(rows)}[self.init]
+        return as_labels(self.init.labels_ if isinstance(self.init, Estimator) else self.init, rows, "init")
+
+    def __sklearn_clone__(self) -> Any:
+        """A fit that serves as ``init`` must stay fitted in a clone."""
+        return type(self)(**self.get_params(deep=False))
+
+    def _covering(self, data: Recording) -> Any:
+        """The fit itself for the recording that it was fitted to, else a copy with latents for the new one."""
+        self._check_same_neurons(data)
+        return self if data._digest() == self._result.source.digest else self._on(data)
+
+    @property
+    def latents_(self) -> list[Any]:
+        """Per cluster, its latents' posterior means: shaped like ``counts``, with latents in place of neurons."""
+        return [self._shaped(mean) for mean, _ in self._flat_latents()]
+
+    def latent_bands(self, level: float = 0.95) -> list[tuple[Any, Any]]:
+        """Per cluster, the lower and upper ends of pointwise highest-density bands, each shaped like its latents."""
+        if not 0 < level < 1:
+            raise InputError(f"level={level!r} cannot be used. Give a probability between 0 and 1, such as 0.95.")
+        return [(self._shaped(lower), self._shaped(upper)) for lower, upper in self._flat_bands(level)]
+
+    def _flat_bands(self, level: float) -> list[tuple[np.ndarray, np.ndarray]]:
+        width = ndtri(0.5 + level / 2)
+        bands, sampled = (
+            [(mean - width * sd, mean + width * sd) for mean, sd in self._flat_latents()],
+            self._own.posterior,
+        )
+        for (lower, upper), draws in zip(bands, sampled.latents, strict=True) if sampled else ():
+            lower[:, sampled.bins], upper[:, sampled.bins] = shortest_interval(draws, level)
+        return bands
+
+    def _series(self) -> dict[str, tuple[np.ndarray, list[Any]]]:
+        means = [mean for mean, _ in self._flat_latents()]
+        names = [f"cluster{k}_latent{j}" for k, mean in enumerate(means) for j in range(len(mean))]
+        return super()._series() | {"latents": (np.concatenate(means), names)}
+
+    def transform(self, data: Recording) -> list[Any]:
+        """Infer the latents of new stretches or trials of the same neurons, in the form of ``latents_``."""
+        self._check_same_neurons(data)
+        return self._on(data).latents_
+
+    def score(self, data: Recording) -> float:
+        """Bits per spike on new trials of the same neurons, above each neuron's mean rate in the fit.
+
+        Each fifth of the neurons is predicted from latents that were inferred from the other four fifths.
+        """
+        self._check_same_neurons(data)
+        fold = np.argsort(np.argsort(self.labels_, kind="stable")) % _FOLDS
+        if data.n_neurons < 2 or not data._spikes.any():
+            raise InputError("A score needs at least two neurons, to predict one from another, and some spikes.")
+        total = 0.0
+        for held in (fold == number for number in np.unique(fold)):
+            twin = self._on(data._masked(~held[:, None]))
+            for bins, counts, seen in data._pieces():
+                rates = twin._flat_rates(np.arange(bins.start, bins.stop))
+                total += gain_in_bits(counts, rates, self._timeline.mean_counts[:, None], seen & held[:, None])
+        return total / float(data._spikes.sum())

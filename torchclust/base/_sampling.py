@@ -1,0 +1,90 @@
+"""The options of ``inference="mcmc"``, and the summaries that all samplers share."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Mapping
+from typing import Any
+
+import numpy as np
+
+from torchclust._utils import summaries
+from torchclust._utils.errors import InputError, check_choice, check_integer, listing
+from torchclust.base._result import Clustering, Draws
+from torchclust.mcmc._chains import Chains, Sampler
+from torchclust.mcmc._diagnostics import mixing
+from torchclust.training._module import Stepper
+
+ESTIMATES = "pear", "dahl", "map"
+_LARGEST_R_HAT, _FEWEST_EFFECTIVE = 1.1, 40
+_MOST_COMPARED = 3000  # items; beyond this, matrices of pairs are out of reach
+
+
+def options(given: Mapping[str, Any] | None, n_samples: int, own: Mapping[str, Any]) -> dict[str, Any]:
+    """Check the ``mcmc`` argument and fill in its defaults. In ``own``, a tuple lists choices, the default first."""
+    check_integer("n_samples", n_samples, 4)
+    known = {"chains": 2, "warm_up": max(50, int(n_samples) // 5), "estimate": ESTIMATES, **own}
+    if not isinstance(given, Mapping | None) or (unknown := sorted(set(given or ()) - set(known))):
+        problem = f"has no option {listing(unknown)}" if isinstance(given, Mapping) else "must be a dict"
+        raise InputError(f"mcmc {problem}. Its options are: {', '.join(known)}.")
+    result = {name: default[0] if isinstance(default, tuple) else default for name, default in known.items()} | dict(
+        given or {}
+    )
+    for name, default in known.items():
+        if isinstance(default, tuple):
+            check_choice(f"mcmc[{name!r}]", result[name], default)
+        elif isinstance(default, int):
+            check_integer(f"mcmc[{name!r}]", result[name], 0 if name == "warm_up" else 1)
+            result[name] = int(result[name])
+    return result
+
+
+class Sampling(Stepper):
+    """Steps the chains; ``start`` is the variational engine that they started from."""
+
+    engine: Chains
+
+    def __init__(
+        self,
+        make: Callable[[int], Sampler],
+        chosen: dict[str, Any],
+        n_samples: int,
+        seed: int,
+        start: Any,
+        image: np.ndarray,
+        fingerprint: str,
+    ) -> None:
+        super().__init__(Chains(make, chosen["chains"], int(n_samples), chosen["warm_up"], seed, image), fingerprint)
+        self.start, self.estimate = start, chosen["estimate"]
+
+    def clustering(self, n_clusters: int | None = None) -> Clustering:
+        labels, traces, _ = self.engine.draws()
+        draws = Draws(labels, traces)
+        flat = labels.reshape(-1, labels.shape[2]).astype(np.int64)
+        point = point_estimate(draws, self.estimate, n_clusters)
+        together = summaries.similarity(flat) if len(point) <= _MOST_COMPARED else None
+        mixed = bool(traces) and all(
+            d["r_hat"] <= _LARGEST_R_HAT and d["ess"] >= _FEWEST_EFFECTIVE for d in diagnostics(draws).values()
+        )
+        return Clustering(point, summaries.membership(flat, point), together, None, mixed, draws)
+
+
+def diagnostics(draws: Draws) -> dict[str, dict[str, float]]:
+    return {name: dict(zip(("r_hat", "ess"), mixing(trace), strict=True)) for name, trace in draws.traces.items()}
+
+
+def point_estimate(draws: Draws, method: str, n_clusters: int | None = None) -> np.ndarray:
+    check_choice("method", method, ESTIMATES)
+    samples = draws.labels.reshape(-1, draws.labels.shape[2]).astype(np.int64)
+    if method == "map":
+        distinct, index, visits = np.unique(
+            [summaries.by_size(sample) for sample in samples], axis=0, return_index=True, return_counts=True
+        )
+        density = draws.traces.get("log_density", np.zeros(0)).ravel()
+        return distinct[np.lexsort((density[index] if len(density) == len(samples) else index, visits))[-1]]
+    if samples.shape[1] > _MOST_COMPARED:  # choose a sample by some of the items, then let all items vote
+        some = samples[:, :: 1 + samples.shape[1] // _MOST_COMPARED]
+        chosen = summaries.by_size(samples[summaries.dahl(some, summaries.similarity(some))])
+        return chosen if method == "dahl" else summaries.by_size(summaries.membership(samples, chosen).argmax(1))
+    if method == "pear":
+        return summaries.consensus(samples, n_clusters)
+    return summaries.by_size(samples[summaries.dahl(samples, summaries.similarity(samples))])

@@ -1,0 +1,162 @@
+"""What the three models of spike counts share: checks on the recording, and its time axis."""
+
+from __future__ import annotations
+
+import os
+import warnings
+from abc import abstractmethod
+from pathlib import Path
+from typing import Any, ClassVar
+
+import numpy as np
+
+from torchclust._utils.errors import DataWarning, InputError, listing, require
+from torchclust.base._estimator import Estimator
+from torchclust.base._export import write_phy_column
+from torchclust.base._result import Source, Timeline
+from torchclust.data._counts import FEW_SPIKES
+from torchclust.data._recording import Recording, shaped
+
+_RASTER_COLUMNS = 1200
+
+
+def column_edges(bins: int) -> np.ndarray:
+    """The bins at which the columns of a stored raster begin, and the end of the last."""
+    return np.linspace(0, bins, min(bins, _RASTER_COLUMNS) + 1).astype(np.int64)
+
+
+def timeline(recording: Recording) -> Timeline:
+    edges = column_edges(recording.n_bins)
+    totals = np.zeros((2, recording.n_neurons, len(edges) - 1), np.float32)
+    for bins, *arrays in recording._pieces():
+        columns, starts = np.unique(
+            np.searchsorted(edges, np.arange(bins.start, bins.stop), "right") - 1, return_index=True
+        )
+        for total, values in zip(totals, arrays, strict=True):
+            total[:, columns] += np.add.reduceat(values, starts, axis=1, dtype=np.float32)
+    raster = np.where(totals[1] > 0, totals[0] / np.maximum(totals[1], 1), np.nan)
+    mean_counts = (recording._spikes + 0.5) / np.maximum(recording._exposure, 1)
+    return Timeline(recording.bin_width, recording._lengths, recording._form, recording._starts, raster, mean_counts)
+
+
+class SpikingEstimator(Estimator):
+    """An estimator whose data are a ``Recording``."""
+
+    _takes_fractions: ClassVar[bool] = False
+    _takes_covariates: ClassVar[bool] = False
+
+    @abstractmethod
+    def _flat_rates(self, columns: np.ndarray) -> np.ndarray:
+        """The (neurons, columns) expected counts in some bins of the trials laid end to end."""
+
+    def _check_kind(self, data: Any) -> None:
+        name = type(self).__name__
+        if not isinstance(data, Recording):
+            raise InputError(
+                f"{name} takes a Recording, not a {type(data).__name__}. "
+                "Use Recording(counts, bin_width) or load(path)."
+            )
+        if data._fractional and not self._takes_fractions:
+            raise InputError(
+                f"{name} needs whole counts, and this activity is fractional, as deconvolved calcium is. "
+                "MixPLDS (--model mixplds) fits it as it is."
+            )
+        if len(data._covariates) and not self._takes_covariates:
+            raise InputError(f"{name} takes no covariates. Make the Recording without them, or use MixDPFA.")
+
+    def _check_data(self, data: Any) -> Source:
+        self._check_kind(data)
+        if data._any_observed.sum() < 3 or not data._spikes.any():
+            raise InputError(
+                "The recording is too small: "
+                f"{data._spikes.sum():g} spikes in {data._any_observed.sum()} observed bins. "
+                "A fit needs some spikes and at least 3 bins; use a longer stretch or narrower bins."
+            )
+        if (few := data.unit_ids[data._spikes < FEW_SPIKES]).size:
+            message = (
+                f"Too little data to place these units (under {FEW_SPIKES} spikes): {listing(few.tolist())}. "
+                "They keep their rows."
+            )
+            warnings.warn(message, DataWarning, stacklevel=3)
+        description = f"{repr(data).removeprefix('Recording(')[:-1]}, {data._spikes.sum():,.0f} spikes"
+        return Source(data.unit_ids, data.metadata, data.notes, description, data._spikes)
+
+    def _check_same_neurons(self, data: Any) -> None:
+        """New trials must hold the fit's neurons, binned alike."""
+        self._check_kind(data)
+        if not np.array_equal(data.unit_ids, self.unit_ids_):
+            raise InputError(
+                f"The recording's {data.n_neurons} unit ids differ from the fit's {len(self.unit_ids_)}. "
+                "Give the same units in the same order."
+            )
+        self._check_bin_width(data)
+
+    def _check_bin_width(self, data: Recording) -> None:
+        if not np.isclose(data.bin_width, self._timeline.bin_width, rtol=1e-6, atol=0):
+            raise InputError(
+                f"The recording has bins of {data.bin_width:g} s. Bin it at the fit's {self._timeline.bin_width:g} s."
+            )
+
+    @property
+    def _timeline(self) -> Timeline:
+        return self._own.timeline
+
+    def _shaped(self, flat: np.ndarray) -> Any:
+        return shaped(flat, self._timeline.lengths, self._timeline.form)
+
+    @property
+    def rates_(self) -> Any:
+        """Expected counts per bin, shaped like ``counts``, unobserved bins included. Computed on each access."""
+        bins = np.arange(self._timeline.lengths.sum())
+        rates = np.empty((len(self.labels_), len(bins)), np.float32)
+        for columns in np.array_split(bins, 1 + rates.size // 2**22):
+            rates[:, columns] = self._flat_rates(columns)
+        return self._shaped(rates)
+
+    def to_phy(self, folder: str | os.PathLike[str], name: str = "population", *, overwrite: bool = False) -> Path:
+        """Write ``cluster_<name>.tsv``, which Phy shows as a column, and return its path."""
+        return write_phy_column(folder, name, self.unit_ids_, self.labels_, overwrite)
+
+    def to_pynapple(self) -> dict[str, Any]:
+        """``"rates"`` in Hz, and any ``"latents"`` and ``"activity"``, as ``TsdFrame`` on the recording's clock.
+
+        Trials whose times are unknown, or that overlap, are laid end to end.
+        """
+        nap, line = require("pynapple", "to_pynapple"), self._timeline
+        order = np.argsort(line.starts, kind="stable")
+        starts, durations = line.starts, line.lengths * line.bin_width
+        if (np.diff(starts[order]) < durations[order][:-1] - 1e-9).any():
+            starts = np.cumsum(durations) - durations
+        times = np.concatenate(
+            [
+                start + (np.arange(length) + 0.5) * line.bin_width
+                for start, length in zip(starts, line.lengths, strict=True)
+            ]
+        )
+        order = np.argsort(times, kind="stable")
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore")  # that trials which touch are parted by a microsecond
+            support = nap.IntervalSet(np.sort(starts), np.sort(starts + durations))
+        return {
+            name: nap.TsdFrame(times[order], values.T[order], time_support=support, columns=names)
+            for name, (values, names) in self._series().items()
+        }
+
+    def _series(self) -> dict[str, tuple[np.ndarray, list[Any]]]:
+        """Named (columns, bins) results, with the names of their columns."""
+        rates = self._flat_rates(np.arange(self._timeline.lengths.sum())) / self._timeline.bin_width
+        return {"rates": (rates, self.unit_ids_.tolist())}
+
+    def _caveats(self) -> list[str]:
+        """Say so when one cluster means that nothing was found, or when the spikes are too few to tell."""
+        median, lines = float(np.median(self._result.source.spikes)), []
+        inferred = not self._result.labels_given and getattr(self, "n_clusters", None) is None
+        if self.n_clusters_ == 1 and inferred and self._independent_label is None:
+            lines.append("The data show no clusters: no division of these neurons is better supported than none.")
+        doubtful = np.mean(self._columns()["probability"] < 0.7) > 0.5
+        if median < 30 or (median < 150 and (self.n_clusters_ == 1 or doubtful)):
+            lines.append(
+                f"With a median of {median:.0f} spikes per neuron, there are too few spikes to tell reliably; "
+                "record for longer."
+            )
+        return lines

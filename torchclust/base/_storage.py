@@ -1,0 +1,68 @@
+"""Saved fits: one .npz file of arrays and a JSON header, without pickle."""
+
+from __future__ import annotations
+
+import json
+import os
+import zipfile
+import zlib
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+from torch import Tensor
+
+from torchclust._utils import trees
+from torchclust._utils.errors import InputError
+from torchclust._utils.files import atomically
+
+FORMAT_VERSION = 2
+
+
+def write(path: str | os.PathLike[str], content: dict[str, Any], overwrite: bool) -> None:
+    """Store a tree; in the header, the name of an array stands in its place."""
+    arrays: dict[str, Any] = {}
+
+    def put(leaf: Tensor | np.ndarray) -> str:
+        name = f"array_{len(arrays)}"
+        arrays[name] = leaf.numpy() if isinstance(leaf, Tensor) else leaf
+        return name
+
+    header = json.dumps({"format": "torchclust", "version": FORMAT_VERSION, **trees.pack(content, put)})
+    with atomically(path, overwrite) as temporary, temporary.open("wb") as file:
+        np.savez(file, allow_pickle=False, header=np.frombuffer(header.encode(), np.uint8), **arrays)
+
+
+def read(path: str | os.PathLike[str], build: Callable[[dict[str, Any], Callable[[str], np.ndarray]], Any]) -> Any:
+    """Call ``build`` with the header and a function that fetches arrays; any damage becomes one error."""
+    try:
+        with open(path, "rb") as file, np.load(file, allow_pickle=False) as stored:  # noqa: PTH123
+            header = json.loads(stored["header"].tobytes())
+            if header["format"] != "torchclust":
+                raise ValueError(header["format"])
+            if header["version"] > FORMAT_VERSION:
+                raise InputError(
+                    f"{path} has format version {header['version']}, and this torchclust reads up to {FORMAT_VERSION}. "
+                    "Upgrade torchclust to open it."
+                )
+            return build(header, stored.__getitem__)
+    except InputError:
+        raise
+    except (FileNotFoundError, IsADirectoryError, PermissionError) as error:
+        raise InputError(
+            f"Cannot open {path}: {error.strerror}. Give the path of a saved fit, such as out/fit.npz."
+        ) from error
+    except (
+        OSError,
+        EOFError,
+        KeyError,
+        TypeError,
+        ValueError,
+        AttributeError,
+        NotImplementedError,
+        zipfile.BadZipFile,
+        zlib.error,
+    ) as error:
+        raise InputError(
+            f"{path} is damaged, or is not a saved torchclust fit. Restore it from a copy, or fit again."
+        ) from error

@@ -1,0 +1,148 @@
+"""A recording as the engines read it: float32 tensors on a device, a bounded stretch at a time."""
+
+from __future__ import annotations
+
+import itertools
+from collections.abc import Iterator
+from functools import cached_property
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchclust.data._recording import Recording
+
+FEW_SPIKES = 5  # a neuron with fewer cannot be placed
+RESIDENT_CELLS = 1 << 22  # up to this many neurons x bins stay in memory as floats
+_CHUNK_CELLS = 1 << 19  # a few arrays of this size fit in the processor's cache
+_CHUNK_BINS = 8192
+
+
+def first_bins(lengths: np.ndarray) -> Tensor:
+    """Mark the first bin of each trial, with the trials laid end to end."""
+    first = np.zeros(int(lengths.sum()), bool)
+    first[np.cumsum(lengths) - lengths] = True
+    return torch.from_numpy(first)
+
+
+def informative_bins(recording: Recording) -> np.ndarray:
+    """Index all bins but those after a trial's last observed one, so that padding changes nothing."""
+    seen = np.flatnonzero(recording._any_observed)
+    trial = np.repeat(np.arange(recording.n_trials), recording._lengths)
+    last = np.full(recording.n_trials, -1)
+    last[trial[seen]] = seen
+    return np.flatnonzero(np.arange(recording.n_bins) <= last[trial])
+
+
+class Counts:
+    """Some neurons and bins of a recording, on one time axis. The state restarts at each trial and after each gap."""
+
+    def __init__(
+        self,
+        recording: Recording,
+        bins: np.ndarray | None = None,
+        device: torch.device | str = "cpu",
+        scaling: np.ndarray | None = None,
+        rows: np.ndarray | None = None,
+    ) -> None:
+        self.recording, self.device = recording, torch.device(device)
+        self.bins = informative_bins(recording) if bins is None else bins
+        self.rows = np.arange(recording.n_neurons) if rows is None else rows
+        self.n_neurons, self.n_bins = len(self.rows), len(self.bins)
+        gaps = np.diff(self.bins, prepend=-2) != 1
+        self._runs = np.append(np.flatnonzero(gaps), self.n_bins)
+        self.first = (first_bins(recording._lengths)[self.bins] | torch.from_numpy(gaps)).to(device)
+        self.scaling = covariate_scaling(recording) if scaling is None else scaling
+        self.covariates = standardized(recording._covariates[:, self.bins], self.scaling).to(device)
+        self.is_resident = self.n_neurons * self.n_bins <= RESIDENT_CELLS
+
+    @cached_property
+    def _resident(self) -> tuple[Tensor, Tensor | None]:
+        return self._load(slice(None), slice(0, self.n_bins))
+
+    def to(self, device: torch.device) -> Counts:
+        return self if device == self.device else Counts(self.recording, self.bins, device, self.scaling, self.rows)
+
+    def take(self, rows: Tensor) -> Counts:
+        """Some of the neurons, given by their positions here."""
+        return Counts(self.recording, self.bins, self.device, self.scaling, self.rows[rows.cpu().numpy()])
+
+    def during(self, positions: np.ndarray) -> Counts:
+        """Some of the bins, given by their positions here."""
+        return Counts(self.recording, self.bins[positions], self.device, self.scaling, self.rows)
+
+    def excerpt(self, most_bins: int, windows: int = 8) -> Counts:
+        """Evenly spaced stretches of at most this many bins in all."""
+        if self.n_bins <= most_bins:
+            return self
+        width = max(most_bins // windows, 1)
+        starts = np.linspace(0, self.n_bins - width, windows).astype(np.int64)
+        return self.during(np.unique(starts[:, None] + np.arange(width)))
+
+    def spread(self, values: Tensor) -> Tensor:
+        """Lay (chains, bins, ...) values out over all of the recording's bins, with zeros in those left out."""
+        full = values.new_zeros(len(values), self.recording.n_bins, *values.shape[2:])
+        return full.index_copy_(1, torch.from_numpy(self.bins).to(values.device), values)
+
+    def spans(self, rows: int) -> Iterator[slice]:
+        """Cut the time axis into chunks for this many neurons."""
+        width = min(max(_CHUNK_CELLS // rows, 64), _CHUNK_BINS)
+        return (slice(start, min(start + width, self.n_bins)) for start in range(0, self.n_bins, width))
+
+    def read(self, rows: Tensor | slice, span: slice) -> tuple[Tensor, Tensor | None]:
+        """Return counts, zero where unobserved, and a mask of ones and zeros unless all are observed."""
+        if not self.is_resident:
+            return self._load(rows if isinstance(rows, slice) else rows.cpu().numpy(), span)
+        counts, observed = self._resident
+        return counts[:, span][rows], None if observed is None else observed[:, span][rows]
+
+    def _load(self, rows: np.ndarray | slice, span: slice) -> tuple[Tensor, Tensor | None]:
+        everyone = isinstance(rows, slice) and self.n_neurons == self.recording.n_neurons
+        rows = rows if everyone and (np.diff(self.rows) > 0).all() else self.rows[rows]
+        edges = np.unique(np.clip(self._runs, span.start, span.stop))
+        parts = [self.recording._read(rows, self.bins[a], self.bins[b - 1] + 1) for a, b in itertools.pairwise(edges)]
+        counts = np.concatenate([values for values, _ in parts], axis=1, dtype=np.float32)
+        complete = all(seen.all() for _, seen in parts)
+        observed = None if complete else np.concatenate([seen for _, seen in parts], axis=1, dtype=np.float32)
+        return torch.from_numpy(counts).to(self.device), None if observed is None else torch.from_numpy(observed).to(
+            self.device
+        )
+
+    @cached_property
+    def tally(self) -> tuple[Tensor, Tensor]:
+        """The distinct counts above zero, and how often each neuron has each. Fractions have no tally."""
+        size = 1 if self.recording._fractional else int(self.recording._largest) + 1
+        found, frequency = (
+            torch.zeros(0, dtype=torch.int64, device="cpu"),
+            torch.zeros(self.n_neurons, 0, dtype=torch.float64, device="cpu"),
+        )
+        for span in self.spans(self.n_neurons) if size > 1 else ():
+            counts = self.read(slice(None), span)[0].cpu().long()
+            present = torch.bincount(counts.flatten(), minlength=size) > 0
+            present[found] = True
+            column = present.cumsum(0) - 1
+            grown = frequency.new_zeros(self.n_neurons, int(present.sum()))
+            grown[:, column[found]] = frequency
+            frequency = grown.scatter_add_(1, column[counts], grown.new_ones(1).expand(counts.shape))
+            found = present.nonzero()[:, 0]
+        return found[found > 0].double().to(self.device), frequency[:, found > 0].to(self.device)
+
+    @cached_property
+    def log_mean(self) -> Tensor:
+        """The log of each neuron's mean count; one with no data gets the mean of all."""
+        spikes, exposure = self.recording._spikes, self.recording._exposure
+        overall = (spikes.sum() + 0.5) / exposure.sum()
+        means = (spikes + 0.5) / np.where(exposure > 0, exposure, 0.5 / overall)
+        return torch.from_numpy(np.log(means[self.rows])).to(self.device)
+
+
+def covariate_scaling(recording: Recording) -> np.ndarray:
+    """The (2, covariates) means and standard deviations over the observed bins."""
+    values = recording._covariates[:, recording._any_observed]
+    spread = values.std(1)
+    return np.stack([values.mean(1), np.where(spread > 1e-12 * np.abs(values).max(1), spread, 1.0)])
+
+
+def standardized(covariates: np.ndarray, scaling: np.ndarray) -> Tensor:
+    """Return (bins, covariates) regressors of mean zero and variance one."""
+    return torch.from_numpy(np.nan_to_num((covariates.T - scaling[0]) / scaling[1], posinf=0, neginf=0)).float()

@@ -1,0 +1,288 @@
+"""One function from any supported input to a recording."""
+
+from __future__ import annotations
+
+import os
+import struct
+import tokenize
+import zipfile
+import zlib
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+import h5py
+import numpy as np
+from scipy.io.matlab import MatReadError
+
+from torchclust._utils.errors import InputError, check_positive, listing
+from torchclust.data import _selection as selection
+from torchclust.data._arrays import as_array
+from torchclust.data._readers import containers, neuralynx, nwb, objects, phy, suite2p, text, variables
+from torchclust.data._readers.common import Binned, Options
+from torchclust.data._recording import Recording
+from torchclust.data._spikes import Spikes
+from torchclust.data._waveforms import Waveforms
+
+_DAMAGE = (
+    OSError,
+    EOFError,
+    ValueError,
+    TypeError,
+    KeyError,
+    IndexError,
+    RuntimeError,
+    zipfile.BadZipFile,
+    zlib.error,
+    struct.error,
+    tokenize.TokenError,
+    MatReadError,
+)
+
+
+def load(
+    path: Any,
+    bin_width: float | None = None,
+    sample_rate: float | None = None,
+    *,
+    variable: str | None = None,
+    columns: str | None = None,
+    decimal: str | None = None,
+    transpose: bool = False,
+    quality: Any = None,
+    area: Any = None,
+    min_rate: float | None = None,
+    units: Any = None,
+    start: float | None = None,
+    stop: float | None = None,
+    events: Any = None,
+    window: tuple[float, float] | None = None,
+) -> Any:
+    """Read a file, a folder or another library's object as a ``Recording``, or as ``Waveforms`` if it holds those.
+
+    Whatever is left out is listed in the result's ``notes``.
+
+    Parameters
+    ----------
+    path
+        A Phy, Kilosort or suite2p folder; an NWB, MATLAB, NumPy, HDF5, text or Neuralynx tetrode file; a pynapple
+        ``TsGroup``, Neo spike trains, or a SpikeInterface sorting or analyzer.
+    bin_width
+        In seconds: for spike times the bins to make, for counts the bins that they have.
+    sample_rate
+        In Hz, where the file's times are samples or frames; 1000 for milliseconds.
+    variable
+        Which of a file's variables to read, such as ``"spikes.times"``, or two as ``"times,units"``.
+    columns
+        ``"unit,time"`` or ``"time,unit"``, where two columns cannot be told apart.
+    decimal
+        ``"."`` or ``","``, where a text file's decimal mark is ambiguous.
+    transpose
+        The file holds counts as bins x neurons.
+    quality, area, units
+        Keep the units with one of these labels, areas or ids. The default quality is "good" where any unit has
+        that label, and otherwise all but "noise"; ``"all"`` keeps every unit.
+    min_rate
+        Leave out units that fire less often than this, in Hz.
+    start, stop
+        The time range, in seconds.
+    events, window
+        Cut one trial per event, from ``window[0]`` to ``window[1]`` seconds after it. Events are times in seconds, a
+        file of them, or the name of an NWB interval table or of a variable in the input. Intervals need no window.
+    """
+    found = read(path, Options(bin_width, sample_rate, variable, columns, decimal, transpose))
+    return build(
+        found,
+        bin_width,
+        decimal,
+        transpose,
+        selection.UnitChoice(quality, area, min_rate, units),
+        start,
+        stop,
+        events,
+        window,
+    )
+
+
+def build(
+    found: Spikes | Binned | Waveforms,
+    bin_width: float | None,
+    decimal: str | None,
+    transpose: bool,
+    choice: selection.UnitChoice,
+    start: float | None,
+    stop: float | None,
+    events: Any,
+    window: tuple[float, float] | None,
+) -> Any:
+    """Choose units and times from what a reader found."""
+    if isinstance(found, Waveforms):
+        if choice != selection.UnitChoice() or any(value is not None for value in (start, stop, events, window)):
+            raise InputError(
+                "This input holds waveforms, which have no units or trials yet. "
+                "Leave out the options that choose those."
+            )
+        return found
+    events, event_notes = _events(events, found.events, Options(decimal=decimal), window is not None)
+    if isinstance(found, Spikes):
+        recording = _from_spikes(found, bin_width, choice, start, stop, events, window)
+    else:
+        recording = selection.cut(_from_counts(found, bin_width, transpose), start, stop, events, window)
+        rates = recording._spikes / np.maximum(recording._exposure, 1) / recording.bin_width
+        keep, notes = choice.apply(recording.unit_ids, recording.metadata, rates)
+        recording = selection.keep_rows(recording, keep)
+        recording.notes = (*found.notes, *notes, *recording.notes)
+    recording.notes += event_notes
+    return recording
+
+
+def read(source: Any, options: Options) -> Spikes | Binned | Waveforms:
+    """Pick the reader by what a file holds, not by its name."""
+    for name, unit in (("bin_width", "seconds"), ("sample_rate", "Hz")):
+        if getattr(options, name) is not None:
+            check_positive(name, getattr(options, name), unit)
+    if not isinstance(source, str | os.PathLike):
+        return objects.read_object(source, options)
+    path = Path(source).expanduser()
+    with _reading(path):
+        return _read_folder(path, options) if path.is_dir() else _read_file(path, options)
+
+
+@contextmanager
+def _reading(path: Path) -> Iterator[None]:
+    """Turn whatever the libraries raise on a bad file into one message."""
+    try:
+        yield
+    except InputError:
+        raise
+    except (FileNotFoundError, PermissionError, NotADirectoryError) as error:
+        raise InputError(
+            f"Cannot open {error.filename or path}: {error.strerror}. Check the path and its permissions."
+        ) from error
+    except MemoryError as error:
+        raise InputError(f"{path} does not fit in memory, or is damaged. Save it as .npy, which is mapped.") from error
+    except _DAMAGE as error:
+        raise InputError(f"{path} is damaged or cut short ({str(error)[:200]}). Copy or export it again.") from error
+
+
+def _read_folder(folder: Path, options: Options) -> Spikes | Binned:
+    for marker, reader in (("spike_times.npy", phy.read_phy), ("spks.npy", suite2p.read_suite2p)):
+        if (folder / marker).is_file():
+            return reader(folder, options)
+    inner = sorted(
+        str(path.parent)
+        for depth in ("*", "*/*")
+        for name in ("spike_times.npy", "spks.npy")
+        for path in folder.glob(f"{depth}/{name}")
+    )
+    remedy = f"Give one of: {listing(inner)}." if inner else "Give a Phy, Kilosort or suite2p folder, or a single file."
+    raise InputError(f"{folder} holds neither spike_times.npy nor spks.npy. {remedy}")
+
+
+def _read_file(path: Path, options: Options) -> Spikes | Binned | Waveforms:
+    with path.open("rb") as file:
+        head = file.read(128)
+    suffix = path.suffix.lower()
+    if not head:
+        raise InputError(f"{path} is empty. Copy or export it again.")
+    if path.name in ("params.py", "spike_times.npy", "spks.npy"):
+        return _read_folder(path.parent, options)
+    if suffix == ".ntt":
+        return neuralynx.read_ntt(path)
+    if h5py.is_hdf5(path):
+        with h5py.File(path, "r") as file:
+            is_nwb = "nwb_version" in file.attrs or suffix == ".nwb"
+        if is_nwb:
+            return nwb.read_nwb(path, options)
+        found = containers.read_hdf5(path, matlab=head.startswith(b"MATLAB"))
+    elif head.startswith(b"\x93NUMPY"):
+        found = {path.stem.replace(".", "_"): containers.read_npy(path)}
+    elif head.startswith(b"PK") and suffix not in (".xlsx", ".ods"):
+        found = containers.read_npz(path)
+    elif head.startswith(b"MATLAB") or suffix == ".mat":
+        found = containers.read_mat(path)
+    elif head.startswith(b"\x80") or suffix in (".pkl", ".pickle", ".xlsx", ".xls", ".ods"):
+        raise InputError(f"{path} is a pickle or a workbook; neither is opened. Save the data as .npz or as CSV.")
+    elif suffix in (".npy", ".npz", ".nwb", ".h5", ".hdf5"):
+        raise InputError(f"{path} is damaged, or not what its name says. Copy or export it again.")
+    else:
+        return text.read_text(path, options)
+    return variables.interpret(found, options, str(path))
+
+
+def _events(
+    events: Any, named: dict[str, np.ndarray], options: Options, onsets_only: bool
+) -> tuple[Any, tuple[str, ...]]:
+    if not isinstance(events, str | os.PathLike):
+        return events, ()
+    matches = [name for name in named if name == str(events)] or [name for name in named if name.endswith(f".{events}")]
+    if len(matches) == 1:
+        values = named[matches[0]]
+    elif (path := Path(events).expanduser()).is_file():
+        with _reading(path):
+            is_npy = path.suffix.lower() == ".npy"
+            values = np.array(containers.read_npy(path)) if is_npy else text.read_events(path, options)
+    else:
+        raise InputError(
+            f"events={str(events)!r} is neither a file nor one name in the input. "
+            f"The input offers: {listing(matches or list(named), 30) or 'none'}."
+        )
+    values = np.atleast_1d(as_array(values, "events"))
+    timed = values[:, :1] if onsets_only and values.ndim == 2 else values
+    known = ~np.isnan(timed).any(tuple(range(1, timed.ndim)))
+    if timed is not values and values.shape[1] == 2:
+        values = timed
+    return values[known], () if known.all() else (f"Left out {np.sum(~known):,} events that have no time.",)
+
+
+def _from_spikes(
+    spikes: Spikes,
+    bin_width: float | None,
+    choice: selection.UnitChoice,
+    start: float | None,
+    stop: float | None,
+    *trials: Any,
+) -> Recording:
+    earliest, latest = spikes.time_range(start, stop)
+    if bin_width is None:
+        raise InputError(
+            "This input holds spike times, which have to be binned. "
+            "Give bin_width in seconds (--bin-width), such as 0.05."
+        )
+    keep, notes = choice.apply(spikes.unit_ids, spikes.metadata, spikes.rates(earliest, latest))
+    # The time axis does not depend on the choice of units.
+    chosen = replace(spikes.keep(keep), notes=(*spikes.notes, *notes), last=latest)
+    return Recording._from_spikes(chosen, bin_width, start, stop, *trials)
+
+
+def _from_counts(found: Binned, bin_width: float | None, transpose: bool) -> Recording:
+    if bin_width is None and found.bin_width is None:
+        raise InputError(
+            "This input holds counts, and does not state how wide their bins are. "
+            "Give bin_width in seconds (--bin-width)."
+        )
+    if (
+        bin_width is not None
+        and found.bin_width is not None
+        and not np.isclose(bin_width, found.bin_width, rtol=1e-3, atol=0)
+    ):
+        raise InputError(
+            f"This input is binned at {found.bin_width:g} s already, not at {bin_width:g} s. Leave bin_width out."
+        )
+
+    def turned(value: Any) -> Any:
+        if value is None or not transpose or (not isinstance(value, list) and len(value.shape) < 2):
+            return value
+        return [turned(trial) for trial in value] if isinstance(value, list) else value.swapaxes(-1, -2)
+
+    width = found.bin_width if bin_width is None else bin_width
+    return Recording(
+        turned(found.counts),
+        width or 0.0,
+        turned(found.observed),
+        found.unit_ids,
+        covariates=turned(found.covariates),
+        metadata=found.metadata,
+    )

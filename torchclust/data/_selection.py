@@ -1,0 +1,149 @@
+"""Choosing units and stretches of time, with a note on everything that is left out."""
+
+from __future__ import annotations
+
+from collections.abc import Set
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from torchclust._utils.errors import InputError, check_positive, listing
+from torchclust.data import _binning as binning
+from torchclust.data._arrays import whole_if_possible
+from torchclust.data._recording import Recording
+from torchclust.data._spikes import trial_ranges
+
+
+def _names(wanted: Any, present: set[str]) -> list[str]:
+    """The values that were asked for. Letter case counts only where it tells two of them apart."""
+    if isinstance(wanted, str):
+        items = [wanted] if wanted in present else [item.strip() for item in wanted.split(",")]
+    else:
+        items = whole_if_possible(np.ravel(list(wanted) if isinstance(wanted, Set) else wanted)).astype(str).tolist()
+    return [
+        name
+        for item in items
+        for name in ([item] if item in present else [p for p in present if p.strip().lower() == item.lower()] or [item])
+    ]
+
+
+def tally(column: np.ndarray) -> str:
+    """Such as '140 good, 260 mua'."""
+    return listing([f"{count:,} {value}" for value, count in zip(*np.unique(column, return_counts=True), strict=True)])
+
+
+@dataclass(frozen=True)
+class UnitChoice:
+    """The arguments of ``load`` that choose units."""
+
+    quality: Any = None
+    area: Any = None
+    min_rate: float | None = None
+    units: Any = None
+
+    def apply(
+        self, ids: np.ndarray, metadata: dict[str, np.ndarray], rates: np.ndarray
+    ) -> tuple[np.ndarray, list[str]]:
+        """Return a mask of the units to keep, and notes on the others. ``rates`` are in Hz."""
+        keep, notes = np.ones(len(ids), bool), []
+        columns = {**metadata, "units": ids}
+        for name, wanted in {"units": self.units, "quality": self._quality(metadata), "area": self.area}.items():
+            if wanted is None or (isinstance(wanted, str) and wanted.lower() == "all"):
+                continue
+            if name not in columns:
+                raise InputError(f"This input does not state its units' {name}. Leave that option out.")
+            values = whole_if_possible(columns[name]).astype(str)
+            if name == "quality":
+                values = np.strings.lower(np.strings.strip(values))
+            present = set(values.tolist())
+            names = _names(wanted, present)
+            unknown = sorted(set(names) - present)
+            if unknown and (name != "quality" or present.isdisjoint(names)):
+                raise InputError(
+                    f"{name}={listing(unknown)} matches no unit. "
+                    f"Choose from: {listing(np.unique(columns[name]).tolist(), 30)}."
+                )
+            lost = keep & ~np.isin(values, names)
+            if lost.any():
+                notes.append(
+                    f"Left out {lost.sum():,} units "
+                    + ("that were not asked for." if name == "units" else f"by {name}: {tally(columns[name][lost])}.")
+                )
+            keep &= ~lost
+        if (
+            self.min_rate not in (None, 0)
+            and (slow := keep & (rates < check_positive("min_rate", self.min_rate, "Hz"))).any()
+        ):
+            notes.append(f"Left out {slow.sum():,} units that fire below {self.min_rate:g} Hz.")
+            keep &= ~slow
+        if not keep.any():
+            raise InputError(f"No unit is left. {' '.join(notes)} Loosen the choice; quality='all' keeps every unit.")
+        return keep, notes
+
+    def _quality(self, metadata: dict[str, np.ndarray]) -> Any:
+        """By default the good units; where none is called good, all but noise."""
+        if self.quality is not None or self.units is not None or "quality" not in metadata:
+            return self.quality
+        present = {label.strip().lower() for label in metadata["quality"].astype(str).tolist()}
+        if "good" in present:
+            return ["good"]
+        return sorted(present - {"noise"}) or None if "noise" in present else None
+
+
+def cut(recording: Recording, start: float | None, stop: float | None, events: Any, window: Any) -> Recording:
+    """Take a time range, or trials, out of counts that are binned already. Times snap to the nearest bin."""
+    if start is None and stop is None and events is None and window is None:
+        return recording
+    if recording.n_trials > 1 or (events is None and window is not None):
+        raise InputError(
+            "start, stop and events apply to one continuous recording, and a window needs events. Leave them out."
+        )
+    if not np.isfinite([start or 0.0, stop or 0.0]).all():
+        raise InputError(f"start={start} and stop={stop} cannot be used. Give finite times in seconds.")
+    width, duration = recording.bin_width, recording.n_bins * recording.bin_width
+    earliest, latest = max(start or 0.0, 0.0), duration if stop is None else min(stop, duration)
+    begins, ends = (np.array([earliest]), np.array([latest])) if events is None else trial_ranges(events, window)
+    first = np.rint(begins / width).astype(np.int64)
+    last = first + [binning.whole_bins(begin, end, width) for begin, end in zip(begins, ends, strict=True)]
+    inside = (first >= round(earliest / width)) & (last <= round(latest / width))
+    if not inside.any():
+        raise InputError(
+            f"No trial lies within the recording, {earliest:g} s to {latest:g} s. Give the events in seconds."
+        )
+    spans = list(zip(first[inside], last[inside], strict=True))
+    join: Any = (
+        (lambda parts: parts[0]) if events is None else np.stack if len({b - a for a, b in spans}) == 1 else list
+    )
+    counts, observed = (
+        join(list(parts)) for parts in zip(*(recording._read(slice(None), a, b) for a, b in spans), strict=True)
+    )
+    covariates = join([recording._covariates[:, a:b] for a, b in spans]) if len(recording._covariates) else None
+    result = Recording(counts, width, observed, recording.unit_ids, covariates=covariates, metadata=recording.metadata)
+    result._starts, result.notes = first[inside] * width, (f"Kept {result.n_bins:,} of {recording.n_bins:,} bins.",)
+    if not inside.all():
+        result.notes += (f"Left out {np.sum(~inside):,} trials that reach outside the time range.",)
+    return result
+
+
+def keep_rows(recording: Recording, keep: np.ndarray) -> Recording:
+    if keep.all():
+        return recording
+    rows = np.flatnonzero(keep)
+
+    def take(trials: list[Any]) -> Any:
+        parts = [trial[rows, :] for trial in trials]
+        return parts[0] if recording._form == "matrix" else np.stack(parts) if recording._form == "stack" else parts
+
+    metadata = {name: column[rows] for name, column in recording.metadata.items()}
+    masks = recording._masks and take(recording._masks)
+    result = Recording(
+        take(recording._trials),
+        recording.bin_width,
+        masks,
+        recording.unit_ids[rows],
+        covariates=recording.covariates,
+        metadata=metadata,
+    )
+    result._starts, result.notes = recording._starts, recording.notes
+    return result

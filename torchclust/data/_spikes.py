@@ -1,0 +1,210 @@
+"""Spike times of sorted units, on their way from a file to a recording."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, field, replace
+from typing import Any
+
+import numpy as np
+
+from torchclust._utils.errors import InputError, check_positive
+from torchclust.data import _binning as binning
+from torchclust.data._arrays import as_array, as_ids, plain_column, whole_if_possible
+
+_MOST_TRIAL_CELLS = 1_000_000_000
+
+
+@dataclass(frozen=True)
+class Spikes:
+    """One time and one row number per spike, and what is known about the units."""
+
+    times: np.ndarray  # seconds, or samples when there is a sample rate
+    rows: np.ndarray
+    unit_ids: np.ndarray
+    sample_rate: float | None = None
+    metadata: dict[str, np.ndarray] = field(default_factory=dict)
+    notes: tuple[str, ...] = ()
+    intervals: list[np.ndarray] | None = None  # per unit, (intervals, 2) seconds during which it was observed
+    span: tuple[float, float] | None = None  # the recording's own start and stop, where it states them
+    last: float | None = None  # the last spike before any units were left out
+    gaps: np.ndarray | None = None  # (gaps, 2) seconds during which no unit was observed
+    events: dict[str, np.ndarray] = field(default_factory=dict)  # named times or intervals in the same file
+
+    @classmethod
+    def collect(cls, times: Any, units: Any, sample_rate: float | None = None, unit_ids: Any = None) -> Spikes:
+        """Check one time and one unit id per spike."""
+        times, units = np.asarray(as_array(times, "times")), whole_if_possible(plain_column(units))
+        if times.ndim != 1 or times.shape != units.shape:
+            raise InputError(
+                f"times has shape {times.shape} and units {units.shape}. Give one time and one unit id per spike."
+            )
+        if times.dtype.kind == "f" and not np.isfinite(times).all():
+            bad = np.flatnonzero(~np.isfinite(times))[0]
+            raise InputError(f"Unit {units[bad]} has the spike time {times[bad]}. Remove times that are not finite.")
+        if units.dtype.kind == "f" and not np.isfinite(units).all():
+            bad = np.flatnonzero(~np.isfinite(units))[0]
+            name = "NaN" if np.isnan(units[bad]) else "infinity"
+            raise InputError(f"Spike {bad} has {name} as its unit. Remove it, or name one.")
+        ids, rows = np.unique(units, return_inverse=True)
+        if unit_ids is not None:
+            wanted = as_ids(unit_ids, len(unit_ids))
+            position = {unit: row for row, unit in enumerate(wanted.tolist())}
+            ids, rows = wanted, np.array([position.get(unit, -1) for unit in ids.tolist()], dtype=np.int64)[rows]
+        notes = (f"Left out {np.sum(rows < 0):,} spikes of units not in unit_ids.",) if (rows < 0).any() else ()
+        rate = None if sample_rate is None else check_positive("sample_rate", sample_rate, "Hz")
+        return cls(times[rows >= 0], rows[rows >= 0], ids, rate, notes=notes)
+
+    @classmethod
+    def from_trains(cls, trains: list[np.ndarray], unit_ids: Any = None, sample_rate: float | None = None) -> Spikes:
+        """Check one array of times per unit."""
+        ids = as_ids(unit_ids, len(trains))
+        filled = [np.ravel(train) for train in trains if np.size(train)]
+        units = np.repeat(ids, [np.size(train) for train in trains])
+        return cls.collect(np.concatenate(filled or [np.zeros(0)]), units, sample_rate, ids)
+
+    @property
+    def seconds(self) -> np.ndarray:
+        return self.times.astype(np.float64) / (self.sample_rate or 1.0)
+
+    def keep(self, units: np.ndarray) -> Spikes:
+        """Keep the units that a boolean mask marks."""
+        spikes = units[self.rows]
+        return replace(
+            self,
+            times=self.times[spikes],
+            rows=(np.cumsum(units) - 1)[self.rows[spikes]],
+            unit_ids=self.unit_ids[units],
+            metadata={name: column[units] for name, column in self.metadata.items()},
+            intervals=self.intervals and [self.intervals[row] for row in np.flatnonzero(units)],
+        )
+
+    def time_range(self, start: float | None, stop: float | None) -> tuple[float, float]:
+        """Fill in the defaults of a time range."""
+        if not len(self.times):
+            raise InputError("There are no spikes. Check the file, and the units that were chosen.")
+        if stop is None and self.span is None and self.sample_rate is None and self.last is None:
+            binning.check_seconds(self.times, self.rows)
+        default = self.span or (0.0, self.last or float(self.times.max()) / (self.sample_rate or 1.0))
+        start, stop = default[0] if start is None else start, default[1] if stop is None else stop
+        if not np.isfinite([start, stop]).all():
+            raise InputError(f"start={start} and stop={stop} cannot be used. Give finite times in seconds.")
+        return float(start), float(stop)
+
+    def rates(self, start: float, stop: float) -> np.ndarray:
+        """Each unit's rate in Hz, over the part of a time range in which it was observed."""
+        seconds, count = self.seconds, len(self.unit_ids)
+        if self.intervals is None and self.gaps is None:
+            totals = np.bincount(self.rows[(seconds >= start) & (seconds <= stop)], minlength=count)
+            return totals / max(stop - start, 1e-9)
+        rates, gaps = np.zeros(count), np.zeros((0, 2)) if self.gaps is None else self.gaps
+        trains = np.split(seconds[np.argsort(self.rows)], np.bincount(self.rows, minlength=count).cumsum()[:-1])
+        for row, train in enumerate(trains):
+            own = self.intervals[row] if self.intervals else np.array([[start, stop]])
+            edges = np.unique(np.clip(np.concatenate([own, gaps]), start, stop))
+            seen = _covered(edges[:-1], own) & ~_covered(edges[:-1], gaps)
+            totals = np.diff(np.searchsorted(np.sort(train), edges))
+            rates[row] = totals[seen].sum() / max(np.diff(edges)[seen].sum(), 1e-9)
+        return rates
+
+    def binned(
+        self, bin_width: float, start: float | None, stop: float | None, events: Any, window: Any
+    ) -> tuple[Any, Any, np.ndarray, list[str]]:
+        """Return counts, their mask or None, the start of each trial, and notes on what was left out."""
+        if events is not None:
+            return self._cut_trials(bin_width, start, stop, events, window)
+        if window is not None:
+            raise InputError("A window needs events to be cut around. Give events, or use start and stop.")
+        start, stop = self.time_range(start, stop)
+        shape = len(self.unit_ids), binning.whole_bins(start, stop, bin_width)
+        bins = binning.bin_indices(self.times, start, bin_width, self.sample_rate)
+        early, late, past = bins < 0, bins >= shape[1], self.seconds > stop
+        reasons = {"before the start": early, "in the partial last bin": late & ~past, "past the end": late & past}
+        notes = [f"Left out {lost.sum():,} spikes {reason}." for reason, lost in reasons.items() if lost.any()]
+        counts = binning.BinnedSpikes(self.rows[~early & ~late], bins[~early & ~late], shape)
+        return counts, self._observed(start, bin_width, shape), np.array([start]), notes
+
+    def _observed(self, start: float, bin_width: float, shape: tuple[int, int]) -> binning.ObservedIntervals | None:
+        """A bin is observed when it lies wholly inside one of its unit's intervals."""
+        if self.intervals is None and self.gaps is None:
+            return None
+
+        def floor(times: np.ndarray) -> np.ndarray:
+            return binning.bin_indices(times, start, bin_width)
+
+        def ceiling(times: np.ndarray) -> np.ndarray:
+            return -binning.bin_indices(-times, -start, bin_width)
+
+        intervals = self.intervals or [np.array([[start, start + (shape[1] + 1) * bin_width]])] * shape[0]
+        intervals = [_joined(part) for part in intervals]
+        rows, (begins, ends) = (
+            np.repeat(np.arange(shape[0]), [len(part) for part in intervals]),
+            np.concatenate(intervals).T,
+        )
+        gaps = np.zeros((0, 2)) if self.gaps is None else self.gaps
+        return binning.ObservedIntervals(
+            rows, ceiling(begins), floor(ends), np.stack([floor(gaps[:, 0]), ceiling(gaps[:, 1])], 1), shape
+        )
+
+    def _cut_trials(
+        self, bin_width: float, start: float | None, stop: float | None, events: Any, window: Any
+    ) -> tuple[Any, Any, np.ndarray, list[str]]:
+        begins, ends = trial_ranges(events, window)
+        earliest, latest = self.time_range(start, stop)
+        # The last spike is no sign that the recording ended there, so by default a trial only has to begin by then.
+        inside = (begins >= earliest) & ((begins if stop is None and self.span is None else ends) <= latest)
+        if not inside.any():
+            raise InputError(
+                f"No trial lies within the recording, {earliest:g} s to {latest:g} s: they begin between "
+                f"{begins.min():g} s and {begins.max():g} s. Give the events in seconds, on the spikes' clock."
+            )
+        notes = [] if inside.all() else [f"Left out {np.sum(~inside):,} trials that reach outside the time range."]
+        begins, ends = begins[inside], ends[inside]
+        lengths = [binning.whole_bins(begin, end, bin_width) for begin, end in zip(begins, ends, strict=True)]
+        if sum(lengths) * len(self.unit_ids) > _MOST_TRIAL_CELLS:
+            raise InputError(
+                f"The trials would hold {sum(lengths):,} bins per unit. Widen the bins or cut fewer trials."
+            )
+        order = np.argsort(self.times, kind="stable")
+        times, rows, seconds = self.times[order], self.rows[order], self.seconds[order]
+        counts, masks, used = [], [], np.zeros(len(times), bool)
+        for begin, length in zip(begins, lengths, strict=True):
+            near = slice(*np.searchsorted(seconds, [begin - bin_width, begin + (length + 1) * bin_width]))
+            bins = binning.bin_indices(times[near], begin, bin_width, self.sample_rate)
+            kept, shape = (bins >= 0) & (bins < length), (len(self.unit_ids), length)
+            used[near] |= kept
+            counts.append(binning.BinnedSpikes(rows[near][kept], bins[kept], shape)[:, :])
+            if mask := self._observed(begin, bin_width, shape):
+                masks.append(mask[:, :])
+        if not used.all():
+            notes.append(f"Left out {np.sum(~used):,} spikes outside the trials.")
+        join: Any = np.stack if len(set(lengths)) == 1 else list
+        return join(counts), join(masks) if masks else None, begins, notes
+
+
+def _covered(times: np.ndarray, intervals: np.ndarray) -> np.ndarray:
+    begun, ended = (np.searchsorted(np.sort(edges), times, "right") for edges in intervals.T)
+    return begun > ended
+
+
+def _joined(intervals: np.ndarray) -> np.ndarray:
+    """Join intervals that touch, so that a bin across their border stays observed."""
+    intervals = intervals[np.argsort(intervals[:, 0])]
+    reach = np.maximum.accumulate(intervals[:, 1])
+    opens = np.concatenate([[True], intervals[1:, 0] > reach[:-1]])
+    return np.stack([intervals[opens, 0], reach[np.roll(opens, -1)]], 1)
+
+
+def trial_ranges(events: Any, window: Any) -> tuple[np.ndarray, np.ndarray]:
+    events = np.atleast_1d(np.asarray(as_array(events, "events"), dtype=np.float64))
+    if events.ndim == 2 and events.shape[1] == 1:
+        events = events[:, 0]
+    if not events.size or not np.isfinite(events).all() or events.shape[1:] not in ((), (2,)):
+        raise InputError("events must be finite times of shape (trials,), or starts and stops of shape (trials, 2).")
+    if window is None:
+        if events.ndim == 1:
+            raise InputError("Events need a window, such as window=(-0.5, 1.5): the seconds to keep around each.")
+        return events[:, 0], events[:, 1]
+    if np.shape(window) != (2,) or not np.isfinite(window).all() or window[0] >= window[1]:
+        raise InputError(f"window={window} cannot be used. Give (from, to) in seconds after the event, as (-0.5, 1.5).")
+    onsets = events if events.ndim == 1 else events[:, 0]
+    return onsets + window[0], onsets + window[1]

@@ -1,0 +1,198 @@
+"""The CPU solver: block elimination forwards, substitution backwards, compiled by numba.
+
+Small states are compiled once per size, so that the loops over the state unroll. The size reaches
+the compiler as the length of the tuple ``tag``; an empty tuple selects the version for any size,
+which multiplies through BLAS.
+"""
+
+from __future__ import annotations
+
+import math
+from typing import Any
+
+import numba
+import numpy as np
+import torch
+from numba.core import cgutils
+from torch import Tensor
+
+from torchclust._utils.jit import INLINED, inlined, kernel
+from torchclust.dynamics._chains.types import Dynamics, Moments, Potentials
+
+_LARGEST_UNROLLED, _SCRATCH = 5, 10
+_Array = np.ndarray
+_Tag = tuple[int, ...]
+
+
+@numba.extending.intrinsic
+def _stack_space(typing_context: Any) -> Any:
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        return cgutils.alloca_once(builder, context.get_data_type(numba.float64), size=_SCRATCH * _LARGEST_UNROLLED**2)
+
+    return numba.types.CPointer(numba.float64)(), generate
+
+
+@numba.njit(inline="always")  # a stack allocation must be made in the caller's own frame
+def _scratch(size: int, tag: _Tag) -> _Array:
+    """Square work arrays. On the stack, the compiler can keep small ones in registers."""
+    if len(tag):
+        return numba.carray(_stack_space(), (_SCRATCH, size, size))
+    return np.empty((_SCRATCH, size, size))
+
+
+@inlined
+def _invert(matrix: _Array, size: int) -> float:
+    """Invert a positive definite matrix in place by Gauss-Jordan sweeps; return its log determinant."""
+    determinant, log_determinant = 1.0, 0.0
+    for k in range(size):
+        pivot = matrix[k, k]
+        determinant *= pivot if pivot > 0 else math.nan
+        if k % 8 == 7:  # a longer product could overflow
+            log_determinant += math.log(determinant)
+            determinant = 1.0
+        matrix[k, k] = 1.0
+        scale = 1.0 / pivot
+        for j in range(size):
+            matrix[k, j] *= scale
+        for i in range(size):
+            if i != k:
+                factor = matrix[i, k]
+                matrix[i, k] = 0.0
+                for j in range(size):
+                    matrix[i, j] -= factor * matrix[k, j]
+    return log_determinant + math.log(determinant)
+
+
+def _multiply(left: _Array, right: _Array, out: _Array, tag: _Tag) -> None:
+    for i in range(len(tag)):
+        for j in range(len(tag)):
+            total = 0.0
+            for k in range(len(tag)):
+                total += left[i, k] * right[k, j]
+            out[i, j] = total
+
+
+def _multiply_large(left: _Array, right: _Array, out: _Array, tag: _Tag) -> None:
+    np.dot(left, right, out)
+
+
+@numba.extending.overload(_multiply, jit_options=INLINED, strict=False)
+def _choose_multiply(left: Any, right: Any, out: Any, tag: Any) -> Any:
+    """Choosing by type keeps the BLAS call, which is slow to compile, out of the small versions."""
+    return _multiply if len(tag) else _multiply_large
+
+
+@kernel
+def _smooth(
+    blocks: _Array,
+    start_shift: _Array,
+    precision: _Array,
+    shift: _Array,
+    first: _Array,
+    mean: _Array,
+    covariance: _Array,
+    lagged: _Array,
+    log_normalizer: _Array,
+    tag: _Tag,
+) -> None:
+    chains, bins = shift.shape[:2]
+    size = len(tag) if len(tag) else shift.shape[2]
+    work = _scratch(size, tag)
+    block, gain, product, transposed, message, information = work[0], work[1], work[2], work[3], work[4, 0], work[5, 0]
+    start, arrival, departure, coupling = work[6], work[7], work[8], work[9]
+    for c in range(chains):
+        for i in range(size):
+            for j in range(size):
+                start[i, j], arrival[i, j] = blocks[0, c, i, j], blocks[1, c, i, j]
+                departure[i, j] = blocks[2, c, i, j]
+                coupling[i, j] = transposed[j, i] = blocks[3, c, i, j]
+        total = 0.0
+        # Forwards: the moments of each bin given the next, with the gain parked in `lagged`.
+        for t in range(bins):
+            goes_on = 1.0 if t + 1 < bins and not first[t + 1] else 0.0
+            for i in range(size):
+                information[i] = shift[c, t, i] + (start_shift[c, i] if first[t] else message[i])
+                for j in range(size):
+                    before = start[i, j] if first[t] else arrival[i, j] - product[i, j]
+                    block[i, j] = precision[c, t, i, j] + before + goes_on * departure[i, j]
+            total -= _invert(block, size)
+            _multiply(block, transposed, gain, tag)
+            _multiply(coupling, gain, product, tag)
+            for i in range(size):
+                centre, passed = 0.0, 0.0
+                for j in range(size):
+                    centre += block[i, j] * information[j]
+                    passed += gain[j, i] * information[j]
+                    covariance[c, t, i, j] = block[i, j]
+                    lagged[c, t, i, j] = goes_on * gain[i, j]
+                mean[c, t, i], message[i] = centre, passed
+                total += centre * information[i]
+        log_normalizer[c] = total / 2
+        for t in range(bins - 2, -1, -1):
+            if first[t + 1]:
+                continue
+            for i in range(size):
+                for j in range(size):
+                    gain[i, j] = transposed[j, i] = lagged[c, t, i, j]
+                    block[i, j] = covariance[c, t + 1, i, j]
+                    mean[c, t, i] += gain[i, j] * mean[c, t + 1, j]
+            _multiply(gain, block, product, tag)
+            _multiply(product, transposed, block, tag)
+            for i in range(size):
+                for j in range(size):
+                    lagged[c, t, i, j] = product[i, j]
+                    covariance[c, t, i, j] += block[i, j]
+
+
+@kernel
+def _prior_blocks(
+    transition: _Array,
+    noise: _Array,
+    initial: _Array,
+    initial_mean: _Array,
+    bins: int,
+    trials: int,
+    blocks: _Array,
+    start_shift: _Array,
+    log_constant: _Array,
+) -> None:
+    """The twin of ``types.prior_blocks``, whose many small torch calls cost as much as a whole solve."""
+    chains, size = initial_mean.shape
+    for c in range(chains):
+        for i in range(size):
+            for j in range(size):
+                blocks[0, c, i, j], blocks[1, c, i, j] = initial[c, i, j], noise[c, i, j]
+        for which in range(2):
+            log_constant[c] -= (bins - trials if which else trials) * _invert(blocks[which, c], size) / 2
+        for i in range(size):
+            for j in range(size):
+                for k in range(size):
+                    blocks[3, c, i, j] += blocks[1, c, i, k] * transition[c, k, j]
+        for i in range(size):
+            for j in range(size):
+                start_shift[c, i] += blocks[0, c, i, j] * initial_mean[c, j]
+                for k in range(size):
+                    blocks[2, c, i, j] += transition[c, k, i] * blocks[3, c, k, j]
+            log_constant[c] -= trials * start_shift[c, i] * initial_mean[c, i] / 2
+
+
+def _tag(size: int) -> _Tag:
+    return (0,) * size if size <= _LARGEST_UNROLLED else ()
+
+
+def _array(tensor: Tensor) -> _Array:
+    return tensor.detach().contiguous().numpy()
+
+
+def smooth(dynamics: Dynamics, potentials: Potentials, first: Tensor) -> Moments:
+    """Solve float64 chains on the CPU, without gradients."""
+    chains, _, size = potentials.shift.shape
+    vectors, matrices = potentials.shift.shape, potentials.precision.shape
+    outputs = [np.empty(shape) for shape in (vectors, matrices, matrices, chains)]
+    blocks, start_shift, log_constant = np.zeros((4, chains, size, size)), np.zeros((chains, size)), np.zeros(chains)
+    _prior_blocks(
+        *map(_array, dynamics), len(first), np.count_nonzero(_array(first)), blocks, start_shift, log_constant
+    )
+    _smooth(blocks, start_shift, *map(_array, (*potentials, first)), *outputs, _tag(size))
+    outputs[3] += log_constant
+    return Moments(*map(torch.from_numpy, outputs))

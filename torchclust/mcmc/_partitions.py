@@ -1,0 +1,128 @@
+"""Moves on partitions. Each is exact for the likelihoods that it is given."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable
+
+import numpy as np
+
+from torchclust.mcmc._chains import accept, categorical
+from torchclust.priors import _Prior
+
+Evidence = Callable[[np.ndarray], float]  # the log marginal likelihood of some items as one cluster
+_CHANCES = {"split": 0.25, "merge": 0.6, "move": 0.15}  # merges recur, so their evidence is mostly known already
+
+
+def compact(labels: np.ndarray) -> np.ndarray:
+    return np.unique(labels, return_inverse=True)[1]
+
+
+def reassign(
+    labels: np.ndarray,
+    scores: np.ndarray,
+    corrections: tuple[np.ndarray, np.ndarray],
+    offset: float | None,
+    rng: np.random.Generator,
+) -> tuple[np.ndarray, np.ndarray]:
+    """Visit each item, and propose a cluster from its (items, clusters) approximate log likelihoods.
+
+    ``corrections`` are the log ratios of exact to approximate: (items,) now, and (items, clusters) if moved. With an
+    ``offset``, clusters weigh their size plus that, and none is emptied; without, the scores hold the weights.
+    Returns the labels, and which items' proposals were accepted.
+    """
+    labels, sizes, moved = labels.copy(), np.bincount(labels, minlength=scores.shape[1]), np.zeros(len(labels), bool)
+    noisy, thresholds = (
+        np.nan_to_num(scores, nan=-np.inf, neginf=-np.inf) + rng.gumbel(size=scores.shape),
+        -rng.standard_exponential(len(labels)),
+    )
+    for item, old in enumerate(labels.tolist()):
+        sizes[old] -= 1
+        new = (
+            int(noisy[item].argmax())
+            if offset is None
+            else int((noisy[item] + np.log(sizes + offset)).argmax())
+            if sizes[old]
+            else old
+        )
+        moved[item] = corrections[1][item, new] - corrections[0][item] > thresholds[item]
+        labels[item] = new if moved[item] else old
+        sizes[labels[item]] += 1
+    return labels, moved
+
+
+def slice_weights(labels: np.ndarray, concentration: float, rng: np.random.Generator) -> np.ndarray:
+    """Walker's (2007) slice sampler for the Dirichlet process: (items, components) zeros, or -inf where barred.
+
+    Components beyond the occupied ones are new, and take their parameters from the prior.
+    """
+    *weights, rest = rng.dirichlet([*np.bincount(labels), concentration])
+    levels = rng.uniform(0, np.array(weights)[labels])
+    while rest > levels.min():
+        weights.append(rest * rng.beta(1, concentration))
+        rest -= weights[-1]
+    return np.where(np.array(weights) > levels[:, None], 0.0, -np.inf)
+
+
+class SplitMerge:
+    """Splits, merges and single moves, with the clusters' parameters integrated out.
+
+    ``affinity`` is any fixed (items, items) matrix between 0 and 1. It only steers the proposals.
+    """
+
+    def __init__(self, evidence: Evidence, prior: _Prior, affinity: np.ndarray, fixed_number: bool = False) -> None:
+        self.evidence, self.prior, self.fixed_number = evidence, prior, fixed_number
+        self.near, self.far = affinity**4 + 1e-3, (1 - affinity) ** 2 + 1e-3
+
+    def __call__(self, labels: np.ndarray, rng: np.random.Generator) -> np.ndarray:
+        """Make one attempt."""
+        item, kind = (
+            int(rng.integers(len(labels))),
+            "move" if self.fixed_number else rng.choice(list(_CHANCES), p=list(_CHANCES.values())),
+        )
+        weights = self._partners(labels, item, inside=kind == "split")
+        if not weights.any():
+            return labels
+        partner, new = int(categorical(np.log(weights + 1e-300), rng)), labels.copy()
+        if kind == "move":
+            new[item], touched = labels[partner], (labels == labels[item]) | (labels == labels[partner])
+            back = self._partners(new, item, inside=False)[labels == labels[item]].sum()
+            if back == 0:
+                return labels
+            log_ratio = math.log(back / weights[labels == labels[partner]].sum())
+        elif kind == "split":
+            touched = labels == labels[item]
+            new[touched & (rng.random(len(labels)) < self._with_partner(item, partner))] = labels.max() + 1
+            log_ratio = -self._log_split(new, labels, item, partner)
+        else:
+            touched = (labels == labels[item]) | (labels == labels[partner])
+            new[touched] = labels[item]
+            log_ratio = self._log_split(labels, new, item, partner)
+        log_ratio += self.prior.log_prob(np.bincount(new)) - self.prior.log_prob(np.bincount(labels))
+        if log_ratio == -math.inf:
+            return labels
+        return compact(new) if accept(log_ratio + self._fit(new, touched) - self._fit(labels, touched), rng) else labels
+
+    def _partners(self, labels: np.ndarray, item: int, inside: bool) -> np.ndarray:
+        """Unlike items of the same cluster to split from, or like items of other clusters to join."""
+        weights = (self.far if inside else self.near)[item] * ((labels == labels[item]) == inside)
+        weights[item] = 0
+        return weights / max(weights.sum(), 1e-300)
+
+    def _with_partner(self, item: int, partner: int) -> np.ndarray:
+        chance = self.near[partner] / (self.near[item] + self.near[partner])
+        chance[item], chance[partner] = 0, 1
+        return chance
+
+    def _log_split(self, apart: np.ndarray, together: np.ndarray, item: int, partner: int) -> float:
+        """The log probability of proposing this split, over that of proposing the merge."""
+        chance = self._with_partner(item, partner)
+        sides = np.log(chance[apart == apart[partner]]).sum() + np.log1p(-chance[apart == apart[item]]).sum()
+        return float(
+            sides
+            + math.log(_CHANCES["split"] / _CHANCES["merge"])
+            + math.log(self._partners(together, item, True)[partner] / self._partners(apart, item, False)[partner])
+        )
+
+    def _fit(self, labels: np.ndarray, touched: np.ndarray) -> float:
+        return sum(self.evidence(np.flatnonzero(labels == label)) for label in np.unique(labels[touched]))

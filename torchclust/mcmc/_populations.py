@@ -1,0 +1,204 @@
+"""What the samplers of mixDPFA and mixPLDS share.
+
+All latents lie side by side in ``paths``, and ``owner`` gives each one's cluster, or -1 for a shared factor. A neuron's
+``loadings`` are zero on other clusters' latents.
+"""
+
+from __future__ import annotations
+
+from abc import abstractmethod
+from dataclasses import dataclass
+from types import SimpleNamespace
+from typing import Any
+
+import numpy as np
+from scipy.linalg import block_diag
+
+from torchclust.data._counts import Counts
+from torchclust.mcmc import _partitions as partitions
+from torchclust.mcmc import _paths as paths
+from torchclust.mcmc._chains import Sampler, adapted
+from torchclust.mcmc._regression import Laplace, Observations, Regression
+from torchclust.models.mixdpfa._sampling.proposer import Cluster, Proposer
+from torchclust.priors import _Prior
+
+# Split-merge attempts per sweep for 50 neurons: always, and more while the warm-up is young.
+_ATTEMPTS, _EARLY_ATTEMPTS = 0.3, 10.0
+LABEL_CHANCE = 0.3  # that a sweep updates the labels, which costs more than all the rest
+
+
+@dataclass(frozen=True)
+class Options:
+    prior: _Prior
+    frozen: bool = False  # the labels are known
+    fixed_number: bool = False
+    exact_latents: bool = False
+    matern: bool = False
+    noise: str = "diagonal"
+    poisson_gamma: bool = False
+
+
+class PopulationSampler(Sampler):
+    dynamics_prior = paths.DynamicsPrior()
+
+    def __init__(self, data: Counts, options: Options, proposer: Proposer | None) -> None:
+        super().__init__()
+        counts, observed = data.read(slice(None), slice(0, data.n_bins))
+        self.counts, self.first = counts.double().numpy(), data.first.numpy()
+        self.observed = np.ones_like(self.counts) if observed is None else observed.double().numpy()
+        self.options, self.proposer, self.centre = options, proposer, float(data.log_mean.mean())
+        self.split_merge = None
+        if proposer is not None:
+            self.split_merge = partitions.SplitMerge(
+                proposer.evidence, options.prior, proposer.affinity, options.fixed_number
+            )
+
+    @abstractmethod
+    def regression(self, s: SimpleNamespace, label: int, rows: np.ndarray) -> tuple[Regression, np.ndarray]:
+        """Some neurons' baselines and free loadings if they were in a cluster; and the latents that they load on."""
+
+    @abstractmethod
+    def background(self, s: SimpleNamespace, rows: np.ndarray) -> np.ndarray:
+        """The part of the log rates that neither a baseline nor a latent accounts for."""
+
+    def empty(self, labels: np.ndarray) -> SimpleNamespace:
+        """A state without latents."""
+        neurons, bins = self.counts.shape
+        latents = {"paths": np.zeros((bins, 0)), "owner": np.zeros(0, np.int64), "loadings": np.zeros((neurons, 0))}
+        dynamics = {"transition": np.zeros((0, 0)), "noise": np.zeros((0, 0)), "log_scales": np.zeros((2, 0))}
+        return SimpleNamespace(
+            labels=labels.copy(),
+            baselines=np.zeros(neurons),
+            log_shape=np.log(10.0),
+            log_scale_step=-1.0,
+            **latents,
+            **dynamics,
+        )
+
+    def observations(self, s: SimpleNamespace, rows: np.ndarray, offset: np.ndarray) -> Observations:
+        dispersion = np.exp(s.log_dispersion[rows, None]) if hasattr(s, "log_dispersion") else None
+        return Observations(self.counts[rows], self.observed[rows], self.background(s, rows) + offset, dispersion)
+
+    def add(self, s: SimpleNamespace, label: int, rows: np.ndarray, cluster: Cluster) -> None:
+        """Append a cluster's latents, at first uncoupled from the others."""
+        s.baselines[rows], loadings = cluster.baselines, np.zeros((len(s.labels), len(cluster.decay)))
+        loadings[rows] = cluster.loadings
+        s.paths, s.loadings, s.owner = (
+            np.hstack([s.paths, cluster.path]),
+            np.hstack([s.loadings, loadings]),
+            np.append(s.owner, np.full(len(cluster.decay), label)),
+        )
+        if len(cluster.decay):
+            s.transition = block_diag(s.transition, np.diag(cluster.decay))
+            s.noise = block_diag(s.noise, np.diag(cluster.variance * (1 - cluster.decay**2)))
+        s.log_scales = np.hstack(
+            [
+                s.log_scales,
+                np.log([np.clip(-1 / np.log(cluster.decay), 0.21, 499), np.clip(cluster.variance, 1.1e-6, 24) ** 0.5]),
+            ]
+        )
+
+    def keep(self, s: SimpleNamespace, renamed: dict[int, int]) -> None:
+        """Keep the shared latents and those of the clusters named, which get new labels."""
+        kept = np.flatnonzero(np.isin(s.owner, [-1, *renamed]))
+        s.owner = np.array([renamed.get(label, -1) for label in s.owner[kept].tolist()], dtype=np.int64)
+        s.paths, s.loadings, s.log_scales = s.paths[:, kept], s.loadings[:, kept], s.log_scales[:, kept]
+        s.transition, s.noise = s.transition[kept[:, None], kept], s.noise[kept[:, None], kept]
+
+    def update_paths(
+        self, s: SimpleNamespace, columns: np.ndarray, rows: np.ndarray, rng: np.random.Generator, adapt: float
+    ) -> None:
+        """Draw some latents' paths, given the neurons that load on them."""
+        others = s.loadings[rows].copy()
+        others[:, columns] = 0
+        data, loadings = (
+            self.observations(s, rows, s.baselines[rows, None] + others @ s.paths.T),
+            s.loadings[rows[:, None], columns],
+        )
+        block, path, options = (columns[:, None], columns), s.paths[:, columns], self.options
+        prior = (
+            paths.PathPrior.matern(s.log_scales[:, columns], self.first)
+            if options.matern
+            else paths.PathPrior.linear(s.transition[block], s.noise[block], self.first)
+        )
+        if options.matern or not options.exact_latents:
+            potentials = (*paths.laplace_potentials(prior, data, loadings, path), loadings)
+        if options.matern:
+            s.log_scales[:, columns], accepted = paths.matern_scales(
+                s.log_scales[:, columns], self.first, potentials, np.exp(s.log_scale_step), rng
+            )
+            s.log_scale_step, prior = (
+                adapted(s.log_scale_step, accepted, 0.35, adapt),
+                paths.PathPrior.matern(s.log_scales[:, columns], self.first),
+            )
+        if options.exact_latents:
+            s.paths[:, columns], accepted = paths.polya_gamma(
+                prior, data, loadings, path, np.exp(s.log_shape) * (len(columns) / 3) ** 0.5, rng
+            )
+            s.log_shape = np.clip(adapted(s.log_shape, not accepted, 0.5, adapt), 0, 12)
+        else:
+            s.paths[:, columns] = prior.draw(*potentials, rng)
+
+    def update_labels(
+        self, s: SimpleNamespace, rng: np.random.Generator, log_weights: np.ndarray | None = None
+    ) -> None:
+        """Given the latents, propose each neuron's cluster with its loadings integrated out, and then its loadings."""
+        everyone = np.arange(len(s.labels))
+        fits, columns = zip(*(self.regression(s, label, everyone) for label in range(s.owner.max() + 1)), strict=True)
+        laplace = [Laplace(fit) for fit in fits]
+        drawn = [fit.draw(rng) for fit in laplace]
+        scores, corrections = self.label_scores(s, laplace, columns, drawn)
+        offset = self.options.prior._join_offset if log_weights is None else None
+        s.labels, accepted = partitions.reassign(
+            s.labels, scores if log_weights is None else scores + log_weights, corrections, offset, rng
+        )
+        s.loadings[np.ix_(accepted, s.owner >= 0)] = 0
+        for label, (free, coefficients) in enumerate(zip(columns, drawn, strict=True)):
+            rows = np.flatnonzero(accepted & (s.labels == label))
+            s.loadings[np.ix_(rows, s.owner == label)] = 1  # stays so where a loading is pinned
+            s.baselines[rows], s.loadings[rows[:, None], free] = coefficients[rows, 0], coefficients[rows, 1:]
+
+    def label_scores(
+        self, s: SimpleNamespace, laplace: list[Laplace], columns: Any, drawn: list[np.ndarray]
+    ) -> tuple[np.ndarray, tuple[np.ndarray, np.ndarray]]:
+        """The arguments of ``partitions.reassign``."""
+        now = np.zeros(len(s.labels))
+        for label, (fit, free) in enumerate(zip(laplace, columns, strict=True)):
+            rows = np.flatnonzero(s.labels == label)
+            now[rows] = fit.correction(np.column_stack([s.baselines, s.loadings[:, free]]))[rows]
+        proposed = np.stack([fit.correction(draw) for fit, draw in zip(laplace, drawn, strict=True)], 1)
+        return np.stack([fit.log_evidence for fit in laplace], 1), (now, proposed)
+
+    def restructure(self, s: SimpleNamespace, rng: np.random.Generator, adapt: float) -> None:
+        """Split and merge; a cluster whose members have changed starts again from its variational fit."""
+        if self.split_merge is None or self.proposer is None:
+            return
+        labels = s.labels
+        for _ in range(rng.poisson((_ATTEMPTS + _EARLY_ATTEMPTS * adapt) * max(0.5, len(labels) / 50) ** 0.5)):
+            labels = self.split_merge(labels, rng)
+        if labels is s.labels:
+            return
+        members = [np.flatnonzero(labels == label) for label in range(labels.max() + 1)]
+        same = {
+            int(s.labels[rows[0]]): new
+            for new, rows in enumerate(members)
+            if np.array_equal(rows, np.flatnonzero(s.labels == s.labels[rows[0]]))
+        }
+        self.keep(s, same)
+        s.labels = labels
+        for label in sorted(set(range(len(members))) - set(same.values())):
+            self.add(s, label, members[label], self.proposer.cluster(members[label]))
+
+    def log_rates(self, s: SimpleNamespace) -> np.ndarray:
+        return self.background(s, np.arange(len(s.labels))) + s.baselines[:, None] + s.loadings @ s.paths.T
+
+    def figures(self, s: SimpleNamespace) -> dict[str, float]:
+        fit = (
+            self.observations(s, np.arange(len(s.labels)), s.baselines[:, None])
+            .log_likelihood(s.loadings @ s.paths.T)
+            .sum()
+        )
+        return {
+            "log_density": fit + self.options.prior.log_prob(np.bincount(s.labels)),
+            "log_likelihood_per_spike": fit / self.counts.sum(),
+        }

@@ -1,0 +1,71 @@
+"""From components to units, and from a fitted state to templates, assignments and imputed samples."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchclust.models.focused import _usage as usage
+from torchclust.models.focused._variational import valleys
+from torchclust.models.focused._variational.spikes import SpikeSet
+from torchclust.models.focused.state import Batch, Scores, State
+
+
+def predictive(spikes: SpikeSet, state: State, kind: str) -> Iterator[tuple[Batch, Scores, Tensor]]:
+    """Minibatches, with the (spikes, components) log joint density of each spike and each component."""
+    log_weights, prior = usage.predictive_weights(state.usage, kind).log(), state.components.gaussians()
+    for batch in map(spikes.read, spikes.spans()):
+        scores = Scores(batch, state.dictionary, prior)
+        yield batch, scores, scores.log_likelihood + log_weights[batch.sessions]
+
+
+def find_units(spikes: SpikeSet, state: State, kind: str, enough: int = 40_000) -> np.ndarray:
+    """The unit of each component.
+
+    The spikes' own projections are judged, as their scores are drawn toward a component.
+    """
+    features, labels = [], []
+    for batch, scores, joint in predictive(spikes, state, kind):
+        labels.append(joint.argmax(1))
+        filled = (
+            batch.values
+            if batch.present is None
+            else torch.where(batch.present, batch.values, scores.given(labels[-1]) @ state.dictionary.elements.T)
+        )
+        features.append((filled @ state.dictionary.elements).flatten(1))
+        if sum(map(len, labels)) >= enough:
+            break
+    return valleys.units(torch.cat(features).cpu().numpy(), torch.cat(labels).cpu().numpy(), len(state.usage.shapes))
+
+
+def templates(state: State, member: Tensor) -> tuple[Tensor, Tensor]:
+    """Each unit's (samples, channels) mean and standard deviation, from a (components, units) indicator."""
+    (elements, noise), (mean, precision, _) = state.dictionary, state.components.gaussians()
+    shares = torch.nn.functional.normalize(member * state.usage.counts.sum(0)[:, None], p=1, dim=0).T
+    shapes, variance = mean @ elements.T, ((elements @ torch.linalg.inv(precision)) * elements).sum(-1) + noise
+    centre = torch.tensordot(shares, shapes, 1)
+    return centre.mT, (torch.tensordot(shares, variance + shapes**2, 1) - centre**2).sqrt().mT
+
+
+def impute(batch: Batch, scores: Scores, joint: Tensor, state: State) -> tuple[Tensor, Tensor]:
+    """The (spikes, samples, channels) values with the missing ones predicted, and their standard deviations."""
+    values, sd, (elements, noise), gaps = (
+        batch.values.clone(),
+        torch.zeros_like(batch.values),
+        state.dictionary,
+        tuple(scores.gaps),
+    )
+    if batch.present is not None:
+        shares, shapes = joint.softmax(1)[gaps[0], :, None], scores.gap_mean @ elements.T
+        mean = (shares * shapes).sum(1)
+        variance = (shares * ((shapes - mean[:, None]) ** 2 + (scores.gap_root @ elements.T).square().sum(2))).sum(
+            1
+        ) + noise
+        values[gaps], sd[gaps] = (
+            torch.where(batch.present[gaps], values[gaps], mean),
+            variance.sqrt() * ~batch.present[gaps],
+        )
+    return values.mT, sd.mT

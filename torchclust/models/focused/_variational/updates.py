@@ -1,0 +1,153 @@
+"""Closed-form updates of the focused mixture, from sums over spikes."""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from torchclust.models.focused.state import Batch, Dictionary, NormalWishart, Scores
+
+LEAST_NOISE = 1e-5  # of the data's variance; filtered spikes have directions with none at all
+
+
+class Sums(NamedTuple):
+    """Responsibility-weighted sums; they add over minibatches."""
+
+    counts: Tensor  # (sessions, components)
+    first: Tensor  # (components, channels, elements)
+    second: Tensor  # (components, channels, elements, elements)
+
+    def __add__(self, other: Sums) -> Sums:  # type: ignore[override]
+        return Sums(*(a + b for a, b in zip(self, other, strict=True)))
+
+
+class SampleSums(NamedTuple):
+    """For each sample, sums over the rows in which it is present."""
+
+    rows: Tensor  # (samples,)
+    squares: Tensor  # (samples,)
+    crossed: Tensor  # (samples, elements)
+    second: Tensor  # (samples, elements, elements)
+
+    def __add__(self, other: SampleSums) -> SampleSums:  # type: ignore[override]
+        return SampleSums(*(a + b for a, b in zip(self, other, strict=True)))
+
+
+def _complete(scores: Scores) -> Tensor:
+    return torch.ones_like(scores.pull[..., 0]).index_put_(tuple(scores.gaps), scores.pull.new_zeros(()))
+
+
+def _gap_moments(scores: Scores, shares: Tensor) -> tuple[Tensor, Tensor]:
+    weights, mean = shares[scores.gaps[0], :, None], scores.gap_mean
+    return weights * mean, weights[..., None] * (
+        mean[..., None] * mean[..., None, :] + scores.gap_root.mT @ scores.gap_root
+    )
+
+
+def summarize(batch: Batch, scores: Scores, shares: Tensor, sessions: int) -> Sums:
+    """The scores' means are linear in the data, so the complete rows need only the data's own moments."""
+    complete, covariance = _complete(scores), scores.root.mT @ scores.root
+    first, second = [], []
+    for label, share in enumerate(shares.T):
+        rows = (share > 1e-9).nonzero()[:, 0]
+        pull, weights = (
+            (scores.pull[rows] + scores.prior_pull[:, label]).transpose(0, 1),
+            (complete[rows] * share[rows, None]).T[..., None],
+        )
+        own = covariance[:, label]
+        first.append((own @ (weights * pull).sum(1)[..., None])[..., 0])
+        second.append(own @ ((weights * pull).mT @ pull) @ own + weights.sum(1)[..., None] * own)
+    totals = (
+        torch.stack(part, 1).index_add_(0, scores.gaps[1], extra)
+        for part, extra in zip((first, second), _gap_moments(scores, shares), strict=True)
+    )
+    return Sums(
+        shares.new_zeros(sessions, shares.shape[1]).index_add_(0, batch.sessions, shares),
+        *(total.transpose(0, 1) for total in totals),
+    )
+
+
+def summarize_samples(batch: Batch, scores: Scores, shares: Tensor, sums: Sums) -> SampleSums:
+    complete, covariance, crossed = _complete(scores), scores.root.mT @ scores.root, 0
+    for label, share in enumerate(shares.T):
+        rows = (share > 1e-9).nonzero()[:, 0]
+        pull = (scores.pull[rows] + scores.prior_pull[:, label]) * (complete[rows] * share[rows, None])[..., None]
+        crossed = crossed + (batch.values[rows].permute(1, 2, 0) @ pull.transpose(0, 1) @ covariance[:, label]).sum(0)
+    gap_first, gap_second = (part.sum(1) for part in _gap_moments(scores, shares))
+    present = torch.ones_like(batch.values, dtype=torch.bool) if batch.present is None else batch.present
+    second = sums.second.sum((0, 1)) - torch.tensordot((~present[tuple(scores.gaps)]).double().T, gap_second, 1)
+    return SampleSums(
+        present.sum((0, 1)).double(),
+        batch.values.square().sum((0, 1)),
+        crossed + batch.values[tuple(scores.gaps)].T @ gap_first,
+        second,
+    )
+
+
+def summarize_draws(batch: Batch, values: Tensor, labels: Tensor, shape: tuple[int, ...]) -> tuple[Sums, SampleSums]:
+    """Both kinds of sums, from drawn labels and scores; ``shape`` is (sessions, components)."""
+    parts = [values[labels == label].transpose(0, 1) for label in range(shape[1])]
+    counts = values.new_zeros(shape).index_put_((batch.sessions, labels), values.new_ones(()), accumulate=True)
+    sums = Sums(counts, torch.stack([part.sum(1) for part in parts]), torch.stack([part.mT @ part for part in parts]))
+    rows, scores = batch.values.flatten(0, 1), values.flatten(0, 1)
+    missing = rows[:0] if batch.present is None else ~batch.present.flatten(0, 1)
+    gaps = missing.any(1).nonzero()[:, 0]
+    second = sums.second.sum((0, 1)) - torch.tensordot(
+        missing[gaps].double().T, scores[gaps, :, None] * scores[gaps, None], 1
+    )
+    return sums, SampleSums(
+        len(rows) - missing[gaps].sum(0).double(), torch.linalg.vecdot(rows, rows, dim=0), rows.T @ scores, second
+    )
+
+
+def best_dictionary(sums: SampleSums, fixed_noise: float | None) -> Dictionary:
+    ridge = 1e-9 * torch.eye(sums.crossed.shape[1], device=sums.crossed.device)
+    elements = torch.linalg.solve(sums.second + ridge, sums.crossed)
+    noise = torch.where(sums.rows > 0, (sums.squares - (elements * sums.crossed).sum(1)) / sums.rows, 1.0).clamp(
+        min=LEAST_NOISE
+    )
+    return Dictionary(elements, noise if fixed_noise is None else torch.full_like(noise, fixed_noise))
+
+
+def posterior(base: NormalWishart, sums: Sums) -> NormalWishart:
+    """The base's mean is zero."""
+    count = sums.counts.sum(0)[:, None].expand(sums.first.shape[:2])
+    strength = base.strength + count
+    mean = sums.first / strength[..., None]
+    scatter = base.scatter + sums.second - sums.first[..., None] * mean[..., None, :]
+    return NormalWishart(mean, strength, (scatter + scatter.mT) / 2, base.freedom + count)
+
+
+def divergence(components: NormalWishart, base: NormalWishart) -> Tensor:
+    """Each component's KL divergence from the base, summed over the channels."""
+    mean, precision, log_det = components.gaussians()
+    size = mean.shape[-1]
+    distance = (mean[..., None, :] @ precision @ mean[..., None])[..., 0, 0] + size / components.strength
+    spread = (precision * base.scatter).sum((-2, -1)) + base.strength * distance - size * (1 + components.freedom)
+    expected = (components.freedom - base.freedom) * (log_det + size / components.strength) + spread
+    return (expected / 2 + base.log_partition() - components.log_partition()).sum(1)
+
+
+def best_base(base: NormalWishart, sums: Sums) -> NormalWishart:
+    """Empirical Bayes: a typical covariance, and how closely components follow it.
+
+    This is what lets a rare unit stand.
+    """
+    size, candidates = len(base.mean), [base]
+    for factor in (0.5, 1.0, 2.0):
+        freedom = (base.freedom * factor).clamp(size + 2, 200 * size)
+        trial = base._replace(scatter=base.scatter * freedom / base.freedom, freedom=freedom)
+        for _ in range(2):
+            components = posterior(trial, sums)
+            mean, precision, _ = components.gaussians()
+            distance = (mean[..., None, :] @ precision @ mean[..., None])[..., 0, 0] + size / components.strength
+            trial = trial._replace(
+                strength=(size / distance.mean()).clamp(max=1),
+                scatter=freedom * torch.linalg.inv(precision.mean((0, 1))),
+            )
+        candidates.append(trial)
+    return max(
+        candidates, key=lambda trial: float((posterior(trial, sums).log_partition() - trial.log_partition()).sum())
+    )

@@ -1,0 +1,1 @@
+"""Stochastic gradients on windows, with an encoder in the guide."""

@@ -1,0 +1,169 @@
+"""What a fitted mixDPFA keeps, and how that is read off an engine's outcome. The field names are the saved format."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchclust._utils import summaries
+from torchclust.base._population_sampling import Posterior
+from torchclust.base._result import Timeline
+from torchclust.base._spiking import timeline
+from torchclust.data._counts import Counts, standardized
+from torchclust.inference._smoothing import best_width, blur
+from torchclust.models.mixdpfa._results import courses, readout, tree
+from torchclust.models.mixdpfa._results.courses import Course
+from torchclust.models.mixdpfa._results.readout import Frame
+from torchclust.models.mixdpfa._variational import overlap
+from torchclust.models.mixdpfa._variational.engine import Outcome
+from torchclust.models.mixdpfa.state import Part, State, labels_of
+
+
+class Population(NamedTuple):
+    part: int
+    cluster: int  # within the part
+    course: Course
+    rule: str  # a key of ``rules.EXPLANATIONS``
+    evidence: float  # against shifts, in nats; NaN where it was not tested
+
+
+class Details(NamedTuple):
+    timeline: Timeline
+    parts: tuple[Part, ...]  # with states over all bins
+    frames: tuple[tuple[Frame, ...], ...]  # per part: per cluster, then for the shared term if there is one
+    populations: tuple[Population | None, ...]  # per label; None for that of the independent neurons
+    participation: np.ndarray  # (neurons, labels)
+    members: np.ndarray
+    linkage: np.ndarray
+    order: np.ndarray
+    covariates: Tensor  # (bins, covariates), standardised
+    scaling: np.ndarray  # (2, covariates): their means and standard deviations
+    prior: dict[str, Any]
+    largest_counts: Tensor | None = None  # (neurons,): no predicted rate is higher
+    vetoed: int = 0
+    encoder: dict[str, Tensor] | None = None  # the weights, after an amortized fit
+    posterior: Posterior | None = None  # after MCMC
+
+
+class DetailsOfFormat1(NamedTuple):
+    """One state held all the neurons, each in a cluster."""
+
+    timeline: Timeline
+    state: State
+    frames: tuple[Frame, ...]
+    covariates: Tensor
+    scaling: np.ndarray
+    prior: dict[str, Any]
+    encoder: dict[str, Tensor] | None = None
+    posterior: Posterior | None = None
+
+
+def _participation(
+    parts: Sequence[Part], populations: Sequence[Population | None], data: Counts | None
+) -> tuple[np.ndarray, np.ndarray]:
+    """How strongly, and whether, each neuron takes part in each population. Graded overlaps need the data."""
+    strength = np.zeros((sum(len(part.rows) for part in parts), len(populations)))
+    members = np.zeros(strength.shape, bool)
+    seconds = {
+        number: overlap.second_weights(data.take(rows), state.labels, len(state.clusters)).numpy()
+        for number, (rows, state) in enumerate(parts)
+        if data is not None and state.coupling is not None
+    }
+    for label, population in ((k, p) for k, p in enumerate(populations) if p is not None):
+        rows, state = parts[population.part]
+        modulation = courses.modulation(state, population.cluster).numpy()
+        if population.part in seconds:
+            weights = seconds[population.part][:, population.cluster]
+            strength[rows.numpy(), label], members[rows.numpy(), label] = weights * np.median(modulation), weights > 0
+        inside = rows[state.clusters[population.cluster].rows].numpy()
+        strength[inside, label], members[inside, label] = modulation, True
+    return strength, members
+
+
+def _tree(
+    parts: Sequence[Part], populations: Sequence[Population | None], dependence: np.ndarray, labels: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """The linkage, and each neuron's leaf in it. ``dependence`` is in the order of the leaves."""
+    is_population = np.array([population is not None for population in populations])
+    paths = [courses.activity(parts[p.part].state, p.cluster, p.course) for p in populations if p is not None]
+    unit = torch.nn.functional.normalize(torch.stack(paths), dim=1) if paths else torch.zeros(0, 1)
+    merges = tree.linkage((unit @ unit.T).numpy(), dependence, np.bincount(labels)[is_population])
+    return merges, np.where(is_population, is_population.cumsum() - 1, -1)[labels]
+
+
+def _smoothed(data: Counts) -> np.ndarray:
+    counts, observed = data.read(slice(None), slice(0, data.n_bins))
+    width = best_width(counts, observed)
+    exposure = blur(torch.ones_like(counts) if observed is None else observed, width)
+    return ((blur(counts, width) + 1e-3 * data.log_mean.exp()[:, None].float()) / (exposure + 1e-3)).sqrt().numpy()
+
+
+def read(
+    outcome: Outcome, data: Counts, searched: Counts, prior: dict[str, Any]
+) -> tuple[np.ndarray, np.ndarray, Details]:
+    """Return the labels, the memberships and the details.
+
+    The outcome's states cover the bins of ``data``. ``searched`` is the excerpt, which fits in memory.
+    """
+    fitted = [Part(part.rows, part.state) for part in outcome.parts]
+    flat = labels_of(fitted).numpy()
+    labels, by_size = summaries.by_size(flat), summaries.size_order(flat)
+    places = [(number, k) for number, part in enumerate(fitted) for k in range(len(part.state.clusters))]
+
+    def population(index: int) -> Population:
+        number, cluster = places[index]
+        part = outcome.parts[number]
+        return Population(
+            number, cluster, courses.course(part.state, cluster), part.rule, float(outcome.verdict.worth[index])
+        )
+
+    populations = tuple(None if index < 0 else population(index) for index in by_size)
+    participation, members = _participation(fitted, populations, searched)
+    real = by_size[by_size >= 0]
+    merges, leaves = _tree(fitted, populations, outcome.verdict.dependence[np.ix_(real, real)], labels)
+    parts = tuple(Part(rows, readout.on_all_bins(state, data)) for rows, state in fitted)
+    details = Details(
+        timeline(data.recording),
+        parts,
+        tuple(tuple(readout.frame(term) for term in part.state.terms) for part in parts),
+        populations,
+        participation,
+        members,
+        merges,
+        tree.order(merges, leaves, _smoothed(searched), data.log_mean.numpy()),
+        standardized(data.recording._covariates, data.scaling),
+        data.scaling,
+        prior,
+        readout.largest_counts(data),
+        outcome.verdict.vetoed,
+    )
+    membership = outcome.verdict.membership[:, by_size]
+    return labels, membership / membership.sum(1, keepdims=True), details
+
+
+def upgraded(old: DetailsOfFormat1) -> Details:
+    """The same fit. It never faced the test against shifts, so it has no independent neurons and one block."""
+    state, labels = old.state, old.state.labels.numpy()
+    parts, count = (Part(torch.arange(len(labels)), state),), len(state.clusters)
+    populations = tuple(Population(0, k, courses.course(state, k), "untested", np.nan) for k in range(count))
+    merges, leaves = _tree(parts, populations, np.full((count, count), np.inf), labels)
+    raster, rates = old.timeline.raster, old.timeline.mean_counts
+    order = tree.order(merges, leaves, np.sqrt(np.where(np.isnan(raster), rates[:, None], raster)), rates)
+    return Details(
+        old.timeline,
+        parts,
+        (old.frames,),
+        populations,
+        *_participation(parts, populations, None),
+        merges,
+        order,
+        old.covariates,
+        old.scaling,
+        old.prior,
+        encoder=old.encoder,
+        posterior=old.posterior,
+    )

@@ -1,0 +1,78 @@
+"""Where neurons belong that were left out of a fit, but recorded over the same bins."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchclust.data._counts import Counts
+from torchclust.models.mixdpfa._variational import ascent, bursts, directions, scores, whole
+from torchclust.models.mixdpfa._variational.view import View
+from torchclust.models.mixdpfa.state import Part, State, Term
+from torchclust.priors import _Prior
+
+_STEPS = 8
+
+
+def _adopted(data: Counts, state: State, term: Term, part: str) -> tuple[State, Term]:
+    """Fit the neurons to a term's latents, and let them take up bursts."""
+    view = View(data, state, part)
+    term, neurons, _ = scores.adopt(view, term, state.neurons, _STEPS, dispersion=True)
+    term, neurons = bursts.reconsidered(view, term, neurons)
+    return state._replace(neurons=neurons), term
+
+
+def _bounds(data: Counts, state: State, term: Term) -> Tensor:
+    """Each neuron's bound in one cluster, beside the shared term that it has adopted."""
+    state, term = _adopted(data, state, term, "clusters")
+    bounds = ascent.bounds_given_latents(View(data, state, "clusters"), term, state.neurons)
+    return bounds if state.shared is None else bounds - ascent.loading_divergence(state.shared)
+
+
+def _with_shared(data: Counts, bare: State, fitted: State) -> State:
+    """Load on a part's shared factors, under a prior that does not know the populations."""
+    if fitted.shared is None:
+        return bare
+    known, sd = fitted.shared.n_known, fitted.shared.prior_sd
+    if fitted.coupling is not None:
+        sd = torch.cat([sd[:known], (sd[known:] ** 2 + fitted.coupling.reach**2).sqrt()])
+    loose = fitted.shared._replace(prior_mean=0 * fitted.shared.prior_mean, prior_sd=sd)
+    state, term = _adopted(data, bare, loose, "shared")
+    return state._replace(shared=term)
+
+
+def _graded_gain(data: Counts, state: State, fitted: State) -> Tensor:
+    """What the (neurons, clusters) evidence gains if a population's prior on the loadings replaces the loose one."""
+    assert state.shared is not None and fitted.shared is not None and fitted.coupling is not None
+    found, known = directions.loadings(data, state), fitted.shared.n_known
+    scale = directions.factor_moments(data, state).diagonal().sqrt().numpy()
+    loose = state.shared.prior_sd[known:].numpy() * scale
+    stiffness = found.precision * loose * loose[:, None] + np.eye(len(loose))
+    shift = found.shift * loose
+    before = (shift * np.linalg.solve(stiffness, shift[..., None])[..., 0]).sum(1) - np.linalg.slogdet(stiffness)[1]
+    centres = np.tile(fitted.coupling.centre.numpy() * scale, (data.n_neurons, 1, 1))
+    widening = np.tile(1 + 1 / np.array(fitted.sizes), (data.n_neurons, 1))
+    spread, gain_prior = fitted.shared.prior_sd[known:].numpy() * scale, (0.0, fitted.coupling.gain_sd)
+    return torch.from_numpy(
+        directions.place(found, centres, widening, spread, gain_prior).log_evidence - before[:, None] / 2
+    )
+
+
+def log_weights(parts: Sequence[Part], data: Counts, prior: _Prior) -> Tensor:
+    """The (neurons, populations + 1) unnormalised log posterior, with independence last."""
+    states = [part.state for part in parts]
+    overdispersed = any(state.neurons.dispersion is not None for state in states)
+    bare = whole.blank(data, overdispersed, states[0].neurons.bursts is not None)
+    bare, columns = bare._replace(baseline_prior=states[0].baseline_prior), []
+    for fitted in (state for state in states if state.clusters):
+        state = _with_shared(data, bare, fitted)
+        table = torch.stack([_bounds(data, state, cluster) for cluster in fitted.clusters], 1)
+        table += 0 if fitted.coupling is None else _graded_gain(data, state, fitted)
+        columns.append(table + (torch.tensor(fitted.sizes) + prior._join_offset).log())
+    independent = sum(int((state.labels < 0).sum()) for state in states)
+    covariates_only = next((state for state in states if not state.has_latents), bare)
+    alone = _bounds(data, _with_shared(data, bare, covariates_only), whole.bare_term(data, bare.labels[:1] + 1))
+    return torch.cat([*columns, (alone + torch.tensor(independent).log())[:, None]], 1)

@@ -1,0 +1,106 @@
+"""From a fitted state to what is reported: all bins, the paper's constraints, rates, and new data."""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from torchclust.data._counts import Counts, first_bins
+from torchclust.dynamics._chains import Potentials
+from torchclust.dynamics._process import infer
+from torchclust.likelihoods._counts import predicted_rate
+from torchclust.models.mixdpfa._variational import building, whole
+from torchclust.models.mixdpfa.state import Own, State, Term, background
+
+
+def on_all_bins(state: State, data: Counts) -> State:
+    """Extend the latents over the bins that the fit skipped, where they follow their dynamics alone."""
+    if data.n_bins == data.recording.n_bins:
+        return state
+    bins, first = torch.from_numpy(data.bins), first_bins(data.recording._lengths)
+
+    def extended(term: Term) -> Term:
+        old = term.process
+        if old.size == 0:
+            return term._replace(process=building.resting(old.kernel, first, old.matern))
+        return term._replace(
+            process=infer(old.kernel, Potentials(*map(data.spread, old.potentials)), first, old.matern)
+        )
+
+    nearest = torch.searchsorted(bins, torch.arange(len(first))).clamp(max=len(bins) - 1)
+
+    def stretched(own: Own | None) -> Own | None:
+        return own and own._replace(segment=own.segment[nearest])
+
+    return state._replace(
+        neurons=state.neurons._replace(bursts=stretched(state.neurons.bursts)),
+        clusters=tuple(map(extended, state.clusters)),
+        shared=state.shared and extended(state.shared),
+        drift=stretched(state.drift),
+    )
+
+
+def rates(state: State, covariates: Tensor, columns: Tensor) -> Tensor:
+    """The (neurons, columns) expected counts."""
+    mean, variance = background(state, covariates, torch.arange(len(state.labels)), columns)
+    return predicted_rate(mean, variance)
+
+
+def largest_counts(data: Counts) -> Tensor:
+    """Each neuron's largest count, and at least one. A rate above it is an extrapolation that nothing supports."""
+    values, frequency = data.tally
+    return torch.nn.functional.pad(values * (frequency > 0), (1, 0), value=1.0).amax(1).float()
+
+
+def baselines(state: State, frames: tuple[Frame, ...]) -> Tensor:
+    """The log counts when all latents and covariates are at their means."""
+    result = state.neurons.baseline.clone()
+    for term, fixed in zip(state.terms, frames, strict=True):
+        result[term.rows] += term.loadings[:, term.n_known :] @ fixed.level
+    for own in (own for own in (state.neurons.bursts, state.drift) if own is not None):
+        share = own.segment.bincount(minlength=own.process.mean.shape[1]).double() / len(own.segment)
+        result += own.per_neuron(own.process.mean[..., 0] @ share)
+    return result
+
+
+class Frame(NamedTuple):
+    """The linear map from a term's latents to the reported ones."""
+
+    level: Tensor  # (latents,): subtracted, so that each has mean zero over time
+    order: Tensor  # the population baseline first, then factors by falling variance
+    sign: Tensor  # such that each factor's loadings sum to a positive number
+
+
+def frame(term: Term) -> Frame:
+    order = building.strengths(term).argsort(descending=True, stable=True)
+    total = term.loadings[:, term.n_known :].sum(0)[order]
+    return Frame(term.process.mean[0].mean(0), order, torch.where(total < 0, -1.0, 1.0).double())
+
+
+def paths(term: Term, fixed: Frame) -> tuple[Tensor, Tensor]:
+    """The reported (latents, bins) means and variances."""
+    mean, variance = term.process.mean[0] - fixed.level, term.process.covariance[0].diagonal(dim1=1, dim2=2)
+    return (mean[:, fixed.order] * fixed.sign).T, variance[:, fixed.order].T
+
+
+def cluster_paths(state: State, frames: tuple[Frame, ...]) -> list[tuple[Tensor, Tensor]]:
+    """Each cluster's latents. Where the shared factors drive it, that drive is part of its population baseline."""
+    result = []
+    for label, cluster in enumerate(state.clusters):
+        mean, variance = paths(cluster, frames[label])
+        if len(mean) == 0:
+            mean, variance = mean.new_zeros(2, 1, mean.shape[1])
+        if state.coupling is not None and state.shared is not None:
+            centre, shared = state.coupling.centre[label], state.shared.process
+            centred = shared.mean[0] - frames[-1].level
+            mean[0] += centred @ centre
+            variance[0] += shared.covariance[0] @ centre @ centre + centred**2 @ state.coupling.centre_variance[label]
+        result.append((mean, variance))
+    return result
+
+
+def infer_latents(state: State, data: Counts) -> State:
+    """Infer the latents of other bins by iteration, with every parameter held still."""
+    return whole.converge(data, whole.at_rest(state, data), 20, learn=False)[0]

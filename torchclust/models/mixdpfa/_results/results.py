@@ -1,0 +1,224 @@
+"""What a fitted mixDPFA says of its populations."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+import torch
+
+from torchclust._utils import summaries
+from torchclust._utils.errors import check_integer, listing
+from torchclust.base._populations import PopulationEstimator
+from torchclust.models.mixdpfa import _rules as rules
+from torchclust.models.mixdpfa._results import courses, readout, tree
+from torchclust.models.mixdpfa._results.details import Population
+from torchclust.models.mixdpfa._results.readout import Frame
+from torchclust.models.mixdpfa.state import State, Term, gathered
+
+
+class MixDPFAResults(PopulationEstimator):
+    """The results, apart from how they are fitted."""
+
+    def _populations(self) -> list[tuple[int, Population, State]]:
+        """Each population's label, and the state that holds it."""
+        found = enumerate(self._own.populations)
+        return [(label, p, self._own.parts[p.part].state) for label, p in found if p is not None]
+
+    def _shared_terms(self) -> list[tuple[np.ndarray, Term, Frame]]:
+        """Each part's shared term, with the recording's rows."""
+        found = zip(self._own.parts, self._own.frames, strict=True)
+        return [(rows.numpy(), state.shared, frames[-1]) for (rows, state), frames in found if state.shared is not None]
+
+    @property
+    def _independent_label(self) -> int | None:
+        return next((label for label, population in enumerate(self._own.populations) if population is None), None)
+
+    @property
+    def independent_(self) -> np.ndarray:
+        """(neurons,) true where a neuron shows no sign of working with any other. These share one of the labels."""
+        return np.array([population is None for population in self._own.populations])[self.labels_]
+
+    @property
+    def n_populations_(self) -> int:
+        """The number of clusters, without that of the independent neurons. Zero is an answer."""
+        return len(self._populations())
+
+    @property
+    def members_(self) -> np.ndarray:
+        """(neurons, clusters) whether a neuron takes part in each population. It may take part in several, or none."""
+        return self._own.members
+
+    @property
+    def participation_(self) -> np.ndarray:
+        """(neurons, clusters) the standard deviation of what each population does to a member's log rate; else zero."""
+        return self._own.participation
+
+    def _flat_activity(self) -> np.ndarray:
+        result = np.zeros((self.n_clusters_, self._timeline.lengths.sum()))
+        for label, population, state in self._populations():
+            result[label] = courses.activity(state, population.cluster, population.course).numpy()
+        return result
+
+    @property
+    def activity_(self) -> Any:
+        """One time course per cluster: shaped like ``counts``, with clusters in place of neurons.
+
+        It is the change in log rate of a typical member, with the sign of most. The independent neurons' is zero.
+        """
+        return self._shaped(self._flat_activity())
+
+    @property
+    def linkage_(self) -> np.ndarray:
+        """A SciPy linkage matrix. Its leaves are the populations in the order of their labels.
+
+        Heights up to 1 are ``(1 - correlation) / 2`` of their activity. Those above join independent blocks.
+        """
+        return self._own.linkage
+
+    def cut(self, n: int) -> np.ndarray:
+        """(neurons,) the labels when the populations are joined into ``n`` groups; as they are if there are fewer.
+
+        As in ``labels_``, the largest comes first, and the independent neurons share one more label.
+        """
+        check_integer("n", n, 1)
+        group = np.full(self.n_clusters_, -1)
+        if labels := [label for label, _, _ in self._populations()]:
+            group[labels] = tree.cut(self.linkage_, int(n))
+        return summaries.by_size(group[self.labels_])
+
+    @property
+    def order_(self) -> np.ndarray:
+        """(neurons,) rows sorted along the tree, those that fire first first; the independent neurons come last."""
+        return self._own.order
+
+    @property
+    def latent_dims_(self) -> np.ndarray:
+        """(clusters,) the number of factors of each population; its latents are its baseline, then these."""
+        result = np.zeros(self.n_clusters_, np.int64)
+        for label, population, state in self._populations():
+            result[label] = max(state.clusters[population.cluster].process.size - 1, 0)
+        return result
+
+    @property
+    def loadings_(self) -> np.ndarray:
+        """(neurons, most factors) each neuron's loadings on its own population's factors, padded with zeros."""
+        result = np.zeros((len(self.labels_), self.latent_dims_.max()))
+        for _, population, state in self._populations():
+            cluster, frame = state.clusters[population.cluster], self._own.frames[population.part][population.cluster]
+            rows = self._own.parts[population.part].rows[cluster.residents].numpy()
+            loadings = (cluster.loadings[:, frame.order] * frame.sign)[: len(rows), 1:].numpy()
+            result[rows, : loadings.shape[1]] = loadings
+        return result
+
+    @property
+    def baselines_(self) -> np.ndarray:
+        """(neurons,) the log count per bin when all latents and covariates are at their means."""
+        result = np.empty(len(self.labels_))
+        for (rows, state), frames in zip(self._own.parts, self._own.frames, strict=True):
+            result[rows.numpy()] = readout.baselines(state, frames).numpy()
+        return result
+
+    @property
+    def n_shared_(self) -> int:
+        """The number of shared factors, summed over the independent blocks that have any."""
+        return sum(int(part.state.n_shared) for part in self._own.parts)
+
+    @property
+    def shared_latents_(self) -> Any:
+        """The shared factors' posterior means: shaped like ``counts``, with factors in place of neurons."""
+        means = [readout.paths(term, frame)[0].numpy() for _, term, frame in self._shared_terms()]
+        return self._shaped(np.concatenate([np.zeros((0, self._timeline.lengths.sum())), *means]))
+
+    @property
+    def shared_loadings_(self) -> np.ndarray:
+        """(neurons, shared factors), zero outside a factor's block."""
+        blocks = [np.zeros((len(self.labels_), 0))]
+        for rows, term, frame in self._shared_terms():
+            blocks.append(np.zeros((len(self.labels_), term.process.size)))
+            blocks[-1][rows] = (term.loadings[:, term.n_known + frame.order] * frame.sign).numpy()
+        return np.hstack(blocks)
+
+    @property
+    def covariate_weights_(self) -> np.ndarray:
+        """(neurons, covariates) the change in log rate per unit of each covariate."""
+        result = np.zeros((len(self.labels_), self._own.scaling.shape[1]))
+        for rows, term, _ in self._shared_terms():
+            result[rows] = term.loadings[:, : term.n_known].numpy() / self._own.scaling[1]
+        return result
+
+    @property
+    def dispersion_(self) -> np.ndarray:
+        """(neurons,) the alpha in ``variance = rate + alpha * rate**2``; zero under the Poisson."""
+        return gathered(self._own.parts, lambda state: state.neurons.alpha).numpy()
+
+    def _gaussian_rates(self, columns: np.ndarray) -> np.ndarray:
+        own, bins = self._own, torch.from_numpy(columns)
+        rates = gathered(own.parts, lambda state: readout.rates(state, own.covariates, bins))
+        return (rates if own.largest_counts is None else rates.clamp(max=own.largest_counts[:, None])).numpy()
+
+    def _gaussian_latents(self) -> list[tuple[np.ndarray, np.ndarray]]:
+        own, bins = self._own, self._timeline.lengths.sum()
+        paths = [readout.cluster_paths(part.state, frames) for part, frames in zip(own.parts, own.frames, strict=True)]
+        found = [torch.zeros(2, 1, bins).double() if p is None else paths[p.part][p.cluster] for p in own.populations]
+        return [(mean.numpy(), variance.sqrt().numpy()) for mean, variance in found]
+
+    def _series(self) -> dict[str, tuple[np.ndarray, list[Any]]]:
+        return super()._series() | {"activity": (self._flat_activity(), list(range(self.n_clusters_)))}
+
+    def _last_columns(self) -> dict[str, np.ndarray]:
+        return {"independent": self.independent_}
+
+    def _cluster_columns(self) -> dict[str, Any]:
+        found = self._own.populations
+        return {
+            "kind": ["independent" if p is None else rules.EXPLANATIONS[p.rule][0] for p in found],
+            "evidence against shifts (nats)": [
+                "" if p is None or np.isnan(p.evidence) else round(p.evidence) for p in found
+            ],
+            "own factors": self.latent_dims_,
+        }
+
+    def _independent_finding(self) -> list[str]:
+        if (label := self._independent_label) is None:
+            return []
+        vetoed = f" The test against shifts vetoed the places of {self._own.vetoed:,}." * bool(self._own.vetoed)
+        if not self.n_populations_:
+            return [
+                f"No group of neurons fires together more than it would if each were shifted in time.{vetoed} "
+                "A signal that rises and falls only a few times in the recording cannot pass that test."
+            ]
+        return [
+            f"{self.independent_.sum():,} of {len(self.labels_):,} neurons are independent (label {label}): judged "
+            f"against shifts in time, they show no clear sign of working with others.{vetoed}"
+        ]
+
+    def _rule_findings(self) -> list[str]:
+        """One sentence for each rule that has decided on some populations."""
+        lines, found = [], self._populations()
+        for rule in dict.fromkeys(population.rule for _, population, _ in found):
+            labels = [label for label, population, _ in found if population.rule == rule]
+            which = (
+                "All populations"
+                if len(labels) == len(found) > 1
+                else f"Population{'s' * (len(labels) > 1)} {listing(labels)}"
+            )
+            kind, reason = rules.EXPLANATIONS[rule]
+            lines.append(f"{which}: {kind}. {reason.format(resolution=self._fitted_options['resolution'])}")
+        return lines
+
+    def _findings(self) -> list[str]:
+        lines, found = [*self._independent_finding(), *self._rule_findings()], self._populations()
+        imposed = self._result.labels_given or self._fitted_options["n_clusters"] is not None
+        if imposed and (weak := [label for label, p, _ in found if p.evidence < rules.SURE]):
+            lines.append(f"All neurons were placed, as asked. These clusters are no more than chance: {listing(weak)}.")
+        if several := int((self.members_.sum(1) > 1).sum()):
+            lines.append(f"{several:,} neuron{'s take' if several > 1 else ' takes'} part in more than one population.")
+        if found:
+            own = ", ".join(str(self.latent_dims_[label]) for label, _, _ in found)
+            own = f"Factors per population, beside its baseline: {own}. " * bool(self.latent_dims_.any())
+            lines.append(f"{own}Shared factors: {self.n_shared_}.")
+        dispersed = int((self.dispersion_ > 0).sum())
+        counts = "overdispersed (negative binomial)" if dispersed else "Poisson"
+        some = f" in {dispersed:,} neurons" * (0 < dispersed < len(self.labels_))
+        return [*lines, f"Counts are {counts}{some}.", *self._caveats()]

@@ -1,0 +1,201 @@
+"""Making terms: from smoothed data, from other terms, and with one latent more or fewer."""
+
+from __future__ import annotations
+
+import math
+
+import torch
+from torch import Tensor
+
+from torchclust.dynamics._chains import Potentials
+from torchclust.dynamics._process import Kernel, Process, infer
+from torchclust.inference._smoothing import clearest_ratio, principal_components
+from torchclust.models.mixdpfa._variational import ascent, bursts
+from torchclust.models.mixdpfa._variational.ascent import Piece
+from torchclust.models.mixdpfa._variational.view import View
+from torchclust.models.mixdpfa.state import Neurons, Term
+
+_DEAD = 2e-4  # variance in log rate
+_PRIVATE = 0.6  # of a factor's squared loadings
+
+
+def expected_counts(view: View, term: Term, neurons: Neurons) -> Tensor:
+    """The (neurons, bins) counts at which the likelihood's gradient would vanish."""
+    return torch.cat([part.expectation.weight for part in ascent.evaluate(view, term, neurons)], 1)
+
+
+def fitted(term: Term) -> Tensor:
+    """Return what a term's latents do to each neuron's log rate."""
+    return term.loadings[:, term.n_known :].float() @ term.process.mean[0].float().T
+
+
+def guess(paths: Tensor, matern: bool) -> Process:
+    """Wrap (bins, size) paths as a process without uncertainty, to evaluate the likelihood at."""
+    paths = paths.double()
+    variance = paths.square().mean(0).clamp(min=1e-4)
+    decay = ((paths[1:] * paths[:-1]).sum(0) / len(paths) / variance).clamp(0.3, 0.98)
+    kernel, zeros = Kernel(decay[None], variance[None]), paths.new_zeros(1, *paths.shape, paths.shape[1])
+    return Process(
+        kernel,
+        Potentials(zeros, zeros[..., 0] if paths.shape[1] else paths[None]),
+        paths[None],
+        zeros,
+        paths.new_zeros(1),
+        kernel,
+        matern,
+    )
+
+
+def assemble(rows: Tensor, loadings: Tensor, process: Process, pinned: bool) -> Term:
+    """Make a term with the standard prior; ``pinned`` ties the first loading to one."""
+    loadings = loadings.double()
+    prior_sd = torch.ones_like(loadings[0])
+    prior_sd[: int(pinned)] = 0
+    covariance = torch.diag(0.01 * prior_sd).expand(len(rows), -1, -1)
+    return Term(rows, loadings, covariance, (1 - prior_sd).expand_as(loadings), prior_sd, process)
+
+
+def anchor(view: View, term: Term, neurons: Neurons) -> Piece:
+    """Turn guessed paths into a proper posterior: observe them with the likelihood's own precision."""
+    term, neurons = ascent.improve_loadings(view, term, neurons, 1.0, dispersion=False)
+    if term.process.size:
+        target, process = ascent.measure(view, term, neurons).target, term.process
+        assert target is not None
+        potentials = Potentials(target.precision, (target.precision * process.mean[..., None, :]).sum(-1))
+        term = term._replace(process=infer(process.kernel, potentials, view.data.first, process.matern))
+    return ascent.measure(view, term, neurons)
+
+
+def new_cluster(view: View, signals: Tensor, neurons: Neurons, factors: int, matern: bool) -> Piece:
+    """Start a cluster from its neurons' signals: their mean, and the principal components of the rest."""
+    common = signals.mean(0)
+    loadings, paths = principal_components(signals - common, factors)
+    loadings = torch.nn.functional.pad(loadings, (1, 0), value=1.0)
+    process = guess(torch.cat([common[:, None], paths], 1), matern)
+    return anchor(view, assemble(view.rows, loadings, process, pinned=True), neurons)
+
+
+def _shared_term(view: View, loadings: Tensor, paths: Tensor, matern: bool) -> Term:
+    """Scale the loadings to their prior, and keep the covariates' weights that the state has."""
+    scale = loadings.square().mean(0).sqrt().clamp(min=1e-6)
+    old, known = view.state.shared, view.data.covariates.shape[1]
+    weights = loadings.new_zeros(len(loadings), known) if old is None else old.loadings[:, :known]
+    return assemble(view.rows, torch.cat([weights, loadings / scale], 1), guess(paths * scale, matern), pinned=False)
+
+
+def new_shared(view: View, signals: Tensor, neurons: Neurons, factors: int, matern: bool) -> Piece:
+    """Start the shared term from principal components, in which neurons with more spikes count for more."""
+    weight = (view.data.log_mean[:, None] / 4).exp()
+    loadings, paths = principal_components(signals * weight, factors)
+    return anchor(view, _shared_term(view, loadings / weight, paths, matern), neurons)
+
+
+def rotated(view: View, piece: Piece) -> Piece:
+    """Turn the shared factors so that each has one time scale, which sweeps alone do only very slowly.
+
+    The new axes are the slow features: uncorrelated both in their values and in their steps.
+    """
+    process = piece.term.process
+    paths, doubt = process.mean[0], 0.01 * process.covariance[0].mean(0)
+    centred, steps, speed = paths - paths.mean(0), paths.diff(dim=0), (2 - 2 * process.kernel.decay).sqrt()
+    whitening = torch.linalg.inv(torch.linalg.cholesky(centred.T @ centred / len(paths) + doubt)).T
+    roughness = steps.T @ steps / len(paths) + doubt * speed * speed.T
+    axes = whitening @ torch.linalg.eigh(whitening.T @ roughness @ whitening).eigenvectors
+    loadings = piece.term.loadings[:, piece.term.n_known :] @ torch.linalg.inv(axes).T
+    return anchor(view, _shared_term(view, loadings, paths @ axes, process.matern), piece.neurons)
+
+
+def resting(kernel: Kernel, first: Tensor, matern: bool) -> Process:
+    """A process that has seen no data. It is the same in every bin, and takes no memory."""
+    covariance = torch.diag_embed(kernel.variance)[:, None]
+    mean, covariance, precision = (
+        part.expand(1, len(first), *part.shape[2:])
+        for part in (0 * kernel.variance[:, None], covariance, 0 * covariance)
+    )
+    return Process(kernel, Potentials(precision, mean), mean, covariance, mean.new_zeros(1), kernel, matern)
+
+
+def quiet_cluster(rows: Tensor, first: Tensor, size: int, matern: bool) -> Term:
+    """A cluster with a faint population baseline and no factors (size 1), or with no latents at all (size 0)."""
+    ones = torch.ones(len(rows), size, dtype=torch.float64, device=rows.device)
+    return assemble(rows, ones, resting(Kernel(0.8 * ones[:1], 0.01 * ones[:1]), first, matern), pinned=True)
+
+
+def with_more(view: View, piece: Piece, count: int) -> Piece:
+    """Add factors from the principal components of the residuals, at the time scale where those are clearest."""
+    term, pad = piece.term, torch.nn.functional.pad
+    residual = clearest_ratio(view.whole().counts, expected_counts(view, term, piece.neurons))
+    loadings, paths = principal_components(residual, count)
+    old, added = term.process, assemble(term.rows, loadings, guess(paths, term.process.matern), pinned=False)
+    kernel = Kernel(*(torch.cat(pair, 1) for pair in zip(old.kernel, added.process.kernel, strict=True)))
+    mean = torch.cat([old.mean, added.process.mean], 2)
+    process = old._replace(kernel=kernel, mean=mean, covariance=pad(old.covariance, (0, count, 0, count)))
+    covariance = pad(term.covariance, (0, count, 0, count))
+    covariance[:, -count:, -count:] = added.covariance
+    loadings, prior_mean, prior_sd = (torch.cat([term[field], added[field]], -1) for field in (1, 3, 4))  # type: ignore[list-item]
+    return anchor(view, Term(term.rows, loadings, covariance, prior_mean, prior_sd, process), piece.neurons)
+
+
+def strengths(term: Term) -> Tensor:
+    """The variance in log rate that each latent's posterior mean explains; infinite for a pinned one."""
+    known = term.n_known
+    strength = term.process.mean[0].square().mean(0) * term.loadings[:, known:].square().mean(0)
+    return torch.where(term.prior_sd[known:] > 0, strength, math.inf)
+
+
+def with_only(view: View, piece: Piece, kept: Tensor) -> Piece:
+    """Keep the latents with these indices."""
+    term, old = piece.term, piece.term.process
+    potentials = Potentials(old.potentials.precision[..., kept, :][..., kept], old.potentials.shift[..., kept])
+    kernel = Kernel(*(part[:, kept] for part in old.kernel))
+    process = (
+        infer(kernel, potentials, view.data.first, old.matern) if len(kept) else guess(old.mean[0, :, :0], old.matern)
+    )
+    columns = torch.cat([torch.arange(term.n_known, device=kept.device), term.n_known + kept])
+    covariance = term.covariance[:, columns][:, :, columns]
+    smaller = Term(
+        term.rows, term.loadings[:, columns], covariance, term.prior_mean[:, columns], term.prior_sd[columns], process
+    )
+    return ascent.measure(view, smaller, piece.neurons)
+
+
+def without_dead(view: View, piece: Piece) -> Piece:
+    """Drop the factors whose variance has collapsed. Weak ones stay: the bound undervalues them, and they predict."""
+    alive = (strengths(piece.term) > _DEAD).nonzero()[:, 0]
+    smaller = piece if len(alive) == piece.term.process.size else with_only(view, piece, alive)
+    return smaller if smaller.bound >= piece.bound else piece
+
+
+def prune(view: View, piece: Piece, tolerance: float, for_bursts: bool = True) -> Piece:
+    """Drop factors, weakest first, for as long as that raises the bound; ``for_bursts``, also in favour of those."""
+    while (strength := strengths(piece.term)).isfinite().any():
+        weak = max(1, int((strength < _DEAD).sum()))
+        smaller = with_only(view, piece, strength.argsort()[weak:].sort().values)
+        if smaller.bound < piece.bound:
+            smaller = ascent.settle(view, smaller, 3, tolerance, rival=piece.bound)
+        if smaller.bound < piece.bound and for_bursts:
+            smaller = _without_private(view, piece, tolerance)
+        if smaller.bound <= piece.bound:
+            break
+        piece = smaller
+    return piece
+
+
+def _without_private(view: View, piece: Piece, tolerance: float) -> Piece:
+    """If a factor mostly serves one neuron, try that neuron's own bursts in its place."""
+    squares = piece.term.loadings[:, piece.term.n_known :].square()
+    share = (squares.amax(0) / squares.sum(0)).nan_to_num(0.0) * strengths(piece.term).isfinite()
+    if piece.neurons.bursts is None or share.max() < _PRIVATE:
+        return piece
+    smaller = with_only(view, piece, (torch.arange(len(share), device=share.device) != share.argmax()).nonzero()[:, 0])
+    return ascent.settle(view, bursts.renewed(view, smaller), 4, tolerance, rival=piece.bound)
+
+
+def grow(view: View, piece: Piece, most: int, tolerance: float) -> Piece:
+    """Add factors from the residuals for as long as that raises the bound."""
+    while int((piece.term.prior_sd[piece.term.n_known :] > 0).sum()) < most:
+        larger = ascent.settle(view, with_more(view, piece, 1), 12, tolerance, rival=piece.bound)
+        if larger.bound <= piece.bound + 3 * min(piece.gain, 10 * tolerance):
+            break
+        piece = larger
+    return piece

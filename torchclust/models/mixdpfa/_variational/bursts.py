@@ -1,0 +1,64 @@
+"""Which neurons have bursts of their own. Given the latents, each neuron decides by its own share of the bound."""
+
+from __future__ import annotations
+
+from torch import Tensor
+
+from torchclust.likelihoods._counts import LEAST_DISPERSION
+from torchclust.models.mixdpfa import _rules as rules
+from torchclust.models.mixdpfa._variational import ascent, own
+from torchclust.models.mixdpfa._variational.ascent import Piece
+from torchclust.models.mixdpfa._variational.view import View
+from torchclust.models.mixdpfa.state import Neurons, Term
+
+_STEPS = 4
+
+
+def quiet(neurons: Neurons) -> Neurons:
+    """The same neurons without their bursts."""
+    return neurons._replace(bursts=neurons.bursts and own.without(neurons.bursts))
+
+
+def _refitted(view: View, term: Term, neurons: Neurons) -> tuple[Term, Neurons]:
+    for _ in range(_STEPS):
+        neurons = ascent.improve_bursts(view, term, neurons)
+        term, neurons = ascent.improve_loadings(view, term, neurons, 1.0)
+    return term, neurons
+
+
+def _where_better(view: View, term: Term, neurons: Neurons, rows: Tensor, trial: Neurons) -> tuple[Term, Neurons]:
+    """Refit some neurons from another start, and keep the result for those that it suits."""
+    narrow, old = view.take(rows), term.take(rows)
+    new, trial = _refitted(narrow, old, trial)
+    gain = ascent.bounds_given_latents(narrow, new, trial) - ascent.bounds_given_latents(
+        narrow, old, neurons.take(rows)
+    )
+    won = (gain > 0).nonzero()[:, 0]
+    term = term._replace(
+        loadings=term.loadings.index_copy(0, rows[won], new.loadings[won]),
+        covariance=term.covariance.index_copy(0, rows[won], new.covariance[won]),
+    )
+    return term, neurons.put([rows[won]], [trial.take(won)])
+
+
+def reconsidered(view: View, term: Term, neurons: Neurons) -> tuple[Term, Neurons]:
+    """Let neurons with bursts do without, and those without take them up."""
+    if neurons.bursts is None:
+        return term, neurons
+    had, segment = neurons.bursts.has, neurons.bursts.segment
+    prospect = own.prospect(neurons.bursts, ascent.beside_bursts(view, term, neurons))
+    if len(rows := (had & (prospect.gain < 2 * rules.BURST_COST)).nonzero()[:, 0]):
+        term, neurons = _where_better(view, term, neurons, rows, quiet(neurons.take(rows)))
+    if len(rows := (~had & (prospect.gain > 0)).nonzero()[:, 0]):
+        trial = neurons.take(rows)._replace(bursts=prospect.begun(rows, segment))
+        trial = trial._replace(baseline=trial.baseline - prospect.kernel.variance[rows, 0] / 2)  # keeps the mean rate
+        if trial.dispersion is not None:
+            trial = trial._replace(dispersion=(trial.dispersion * prospect.kept[rows]).clamp(min=LEAST_DISPERSION))
+        term, neurons = _where_better(view, term, neurons, rows, trial)
+    return term, neurons
+
+
+def renewed(view: View, piece: Piece) -> Piece:
+    """The piece with its bursts reconsidered; its bound is no lower."""
+    term, neurons = reconsidered(view, piece.term, piece.neurons)
+    return piece if neurons is piece.neurons else ascent.measure(view, term, neurons, piece.step)

@@ -1,0 +1,51 @@
+"""Shared factors alone, on which every neuron of a block loads. Graded populations are groups of these loadings."""
+
+from __future__ import annotations
+
+from torch import Tensor
+
+from torchclust.data._counts import Counts
+from torchclust.models.mixdpfa import _rules as rules
+from torchclust.models.mixdpfa._variational import ascent, building, bursts, own, whole
+from torchclust.models.mixdpfa._variational.settings import Settings
+from torchclust.models.mixdpfa._variational.view import View
+from torchclust.models.mixdpfa.state import State
+
+_MOST_ROUNDS = 12
+
+
+def with_factors(data: Counts, state: State, signals: Tensor, factors: int, matern: bool) -> State:
+    """Replace all latents by this many shared factors, started from (neurons, bins) signals."""
+    state = state._replace(clusters=(), coupling=None)
+    if factors == 0 and not data.covariates.shape[1]:
+        return state._replace(shared=None)
+    view = View(data, state, "shared")
+    return whole.with_shared(state, building.new_shared(view, signals, state.neurons, factors, matern))
+
+
+def fit(data: Counts, state: State, settings: Settings) -> State:
+    """Start from a state without latents."""
+    tolerance, inferred = whole.tolerance(data, data.n_neurons), settings.n_shared is None
+    most = min(rules.MOST_SHARED, data.n_neurons // 3) if settings.n_shared is None else settings.n_shared
+    state = with_factors(data, state, whole.total_signal(data, state), most - most // 3, settings.matern)
+    bound = whole.bound(data, state)
+    for number in range(1, _MOST_ROUNDS + 1):
+        if not state.n_shared:
+            break
+        view, piece = whole.shared_piece(data, state)
+        if number == 1 and most >= 3:  # the smoothing that found the first factors hides fast ones
+            piece = building.with_more(view, ascent.settle(view, piece, 2, tolerance), most // 3)
+        piece = ascent.settle(view, piece, 5, tolerance)
+        if number in (1, 3):
+            piece = bursts.renewed(view, piece)
+        if number in (2, 4) and state.n_shared > 1:
+            turned = ascent.settle(view, building.rotated(view, piece), 5, tolerance)
+            piece = turned if turned.bound > piece.bound else piece
+        state = whole.with_shared(state, building.without_dead(view, piece) if inferred else piece)
+        if number == 1 and settings.drift is not False:
+            state = state._replace(drift=own.new_drift(data))
+        state = whole.improve_drift(data, state, steps=2)
+        before, bound = bound, whole.bound(data, state)
+        if bound - before < 15 * tolerance:
+            break
+    return state

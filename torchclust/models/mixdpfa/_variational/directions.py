@@ -1,0 +1,256 @@
+"""The mixture over shared loadings, given the shared factors.
+
+A neuron's data then reduce to one Gaussian potential on its loading c. In population k,
+
+    c = gain * (centre_k + e),    e ~ N(0, spread^2),    centre_k ~ N(0, reach^2),
+
+so that populations differ in the direction of their loadings, and a weakly loaded neuron is not at home anywhere.
+"""
+
+from __future__ import annotations
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+import torch
+from scipy.special import logsumexp, softmax
+from scipy.stats import norm
+
+from torchclust._utils.jit import inlined, kernel
+from torchclust.data._counts import Counts
+from torchclust.models.mixdpfa._variational import ascent
+from torchclust.models.mixdpfa._variational.view import View
+from torchclust.models.mixdpfa.state import BASELINE_SD, State
+
+_WARM_UP, _KEPT, _THINNING = 30, 20, 2
+_FIRST_CLUSTERS = 12
+_GAIN_NODES = np.exp(np.linspace(-1.0, 1.0, 11))  # the quadrature over a gain, relative to the loading's length
+_EM_STEPS = 8
+_CELLS = 1 << 22
+
+
+class Loadings(NamedTuple):
+    """What the data say of each neuron's loading, in units in which every factor has variance one."""
+
+    precision: np.ndarray  # (neurons, shared, shared): of the potential
+    shift: np.ndarray  # (neurons, shared)
+    mean: np.ndarray  # (neurons, shared): of the posterior
+    covariance: np.ndarray  # (neurons, shared, shared)
+    factor_correlation: np.ndarray  # (shared, shared)
+    renewal: np.ndarray  # (shared,): the share of each factor's variance that is new in each bin
+
+    @property
+    def length(self) -> np.ndarray:
+        """(neurons,) the root of the expected squared length."""
+        return np.sqrt((self.mean**2).sum(1) + np.trace(self.covariance, axis1=1, axis2=2))
+
+    def take(self, rows: np.ndarray) -> Loadings:
+        parts = self.precision[rows], self.shift[rows], self.mean[rows], self.covariance[rows]
+        return Loadings(*parts, self.factor_correlation, self.renewal)
+
+    def divided(self, gains: np.ndarray) -> Loadings:
+        """The same about each loading over its gain."""
+        vector, matrix = gains[:, None], gains[:, None, None] ** 2
+        parts = self.precision * matrix, self.shift * vector, self.mean / vector, self.covariance / matrix
+        return Loadings(*parts, self.factor_correlation, self.renewal)
+
+    def weighted(self, power: float) -> Loadings:
+        """The same with each factor scaled by a power of its renewal, so that slow ones count for less."""
+        weight = self.renewal**power
+        square = weight[:, None] * weight
+        parts = self.precision / square, self.shift / weight, self.mean * weight, self.covariance * square
+        return Loadings(*parts, self.factor_correlation, self.renewal)
+
+    def decorrelated(self) -> tuple[np.ndarray, np.ndarray]:
+        """Means and covariances on axes along which the inner product of two loadings is that of their signals."""
+        power, axes = np.linalg.eigh(self.factor_correlation)
+        basis = axes * np.sqrt(power.clip(1e-8))
+        return self.mean @ basis, basis.T @ self.covariance @ basis
+
+
+def factor_moments(data: Counts, state: State) -> torch.Tensor:
+    """The covariance of the shared factors over the observed bins."""
+    assert state.shared is not None
+    paths = state.shared.process.mean[0][torch.from_numpy(data.recording._any_observed[data.bins]).to(data.device)]
+    return torch.atleast_2d(paths.T.cov(correction=0)) + 1e-8 * torch.eye(state.n_shared, device=data.device)
+
+
+def loadings(data: Counts, state: State) -> Loadings:
+    """Integrate out each neuron's baseline and covariate weights."""
+    shared = state.shared
+    assert shared is not None
+    precision, shift, _ = ascent.regression(View(data, state, "shared"), shared, state.neurons)
+    known = shared.n_known
+    own, rest = slice(0, known + 1), slice(known + 1, None)
+    prior_sd = torch.nn.functional.pad(shared.prior_sd[:known], (1, 0), value=BASELINE_SD)
+    shift[:, 0] += state.baseline_prior / BASELINE_SD**2
+    explained = torch.linalg.solve(precision[:, own, own] + torch.diag(prior_sd**-2), precision[:, own, rest]).mT
+    shift = shift[:, rest] - (explained @ shift[:, own, None])[..., 0]
+    precision = precision[:, rest, rest] - explained @ precision[:, own, rest]
+    moments = factor_moments(data, state)
+    sd = moments.diagonal().sqrt()
+    square = sd[:, None] * sd
+    mean, covariance = shared.loadings[:, known:] * sd, shared.covariance[:, known:, known:] * square
+    parts = precision / square, shift / sd, mean, covariance, moments / square, 1 - shared.process.kernel.decay[0] ** 2
+    return Loadings(*(part.cpu().numpy() for part in parts))
+
+
+@inlined
+def _count(tally: np.ndarray, loading: np.ndarray, sign: float) -> None:
+    """A cluster's tally holds its size, and then the sum of its loadings."""
+    tally[0] += sign
+    for j in range(len(loading)):
+        tally[1 + j] += sign * loading[j]
+
+
+@kernel
+def relabel(
+    loadings: np.ndarray,
+    labels: np.ndarray,
+    reach: np.ndarray,
+    opening: np.ndarray,
+    offset: float,
+    rng: np.random.Generator,
+) -> np.ndarray:
+    """One Gibbs sweep over the labels, in place, with the centres integrated out; returns the tallies.
+
+    A loading is ``N(centre, 1)`` and a centre ``N(0, reach)``. ``opening[k]`` is the log weight of
+    a new cluster beside k others.
+    """
+    tallies = np.zeros((len(opening), 1 + loadings.shape[1]))
+    for i in range(len(labels)):
+        _count(tallies[labels[i]], loadings[i], 1.0)
+    for i in range(len(labels)):
+        _count(tallies[labels[i]], loadings[i], -1.0)
+        occupied, best, seen_empty = 0, -np.inf, False
+        for k in range(len(tallies)):
+            occupied += tallies[k, 0] > 0.5
+        for k in range(len(tallies)):
+            empty = tallies[k, 0] < 0.5
+            if empty and seen_empty:
+                continue
+            seen_empty |= empty
+            distance, volume = 0.0, 1.0
+            for j in range(len(reach)):
+                doubt = 1 / (tallies[k, 0] + 1 / reach[j])
+                spread = 1 + doubt
+                distance += (loadings[i, j] - doubt * tallies[k, 1 + j]) ** 2 / spread
+                volume *= spread
+            weight = opening[occupied] if empty else math.log(tallies[k, 0] + offset)
+            score = weight - (distance + math.log(volume)) / 2 - math.log(rng.standard_exponential())
+            if score > best:
+                best, labels[i] = score, k
+        _count(tallies[labels[i]], loadings[i], 1.0)
+    return tallies
+
+
+def sample_partitions(
+    found: Loadings, share: float, opening: np.ndarray, offset: float, rng: np.random.Generator
+) -> np.ndarray:
+    """Return (samples, neurons) labels from a Gibbs chain, with the gains and the spread held still.
+
+    The gains are the loadings' lengths. The squared spread is this share of their directions' variance along a typical
+    axis. ``opening`` and ``offset`` are as in ``relabel``.
+    """
+    found = found.divided(found.length)
+    count, size = found.mean.shape
+    middle = found.mean.mean(0)
+    variance = found.mean.var(0) + np.diagonal(found.covariance, axis1=1, axis2=2).mean(0)
+    spread = math.sqrt(share * (variance**2).sum() / variance.sum())
+    start, reach = (found.mean - middle) / spread, np.maximum(variance / spread**2, 1e-9)
+    curvature, axes = np.linalg.eigh(found.precision * spread**2)
+    curvature = curvature.clip(0)
+    shift = (spread * (found.shift - found.precision @ middle)[:, None] @ axes)[:, 0]
+    seeds = min(_FIRST_CLUSTERS, max(count // 2, 1), 1 + int(np.isfinite(opening[1:]).sum()))
+    samples = []
+    drawn, labels = start, (start @ start[rng.choice(count, seeds, replace=False)].T).argmax(1)
+    for sweep in range(_WARM_UP + _KEPT * _THINNING):
+        slots = min(len(opening), int(labels.max()) + 4)  # room for a few more, however many there are
+        tallies = relabel(drawn, labels, reach, opening[:slots], offset, rng)
+        centre_variance = 1 / (tallies[:, :1] + 1 / reach)
+        centres = rng.normal(centre_variance * tallies[:, 1:], np.sqrt(centre_variance))
+        noise = np.sqrt(1 + curvature) * rng.standard_normal((count, size))
+        along_axes = (shift + (centres[labels, None] @ axes)[:, 0] + noise) / (1 + curvature)
+        drawn = (axes @ along_axes[..., None])[..., 0]
+        if sweep >= _WARM_UP and sweep % _THINNING == 0:
+            samples.append(labels.copy())
+    return np.array(samples)
+
+
+class Placement(NamedTuple):
+    """Each neuron in each population, with its gain and loading integrated out."""
+
+    log_evidence: np.ndarray  # (neurons, clusters)
+    log_gain: np.ndarray  # (neurons, clusters, 2): its first and second moment
+    direction: np.ndarray  # (neurons, clusters, shared): the mean of centre + e
+    scatter: np.ndarray  # (neurons, clusters, shared): the mean of e^2
+
+
+def place(
+    found: Loadings, centres: np.ndarray, widening: np.ndarray, spread: np.ndarray, gain_prior: tuple[float, float]
+) -> Placement:
+    """Weigh (neurons, clusters, shared) centres, whose doubt multiplies spread^2 by the (neurons, clusters) widening.
+
+    ``gain_prior`` is the mean and the standard deviation of the log gains. With the latter zero, all gains are one.
+    """
+    pieces = 1 + centres.size * len(_GAIN_NODES) // _CELLS
+    parts = [
+        _place(found.take(rows), centres[rows], widening[rows], spread, gain_prior)
+        for rows in np.array_split(np.arange(len(centres)), pieces)
+    ]
+    return Placement(*map(np.concatenate, zip(*parts, strict=True)))
+
+
+def _place(
+    found: Loadings, centres: np.ndarray, widening: np.ndarray, spread: np.ndarray, gain_prior: tuple[float, float]
+) -> Placement:
+    """Arrays have the axes (neurons, clusters, gains, shared), on the axes that diagonalise each potential."""
+    curvature, axes = np.linalg.eigh(found.precision * spread * spread[:, None])
+    curvature, shift = curvature.clip(0)[:, None, None], ((found.shift * spread)[:, None] @ axes)[:, None]
+    typical = math.sqrt((centres**2).sum(2).mean() + spread @ spread)
+    nodes = found.length[:, None] / typical * _GAIN_NODES if gain_prior[1] else np.ones((len(centres), 1))
+    gain = nodes[:, None, :, None]
+    mean, variance = gain * ((centres / spread) @ axes)[:, :, None], gain**2 * widening[..., None, None]
+    pull, stiffness = shift - curvature * mean, 1 + variance * curvature
+    log_weight = (mean * (shift + pull) + variance * pull**2 / stiffness - np.log(stiffness)).sum(3) / 2
+    log_gain = np.log(gain[..., 0])
+    if gain_prior[1]:
+        step = math.log(_GAIN_NODES[1] / _GAIN_NODES[0])
+        log_weight += norm.logpdf(log_gain, *gain_prior) + math.log(step)
+    weight = softmax(log_weight, axis=2)[..., None]
+    deviation = (variance * pull / stiffness / gain) @ axes.mT[:, None]
+    doubt = (weight * widening[..., None, None] / stiffness).sum(2) @ (axes**2).mT
+    return Placement(
+        logsumexp(log_weight, axis=2),
+        (weight * np.stack([log_gain, log_gain**2], -1)).sum(2),
+        centres + spread * (weight * deviation).sum(2),
+        spread**2 * ((weight * deviation**2).sum(2) + doubt) / widening[..., None],
+    )
+
+
+def memberships(found: Loadings, labels: np.ndarray, offset: float, frozen: bool) -> tuple[np.ndarray, np.ndarray]:
+    """Learn the spread by EM, from these labels. Return the (neurons, clusters) probabilities, and the gains.
+
+    Each neuron is weighed against centres that leave it out. The centres stay those of the given members, because on a
+    continuum they would otherwise wander.
+    """
+    chance = given = np.eye(labels.max() + 1)[labels]
+    unit = found.divided(found.length)
+    direction = np.broadcast_to(unit.mean[:, None], (*chance.shape, unit.mean.shape[1]))
+    doubt = np.diagonal(unit.covariance, axis1=1, axis2=2).mean(0)
+    residuals = unit.mean - (chance.T @ unit.mean / chance.sum(0)[:, None])[labels]
+    spread = np.sqrt((residuals**2).mean(0) + doubt)
+    gain_prior = float(np.log(found.length).mean()), float(np.log(found.length).std() + 0.1)
+    others = given.sum(0) - given
+    for _ in range(_EM_STEPS):
+        shares = given[..., None] * direction
+        pseudo_count = (spread**2).sum() / (unit.mean**2).sum(1).mean()  # of the centres' prior
+        centres = (shares.sum(0) - shares) / (others + pseudo_count)[..., None]
+        placed = place(found, centres, 1 + 1 / (others + pseudo_count), spread, gain_prior)
+        chance = given if frozen else softmax(placed.log_evidence + np.log(others + max(offset, 1e-9)), axis=1)
+        direction, spread = placed.direction, np.sqrt((chance[..., None] * placed.scatter).sum(1).mean(0))
+        log_gain = (chance[..., None] * placed.log_gain).sum(1)
+        level, square = log_gain.mean(0)
+        gain_prior = float(level), math.sqrt(max(square - level**2, 0.01))
+    return chance, np.exp(log_gain[:, 0] - gain_prior[0])

@@ -1,0 +1,76 @@
+"""The stages of a variational mixDPFA fit.
+
+1. ``screen``: correlations at every time scale propose blocks of dependent neurons, over all bins.
+2. ``contest``: each large block is fitted with graded and with separate populations, and the bound decides.
+3. ``search``: separate populations, in the pool of all the blocks that are not graded.
+4. ``veto``: the test against shifts confirms those; the neurons that are left are fitted by themselves.
+5. ``refine``: sweeps over all bins. Stages 2 to 4 may have used an excerpt.
+"""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import numpy as np
+
+from torchclust.data._counts import Counts
+from torchclust.inference._engine import sorted_image
+from torchclust.inference._partition import log_prior_with_independent
+from torchclust.models.mixdpfa._variational import finishing, stages, whole
+from torchclust.models.mixdpfa._variational.progress import Fitted, Verdict
+from torchclust.models.mixdpfa._variational.settings import Settings
+from torchclust.models.mixdpfa._variational.workspace import Workspace
+
+_STAGES = {
+    "screen": stages.screen,
+    "contest": stages.contest_next_block,
+    "search": stages.search,
+    "veto": finishing.apply_veto,
+    "refine": finishing.refine,
+}
+
+
+class Outcome(NamedTuple):
+    parts: tuple[Fitted, ...]  # with states over all the bins that the last stage fits
+    bound: float
+    verdict: Verdict
+
+
+class Variational(Workspace):
+    """Fits mixDPFA by coordinate ascent and partition search."""
+
+    def __init__(self, data: Counts, settings: Settings, excerpt_only: bool = False) -> None:
+        sizes = [settings.n_shared or 0, *[1 + (settings.latent_dim or 0)] * (settings.n_clusters or 1)]
+        finishing.check_memory(data, sizes, settings.matern)
+        super().__init__(data, settings, excerpt_only)
+
+    def _bound(self, parts: list[Fitted]) -> float:
+        sizes = [size for part in parts for size in part.state.sizes]
+        log_prior = log_prior_with_independent(self.settings.prior, sizes, self.recording.n_neurons - sum(sizes))
+        return sum(part.bound for part in parts) + log_prior
+
+    def picture(self) -> np.ndarray:
+        data = self.excerpt
+        return sorted_image(data.read(slice(None), slice(0, data.n_bins))[0].cpu().numpy(), self.labels())
+
+    def step(self) -> dict[str, float]:
+        self.update(rounds=self.progress.rounds + 1, steps=self.progress.steps + 1)
+        _STAGES[self.stage](self)
+        parts, data = self.so_far(), self.recording
+        fit = sum(part.bound + whole.penalty(part.state) for part in parts)
+        spikes = float(data.recording._spikes.sum()) * self.present.n_bins / data.n_bins
+        return {
+            "bound": self._bound(parts),
+            "clusters": sum(len(part.state.clusters) for part in parts),
+            "shared_factors": sum(part.state.n_shared for part in parts),
+            "log_likelihood_per_spike": fit / max(spikes, 1.0),
+        }
+
+    def outcome(self) -> Outcome:
+        """The best fit so far."""
+        parts, verdict = self.so_far(), self.progress.verdict
+        if verdict is None:  # the trainer stopped the search
+            parts, labels = finishing.extended(self, parts), self.labels()
+            count = int(labels.max()) + 1
+            verdict = Verdict(np.eye(count + 1)[labels], np.zeros((count, count)), np.full(count, np.nan))
+        return Outcome(tuple(parts), self._bound(parts), verdict)

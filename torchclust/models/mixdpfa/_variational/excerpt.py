@@ -1,0 +1,58 @@
+"""The bins on which a long recording is searched: evenly spaced stretches, and those in which blocks are active."""
+
+from __future__ import annotations
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchclust.data import _counts as counts_module
+from torchclust.data._counts import Counts
+from torchclust.models.mixdpfa._dependence.evidence import Groups
+
+_BINS = 2_000, 12_000  # the least and the most in the even stretches
+_SPIKES = 600  # of the median neuron: enough for the search on a large recording
+_WINDOW = 32  # bins, or more for a slow block
+_MOST_ADDED = 2_000  # bins per block
+_RARE = 0.5  # the share of a block's coactivity in so many bins
+_MISSED = 0.25  # of the share that the even stretches should hold
+
+
+def even(data: Counts) -> Counts:
+    affordable = counts_module.RESIDENT_CELLS // data.n_neurons
+    needed = _SPIKES / float(data.log_mean.median().exp())
+    return data.excerpt(int(np.clip(affordable if data.is_resident else min(affordable, needed), *_BINS)))
+
+
+def _coactivity(data: Counts, width: int, window: int) -> Tensor:
+    """Per window, the sum over pairs of neurons of the products of their standardised counts at one time scale."""
+    rate, totals = data.log_mean.exp().float()[:, None], []
+    step = window * max(1, counts_module.RESIDENT_CELLS // (8 * window * data.n_neurons))
+    for start in range(0, data.n_bins, step):
+        counts, observed = data.read(slice(None), slice(start, min(start + step, data.n_bins)))
+        residuals = (counts - rate * (1 if observed is None else observed)) / rate.sqrt()
+        padded = torch.nn.functional.pad(residuals, (0, -residuals.shape[1] % window))
+        summed = padded.unflatten(1, (-1, window // width, width)).sum(3)
+        totals.append((summed.sum(0).square() - summed.square().sum(0)).sum(1))
+    return torch.cat(totals).cpu()
+
+
+def _missed_events(data: Counts, width: int, chosen: np.ndarray) -> np.ndarray:
+    """A mask of the bins that hold most of a block's coactivity, if that is rare or the chosen bins miss it."""
+    window = max(_WINDOW, 4 * width)
+    scores = _coactivity(data, width, window).double().numpy()
+    covered = np.add.reduceat(chosen, np.arange(0, data.n_bins, window), dtype=np.int64) / window
+    best = np.argsort(-scores)[: _MOST_ADDED // window]
+    is_rare = scores[best].sum() > _RARE * scores.sum()
+    is_missed = scores @ covered < _MISSED * chosen.mean() * scores.sum()
+    needed = best[np.cumsum(scores[best]) - scores[best] < 0.8 * scores.sum()]
+    return np.isin(np.arange(data.n_bins) // window, needed) & (is_rare or is_missed)
+
+
+def with_events(data: Counts, groups: Groups, widths: np.ndarray) -> np.ndarray:
+    """Positions in ``data``. ``widths`` holds the time scale, in bins, at which each neuron follows its group."""
+    chosen = evenly = np.isin(data.bins, even(data).bins)
+    for rows in () if evenly.all() else groups:
+        width = 1 << int(np.median(np.log2(widths[rows])))
+        chosen = chosen | _missed_events(data.take(torch.from_numpy(rows)), width, evenly)
+    return np.flatnonzero(chosen)

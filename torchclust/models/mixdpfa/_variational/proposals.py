@@ -1,0 +1,178 @@
+"""Partitions worth trying, read off the neurons' signals. The bound decides between them."""
+
+from __future__ import annotations
+
+import itertools
+from collections.abc import Callable
+
+import numpy as np
+import torch
+from scipy.cluster.hierarchy import fcluster
+from torch import Tensor
+
+from torchclust._utils import summaries
+from torchclust.inference._smoothing import correlations, principal_components
+
+_ALIKE = 0.35  # a first guess joins neurons down to this share of the absolute correlation of close pairs
+_GAP = 5.0  # standard deviations
+_INSEPARABLE = 0.6  # the mean correlation between two sides, above which a split is not worth a fit
+_UNRELATED = 0.12  # the mean squared correlation between two clusters, below which a merge is not
+_ONE_SUBSPACE = 0.35  # the mean squared canonical correlation between their latents, above which it is after all
+_HARDLY = 0.25  # a correlation; the halves of a Gaussian cloud have more
+
+
+def affinity(signals: Tensor, rank: int) -> np.ndarray:
+    """How nearly each two neurons' signals lie in one subspace, from 0 to 1. A rank of zero is read off the spectrum.
+
+    Whitening makes the subspaces of independent populations orthogonal, and keeps a strong common drive
+    from making all neurons look alike.
+    """
+    power, vectors = (part.flip(-1) for part in torch.linalg.eigh(signals.double() @ signals.double().T))
+    power = power.clamp(min=1e-12)
+    rank = rank or max(1, int((power > 4 * power.median()).sum()))
+    whitened = vectors[:, :rank] * (power[:rank] / (power[:rank] + power[:rank].median() / 4)).sqrt()
+    return correlations(whitened).abs().cpu().numpy()
+
+
+def first_guess(signals: Tensor, rank: int) -> np.ndarray:
+    """Group neurons by their affinity."""
+    if len(signals) == 1:
+        return np.zeros(1, np.int64)
+    alike = affinity(signals, rank)
+    tree = summaries.tree(alike)
+    closest = 1 - float(np.quantile(tree[:, 2], 0.25))  # noise lowers all correlations alike
+    labels = summaries.by_size(fcluster(tree, 1 - _ALIKE * closest, "distance"))
+    sizes = np.bincount(labels)
+    groups = max(1, int((sizes > 1).sum()))
+    closeness = alike @ np.eye(len(sizes))[labels][:, :groups] / sizes[:groups]
+    return np.where(labels < groups, labels, closeness.argmax(1))
+
+
+def _fiedler_cut(affinity: Tensor) -> Tensor:
+    """The two-way split along the second eigenvector with the least normalised cut."""
+    affinity = affinity.double().clone().fill_diagonal_(0) + 1e-6
+    degree = affinity.sum(1)
+    order = (
+        torch.linalg.eigh(affinity / (degree[:, None] * degree).sqrt()).eigenvectors[:, -2] / degree.sqrt()
+    ).argsort()
+    volume = degree[order].cumsum(0)[:-1]
+    cut = volume - affinity[order][:, order].cumsum(0).cumsum(1).diagonal()[:-1]
+    return order.argsort() <= (cut / volume + cut / (degree.sum() - volume)).argmin()
+
+
+def _signals(loadings: Tensor, paths: Tensor) -> Tensor:
+    """Loadings on axes along which their inner products are those of the neurons' fitted signals."""
+    power, axes = torch.linalg.eigh(paths.T @ paths)
+    return loadings @ axes * power.clamp(min=0).sqrt()
+
+
+def unrelated_halves(loadings: Tensor, paths: Tensor) -> Tensor | None:
+    """A mask that cuts a cluster into two sides, most of whose neurons hardly correlate with the other's."""
+    if len(loadings) < 5 or paths.shape[1] < 2:
+        return None
+    cosines = correlations(_signals(loadings, paths))
+    side = _fiedler_cut(cosines**2)
+    across = cosines[side][:, ~side].abs()
+    return side if min(across.shape) > 1 and across.median() < _HARDLY else None
+
+
+def _has_gap(points: Tensor, side: Tensor) -> bool:
+    """Whether two sides, of three or more each, lie far apart for their spread along the line between them."""
+    if min(side.sum(), (~side).sum()) < 3:
+        return False
+    along = points @ (points[side].mean(0) - points[~side].mean(0))
+    spread = ((along[side].var() + along[~side].var()) / 2).sqrt()
+    return bool(along[side].mean() - along[~side].mean() > _GAP * spread)
+
+
+def splits(loadings: Tensor, paths: Tensor, insist: bool) -> list[Tensor]:
+    """Masks that cut a cluster in two, from its (neurons, latents) loadings and (bins, latents) paths.
+
+    Two populations in one cluster span two subspaces. Whitening makes those orthogonal, whatever the
+    loadings' signs; the second cut, between two means, serves populations that differ in little else. Unless the
+    caller must ``insist``, sides that plainly move together are offered only if a gap lies between them.
+    """
+    signals = _signals(loadings, paths)
+    left, values, _ = torch.linalg.svd(signals, full_matrices=False)
+    whitened = left * values / (values**2 + (0.15 * values[0]) ** 2 + 1e-12).sqrt()
+    found = [_fiedler_cut(correlations(whitened) ** 2)]
+    centred = signals - signals.mean(0)
+    side = torch.linalg.svd(centred, full_matrices=False).U[:, 0] > 0
+    for _ in range(5):
+        if side.any() and not side.all():
+            side = torch.cdist(centred, torch.stack([centred[side].mean(0), centred[~side].mean(0)])).argmin(1) == 0
+    if side.any() and not side.all() and 0 < int((side == found[0]).sum()) < len(side):
+        found.append(side)
+    cosines = correlations(signals)
+    return [
+        side for side in found if insist or cosines[side][:, ~side].mean() < _INSEPARABLE or _has_gap(centred, side)
+    ]
+
+
+def merges(signals: Tensor, groups: list[Tensor], insist: bool) -> list[tuple[int, ...]]:
+    """Pair each cluster with the one most like it; and join all that a fresh guess would, as pairs may gain nothing."""
+    if len(groups) < 2:
+        return []
+    member = signals.new_zeros(len(signals), len(groups))
+    for label, rows in enumerate(groups):
+        member[rows, label] = 1 / len(rows)
+    affinity = (member.T @ correlations(signals).square() @ member).fill_diagonal_(-1)
+    pairs = {
+        (min(a, b), max(a, b))
+        for a, b in enumerate(affinity.argmax(1).tolist())
+        if insist or affinity[a, b] > _UNRELATED
+    }
+    guess = first_guess(signals, 0)
+    homes = np.array([np.bincount(guess[rows.cpu().numpy()]).argmax() for rows in groups])
+    return sorted(
+        pairs | {tuple(np.flatnonzero(homes == home).tolist()) for home in homes if np.sum(homes == home) > 2}
+    )
+
+
+def one_subspace(paths: list[Tensor]) -> list[tuple[int, ...]]:
+    """Pairs of clusters whose (bins, latents) paths share a direction, though their neurons may hardly correlate."""
+    bases = [torch.linalg.qr(path - path.mean(0)).Q for path in paths]
+    overlap = np.zeros((len(paths), len(paths)))
+    for a, b in itertools.combinations(range(len(paths)), 2):
+        overlap[a, b] = overlap[b, a] = float((bases[a].T @ bases[b]).square().sum()) / min(
+            bases[a].shape[1], bases[b].shape[1]
+        )
+    best = overlap.argmax(1).tolist() if len(paths) else []
+    return [(a, b) for a, b in enumerate(best) if a < b and best[b] == a and overlap[a, b] > _ONE_SUBSPACE]
+
+
+def birth(residuals: Tensor) -> Tensor:
+    """The neurons that carry the first principal component of the (neurons, bins) residuals."""
+    loadings = principal_components(torch.nn.functional.normalize(residuals, dim=1), 1)[0][:, 0].abs()
+    return (loadings > loadings.max() / 2).nonzero()[:, 0]
+
+
+def _beyond_chance(
+    paths: list[Tensor], statistic: Callable[[Tensor], Tensor], sigmas: float, rng: np.random.Generator
+) -> Tensor | None:
+    """Return the clusters' orthonormal paths side by side, if a statistic of their overlaps is higher than chance.
+
+    Chance is judged by shifting each cluster in time at random.
+    """
+    bases = [torch.linalg.qr(path - path.mean(0)).Q for path in paths]
+    if len(bases) < 2 or len(bases[0]) < 10:
+        return None
+
+    def joined(offsets: np.ndarray) -> Tensor:
+        return torch.cat([basis.roll(int(offset), 0) for basis, offset in zip(bases, offsets, strict=True)], 1)
+
+    aligned, *shifted = (joined(rng.integers(len(bases[0]), size=len(bases)) * (draw > 0)) for draw in range(31))
+    found, *chance = (float(statistic(columns.T @ columns)) for columns in (aligned, *shifted))
+    return aligned if found > np.mean(chance) + sigmas * np.std(chance) else None
+
+
+def common_path(paths: list[Tensor], rng: np.random.Generator) -> Tensor | None:
+    """The (bins,) path that clusters' (bins, latents) paths have most in common, if they have any."""
+    aligned = _beyond_chance(paths, lambda overlaps: torch.linalg.eigvalsh(overlaps)[-1], 3.0, rng)
+    return None if aligned is None else aligned @ torch.linalg.eigh(aligned.T @ aligned).eigenvectors[:, -1]
+
+
+def step_together(paths: list[Tensor], first: Tensor, rng: np.random.Generator) -> bool:
+    """Whether clusters' steps from bin to bin are correlated, which those of independent clusters are not."""
+    steps = [path.diff(dim=0)[~first[1:]] for path in paths]
+    return _beyond_chance(steps, lambda overlaps: overlaps.square().sum(), 4.0, rng) is not None

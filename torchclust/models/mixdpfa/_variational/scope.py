@@ -1,0 +1,64 @@
+"""What a search over some of the neurons has to know about the others, and what it may not do."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from torchclust.inference._partition import log_prior_with_independent
+from torchclust.models.mixdpfa.state import Neurons
+from torchclust.priors import _Prior
+
+
+class Alone(NamedTuple):
+    """The neurons as they are fitted in no population, which a population has to beat."""
+
+    neurons: Neurons
+    bounds: Tensor  # (neurons,)
+
+
+class Scope(NamedTuple):
+    allowed: Tensor  # (neurons, blocks + 1): the places that the test against shifts leaves open; independence last
+    other_sizes: tuple[int, ...] = ()  # of the populations among the other neurons
+    other_independent: int = 0
+    alone: Alone | None = None  # None where every neuron has to be placed
+
+    @classmethod
+    def unlimited(cls, neurons: int, device: torch.device) -> Scope:
+        return cls(torch.ones(neurons, 2, dtype=torch.bool, device=device))
+
+    def _homes(self, rows: Tensor) -> Tensor:
+        """A mask of the blocks that are open to all of these neurons."""
+        return self.allowed[rows, :-1].all(0)
+
+    def permits(self, rows: Tensor) -> bool:
+        return bool(self._homes(rows).any())
+
+    def may_be_alone(self) -> Tensor:
+        return self.allowed[:, -1]
+
+    def log_prior(self, prior: _Prior, sizes: Sequence[int], independent: int) -> float:
+        """Of the whole recording's partition."""
+        return log_prior_with_independent(prior, [*self.other_sizes, *sizes], self.other_independent + independent)
+
+    def log_weights(self, labels: Tensor, clusters: list[Tensor], prior: _Prior) -> Tensor:
+        """The (neurons, clusters + 1) log prior of each neuron's label given the others', with independence last.
+
+        A neuron that is a cluster by itself gets the weight of opening one.
+        """
+        count = len(clusters)
+        member = torch.nn.functional.one_hot(labels % (count + 1), count + 1).double()
+        others = member.sum(0) - member
+        placed, groups = sum(self.other_sizes) + int((labels >= 0).sum()), len(self.other_sizes) + count
+        in_any = math.log(placed + 1) + prior._log_v(placed + 1, groups) - prior._log_v(placed, groups)
+        joining = torch.where(others > 0, (others + prior._join_offset).log(), prior._log_open(placed, groups - 1))
+        weights = joining + (in_any if math.isfinite(in_any) else 0.0)
+        independent = others[:, -1] + self.other_independent
+        weights[:, -1] = torch.where(independent > 0, (independent + 1).log(), -math.log(placed + 1))
+        blocks = torch.stack([self._homes(rows) for rows in clusters]).float()
+        is_open = torch.cat([self.allowed[:, :-1].float() @ blocks.T > 0, self.allowed[:, -1:]], 1)
+        return weights.masked_fill(~is_open & (member == 0), -math.inf)

@@ -1,0 +1,237 @@
+"""Operations on a whole state: its bound, and one sweep over all of its parts."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Iterator
+
+import torch
+
+from torchclust.data._counts import Counts
+from torchclust.inference._smoothing import best_width, clearest_ratio, clearest_width, have_much_in_common, log_ratio
+from torchclust.likelihoods import _counts as likelihoods
+from torchclust.models.mixdpfa._variational import ascent, building, coupling, own
+from torchclust.models.mixdpfa._variational.ascent import Piece
+from torchclust.models.mixdpfa._variational.view import Chunk, View
+from torchclust.models.mixdpfa.state import Neurons, State, Term, background, log_prior_of_guests, occam_cost
+
+
+def blank(data: Counts, overdispersed: bool, bursting: bool = False) -> State:
+    """Every neuron at its mean rate, in no cluster."""
+    ones = torch.ones_like(data.log_mean)
+    bursts = own.new_bursts(data) if bursting else None
+    neurons = Neurons(data.log_mean, 0.01 * ones, 0.2 * ones if overdispersed else None, bursts)
+    return State(neurons, float(data.log_mean.mean()), (), None, None, None)
+
+
+def tolerance(data: Counts, rows: int) -> float:
+    """The gain per sweep, in nats, below which this many neurons count as converged."""
+    return 0.05 + rows * (0.02 + 5e-6 * data.n_bins)
+
+
+def expected_log_likelihood(data: Counts, state: State) -> float:
+    rows, dispersion = torch.arange(data.n_neurons, device=data.device), state.neurons.dispersion
+    total = likelihoods.normalizer(likelihoods.Tally(*data.tally), dispersion)
+    for span in data.spans(data.n_neurons):
+        counts, observed = data.read(slice(None), span)
+        mean, variance = background(state, data.covariates, rows, span)
+        total += likelihoods.kernel(
+            counts, mean, likelihoods.expect(counts, observed, mean, variance, dispersion).rate, dispersion
+        )
+    return float(total.sum())
+
+
+def penalty(state: State) -> float:
+    """The expected log-likelihood minus the bound."""
+    total = float(
+        (ascent.baseline_divergence(state.neurons, state.baseline_prior) + state.neurons.burst_penalty()).sum()
+    )
+    for term in state.terms:
+        total += float(ascent.loading_divergence(term).sum()) + float(term.process.divergence)
+    if state.drift is not None:
+        total += float(state.drift.process.divergence.sum())
+    return total + coupling.penalty(state) + occam_cost(state) - log_prior_of_guests(state)
+
+
+def bound(data: Counts, state: State) -> float:
+    """The evidence lower bound in nats, given the partition. The partition's prior belongs to the whole recording."""
+    value = expected_log_likelihood(data, state) - penalty(state)
+    return value if math.isfinite(value) else -math.inf
+
+
+def with_clusters(state: State, pieces: list[Piece]) -> State:
+    neurons = state.neurons.put([piece.term.rows for piece in pieces], [piece.neurons for piece in pieces])
+    return state._replace(neurons=neurons, clusters=tuple(piece.term for piece in pieces))
+
+
+def with_cluster(state: State, label: int, piece: Piece) -> State:
+    clusters = (*state.clusters[:label], piece.term, *state.clusters[label + 1 :])
+    return state._replace(neurons=state.neurons.put([piece.term.rows], [piece.neurons]), clusters=clusters)
+
+
+def restricted(state: State, rows: torch.Tensor) -> State:
+    """Some of the neurons, in ascending order. Clusters that this empties go, so graded ones must keep a member."""
+    position = torch.full_like(state.labels, -1).index_copy(0, rows, torch.arange(len(rows), device=rows.device))
+
+    def narrowed(term: Term) -> Term:
+        kept = term.take((position[term.rows] >= 0).nonzero()[:, 0])
+        guests = int((position[term.rows[len(term.residents) :]] >= 0).sum())
+        return kept._replace(rows=position[kept.rows], guests=guests)
+
+    return state._replace(
+        neurons=state.neurons.take(rows),
+        clusters=tuple(cluster for cluster in map(narrowed, state.clusters) if len(cluster.rows)),
+        shared=state.shared and narrowed(state.shared),
+        drift=state.drift and state.drift.take(rows),
+    )
+
+
+def bare_term(data: Counts, rows: torch.Tensor) -> Term:
+    """A term without latents, through which neurons' own parameters are updated."""
+    return building.quiet_cluster(rows, data.first, 0, matern=False)
+
+
+def improve_drift(data: Counts, state: State, learn: bool = True, steps: int = 1) -> State:
+    if state.drift is None:
+        return state
+    rows = torch.arange(data.n_neurons, device=data.device)
+
+    def walk() -> Iterator[Chunk]:
+        for span in data.spans(data.n_neurons):
+            rest = background(state, data.covariates, rows, span, ("drift",))
+            yield Chunk(span, data.covariates[span, :0], *data.read(slice(None), span), *rest)
+
+    rest = own.Background(data, walk, state.neurons.dispersion)
+    return state._replace(drift=own.improved(state.drift, rest, learn, steps))
+
+
+def with_shared(state: State, piece: Piece) -> State:
+    return state._replace(neurons=piece.neurons, shared=piece.term if piece.term.loadings.shape[1] else None)
+
+
+def shared_piece(data: Counts, state: State) -> tuple[View, Piece]:
+    assert state.shared is not None
+    view = View(data, state, "shared")
+    return view, ascent.measure(view, state.shared, state.neurons)
+
+
+def sweep_common(data: Counts, state: State, repeats: int, learn: bool = True) -> State:
+    """Update the shared term, its prior and the drift."""
+    if state.shared is not None:
+        piece = ascent.settle(*shared_piece(data, state), repeats, tolerance(data, data.n_neurons) / 4, learn=learn)
+        state = coupling.improve(with_shared(state, piece)) if learn else with_shared(state, piece)
+    return improve_drift(data, state, learn=learn)
+
+
+def cluster_view(data: Counts, state: State, label: int) -> View:
+    """What one cluster sees. Where clusters overlap, that includes the others."""
+    rows = state.clusters[label].rows
+    if not any(cluster.guests for cluster in state.clusters):
+        return View(data, state, "clusters", rows)
+    return View(data, state._replace(clusters=state.clusters[:label] + state.clusters[label + 1 :]), "nothing", rows)
+
+
+def _settled(view: View, term: Term, neurons: Neurons, repeats: int, learn: bool) -> Piece:
+    limit = tolerance(view.data, len(term.rows)) / 4
+    return ascent.settle(view, ascent.measure(view, term, neurons.take(term.rows)), repeats, limit, learn=learn)
+
+
+def sweep_cluster(data: Counts, state: State, label: int, repeats: int, learn: bool = True) -> State:
+    term = state.clusters[label]
+    if state.shared is not None and term.process.size == 0:  # the shared term has updated these neurons already
+        return state
+    return with_cluster(state, label, _settled(cluster_view(data, state, label), term, state.neurons, repeats, learn))
+
+
+def sweep_own(data: Counts, state: State, repeats: int, learn: bool = True, rows: torch.Tensor | None = None) -> State:
+    """Update some neurons' baselines, dispersions and bursts, with all terms held still."""
+    view = View(data, state, "nothing", rows)
+    piece = _settled(view, bare_term(data, view.rows), state.neurons, repeats, learn)
+    return state._replace(neurons=state.neurons.put([view.rows], [piece.neurons]))
+
+
+def sweep_independent(data: Counts, state: State, repeats: int, learn: bool = True) -> State:
+    """Update the neurons that no term has updated."""
+    rows = (state.labels < 0).nonzero()[:, 0]
+    return sweep_own(data, state, repeats, learn, rows) if state.shared is None and len(rows) else state
+
+
+def sweep(data: Counts, state: State, repeats: int = 1, learn: bool = True) -> State:
+    """Update every part in turn. The bound cannot fall."""
+    state = sweep_common(data, state, repeats, learn)
+    for label in range(len(state.clusters)):
+        state = sweep_cluster(data, state, label, repeats, learn)
+    return sweep_independent(data, state, repeats, learn)
+
+
+def counts_and_expected(data: Counts, state: State) -> tuple[torch.Tensor, torch.Tensor]:
+    """Both of shape (neurons, bins); only for an excerpt that fits in memory."""
+    rows, span = torch.arange(data.n_neurons, device=data.device), slice(0, data.n_bins)
+    counts, observed = data.read(slice(None), span)
+    mean, variance = background(state, data.covariates, rows, span)
+    return counts, likelihoods.expect(counts, observed, mean, variance, state.neurons.dispersion).weight
+
+
+def missed_signal(data: Counts, state: State) -> torch.Tensor | None:
+    """The (neurons, bins) activity that the latents miss or leave to the bursts, if the neurons have any in common."""
+    rows, span = torch.arange(data.n_neurons, device=data.device), slice(0, data.n_bins)
+    counts, observed = data.read(slice(None), span)
+    rate = likelihoods.expect(counts, observed, *background(state, data.covariates, rows, span, ("bursts",)), None).rate
+    rate *= counts.sum(1, keepdim=True) / rate.sum(1, keepdim=True).clamp(min=1e-9)
+    return clearest_ratio(counts, rate) if have_much_in_common(counts, rate) else None
+
+
+def total_signal(data: Counts, state: State, width: int | None = None) -> torch.Tensor:
+    """The (neurons, bins) log rate that the latents and bursts explain, plus what they have missed.
+
+    That rest is smoothed over ``width`` bins; by default, over those in which it is clearest.
+    """
+    counts, expected = counts_and_expected(data, state)
+    total = log_ratio(counts, expected, width or clearest_width(counts, expected))
+    for term in state.terms:
+        total[term.rows] += building.fitted(term)
+    if state.neurons.bursts is not None:
+        state.neurons.bursts.add_to(total, torch.zeros_like(total), slice(None))
+    return total - total.mean(1, keepdim=True)
+
+
+def smooth_signal(data: Counts, state: State, width: int | None = None) -> torch.Tensor:
+    """``total_signal``, by default with the window under which the counts are best predicted."""
+    return total_signal(data, state, width or best_width(*data.read(slice(None), slice(0, data.n_bins))))
+
+
+def unshared_signal(data: Counts, state: State, width: int | None = None) -> torch.Tensor:
+    """``smooth_signal`` without the shared factors: what the clusters have to explain."""
+    total = smooth_signal(data, state, width)
+    if state.shared is None:
+        return total
+    shared = building.fitted(state.shared)
+    return total - shared + shared.mean(1, keepdim=True)
+
+
+def at_rest(state: State, data: Counts) -> State:
+    """The same parameters over other bins, about which the latents know nothing yet."""
+
+    def emptied(term: Term) -> Term:
+        return term._replace(process=building.resting(term.process.kernel, data.first, term.process.matern))
+
+    bursts = state.neurons.bursts and own.new_bursts(data, state.neurons.bursts)
+    return state._replace(
+        neurons=state.neurons._replace(bursts=bursts),
+        clusters=tuple(map(emptied, state.clusters)),
+        shared=state.shared and emptied(state.shared),
+        drift=state.drift and own.new_drift(data, state.drift),
+    )
+
+
+def converge(
+    data: Counts, state: State, rounds: int, learn: bool = True, rival: float = -math.inf
+) -> tuple[State, float]:
+    """Sweep until the bound stops rising, or clearly cannot reach a rival's; return it with the state."""
+    value = -math.inf
+    for _ in range(rounds):
+        state, before = sweep(data, state, 2, learn), value
+        value = bound(data, state)
+        if value - before < 2 * tolerance(data, data.n_neurons) or value + 4 * (value - before) < rival:
+            break
+    return state, value

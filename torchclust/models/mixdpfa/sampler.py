@@ -1,0 +1,195 @@
+"""The sampler of mixDPFA (appendix A of Wei et al., 2022)."""
+
+from __future__ import annotations
+
+from types import SimpleNamespace
+from typing import Any
+
+import numpy as np
+import torch
+
+from torchclust.data._counts import Counts
+from torchclust.likelihoods._counts import LEAST_DISPERSION, MOST_DISPERSION
+from torchclust.mcmc import _partitions as partitions
+from torchclust.mcmc._chains import accept, adapted
+from torchclust.mcmc._populations import LABEL_CHANCE, Options, PopulationSampler
+from torchclust.mcmc._regression import Laplace, Regression, hamiltonian, poisson_gamma_evidence
+from torchclust.models.mixdpfa._sampling.proposer import Cluster, Proposer
+from torchclust.models.mixdpfa._variational.directions import relabel
+from torchclust.models.mixdpfa.state import BASELINE_SD, State, background
+
+
+def _held(data: Counts, state: State) -> np.ndarray:
+    """The (neurons, bins) part of the log rates that is not sampled."""
+    guests = [c.take(torch.arange(len(c.residents), len(c.rows))) for c in state.clusters]
+    rest = state._replace(clusters=tuple(guests), shared=None)
+    return (
+        background(rest, data.covariates, torch.arange(data.n_neurons), slice(None), ("baseline",))[0].double().numpy()
+    )
+
+
+class DPFASampler(PopulationSampler):
+    """Starts from a variational state, and keeps its bursts, drift, guests and scales of graded loadings as they are.
+
+    A cluster's first latent is its population baseline. Graded populations have no latents of their own.
+    """
+
+    baseline_sd = BASELINE_SD
+
+    def __init__(
+        self, data: Counts, options: Options, proposer: Proposer | None, state: State, labels: np.ndarray | None = None
+    ) -> None:
+        super().__init__(data, options, proposer)
+        self.covariates, self.graded = data.covariates.double().numpy(), state.coupling is not None
+        self.centre, self.held = state.baseline_prior, _held(data, state)
+        gains = None if state.shared is None else state.shared.gains
+        self.gains = np.ones((data.n_neurons, 1)) if gains is None else gains.numpy()[:, None]
+        s = self.empty(state.labels.numpy() if labels is None else labels)
+        s.baselines[:], s.weights, s.log_leap = state.neurons.baseline.numpy(), np.zeros((data.n_neurons, 0)), -0.3
+        if state.neurons.dispersion is not None:
+            s.log_dispersion, s.log_dispersion_step = (
+                state.neurons.dispersion.log().numpy(),
+                np.full(data.n_neurons, -1.0),
+            )
+        if state.shared is not None:
+            s.weights, self.spread = (
+                state.shared.loadings[:, : state.shared.n_known].numpy(),
+                state.shared.prior_sd.numpy(),
+            )
+            self.add(s, -1, np.arange(data.n_neurons), Cluster.of(state.shared, state.neurons.baseline))
+        if state.coupling is not None:
+            self.reach = state.coupling.reach.numpy()
+        for label in range(0 if self.graded else s.labels.max() + 1):
+            rows = np.flatnonzero(s.labels == label)
+            fitted = (
+                Cluster.of(
+                    state.clusters[label].take(state.clusters[label].residents.argsort()), state.neurons.baseline[rows]
+                )
+                if labels is None or proposer is None
+                else proposer.cluster(rows)
+            )
+            self.add(s, label, rows, fitted)
+        self.assign(vars(s))
+
+    def background(self, s: SimpleNamespace, rows: np.ndarray) -> np.ndarray:
+        return self.held[rows] + s.weights[rows] @ self.covariates.T if s.weights.size else self.held[rows]
+
+    def regression(self, s: SimpleNamespace, label: int, rows: np.ndarray) -> tuple[Regression, np.ndarray]:
+        own, shared = np.flatnonzero(s.owner == label), np.flatnonzero(s.owner < 0)
+        offset = s.paths[:, own[:1]].sum(1) + (
+            s.loadings[rows[:, None], shared] @ s.paths[:, shared].T if len(shared) else 0
+        )
+        regressors = np.column_stack([np.ones(len(s.paths)), s.paths[:, own[1:]]])
+        mean, precision = (
+            np.append(self.centre, np.zeros(len(own[1:]))),
+            np.append(self.baseline_sd**-2, np.ones(len(own[1:]))),
+        )
+        return Regression(self.observations(s, rows, offset), regressors, mean, np.diag(precision)), own[1:]
+
+    def label_scores(
+        self, s: SimpleNamespace, laplace: list[Laplace], columns: Any, drawn: list[np.ndarray]
+    ) -> tuple[np.ndarray, tuple[np.ndarray, np.ndarray]]:
+        if not self.options.poisson_gamma:
+            return super().label_scores(s, laplace, columns, drawn)
+        scores = np.stack(
+            [poisson_gamma_evidence(fit.model.data, s.baselines, fit.model.regressors[:, 1:]) for fit in laplace], 1
+        )
+        return scores, (np.zeros(len(scores)), np.zeros(scores.shape))
+
+    def _update_process(
+        self, s: SimpleNamespace, label: int, rows: np.ndarray, rng: np.random.Generator, adapt: float
+    ) -> None:
+        """One term's paths, then their dynamics."""
+        if len(columns := np.flatnonzero(s.owner == label)):
+            self.update_paths(s, columns, rows, rng, adapt)
+        if len(columns) and not self.options.matern:
+            index, cut = np.arange(len(columns)), int(label >= 0)
+            blocks = (
+                [part for part in np.split(index, [cut]) if len(part)]
+                if self.options.noise == "full"
+                else list(index[:, None])
+            )
+            block = columns[:, None], columns
+            s.transition[block], s.noise[block] = self.dynamics_prior.draw(
+                s.paths[:, columns], self.first, blocks, False, rng
+            )
+
+    def _leap(
+        self, s: SimpleNamespace, model: Regression, start: np.ndarray, rng: np.random.Generator, adapt: float
+    ) -> np.ndarray:
+        drawn, accepted = hamiltonian(model, start, np.exp(s.log_leap), rng)
+        s.log_leap = np.minimum(adapted(s.log_leap, accepted.mean(), 0.85, adapt), 0.0)
+        return drawn
+
+    def _update_shared(self, s: SimpleNamespace, rng: np.random.Generator, adapt: float) -> None:
+        everyone, shared, known = np.arange(len(s.labels)), s.owner < 0, s.weights.shape[1]
+        self._update_process(s, -1, everyone, rng, adapt)
+        mean = np.zeros((len(everyone), 1 + len(self.spread)))
+        mean[:, 0] = self.centre
+        if self.graded:
+            mean[:, 1 + known :] = self.gains * self._update_graded(s, rng)
+        start, s.weights = np.column_stack([s.baselines, s.weights, s.loadings[:, shared]]), s.weights[:, :0]
+        data = self.observations(s, everyone, s.loadings[:, ~shared] @ s.paths[:, ~shared].T)
+        regressors = np.column_stack([np.ones(len(s.paths)), self.covariates, s.paths[:, shared]])
+        sd = np.tile(np.append(self.baseline_sd, self.spread), (len(everyone), 1))
+        sd[:, 1 + known :] *= self.gains
+        drawn = self._leap(
+            s, Regression(data, regressors, mean, np.eye(sd.shape[1]) / sd[:, None] ** 2), start, rng, adapt
+        )
+        s.baselines, s.weights, s.loadings[:, shared] = drawn[:, 0], drawn[:, 1 : 1 + known], drawn[:, 1 + known :]
+
+    def _update_graded(self, s: SimpleNamespace, rng: np.random.Generator) -> np.ndarray:
+        """Draw the labels given the shared loadings, then return a draw of each neuron's centre, before its gain."""
+        spread, count, prior = self.spread[s.weights.shape[1] :], len(s.labels), self.options.prior
+        loadings, reach = s.loadings / spread / self.gains, (self.reach / spread) ** 2
+        if not self.options.frozen:
+            labels, slots = s.labels.copy(), s.labels.max() + 1 if self.options.fixed_number else count
+            relabel(
+                np.ascontiguousarray(loadings),
+                labels,
+                reach,
+                np.array([prior._log_open(count, k) for k in range(slots)]),
+                prior._join_offset,
+                rng,
+            )
+            s.labels = (
+                partitions.compact(labels)
+                if not self.options.fixed_number or len(np.unique(labels)) == slots
+                else s.labels
+            )
+        member = np.eye(s.labels.max() + 1)[s.labels].T
+        doubt = 1 / (member.sum(1, keepdims=True) + 1 / reach)
+        return spread * (doubt * (member @ loadings) + np.sqrt(doubt) * rng.standard_normal(doubt.shape))[s.labels]
+
+    def _update_dispersion(self, s: SimpleNamespace, rng: np.random.Generator, adapt: float) -> None:
+        """A random walk on the log dispersion, whose prior is uniform within the variational fit's bounds."""
+        data, added = self.observations(s, np.arange(len(s.labels)), s.baselines[:, None]), s.loadings @ s.paths.T
+        proposal = s.log_dispersion + np.exp(s.log_dispersion_step) * rng.standard_normal(len(s.labels))
+        inside = proposal == np.clip(proposal, np.log(LEAST_DISPERSION), np.log(MOST_DISPERSION))
+        proposal = np.where(inside, proposal, s.log_dispersion)
+        accepted = inside & accept(
+            data._replace(dispersion=np.exp(proposal[:, None])).log_likelihood(added) - data.log_likelihood(added), rng
+        )
+        s.log_dispersion, s.log_dispersion_step = (
+            np.where(accepted, proposal, s.log_dispersion),
+            adapted(s.log_dispersion_step, accepted, 0.44, adapt),
+        )
+
+    def sweep(self, s: SimpleNamespace, rng: np.random.Generator, adapt: float) -> dict[str, float]:
+        if not self.graded and not self.options.frozen:
+            self.restructure(s, rng, adapt)
+        for label in range(0 if self.graded else s.labels.max() + 1):
+            rows = np.flatnonzero(s.labels == label)
+            self._update_process(s, label, rows, rng, adapt)
+            model, free = self.regression(s, label, rows)
+            drawn = self._leap(
+                s, model, np.column_stack([s.baselines[rows], s.loadings[rows[:, None], free]]), rng, adapt
+            )
+            s.baselines[rows], s.loadings[rows[:, None], free] = drawn[:, 0], drawn[:, 1:]
+        if hasattr(self, "spread"):
+            self._update_shared(s, rng, adapt)
+        if hasattr(s, "log_dispersion"):
+            self._update_dispersion(s, rng, adapt)
+        if not self.graded and not self.options.frozen and s.labels.any() and rng.random() < LABEL_CHANCE:
+            self.update_labels(s, rng)
+        return self.figures(s)

@@ -1,0 +1,294 @@
+"""The parameters of mixDPFA and of its guide, as immutable values.
+
+A neuron's log rate is its baseline, plus its cluster's term, plus the shared term, plus its own bursts and drift. A
+``State`` holds these for some neurons, and a whole fit is a tuple of ``Part``s that have nothing in common.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
+from typing import NamedTuple, Protocol
+
+import torch
+from scipy.special import betaln
+from torch import Tensor
+
+from torchclust.dynamics._process import Process
+from torchclust.models.mixdpfa import _rules as rules
+
+BASELINE_SD = 2.0
+
+
+class Own(NamedTuple):
+    """An AR(1) process of each neuron's own, constant within each segment of time."""
+
+    process: Process  # (active neurons, segments, 1)
+    segment: Tensor  # (bins,)
+    active: Tensor | None = None  # (neurons,): which have one; None stands for all
+
+    @property
+    def has(self) -> Tensor:
+        return torch.ones_like(self.process.divergence, dtype=torch.bool) if self.active is None else self.active
+
+    def take(self, rows: Tensor) -> Own:
+        chain, kept = self.has.cumsum(0) - 1, self.has[rows]
+        return Own(self.process.take(chain[rows][kept]), self.segment, kept)
+
+    def followed_by(self, *others: Own) -> Own:
+        process = self.process.followed_by(*(other.process for other in others))
+        return Own(process, self.segment, torch.cat([own.has for own in (self, *others)]))
+
+    def per_neuron(self, values: Tensor) -> Tensor:
+        """Lay out values of the active neurons over all, with zeros for the rest."""
+        return values.new_zeros(len(self.has), *values.shape[1:]).index_put_((self.has,), values)
+
+    def add_to(self, mean: Tensor, variance: Tensor, span: slice | Tensor, rows: Tensor | None = None) -> None:
+        """Add to the (rows, bins) moments of some neurons' log rates, in place."""
+        if not len(self.process.mean):
+            return
+        segment = self.segment[span]
+        low, high = (int(end) for end in torch.aminmax(segment))
+        moments = self.process.mean[:, low : high + 1, 0], self.process.covariance[:, low : high + 1, 0, 0]
+        targets = (self.has if rows is None else self.has[rows]).nonzero()[:, 0]
+        if rows is not None:
+            chains = (self.has.cumsum(0) - 1)[rows[targets]]
+            moments = moments[0][chains], moments[1][chains]
+        columns = (segment - low).expand(len(targets), -1)
+        for total, values in zip((mean, variance), moments, strict=True):
+            total.index_add_(0, targets, values.float().gather(1, columns))
+
+
+class Neurons(NamedTuple):
+    """What each neuron has for itself; shape (neurons,)."""
+
+    baseline: Tensor  # delta in eq. (1)
+    baseline_variance: Tensor
+    dispersion: Tensor | None
+    bursts: Own | None = None  # fluctuations at any time scale, which compete with the populations' latents
+
+    @property
+    def alpha(self) -> Tensor:
+        """The dispersions, with zeros for the Poisson."""
+        return torch.zeros_like(self.baseline) if self.dispersion is None else self.dispersion
+
+    def take(self, rows: Tensor) -> Neurons:
+        return Neurons(
+            self.baseline[rows],
+            self.baseline_variance[rows],
+            None if self.dispersion is None else self.dispersion[rows],
+            None if self.bursts is None else self.bursts.take(rows),
+        )
+
+    def followed_by(self, *others: Neurons) -> Neurons:
+        parts = self, *others
+        dispersions = [part.dispersion for part in parts if part.dispersion is not None]
+        bursts = [part.bursts for part in parts if part.bursts is not None]
+        return Neurons(
+            torch.cat([part.baseline for part in parts]),
+            torch.cat([part.baseline_variance for part in parts]),
+            torch.cat(dispersions) if dispersions else None,
+            bursts[0].followed_by(*bursts[1:]) if bursts else None,
+        )
+
+    def put(self, rows: Sequence[Tensor], parts: Sequence[Neurons]) -> Neurons:
+        """Replace disjoint sets of the neurons."""
+        if not rows:
+            return self
+        count, replaced = len(self.baseline), torch.cat(list(rows))
+        index = torch.arange(count + len(replaced), device=replaced.device)
+        return self.followed_by(*parts).take(index[:count].index_copy(0, replaced, index[count:]))
+
+    def burst_penalty(self) -> Tensor | float:
+        """What each neuron's bursts take from the bound."""
+        return 0.0 if self.bursts is None else self.bursts.per_neuron(self.bursts.process.divergence + rules.BURST_COST)
+
+
+class Term(NamedTuple):
+    """Some neurons' loadings times regressors: first the covariates, if any, then the latents.
+
+    A loading whose prior standard deviation is zero is pinned at its prior mean. In a cluster, the first
+    latent is the population baseline (mu), with its loading pinned at one; the rest are factors (x).
+    """
+
+    rows: Tensor  # (neurons,)
+    loadings: Tensor  # (neurons, regressors)
+    covariance: Tensor  # (neurons, regressors, regressors)
+    prior_mean: Tensor  # (neurons, regressors)
+    prior_sd: Tensor  # (regressors,)
+    process: Process  # one chain, perhaps of size zero
+    guests: int = 0  # this many of the last rows take part in the cluster, but have their label elsewhere
+    gains: Tensor | None = None  # (neurons,): scale the latents' loadings; prior_mean includes them, prior_sd does not
+
+    @property
+    def n_known(self) -> int:
+        return self.loadings.shape[1] - self.process.size
+
+    @property
+    def loading_sd(self) -> Tensor:
+        """The prior standard deviations with the gains in them, of shape (neurons or 1, regressors)."""
+        if self.gains is None:
+            return self.prior_sd[None]
+        latent = torch.arange(len(self.prior_sd), device=self.prior_sd.device) >= self.n_known
+        return self.prior_sd * torch.where(latent, self.gains[:, None], 1.0)
+
+    @property
+    def residents(self) -> Tensor:
+        return self.rows[: len(self.rows) - self.guests]
+
+    @property
+    def occam_cost(self) -> float:
+        pinned = int((self.prior_sd == 0).sum())
+        gains = 0 if self.gains is None else len(self.gains)
+        return rules.BASELINE_COST * pinned + rules.FACTOR_COST * (self.process.size - pinned) + rules.GAIN_COST * gains
+
+    def take(self, which: Tensor) -> Term:
+        parts = self.rows[which], self.loadings[which], self.covariance[which], self.prior_mean[which]
+        return Term(*parts, self.prior_sd, self.process, gains=None if self.gains is None else self.gains[which])
+
+
+class Coupling(NamedTuple):
+    """The shared factors drive the clusters: a neuron's loading is its gain times ``N(centre, spread**2)``."""
+
+    centre: Tensor  # (clusters, shared)
+    centre_variance: Tensor
+    reach: Tensor  # (shared,): the prior standard deviation of the centres
+    gain_sd: float = 0.0  # of the logs of the gains, for a neuron that is yet to be placed
+
+
+class State(NamedTuple):
+    """The fit of some neurons."""
+
+    neurons: Neurons
+    baseline_prior: float  # the mean of the baselines' prior
+    clusters: tuple[Term, ...]  # a neuron that is in none is independent
+    shared: Term | None
+    coupling: Coupling | None
+    drift: Own | None
+
+    @property
+    def labels(self) -> Tensor:
+        """Each neuron's cluster, or -1."""
+        labels = torch.full_like(self.neurons.baseline, -1, dtype=torch.int64)
+        for label, cluster in enumerate(self.clusters):
+            labels[cluster.residents] = label
+        return labels
+
+    @property
+    def sizes(self) -> list[int]:
+        return [len(cluster.residents) for cluster in self.clusters]
+
+    @property
+    def terms(self) -> tuple[Term, ...]:
+        return self.clusters if self.shared is None else (*self.clusters, self.shared)
+
+    @property
+    def has_latents(self) -> bool:
+        return any(term.process.size for term in self.terms)
+
+    @property
+    def n_shared(self) -> int:
+        return 0 if self.shared is None else self.shared.process.size
+
+
+class Part(NamedTuple):
+    """Some of a recording's neurons, which share no latent with the others. The state counts them from zero."""
+
+    rows: Tensor
+    state: State
+
+
+class _HasPart(Protocol):
+    @property
+    def rows(self) -> Tensor: ...
+
+    @property
+    def state(self) -> State: ...
+
+
+def labels_of(parts: Sequence[_HasPart]) -> Tensor:
+    """Number the clusters of parts that cover a recording, one part after the other. Independent neurons get -1."""
+    labels, count = torch.cat([part.rows for part in parts]), 0
+    for part in parts:
+        own = part.state.labels
+        labels[part.rows] = torch.where(own >= 0, own + count, -1)
+        count += len(part.state.clusters)
+    return labels
+
+
+def gathered(parts: Sequence[_HasPart], read: Callable[[State], Tensor]) -> Tensor:
+    """Put together what each part has per neuron, in the order of the recording's rows."""
+    return torch.cat([read(part.state) for part in parts])[torch.cat([part.rows for part in parts]).argsort()]
+
+
+def occam_cost(state: State) -> float:
+    """What the bound is charged for the point estimates, apart from those of the bursts."""
+    extras = (state.drift is not None) + (state.neurons.dispersion is not None)
+    return sum(term.occam_cost for term in state.terms) + rules.NEURON_COST * extras * len(state.neurons.baseline)
+
+
+def guest_places(state: State) -> tuple[int, int]:
+    """How many places in other clusters than their own the neurons have taken, and how many they have left."""
+    taken = sum(cluster.guests for cluster in state.clusters)
+    return taken, sum(state.sizes) * max(len(state.clusters) - 1, 0) - taken
+
+
+def log_prior_of_guests(state: State) -> float:
+    """Relative to having none. Each place is taken with one probability, which is uniform."""
+    taken, left = guest_places(state)
+    return float(betaln(taken + 1, left + 1) - betaln(1, taken + left + 1))
+
+
+def regressors(process: Process, known: Tensor, span: slice | Tensor) -> tuple[Tensor, Tensor]:
+    """Return float32 means (regressors, bins), and one above the other their flat covariances and outer products.
+
+    Time is the last axis, because operations along a short last axis are many times slower.
+    """
+    count = known.shape[1]
+    mean = known.new_empty(count + process.size, len(known))
+    mean[:count], mean[count:] = known.T, process.mean[0, span].T
+    second = mean.new_zeros(2, len(mean), *mean.shape)
+    second[0, count:, count:] = process.covariance[0, span].permute(1, 2, 0)
+    torch.mul(mean[:, None], mean, out=second[1])
+    return mean, second.flatten(0, 2)
+
+
+def coefficients(loadings: Tensor, covariance: Tensor) -> tuple[Tensor, Tensor]:
+    """The partners of ``regressors``: the two matrix products give a log rate's mean and variance."""
+    second = torch.stack([torch.addcmul(covariance, loadings[:, :, None], loadings[:, None]), covariance], 1)
+    return loadings.float(), second.flatten(1).float()
+
+
+def contribution(
+    term: Term, covariates: Tensor, span: slice | Tensor, which: Tensor | slice = slice(None)
+) -> tuple[Tensor, Tensor]:
+    """Return the mean and variance that a term adds to its neurons' log rates."""
+    mean, second = regressors(term.process, covariates[span, : term.n_known], span)
+    loadings, spread = coefficients(term.loadings[which], term.covariance[which])
+    return loadings @ mean, spread @ second
+
+
+def background(
+    state: State, covariates: Tensor, rows: Tensor, span: slice | Tensor, without: tuple[str, ...] = ()
+) -> tuple[Tensor, Tensor]:
+    """Return the mean and variance of some neurons' log rates, leaving out the parts named."""
+    mean, variance = covariates.new_zeros(2, len(rows), len(covariates[span]))
+    if "baseline" not in without:
+        mean += state.neurons.baseline[rows, None]
+        variance += state.neurons.baseline_variance[rows, None]
+    if state.neurons.bursts is not None and "bursts" not in without:
+        state.neurons.bursts.add_to(mean, variance, span, rows)
+    if state.shared is not None and "shared" not in without:
+        added = contribution(state.shared, covariates, span, rows)
+        mean += added[0]
+        variance += added[1]
+    if state.drift is not None and "drift" not in without:
+        state.drift.add_to(mean, variance, span, rows)
+    if "clusters" not in without:
+        position = torch.full_like(state.neurons.baseline, -1, dtype=torch.int64)
+        position[rows] = torch.arange(len(rows), device=rows.device)
+        for cluster in state.clusters:
+            inside = (position[cluster.rows] >= 0).nonzero()[:, 0]
+            added = contribution(cluster, covariates, span, inside)
+            mean.index_add_(0, position[cluster.rows[inside]], added[0])
+            variance.index_add_(0, position[cluster.rows[inside]], added[1])
+    return mean, variance

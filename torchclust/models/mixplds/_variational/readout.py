@@ -1,0 +1,93 @@
+"""From a fitted state to what is reported."""
+
+from __future__ import annotations
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchclust.data._counts import Counts, first_bins
+from torchclust.dynamics._chains import Dynamics, Moments, Potentials, smooth
+from torchclust.likelihoods._counts import predicted_rate
+from torchclust.models.mixplds.state import State, log_rate_moments
+
+
+def reordered(state: State, order: np.ndarray) -> State:
+    groups = torch.from_numpy(order)
+    index = torch.cat([torch.arange(state.blocks[m].start, state.blocks[m].stop) for m in order])
+
+    def both(matrices: Tensor) -> Tensor:
+        return matrices[..., index, :][..., index]
+
+    dynamics = Dynamics(*map(both, state.dynamics[:3]), state.dynamics.initial_mean[:, index])  # type: ignore[call-arg]
+    potentials = Potentials(both(state.potentials.precision), state.potentials.shift[..., index])
+    moments = Moments(
+        state.moments.mean[..., index],
+        both(state.moments.covariance),
+        both(state.moments.lagged),
+        state.moments.log_normalizer,
+    )
+    dims, responsibilities = tuple(state.dims[m] for m in order), state.responsibilities[:, groups]
+    return State(
+        dims,
+        dynamics,
+        state.loadings[:, index],
+        state.baselines[:, groups],
+        state.baseline_prior,
+        responsibilities,
+        potentials,
+        moments,
+    )
+
+
+def on_all_bins(state: State, data: Counts) -> State:
+    """Extend the latents over the bins that the fit skipped, where they follow their dynamics alone."""
+    if data.n_bins == data.recording.n_bins:
+        return state
+    potentials = Potentials(*map(data.spread, state.potentials))
+    return state._replace(
+        potentials=potentials, moments=smooth(state.dynamics, potentials, first_bins(data.recording._lengths))
+    )
+
+
+def rates(state: State, columns: Tensor) -> Tensor:
+    """The (neurons, columns) expected counts, averaged over each neuron's possible groups."""
+    mean, covariance = state.moments.mean[0, columns], state.moments.covariance[0, columns]
+    parts = (
+        log_rate_moments(state.loadings[:, b], state.baselines[:, m], mean[:, b], covariance[:, b, b])
+        for m, b in enumerate(state.blocks)
+    )
+    return torch.stack(
+        [state.responsibilities[:, m, None] * predicted_rate(*part) for m, part in enumerate(parts)]
+    ).sum(0)
+
+
+def _covariance(state: State) -> Tensor:
+    """Of the latents over time."""
+    return torch.atleast_2d(state.moments.mean[0].T.cov(correction=0)) + state.moments.covariance[0].mean(0)
+
+
+def basis(state: State, nonnegative: bool) -> Tensor:
+    """The map to reported latents: unit variance, strongest first, uncorrelated unless loadings are nonnegative."""
+    covariance, maps = _covariance(state), []
+    for label, block in enumerate(state.blocks):
+        own = covariance[block, block]
+        root = torch.diag(own.diagonal().sqrt()) if nonnegative else torch.linalg.cholesky(own)
+        loadings = state.loadings[state.labels == label, block] @ root
+        if nonnegative:
+            axes = torch.eye(len(own)).double()[:, loadings.norm(dim=0).argsort(descending=True)]
+        else:
+            axes = torch.linalg.eigh(loadings.T @ loadings).eigenvectors.flip(1)
+            axes = axes * torch.where((loadings @ axes).sum(0) < 0, -1.0, 1.0)
+        maps.append(axes.T @ torch.linalg.inv(root))
+    return torch.block_diag(*maps)
+
+
+def influence(state: State) -> Tensor:
+    """The size of each block of the transition, between whitened latents, which no change of basis alters."""
+    covariance = _covariance(state)
+    root = torch.block_diag(*(torch.linalg.cholesky(covariance[block, block]) for block in state.blocks))
+    transition = torch.linalg.solve(root, state.dynamics.transition[0] @ root)
+    return torch.stack(
+        [torch.stack([transition[a, b].square().sum(1).mean().sqrt() for b in state.blocks]) for a in state.blocks]
+    )

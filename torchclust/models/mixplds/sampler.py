@@ -1,0 +1,141 @@
+"""The Gibbs sampler of coupled populations, after Wei's working notes on model-based clustering."""
+
+from __future__ import annotations
+
+from types import SimpleNamespace
+
+import numpy as np
+from scipy.signal import lfilter
+
+from torchclust.data._counts import Counts
+from torchclust.mcmc import _partitions as partitions
+from torchclust.mcmc import _paths as paths
+from torchclust.mcmc._chains import adapted
+from torchclust.mcmc._populations import Options, PopulationSampler
+from torchclust.mcmc._regression import Regression, metropolis
+from torchclust.models.mixdpfa._sampling.proposer import Cluster, Proposer
+from torchclust.priors import DirichletProcess
+
+_NEW_DECAY = 0.95
+
+
+class PLDSSampler(PopulationSampler):
+    """Every group has ``size`` latents, and a normal and inverse-Wishart prior on baselines and loadings."""
+
+    # The inverse Wishart's scale. The notes' 1e-4 would pin a small group's neurons to each other.
+    coefficient_scatter, coefficient_freedom = 0.25, 2.0
+
+    def __init__(
+        self,
+        data: Counts,
+        options: Options,
+        proposer: Proposer | None,
+        size: int,
+        labels: np.ndarray,
+        clusters: list[Cluster],
+    ) -> None:
+        super().__init__(data, options, proposer)
+        self.size, s = size, self.empty(labels)
+        s.centres, s.spreads, s.log_steps = (
+            np.zeros((0, size + 1)),
+            np.zeros((0, size + 1, size + 1)),
+            np.zeros(data.n_neurons),
+        )
+        for label, cluster in enumerate(clusters):
+            self.add(s, label, np.flatnonzero(labels == label), cluster)
+        self.assign(vars(s))
+
+    def background(self, s: SimpleNamespace, rows: np.ndarray) -> np.ndarray:
+        return np.zeros((len(rows), 1))
+
+    def _row(self, s: SimpleNamespace, label: int) -> int:
+        """Groups' priors are stored in the order of their latents."""
+        return int(np.flatnonzero(s.owner == label)[0]) // self.size
+
+    def regression(self, s: SimpleNamespace, label: int, rows: np.ndarray) -> tuple[Regression, np.ndarray]:
+        own, row = np.flatnonzero(s.owner == label), self._row(s, label)
+        regressors = np.column_stack([np.ones(len(s.paths)), s.paths[:, own]])
+        return Regression(
+            self.observations(s, rows, np.zeros(1)), regressors, s.centres[row], np.linalg.inv(s.spreads[row])
+        ), own
+
+    def add(self, s: SimpleNamespace, label: int, rows: np.ndarray, cluster: Cluster) -> None:
+        """Reduce or pad the cluster to its ``size`` strongest latents, each of unit variance."""
+        if len(rows):
+            power, axes = np.linalg.eigh(cluster.path.T @ cluster.path / len(cluster.path))
+            left, values, right = np.linalg.svd(cluster.loadings @ axes * np.sqrt(power.clip(0)), full_matrices=False)
+            loadings, path = left * values, cluster.path @ axes / np.sqrt(power.clip(1e-9)) @ right.T
+            loadings, path = (
+                np.pad(part[:, : self.size], ((0, 0), (0, max(0, self.size - len(values)))))
+                for part in (loadings, path)
+            )
+            decay = ((path[1:] * path[:-1]).mean(0) / ((path**2).mean(0) + 1e-12)).clip(0.5, 0.98)
+            cluster = Cluster(cluster.baselines, loadings, path, decay, np.ones(self.size))
+        super().add(s, label, rows, cluster)
+        centre = np.append(cluster.baselines.mean() if len(rows) else self.centre, np.zeros(self.size))
+        s.centres, s.spreads = (
+            np.vstack([s.centres, centre]),
+            np.concatenate([s.spreads, [self.coefficient_scatter * np.eye(self.size + 1)]]),
+        )
+
+    def keep(self, s: SimpleNamespace, renamed: dict[int, int]) -> None:
+        kept = np.isin(s.owner[:: self.size], list(renamed))
+        s.centres, s.spreads = s.centres[kept], s.spreads[kept]
+        super().keep(s, renamed)
+
+    def _update_coefficients(self, s: SimpleNamespace, label: int, rng: np.random.Generator, adapt: float) -> None:
+        """Adaptive Metropolis for the neurons, then the group's conjugate mean and covariance (3.3.3 and 3.3.4)."""
+        rows, row, identity = np.flatnonzero(s.labels == label), self._row(s, label), np.eye(self.size + 1)
+        model, own = self.regression(s, label, rows)
+        drawn, rate = metropolis(
+            model, np.column_stack([s.baselines[rows], s.loadings[rows[:, None], own]]), np.exp(s.log_steps[rows]), rng
+        )
+        s.baselines[rows], s.loadings[rows[:, None], own], s.log_steps[rows] = (
+            drawn[:, 0],
+            drawn[:, 1:],
+            adapted(s.log_steps[rows], rate, 0.35, adapt),
+        )
+        covariance = np.linalg.inv(identity + len(rows) * model.prior_precision)
+        mean = covariance @ (self.centre * identity[0] + model.prior_precision @ drawn.sum(0))
+        s.centres[row] = mean + np.linalg.cholesky(covariance) @ rng.standard_normal(len(mean))
+        scatter = self.coefficient_scatter * identity + (drawn - s.centres[row]).T @ (drawn - s.centres[row])
+        s.spreads[row] = paths.inverse_wishart(self.coefficient_freedom + len(identity) + len(rows), scatter, rng)
+
+    def _slice_labels(self, s: SimpleNamespace, concentration: float, rng: np.random.Generator) -> None:
+        """Section 2.2 of the notes. New groups have latents that ignore the data and the other groups."""
+        log_weights, nobody = partitions.slice_weights(s.labels, concentration, rng), np.zeros(0, np.int64)
+        for label in range(s.labels.max() + 1, log_weights.shape[1]):
+            path = lfilter(
+                [(1 - _NEW_DECAY**2) ** 0.5], [1, -_NEW_DECAY], rng.standard_normal((len(s.paths), self.size)), axis=0
+            )
+            self.add(
+                s,
+                label,
+                nobody,
+                Cluster(
+                    np.zeros(0), np.zeros((0, self.size)), path, np.full(self.size, _NEW_DECAY), np.ones(self.size)
+                ),
+            )
+        self.update_labels(s, rng, log_weights)
+        self.keep(s, {int(old): new for new, old in enumerate(np.unique(s.labels))})
+        s.labels = partitions.compact(s.labels)
+
+    def sweep(self, s: SimpleNamespace, rng: np.random.Generator, adapt: float) -> dict[str, float]:
+        options = self.options
+        if not options.frozen:
+            self.restructure(s, rng, adapt)
+        index = np.arange(len(s.owner))
+        if options.matern:  # the groups are then independent
+            for own in index.reshape(-1, self.size):
+                self.update_paths(s, own, np.flatnonzero(s.labels == s.owner[own[0]]), rng, adapt)
+        else:
+            self.update_paths(s, index, np.arange(len(s.labels)), rng, adapt)
+            blocks = index.reshape(-1, {"full": len(index), "block": self.size, "diagonal": 1}[options.noise])
+            s.transition, s.noise = self.dynamics_prior.draw(s.paths, self.first, list(blocks), True, rng)
+        for label in range(s.labels.max() + 1):
+            self._update_coefficients(s, label, rng, adapt)
+        if isinstance(options.prior, DirichletProcess) and not options.frozen and not options.fixed_number:
+            self._slice_labels(s, options.prior.concentration, rng)
+        elif not options.frozen and s.labels.any():
+            self.update_labels(s, rng)
+        return self.figures(s)

@@ -1,0 +1,95 @@
+"""Running a module under the user's Trainer, or under a silent one that writes nothing."""
+
+from __future__ import annotations
+
+import logging
+import os
+import pickle
+import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any
+
+import pytorch_lightning as pl
+import torch
+
+from torchclust._utils.errors import InputError
+from torchclust.training._module import FitModule
+
+# Advice that is meant for deep learning and does not apply to these modules.
+_IRRELEVANT = (
+    ".*configure_optimizers.* returned `None`",
+    ".*smaller than the logging interval",
+    ".*does not have many workers",
+    ".*GPU available but not used",
+    ".*LeafSpec",
+    ".*The `srun` command is available",
+    ".*resuming from a checkpoint that ended before the epoch ended",
+)
+
+
+@contextmanager
+def quietly(silent: bool = True) -> Iterator[None]:
+    """Hold back Lightning's advice, and if ``silent`` its announcements too."""
+    loggers = [logging.getLogger(name) for name in ("pytorch_lightning", "lightning_fabric") if silent]
+    levels = [logger.level for logger in loggers]
+    with warnings.catch_warnings():
+        for pattern in _IRRELEVANT:
+            warnings.filterwarnings("ignore", pattern)
+        try:
+            for logger in loggers:
+                logger.setLevel(logging.WARNING)
+            yield
+        finally:
+            for logger, level in zip(loggers, levels, strict=True):
+                logger.setLevel(level)
+
+
+def plain_trainer(**options: Any) -> pl.Trainer:
+    """A Trainer on one CPU device that shows and writes nothing, unless the options say otherwise."""
+    defaults = {"accelerator": "cpu", "devices": 1, "max_epochs": -1, "logger": False}
+    switches = dict.fromkeys(("enable_checkpointing", "enable_progress_bar", "enable_model_summary"), False)
+    with quietly():
+        return pl.Trainer(**{**defaults, **switches, **options})
+
+
+def read_checkpoint(path: str | os.PathLike[str]) -> dict[str, Any]:
+    """Read a checkpoint before Lightning does, so that a bad one gets a clear message."""
+    try:
+        checkpoint = torch.load(path, map_location="cpu", weights_only=True)
+    except (OSError, RuntimeError, EOFError, pickle.UnpicklingError, ValueError, KeyError, IndexError) as error:
+        raise InputError(f"{path} is missing, damaged or not a checkpoint. Start afresh, without resuming.") from error
+    return checkpoint if isinstance(checkpoint, dict) else {}
+
+
+def train(module: FitModule, trainer: pl.Trainer | None = None, resume: str | os.PathLike[str] | None = None) -> None:
+    """Run the module until its engine is done or the trainer stops it."""
+    if trainer is not None and not isinstance(trainer, pl.Trainer):
+        raise InputError(
+            "trainer must be a pytorch_lightning.Trainer; one from lightning.pytorch does not mix with it."
+        )
+    silent, trainer = trainer is None, trainer or plain_trainer()
+    if trainer.world_size > 1 and not module.distributable:
+        raise InputError(
+            "This engine cannot be spread over several devices. Use devices=1, or MixDPFA(inference='amortized')."
+        )
+    if not str(trainer.precision).startswith("32"):
+        raise InputError(f"precision={trainer.precision!r} cannot be used: each step sets its own. Leave the default.")
+    if trainer.strategy.root_device.type == "mps":
+        raise InputError("Apple's MPS devices lack float64, which the chains need. Use accelerator='cpu'.")
+    if trainer.current_epoch > 0 and resume is None:
+        raise InputError("This Trainer has already run a fit, and keeps its counters. Make a new one for each fit.")
+    if resume is not None:
+        module.on_load_checkpoint(read_checkpoint(resume))
+    module.prepare(trainer.strategy.root_device)
+    try:
+        with quietly(silent):
+            trainer.fit(module, ckpt_path=None if resume is None else Path(resume), weights_only=True)
+    except SystemExit:
+        if (
+            trainer.interrupted and not trainer.received_sigterm
+        ):  # Lightning turns Ctrl-C into an exit, which would end a notebook
+            raise KeyboardInterrupt from None
+        raise
+    module.move_engine(torch.device("cpu"))
