@@ -80,7 +80,8 @@ def bits_per_spike(recording: Recording, rates: Any, hidden: Any) -> float:
             f"rates has {predicted.shape[0]} neurons and {predicted.shape[1]} bins. Shape it like the counts."
         )
     counts, seen = recording._read(slice(None), 0, recording.n_bins)
-    test, train = seen & (mask > 0), seen & (mask == 0)
+    test = seen & (mask > 0)
+    train = seen & (mask == 0)
     if not (spikes := counts.sum(where=test, dtype=np.float64)):
         raise InputError(
             "The hidden part holds no spikes. Give the whole recording, not the one that was fitted, or hide more."
@@ -129,7 +130,8 @@ def _validate(
     fold = (_draws(recording, kind, seed) * (folds if folds > 1 else 5)).astype(np.int16)
     scores = np.zeros((len(candidates), folds))
     for number in range(folds):
-        visible, hidden = recording._masked(fold != number), recording._shaped(fold == number)
+        visible = recording._masked(fold != number)
+        hidden = recording._shaped(fold == number)
         scores[:, number] = [
             bits_per_spike(recording, _refit(model, visible, labels).rates_, hidden) for model, labels in candidates
         ]
@@ -200,7 +202,9 @@ def stability(fit: Any, recording: Recording, splits: int = 2, seed: int | None 
     """Refit on both halves of several random splits of the trials or blocks of time."""
     check_integer("splits", splits, 1)
     fit._check_same_neurons(recording)
-    rng, blocks, refits = np.random.default_rng(seed), _blocks(recording), []
+    rng = np.random.default_rng(seed)
+    blocks = _blocks(recording)
+    refits = []
     for _ in range(splits):
         half = (rng.integers(2, size=blocks[-1] // 2 + 1)[blocks // 2] + blocks) % 2 == 0  # one of each two neighbours
         refits.append([_refit(fit, recording._masked(part)).labels_ for part in (half, ~half)])
@@ -238,7 +242,8 @@ def compare_fits(first: Any, second: Any) -> Comparison:
     if len(ours) < 2:
         raise InputError(f"The two fits share {len(ours)} unit ids. Compare fits of the same units, with the same ids.")
     order = np.lexsort((ours, second.labels_[theirs], first.labels_[ours]))
-    ours, theirs = ours[order], theirs[order]
+    ours = ours[order]
+    theirs = theirs[order]
     overlap = summaries.overlap(first.labels_[ours], second.labels_[theirs])
     matches = {int(a): int(b) for a, b in zip(*linear_sum_assignment(-overlap), strict=True) if overlap[a, b] > 0}
     similarities = first.similarity_[np.ix_(ours, ours)], second.similarity_[np.ix_(theirs, theirs)]

@@ -51,7 +51,8 @@ class _Prior(ABC):
 
     def _log_open(self, items: int, clusters: int) -> float:
         """The log weight with which one of ``items`` opens a cluster beside ``clusters`` others."""
-        before, after = self._log_v(items, max(clusters, 1)), self._log_v(items, clusters + 1)
+        before = self._log_v(items, max(clusters, 1))
+        after = self._log_v(items, clusters + 1)
         return after - before + float(self._log_w(np.ones(1))[0]) if after > -math.inf else after
 
     def _stick_posterior(self, sizes: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:

@@ -52,7 +52,8 @@ def populations(
         The alpha in ``variance = rate + alpha * rate**2``.
     """
     rng = np.random.default_rng(seed)
-    labels, shared = _shuffled_labels(rng, sizes), _curves(rng, 1, bins, shared_sd)
+    labels = _shuffled_labels(rng, sizes)
+    shared = _curves(rng, 1, bins, shared_sd)
     counts = np.empty((len(labels), bins), np.int16)
     for label, size in enumerate(sizes):
         log_rate = rng.normal(baseline, 0.5, (size, 1)) + _curves(rng, 1, bins, population_sd)
@@ -83,7 +84,8 @@ def interacting(
     influence
         (groups, groups): entry [a, b] is how strongly group b drives group a. Weak and random by default.
     """
-    rng, groups = np.random.default_rng(seed), len(sizes)
+    rng = np.random.default_rng(seed)
+    groups = len(sizes)
     transition = rng.normal(0, 0.02, (2 * groups, 2 * groups)) if influence is None else np.kron(influence, np.eye(2))
     for group, angle in enumerate(rng.uniform(0.02, 0.2, groups)):
         transition[2 * group : 2 * group + 2, 2 * group : 2 * group + 2] = [
@@ -116,7 +118,8 @@ def responses(
     rate
         The typical rate before the stimulus, in Hz.
     """
-    rng, time = np.random.default_rng(seed), np.arange(400)
+    rng = np.random.default_rng(seed)
+    time = np.arange(400)
     labels = _shuffled_labels(rng, (per_type,) * 5)
     effect = (
         np.array([jump, -jump, 0, jump, -jump])[:, None]
@@ -148,7 +151,8 @@ def waveforms(
     amplitude
         The typical depth of a spike's trough, in standard deviations of the noise.
     """
-    rng, time = np.random.default_rng(seed), np.linspace(-1, 1, samples)[:, None]
+    rng = np.random.default_rng(seed)
+    time = np.linspace(-1, 1, samples)[:, None]
     widths, delays, sizes = rng.uniform([0.08, 0.25, 0.8], [0.16, 0.5, 1.3], (units, 3)).T[..., None, None]
     shapes = sizes * (0.35 * np.exp(-(((time - delays) / 0.25) ** 2)) - np.exp(-0.5 * (time / widths) ** 2))
     reach = np.exp(-0.8 * (np.arange(channels) - np.linspace(0, channels - 1, units)[:, None, None]) ** 2)

@@ -120,7 +120,8 @@ def fit(arguments: Namespace, command: str) -> None:
         print(f"The fit in {folder.path} is complete already.")
         return
     data = load(arguments.input, **_load_options(arguments))
-    labels, options = _check_extras(arguments, data), {"seed": arguments.seed, **arguments.options}
+    labels = _check_extras(arguments, data)
+    options = {"seed": arguments.seed, **arguments.options}
     if arguments.model == "dpnssm" and arguments.window is not None and arguments.window[0] < 0:
         options.setdefault("onset", -arguments.window[0])
     print(f"Read {data!r}.", *data.notes, sep="\n", flush=True)

@@ -27,7 +27,8 @@ def _columns(metadata: dict[str, np.ndarray]) -> list[str]:
 
 
 def _recording(recording: Recording, timed: bool) -> list[str]:
-    lengths, kind = recording._lengths, "total activity (fractional)" if recording._fractional else "spikes"
+    lengths = recording._lengths
+    kind = "total activity (fractional)" if recording._fractional else "spikes"
     bins = f"{lengths.min():,}" + (f" to {lengths.max():,}" if lengths.max() > lengths.min() else "")
     lines = [
         f"units: {recording.n_neurons:,} ({listing(recording.unit_ids.tolist(), 8)})",
@@ -46,7 +47,8 @@ def _recording(recording: Recording, timed: bool) -> list[str]:
 def describe(path: str, options: dict[str, Any]) -> str:
     """What the input holds, and what a fit with these options would use."""
     reading = Options(**{field.name: options[field.name] for field in fields(Options)})
-    found, lines = loading.read(path, reading), []
+    found = loading.read(path, reading)
+    lines = []
     if isinstance(found, Waveforms):
         times = [] if found.times is None else [f"times: {found.times.min():g} s to {found.times.max():g} s"]
         return "\n".join([repr(found), *times, *found.notes])

@@ -51,7 +51,8 @@ _METADATA = "area", "depth", "location", "channel"
 
 
 def _figure(draw: Callable[..., Any], caption: str, rows: int) -> str:
-    figure, buffer = Figure(figsize=(7, float(np.clip(0.3 * rows + 1.5, 4.6, 9.5))), layout="constrained"), io.BytesIO()
+    figure = Figure(figsize=(7, float(np.clip(0.3 * rows + 1.5, 4.6, 9.5))), layout="constrained")
+    buffer = io.BytesIO()
     draw(ax=figure.subplots())
     figure.savefig(buffer, format="png", dpi=130, metadata={"Software": None})
     source = base64.b64encode(buffer.getvalue()).decode()
@@ -105,7 +106,8 @@ def _checks(held_out: Validation | None, stability: Stability | None) -> str:
 def write_report(
     path: Path, fit: Any, command: str = "", held_out: Validation | None = None, stability: Stability | None = None
 ) -> None:
-    result, (heading, *finding) = fit._result, fit.summary().split("\n")
+    result = fit._result
+    heading, *finding = fit.summary().split("\n")
     tall = {"latents", "templates", "response_rasters", "raster", "rates"}
     figures = [
         _figure(partial(getattr(plot, name), fit), _CAPTIONS[name], min(fit.n_clusters_, 30) * (name in tall))

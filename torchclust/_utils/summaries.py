@@ -56,7 +56,8 @@ def max_pear(together: np.ndarray, n_clusters: int | None = None, most: int = 10
     Cuts into up to ``most`` clusters are tried.
     """
     items = len(together)
-    pairs, expected = items * (items - 1) / 2, (together.sum() - np.trace(together)) / 2
+    pairs = items * (items - 1) / 2
+    expected = (together.sum() - np.trace(together)) / 2
     # The index of one cluster is undefined, so that answer is given where no part of the items stands apart.
     if items == 1 or (n_clusters is None and expected > 0.9 * pairs and tree(together)[-1, 2] < 0.5):
         return np.zeros(items, np.int64)

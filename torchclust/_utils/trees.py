@@ -39,7 +39,8 @@ def _hints(kind: type) -> dict[str, Any]:
 
 def unpack(plain: Any, kind: Any, leaf: Callable[[Any], Any] = lambda stored: stored) -> Any:
     """Rebuild a value of the annotated type; ``leaf`` fetches each array or tensor."""
-    origin, arguments = typing.get_origin(kind), typing.get_args(kind)
+    origin = typing.get_origin(kind)
+    arguments = typing.get_args(kind)
     if origin in (types.UnionType, typing.Union):
         return None if plain is None else unpack(plain, arguments[0], leaf)
     if kind is Tensor:

@@ -90,7 +90,8 @@ class Estimator(BaseEstimator, ABC):
         started = time.perf_counter()
         self._check_options()
         source = self._check_data(data)._replace(digest=data._digest())
-        rows, wanted = len(source.unit_ids), getattr(self, "n_clusters", None)
+        rows = len(source.unit_ids)
+        wanted = getattr(self, "n_clusters", None)
         known = None if labels is None else as_labels(labels, rows, "labels")
         if wanted is not None and wanted > rows:
             raise InputError(f"n_clusters={wanted} is more than the {rows} {self._item}s. Ask for fewer clusters.")
@@ -255,7 +256,8 @@ class Estimator(BaseEstimator, ABC):
         """One row per input row: id, cluster, probability, then the metadata."""
         probability = self.membership_[np.arange(len(self.labels_)), self.labels_]
         own = {"unit_id": self.unit_ids_, "cluster": self.labels_, "probability": probability}
-        last, given = self._last_columns(), self._result.source.metadata
+        last = self._last_columns()
+        given = self._result.source.metadata
         return own | {name + "_metadata" * (name in own | last): column for name, column in given.items()} | last
 
     def _last_columns(self) -> dict[str, np.ndarray]:
@@ -327,7 +329,8 @@ class Estimator(BaseEstimator, ABC):
             for name, value in header["options"].items()
         }
         fit = cls(**options)
-        fit._fitted, fit._fitted_options = trees.unpack(header["result"], Result, fetch), header["options"]
+        fit._fitted = trees.unpack(header["result"], Result, fetch)
+        fit._fitted_options = header["options"]
         fit._details = cls._stored_details(header, fetch)
         return fit
 

@@ -71,7 +71,8 @@ def start_plds(
     options = sampler_options(counts, settings, chosen, chosen["dynamics"] == "matern")
     groups = settings.n_clusters if settings.start is None else int(settings.start.max()) + 1
     start = finished(plds_engine.DualVariational(counts, replace(settings, n_clusters=groups)))
-    state, clusters = start.progress.state, []
+    state = start.progress.state
+    clusters = []
     assert state is not None
     labels = state.labels.numpy()
     for label, block in enumerate(state.blocks):
@@ -114,7 +115,8 @@ def aligned(
     mean rates.
     """
     latents = [np.empty((len(snapshots), part.shape[1], len(sampler.first)), np.float32) for part in loadings]
-    rates, seen = np.zeros(sampler.counts.shape), sampler.observed > 0
+    rates = np.zeros(sampler.counts.shape)
+    seen = sampler.observed > 0
     for number, s in enumerate(snapshots):
         # Sampled dynamics need not be stable, so a path can run away where nothing is observed.
         log_rates = sampler.log_rates(s)
@@ -137,7 +139,8 @@ def posterior(module: Sampling, labels: np.ndarray, loadings: list[np.ndarray], 
 def with_sampled_dynamics(state: PLDSState, basis: torch.Tensor, found: Posterior, first: torch.Tensor) -> PLDSState:
     """Replace the dynamics by those that the aligned samples imply."""
     paths = torch.from_numpy(np.concatenate(found.latents, axis=1)).double().mT @ torch.linalg.inv(basis).T
-    mean, deviation = paths.mean(0), (paths - paths.mean(0)) / len(paths) ** 0.5
+    mean = paths.mean(0)
+    deviation = (paths - paths.mean(0)) / len(paths) ** 0.5
     covariance, lagged = (torch.einsum("sti,stj->tij", deviation, deviation.roll(-lag, 1)) for lag in (0, 1))
     moments = Moments(mean[None], covariance[None], (lagged * ~first.roll(-1)[:, None, None])[None], mean.new_zeros(1))
     return state._replace(dynamics=em.best_dynamics(moments, first))

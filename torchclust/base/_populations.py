@@ -33,13 +33,16 @@ class PopulationEstimator(SpikingEstimator):
 
     def _flat_latents(self) -> list[tuple[np.ndarray, np.ndarray]]:
         """A sampler's results, where there are any, replace the guide's in all the bins that it has sampled."""
-        result, sampled = self._gaussian_latents(), self._own.posterior
+        result = self._gaussian_latents()
+        sampled = self._own.posterior
         for (mean, sd), draws in zip(result, sampled.latents, strict=True) if sampled else ():
-            mean[:, sampled.bins], sd[:, sampled.bins] = draws.mean(0, np.float64), draws.std(0)
+            mean[:, sampled.bins] = draws.mean(0, np.float64)
+            sd[:, sampled.bins] = draws.std(0)
         return result
 
     def _flat_rates(self, columns: np.ndarray) -> np.ndarray:
-        rates, sampled = self._gaussian_rates(columns), self._own.posterior
+        rates = self._gaussian_rates(columns)
+        sampled = self._own.posterior
         if sampled is not None:
             covered = np.isin(columns, sampled.bins)
             rates[:, covered] = sampled.rates[:, np.searchsorted(sampled.bins, columns[covered])]
@@ -77,10 +80,8 @@ class PopulationEstimator(SpikingEstimator):
 
     def _flat_bands(self, level: float) -> list[tuple[np.ndarray, np.ndarray]]:
         width = ndtri(0.5 + level / 2)
-        bands, sampled = (
-            [(mean - width * sd, mean + width * sd) for mean, sd in self._flat_latents()],
-            self._own.posterior,
-        )
+        bands = [(mean - width * sd, mean + width * sd) for mean, sd in self._flat_latents()]
+        sampled = self._own.posterior
         for (lower, upper), draws in zip(bands, sampled.latents, strict=True) if sampled else ():
             lower[:, sampled.bins], upper[:, sampled.bins] = shortest_interval(draws, level)
         return bands

@@ -15,7 +15,8 @@ from torchclust.mcmc._diagnostics import mixing
 from torchclust.training._module import Stepper
 
 ESTIMATES = "pear", "dahl", "map"
-_LARGEST_R_HAT, _FEWEST_EFFECTIVE = 1.1, 40
+_LARGEST_R_HAT = 1.1
+_FEWEST_EFFECTIVE = 40
 _MOST_COMPARED = 3000  # items; beyond this, matrices of pairs are out of reach
 
 
@@ -54,7 +55,8 @@ class Sampling(Stepper):
         fingerprint: str,
     ) -> None:
         super().__init__(Chains(make, chosen["chains"], int(n_samples), chosen["warm_up"], seed, image), fingerprint)
-        self.start, self.estimate = start, chosen["estimate"]
+        self.start = start
+        self.estimate = chosen["estimate"]
 
     def clustering(self, n_clusters: int | None = None) -> Clustering:
         labels, traces, _ = self.engine.draws()

@@ -122,9 +122,11 @@ class SpikingEstimator(Estimator):
 
         Trials whose times are unknown, or that overlap, are laid end to end.
         """
-        nap, line = require("pynapple", "to_pynapple"), self._timeline
+        nap = require("pynapple", "to_pynapple")
+        line = self._timeline
         order = np.argsort(line.starts, kind="stable")
-        starts, durations = line.starts, line.lengths * line.bin_width
+        starts = line.starts
+        durations = line.lengths * line.bin_width
         if (np.diff(starts[order]) < durations[order][:-1] - 1e-9).any():
             starts = np.cumsum(durations) - durations
         times = np.concatenate(
@@ -149,7 +151,8 @@ class SpikingEstimator(Estimator):
 
     def _caveats(self) -> list[str]:
         """Say so when one cluster means that nothing was found, or when the spikes are too few to tell."""
-        median, lines = float(np.median(self._result.source.spikes)), []
+        median = float(np.median(self._result.source.spikes))
+        lines = []
         inferred = not self._result.labels_given and getattr(self, "n_clusters", None) is None
         if self.n_clusters_ == 1 and inferred and self._independent_label is None:
             lines.append("The data show no clusters: no division of these neurons is better supported than none.")

@@ -91,7 +91,9 @@ class BinnedSpikes(LazyMatrix):
 
     def __init__(self, rows: np.ndarray, bins: np.ndarray, shape: tuple[int, int]) -> None:
         order = np.argsort(bins, kind="stable")
-        self._rows, self._bins, self.shape = rows[order].astype(np.int32), bins[order].astype(np.int32), shape
+        self._rows = rows[order].astype(np.int32)
+        self._bins = bins[order].astype(np.int32)
+        self.shape = shape
 
     def __getitem__(self, index: tuple[slice | np.ndarray, slice]) -> np.ndarray:
         start, stop, _ = index[1].indices(self.shape[1])
@@ -99,7 +101,8 @@ class BinnedSpikes(LazyMatrix):
         wanted = np.arange(self.shape[0])[index[0]]
         position = np.full(self.shape[0], -1)
         position[wanted] = np.arange(len(wanted))
-        rows, width = position[self._rows[spikes]], stop - start
+        rows = position[self._rows[spikes]]
+        width = stop - start
         cells = (rows * width + self._bins[spikes] - start)[rows >= 0]
         return np.bincount(cells, minlength=len(wanted) * width).reshape(len(wanted), width).astype(self.dtype)
 
@@ -113,7 +116,10 @@ class ObservedIntervals(LazyMatrix):
         self, rows: np.ndarray, begins: np.ndarray, ends: np.ndarray, gaps: np.ndarray, shape: tuple[int, int]
     ) -> None:
         self._gaps = gaps
-        self._rows, self._begins, self._ends, self.shape = rows, begins, np.maximum(begins, ends), shape
+        self._rows = rows
+        self._begins = begins
+        self._ends = np.maximum(begins, ends)
+        self.shape = shape
 
     def __getitem__(self, index: tuple[slice | np.ndarray, slice]) -> np.ndarray:
         start, stop, _ = index[1].indices(self.shape[1])

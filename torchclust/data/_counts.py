@@ -45,10 +45,12 @@ class Counts:
         scaling: np.ndarray | None = None,
         rows: np.ndarray | None = None,
     ) -> None:
-        self.recording, self.device = recording, torch.device(device)
+        self.recording = recording
+        self.device = torch.device(device)
         self.bins = informative_bins(recording) if bins is None else bins
         self.rows = np.arange(recording.n_neurons) if rows is None else rows
-        self.n_neurons, self.n_bins = len(self.rows), len(self.bins)
+        self.n_neurons = len(self.rows)
+        self.n_bins = len(self.bins)
         gaps = np.diff(self.bins, prepend=-2) != 1
         self._runs = np.append(np.flatnonzero(gaps), self.n_bins)
         self.first = (first_bins(recording._lengths)[self.bins] | torch.from_numpy(gaps)).to(device)
@@ -112,10 +114,8 @@ class Counts:
     def tally(self) -> tuple[Tensor, Tensor]:
         """The distinct counts above zero, and how often each neuron has each. Fractions have no tally."""
         size = 1 if self.recording._fractional else int(self.recording._largest) + 1
-        found, frequency = (
-            torch.zeros(0, dtype=torch.int64, device="cpu"),
-            torch.zeros(self.n_neurons, 0, dtype=torch.float64, device="cpu"),
-        )
+        found = torch.zeros(0, dtype=torch.int64, device="cpu")
+        frequency = torch.zeros(self.n_neurons, 0, dtype=torch.float64, device="cpu")
         for span in self.spans(self.n_neurons) if size > 1 else ():
             counts = self.read(slice(None), span)[0].cpu().long()
             present = torch.bincount(counts.flatten(), minlength=size) > 0
@@ -130,7 +130,8 @@ class Counts:
     @cached_property
     def log_mean(self) -> Tensor:
         """The log of each neuron's mean count; one with no data gets the mean of all."""
-        spikes, exposure = self.recording._spikes, self.recording._exposure
+        spikes = self.recording._spikes
+        exposure = self.recording._exposure
         overall = (spikes.sum() + 0.5) / exposure.sum()
         means = (spikes + 0.5) / np.where(exposure > 0, exposure, 0.5 / overall)
         return torch.from_numpy(np.log(means[self.rows])).to(self.device)

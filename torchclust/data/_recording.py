@@ -127,7 +127,8 @@ class Recording:
             notes.append(
                 f"{hidden:.1%} of the bins lie outside their unit's observation intervals, and count as unobserved."
             )
-        recording.notes, recording._starts = (*spikes.notes, *notes), starts
+        recording.notes = (*spikes.notes, *notes)
+        recording._starts = starts
         return recording
 
     @property
@@ -176,7 +177,8 @@ class Recording:
 
     def _read(self, rows: slice | np.ndarray, start: int, stop: int) -> tuple[np.ndarray, np.ndarray]:
         """Return a stretch of the trials laid end to end, with zero in unobserved bins, and its mask."""
-        values, masks = [], []
+        values = []
+        masks = []
         for trial in range(np.searchsorted(self._edges, start, "right") - 1, np.searchsorted(self._edges, stop)):
             index = rows, slice(max(start - self._edges[trial], 0), stop - self._edges[trial])
             part = self._trials[trial][index]
@@ -220,9 +222,12 @@ class Recording:
 
     def _scan(self) -> None:
         """Check every observed value, and keep the totals that later steps need."""
-        self._spikes, self._exposure = np.zeros(self.n_neurons), np.zeros(self.n_neurons, np.int64)
-        self._any_observed, self._timing = np.zeros(self.n_bins, bool), np.zeros(self.n_neurons)
-        self._fractional, self._largest = False, 0.0
+        self._spikes = np.zeros(self.n_neurons)
+        self._exposure = np.zeros(self.n_neurons, np.int64)
+        self._any_observed = np.zeros(self.n_bins, bool)
+        self._timing = np.zeros(self.n_neurons)
+        self._fractional = False
+        self._largest = 0.0
         for bins, values, seen in self._pieces():
             self._largest = max(self._largest, float(values.max()))
             if values.min() < 0 or self._largest > _LARGEST_COUNT:

@@ -46,7 +46,8 @@ class UnitChoice:
         self, ids: np.ndarray, metadata: dict[str, np.ndarray], rates: np.ndarray
     ) -> tuple[np.ndarray, list[str]]:
         """Return a mask of the units to keep, and notes on the others. ``rates`` are in Hz."""
-        keep, notes = np.ones(len(ids), bool), []
+        keep = np.ones(len(ids), bool)
+        notes = []
         columns = {**metadata, "units": ids}
         for name, wanted in {"units": self.units, "quality": self._quality(metadata), "area": self.area}.items():
             if wanted is None or (isinstance(wanted, str) and wanted.lower() == "all"):
@@ -101,8 +102,10 @@ def cut(recording: Recording, start: float | None, stop: float | None, events: A
         )
     if not np.isfinite([start or 0.0, stop or 0.0]).all():
         raise InputError(f"start={start} and stop={stop} cannot be used. Give finite times in seconds.")
-    width, duration = recording.bin_width, recording.n_bins * recording.bin_width
-    earliest, latest = max(start or 0.0, 0.0), duration if stop is None else min(stop, duration)
+    width = recording.bin_width
+    duration = recording.n_bins * recording.bin_width
+    earliest = max(start or 0.0, 0.0)
+    latest = duration if stop is None else min(stop, duration)
     begins, ends = (np.array([earliest]), np.array([latest])) if events is None else trial_ranges(events, window)
     first = np.rint(begins / width).astype(np.int64)
     last = first + [binning.whole_bins(begin, end, width) for begin, end in zip(begins, ends, strict=True)]
@@ -120,7 +123,8 @@ def cut(recording: Recording, start: float | None, stop: float | None, events: A
     )
     covariates = join([recording._covariates[:, a:b] for a, b in spans]) if len(recording._covariates) else None
     result = Recording(counts, width, observed, recording.unit_ids, covariates=covariates, metadata=recording.metadata)
-    result._starts, result.notes = first[inside] * width, (f"Kept {result.n_bins:,} of {recording.n_bins:,} bins.",)
+    result._starts = first[inside] * width
+    result.notes = (f"Kept {result.n_bins:,} of {recording.n_bins:,} bins.",)
     if not inside.all():
         result.notes += (f"Left out {np.sum(~inside):,} trials that reach outside the time range.",)
     return result
@@ -145,5 +149,6 @@ def keep_rows(recording: Recording, keep: np.ndarray) -> Recording:
         covariates=recording.covariates,
         metadata=metadata,
     )
-    result._starts, result.notes = recording._starts, recording.notes
+    result._starts = recording._starts
+    result.notes = recording.notes
     return result

@@ -33,7 +33,8 @@ class Spikes:
     @classmethod
     def collect(cls, times: Any, units: Any, sample_rate: float | None = None, unit_ids: Any = None) -> Spikes:
         """Check one time and one unit id per spike."""
-        times, units = np.asarray(as_array(times, "times")), whole_if_possible(plain_column(units))
+        times = np.asarray(as_array(times, "times"))
+        units = whole_if_possible(plain_column(units))
         if times.ndim != 1 or times.shape != units.shape:
             raise InputError(
                 f"times has shape {times.shape} and units {units.shape}. Give one time and one unit id per spike."
@@ -85,18 +86,21 @@ class Spikes:
         if stop is None and self.span is None and self.sample_rate is None and self.last is None:
             binning.check_seconds(self.times, self.rows)
         default = self.span or (0.0, self.last or float(self.times.max()) / (self.sample_rate or 1.0))
-        start, stop = default[0] if start is None else start, default[1] if stop is None else stop
+        start = default[0] if start is None else start
+        stop = default[1] if stop is None else stop
         if not np.isfinite([start, stop]).all():
             raise InputError(f"start={start} and stop={stop} cannot be used. Give finite times in seconds.")
         return float(start), float(stop)
 
     def rates(self, start: float, stop: float) -> np.ndarray:
         """Each unit's rate in Hz, over the part of a time range in which it was observed."""
-        seconds, count = self.seconds, len(self.unit_ids)
+        seconds = self.seconds
+        count = len(self.unit_ids)
         if self.intervals is None and self.gaps is None:
             totals = np.bincount(self.rows[(seconds >= start) & (seconds <= stop)], minlength=count)
             return totals / max(stop - start, 1e-9)
-        rates, gaps = np.zeros(count), np.zeros((0, 2)) if self.gaps is None else self.gaps
+        rates = np.zeros(count)
+        gaps = np.zeros((0, 2)) if self.gaps is None else self.gaps
         trains = np.split(seconds[np.argsort(self.rows)], np.bincount(self.rows, minlength=count).cumsum()[:-1])
         for row, train in enumerate(trains):
             own = self.intervals[row] if self.intervals else np.array([[start, stop]])
@@ -117,7 +121,9 @@ class Spikes:
         start, stop = self.time_range(start, stop)
         shape = len(self.unit_ids), binning.whole_bins(start, stop, bin_width)
         bins = binning.bin_indices(self.times, start, bin_width, self.sample_rate)
-        early, late, past = bins < 0, bins >= shape[1], self.seconds > stop
+        early = bins < 0
+        late = bins >= shape[1]
+        past = self.seconds > stop
         reasons = {"before the start": early, "in the partial last bin": late & ~past, "past the end": late & past}
         notes = [f"Left out {lost.sum():,} spikes {reason}." for reason, lost in reasons.items() if lost.any()]
         counts = binning.BinnedSpikes(self.rows[~early & ~late], bins[~early & ~late], shape)
@@ -136,10 +142,8 @@ class Spikes:
 
         intervals = self.intervals or [np.array([[start, start + (shape[1] + 1) * bin_width]])] * shape[0]
         intervals = [_joined(part) for part in intervals]
-        rows, (begins, ends) = (
-            np.repeat(np.arange(shape[0]), [len(part) for part in intervals]),
-            np.concatenate(intervals).T,
-        )
+        rows = np.repeat(np.arange(shape[0]), [len(part) for part in intervals])
+        begins, ends = np.concatenate(intervals).T
         gaps = np.zeros((0, 2)) if self.gaps is None else self.gaps
         return binning.ObservedIntervals(
             rows, ceiling(begins), floor(ends), np.stack([floor(gaps[:, 0]), ceiling(gaps[:, 1])], 1), shape
@@ -158,19 +162,25 @@ class Spikes:
                 f"{begins.min():g} s and {begins.max():g} s. Give the events in seconds, on the spikes' clock."
             )
         notes = [] if inside.all() else [f"Left out {np.sum(~inside):,} trials that reach outside the time range."]
-        begins, ends = begins[inside], ends[inside]
+        begins = begins[inside]
+        ends = ends[inside]
         lengths = [binning.whole_bins(begin, end, bin_width) for begin, end in zip(begins, ends, strict=True)]
         if sum(lengths) * len(self.unit_ids) > _MOST_TRIAL_CELLS:
             raise InputError(
                 f"The trials would hold {sum(lengths):,} bins per unit. Widen the bins or cut fewer trials."
             )
         order = np.argsort(self.times, kind="stable")
-        times, rows, seconds = self.times[order], self.rows[order], self.seconds[order]
-        counts, masks, used = [], [], np.zeros(len(times), bool)
+        times = self.times[order]
+        rows = self.rows[order]
+        seconds = self.seconds[order]
+        counts = []
+        masks = []
+        used = np.zeros(len(times), bool)
         for begin, length in zip(begins, lengths, strict=True):
             near = slice(*np.searchsorted(seconds, [begin - bin_width, begin + (length + 1) * bin_width]))
             bins = binning.bin_indices(times[near], begin, bin_width, self.sample_rate)
-            kept, shape = (bins >= 0) & (bins < length), (len(self.unit_ids), length)
+            kept = (bins >= 0) & (bins < length)
+            shape = (len(self.unit_ids), length)
             used[near] |= kept
             counts.append(binning.BinnedSpikes(rows[near][kept], bins[kept], shape)[:, :])
             if mask := self._observed(begin, bin_width, shape):

@@ -9,7 +9,8 @@ import numpy as np
 from torchclust._utils.errors import InputError
 from torchclust.data._arrays import as_array, plain_column
 
-_MOST_SAMPLES, _MOST_CHANNELS = 512, 64
+_MOST_SAMPLES = 512
+_MOST_CHANNELS = 64
 _SPIKES_PER_READ = 8192
 
 
@@ -62,7 +63,8 @@ class Waveforms:
         self._scan()
 
     def _scan(self) -> None:
-        self._present, self._total = np.zeros(len(self.array), np.int64), 0.0
+        self._present = np.zeros(len(self.array), np.int64)
+        self._total = 0.0
         for start in range(0, len(self.array), _SPIKES_PER_READ):
             part = np.asarray(self.array[start : start + _SPIKES_PER_READ], dtype=np.float64)
             if np.isinf(part).any():

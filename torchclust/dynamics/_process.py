@@ -63,7 +63,8 @@ def state_space(kernel: Kernel, potentials: Potentials, matern: bool) -> tuple[D
     """Write a process as a chain. A Matern state holds the values first, then their scaled slopes."""
     if not matern:
         return autoregression(*kernel), potentials
-    rate, size = -math.sqrt(3) * kernel.decay.log(), kernel.decay.shape[-1]
+    rate = -math.sqrt(3) * kernel.decay.log()
+    size = kernel.decay.shape[-1]
     rows = [[1 + rate, rate], [-rate, 1 - rate]]
     transition = torch.cat([torch.cat([torch.diag_embed(x * (-rate).exp()) for x in row], -1) for row in rows], -2)
     stationary = torch.diag_embed(kernel.variance.repeat(1, 2))
@@ -93,10 +94,12 @@ def _improve_autoregression(kernel: Kernel, moments: Moments, first: Tensor) -> 
     An AR(1) precision is ``stiffness`` on the squared steps plus ``pull`` on the squared values, plus a
     term at each trial's ends, which is shared between the two by its derivatives.
     """
-    last, mean = last_bins(first), moments.mean
+    last = last_bins(first)
+    mean = moments.mean
     at_ends = first.to(mean.dtype) + last
     spread, lagged = (part.diagonal(dim1=-2, dim2=-1) for part in (moments.covariance, moments.lagged))
-    square, step = mean * mean, (mean.roll(-1, 1) - mean).square_()
+    square = mean * mean
+    step = (mean.roll(-1, 1) - mean).square_()
     sums = (
         (~last).to(mean.dtype) @ step,
         square.sum(1),
@@ -110,10 +113,14 @@ def _improve_autoregression(kernel: Kernel, moments: Moments, first: Tensor) -> 
         torch.stack([*kernel, *sums]).cpu().numpy()
     )
     step_spread = 2 * value_spread - end_spread - 2 * lagged_sum
-    bins, trials = len(first), int(first.sum())
+    bins = len(first)
+    trials = int(first.sum())
     noise = variance * (1 - decay**2)
-    stiffness, pull, edge = decay / noise, (1 - decay) ** 2 / noise, decay * (1 - decay) / noise / (1 + decay)
-    end_determined, end_used = edge * (2 * trials * variance - end_spread), edge * ends
+    stiffness = decay / noise
+    pull = (1 - decay) ** 2 / noise
+    edge = decay * (1 - decay) / noise / (1 + decay)
+    end_determined = edge * (2 * trials * variance - end_spread)
+    end_used = edge * ends
     prior_steps = (bins - trials) * 2 * variance * (1 - decay)
     stiffness = stiffness * _ratio(
         stiffness * (prior_steps - step_spread) + end_determined, stiffness * steps + end_used
@@ -132,7 +139,8 @@ def _improve_matern(kernel: Kernel, moments: Moments, first: Tensor) -> Kernel:
 
     Its ``pull`` on the values goes as rate / variance, and its ``stiffness`` as 1 / (rate**3 * variance).
     """
-    size, mean = kernel.decay.shape[-1], moments.mean
+    size = kernel.decay.shape[-1]
+    mean = moments.mean
     weights = torch.stack([~last_bins(first), ~first, first]).to(mean.dtype)
     # Axis 0 parts what the means contribute from what the covariances do.
     squares = torch.stack(

@@ -80,10 +80,8 @@ class FreePotentials(nn.Module):
     def __init__(self, potentials: Potentials) -> None:
         super().__init__()
         values, vectors = torch.linalg.eigh((potentials.precision + potentials.precision.mT) / 2)
-        self.root, self.shift = (
-            parameter(vectors * values.clamp(min=0).sqrt()[..., None, :]),
-            parameter(potentials.shift),
-        )
+        self.root = parameter(vectors * values.clamp(min=0).sqrt()[..., None, :])
+        self.shift = parameter(potentials.shift)
 
     def forward(self) -> Potentials:
         return Potentials(self.root @ self.root.mT, self.shift)
@@ -94,8 +92,10 @@ class Stationary(nn.Module):
 
     def __init__(self, kernel: Kernel, matern: bool) -> None:
         super().__init__()
-        self.decay_logit, self.variance = parameter(kernel.decay.logit()), Positive(kernel.variance)
-        self.size, self.matern = kernel.decay.shape[1], matern
+        self.decay_logit = parameter(kernel.decay.logit())
+        self.variance = Positive(kernel.variance)
+        self.size = kernel.decay.shape[1]
+        self.matern = matern
 
     def kernel(self) -> Kernel:
         return Kernel(self.decay_logit.sigmoid(), self.variance())

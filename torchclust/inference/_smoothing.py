@@ -46,10 +46,14 @@ def common_gains(counts: Tensor, expected: Tensor) -> list[float]:
     is the Gaussian log-likelihood that their first principal component gains, less its gain by chance.
     """
     every = 1 + len(counts) // 256
-    residuals, variance, gains = (counts - expected)[::every], expected[::every], []
+    residuals = (counts - expected)[::every]
+    variance = expected[::every]
+    gains = []
     while (bins := residuals.shape[1] // 2) >= 8:
-        early, late = residuals[:, 0 : 2 * bins : 2], residuals[:, 1::2]
-        residuals, variance = early + late, variance[:, 0 : 2 * bins : 2] + variance[:, 1::2]
+        early = residuals[:, 0 : 2 * bins : 2]
+        late = residuals[:, 1::2]
+        residuals = early + late
+        variance = variance[:, 0 : 2 * bins : 2] + variance[:, 1::2]
         largest = float(torch.linalg.eigvalsh(correlations((early - late) / (variance + 0.5).sqrt()))[-1])
         chance = (1 + math.sqrt(len(residuals) / bins)) ** 2
         gains.append(bins * (largest - chance - math.log(max(largest, 1.0) / chance)) / 2)
@@ -77,7 +81,8 @@ def clearest_ratio(counts: Tensor, expected: Tensor) -> Tensor:
 def principal_components(signals: Tensor, count: int) -> tuple[Tensor, Tensor]:
     """Return (rows, count) loadings of mean square one and (bins, count) paths; beyond the rank, zeros."""
     rows, bins = signals.shape
-    signals, kept = signals.double(), min(count, rows, bins)
+    signals = signals.double()
+    kept = min(count, rows, bins)
     if rows <= bins:
         vectors = torch.linalg.eigh(signals @ signals.T).eigenvectors.flip(1)[:, :kept]
     else:

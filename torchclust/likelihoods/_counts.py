@@ -12,7 +12,8 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-LEAST_DISPERSION, MOST_DISPERSION = 1e-3, 30.0
+LEAST_DISPERSION = 1e-3
+MOST_DISPERSION = 30.0
 _LARGEST_LOG_RATE = 40.0
 
 

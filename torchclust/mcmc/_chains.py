@@ -15,7 +15,8 @@ from torch import Tensor, nn
 from torchclust.inference._engine import sorted_image
 
 _STEPS = 40  # about this many logged steps per run
-_MOST_SNAPSHOTS, _MOST_LABELS = 200, 20_000_000
+_MOST_SNAPSHOTS = 200
+_MOST_LABELS = 20_000_000
 
 
 class Sampler(nn.Module, ABC):
@@ -75,7 +76,10 @@ class Chains:
         self, make: Callable[[int], Sampler], n_chains: int, n_samples: int, warm_up: int, seed: int, image: np.ndarray
     ) -> None:
         self.samplers = nn.ModuleList(make(chain) for chain in range(n_chains))
-        self.warm_up, self.per_chain, self.seed, self._image = warm_up, math.ceil(n_samples / n_chains), seed, image
+        self.warm_up = warm_up
+        self.per_chain = math.ceil(n_samples / n_chains)
+        self.seed = seed
+        self._image = image
         self.progress = Progress(0, self._states())
         self._snapshot_every = math.ceil(n_chains * self.per_chain / _MOST_SNAPSHOTS)
         self._labels_every = math.ceil(n_samples * len(self.progress.states[0]["labels"]) / _MOST_LABELS)
@@ -107,10 +111,8 @@ class Chains:
         for sampler, state in zip(samplers, states, strict=True):
             sampler.assign({name: value.cpu() for name, value in state.items()})
         total = self.warm_up + self.per_chain
-        generators, stop = (
-            [np.random.default_rng([self.seed, sweeps, chain]) for chain in range(len(states))],
-            min(total, sweeps + math.ceil(total / _STEPS)),
-        )
+        generators = [np.random.default_rng([self.seed, sweeps, chain]) for chain in range(len(states))]
+        stop = min(total, sweeps + math.ceil(total / _STEPS))
         for sweep in range(sweeps, stop):
             kept = sweep - self.warm_up
             figures = [

@@ -32,6 +32,7 @@ def mixing(trace: np.ndarray) -> tuple[float, float]:
 
 def shortest_interval(samples: np.ndarray, level: float) -> tuple[np.ndarray, np.ndarray]:
     """The highest posterior density interval of a unimodal quantity, along the first axis."""
-    ordered, inside = np.sort(samples, axis=0), int(level * len(samples))
+    ordered = np.sort(samples, axis=0)
+    inside = int(level * len(samples))
     start = (ordered[inside:] - ordered[: len(ordered) - inside]).argmin(0)[None]
     return np.take_along_axis(ordered, start, 0)[0], np.take_along_axis(ordered, start + inside, 0)[0]

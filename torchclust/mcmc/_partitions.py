@@ -32,10 +32,8 @@ def reassign(
     Returns the labels, and which items' proposals were accepted.
     """
     labels, sizes, moved = labels.copy(), np.bincount(labels, minlength=scores.shape[1]), np.zeros(len(labels), bool)
-    noisy, thresholds = (
-        np.nan_to_num(scores, nan=-np.inf, neginf=-np.inf) + rng.gumbel(size=scores.shape),
-        -rng.standard_exponential(len(labels)),
-    )
+    noisy = np.nan_to_num(scores, nan=-np.inf, neginf=-np.inf) + rng.gumbel(size=scores.shape)
+    thresholds = -rng.standard_exponential(len(labels))
     for item, old in enumerate(labels.tolist()):
         sizes[old] -= 1
         new = (
@@ -71,21 +69,24 @@ class SplitMerge:
     """
 
     def __init__(self, evidence: Evidence, prior: _Prior, affinity: np.ndarray, fixed_number: bool = False) -> None:
-        self.evidence, self.prior, self.fixed_number = evidence, prior, fixed_number
-        self.near, self.far = affinity**4 + 1e-3, (1 - affinity) ** 2 + 1e-3
+        self.evidence = evidence
+        self.prior = prior
+        self.fixed_number = fixed_number
+        self.near = affinity**4 + 1e-3
+        self.far = (1 - affinity) ** 2 + 1e-3
 
     def __call__(self, labels: np.ndarray, rng: np.random.Generator) -> np.ndarray:
         """Make one attempt."""
-        item, kind = (
-            int(rng.integers(len(labels))),
-            "move" if self.fixed_number else rng.choice(list(_CHANCES), p=list(_CHANCES.values())),
-        )
+        item = int(rng.integers(len(labels)))
+        kind = "move" if self.fixed_number else rng.choice(list(_CHANCES), p=list(_CHANCES.values()))
         weights = self._partners(labels, item, inside=kind == "split")
         if not weights.any():
             return labels
-        partner, new = int(categorical(np.log(weights + 1e-300), rng)), labels.copy()
+        partner = int(categorical(np.log(weights + 1e-300), rng))
+        new = labels.copy()
         if kind == "move":
-            new[item], touched = labels[partner], (labels == labels[item]) | (labels == labels[partner])
+            new[item] = labels[partner]
+            touched = (labels == labels[item]) | (labels == labels[partner])
             back = self._partners(new, item, inside=False)[labels == labels[item]].sum()
             if back == 0:
                 return labels
@@ -111,7 +112,8 @@ class SplitMerge:
 
     def _with_partner(self, item: int, partner: int) -> np.ndarray:
         chance = self.near[partner] / (self.near[item] + self.near[partner])
-        chance[item], chance[partner] = 0, 1
+        chance[item] = 0
+        chance[partner] = 1
         return chance
 
     def _log_split(self, apart: np.ndarray, together: np.ndarray, item: int, partner: int) -> float:

@@ -36,7 +36,8 @@ class PathPrior(NamedTuple):
         self, weights: np.ndarray, working: np.ndarray, loadings: np.ndarray, noise: np.ndarray | float = 0.0
     ) -> tuple[np.ndarray, float]:
         """The mean path and the log normaliser, given each neuron's Gaussian potential on its log rate."""
-        size, latents = self.dynamics.noise.shape[-1], loadings.shape[1]
+        size = self.dynamics.noise.shape[-1]
+        latents = loadings.shape[1]
         if size > latents:
             loadings = np.pad(loadings, ((0, 0), (0, size - latents)))
         precision = weights.T @ (loadings[:, :, None] * loadings[:, None]).reshape(len(loadings), -1)
@@ -88,7 +89,8 @@ def polya_gamma(
     draw = require("polyagamma", "The exact sampler of the latents").random_polyagamma
     stand_in = data if data.dispersion is not None else data._replace(dispersion=np.full((len(loadings), 1), 1 / shape))
     assert stand_in.dispersion is not None
-    known, added = data.offset + np.log(stand_in.dispersion), loadings @ path.T
+    known = data.offset + np.log(stand_in.dispersion)
+    added = loadings @ path.T
     weights = draw(data.counts + 1 / stand_in.dispersion, known + added, random_state=rng) * data.observed
     proposal = prior.draw(
         weights, (data.counts - data.observed / stand_in.dispersion) / 2 - weights * known, loadings, rng
@@ -123,16 +125,17 @@ class DynamicsPrior(NamedTuple):
 
         Each block depends on all latents if ``coupled``, else on its own.
         """
-        size, later = path.shape[1], np.flatnonzero(~first)
-        pairs, identity = np.hstack([path[later - 1], path[later]]), np.eye(size)
+        size = path.shape[1]
+        later = np.flatnonzero(~first)
+        pairs = np.hstack([path[later - 1], path[later]])
+        identity = np.eye(size)
         imagined = np.hstack([identity, self.decay * identity])
-        moments, transition, noise = (
-            pairs.T @ pairs + self.precision * imagined.T @ imagined,
-            0 * identity,
-            0 * identity,
-        )
+        moments = pairs.T @ pairs + self.precision * imagined.T @ imagined
+        transition = 0 * identity
+        noise = 0 * identity
         for block in blocks:
-            inputs, outputs = np.arange(size) if coupled else block, size + block
+            inputs = np.arange(size) if coupled else block
+            outputs = size + block
             root = np.linalg.inv(np.linalg.cholesky(moments[inputs[:, None], inputs]))
             explained = root @ moments[inputs[:, None], outputs]
             scatter = moments[outputs[:, None], outputs] - explained.T @ explained + self.scatter * np.eye(len(block))

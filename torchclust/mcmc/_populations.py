@@ -23,7 +23,8 @@ from torchclust.models.mixdpfa._sampling.proposer import Cluster, Proposer
 from torchclust.priors import _Prior
 
 # Split-merge attempts per sweep for 50 neurons: always, and more while the warm-up is young.
-_ATTEMPTS, _EARLY_ATTEMPTS = 0.3, 10.0
+_ATTEMPTS = 0.3
+_EARLY_ATTEMPTS = 10.0
 LABEL_CHANCE = 0.3  # that a sweep updates the labels, which costs more than all the rest
 
 
@@ -44,9 +45,12 @@ class PopulationSampler(Sampler):
     def __init__(self, data: Counts, options: Options, proposer: Proposer | None) -> None:
         super().__init__()
         counts, observed = data.read(slice(None), slice(0, data.n_bins))
-        self.counts, self.first = counts.double().numpy(), data.first.numpy()
+        self.counts = counts.double().numpy()
+        self.first = data.first.numpy()
         self.observed = np.ones_like(self.counts) if observed is None else observed.double().numpy()
-        self.options, self.proposer, self.centre = options, proposer, float(data.log_mean.mean())
+        self.options = options
+        self.proposer = proposer
+        self.centre = float(data.log_mean.mean())
         self.split_merge = None
         if proposer is not None:
             self.split_merge = partitions.SplitMerge(
@@ -81,13 +85,12 @@ class PopulationSampler(Sampler):
 
     def add(self, s: SimpleNamespace, label: int, rows: np.ndarray, cluster: Cluster) -> None:
         """Append a cluster's latents, at first uncoupled from the others."""
-        s.baselines[rows], loadings = cluster.baselines, np.zeros((len(s.labels), len(cluster.decay)))
+        s.baselines[rows] = cluster.baselines
+        loadings = np.zeros((len(s.labels), len(cluster.decay)))
         loadings[rows] = cluster.loadings
-        s.paths, s.loadings, s.owner = (
-            np.hstack([s.paths, cluster.path]),
-            np.hstack([s.loadings, loadings]),
-            np.append(s.owner, np.full(len(cluster.decay), label)),
-        )
+        s.paths = np.hstack([s.paths, cluster.path])
+        s.loadings = np.hstack([s.loadings, loadings])
+        s.owner = np.append(s.owner, np.full(len(cluster.decay), label))
         if len(cluster.decay):
             s.transition = block_diag(s.transition, np.diag(cluster.decay))
             s.noise = block_diag(s.noise, np.diag(cluster.variance * (1 - cluster.decay**2)))
@@ -102,8 +105,11 @@ class PopulationSampler(Sampler):
         """Keep the shared latents and those of the clusters named, which get new labels."""
         kept = np.flatnonzero(np.isin(s.owner, [-1, *renamed]))
         s.owner = np.array([renamed.get(label, -1) for label in s.owner[kept].tolist()], dtype=np.int64)
-        s.paths, s.loadings, s.log_scales = s.paths[:, kept], s.loadings[:, kept], s.log_scales[:, kept]
-        s.transition, s.noise = s.transition[kept[:, None], kept], s.noise[kept[:, None], kept]
+        s.paths = s.paths[:, kept]
+        s.loadings = s.loadings[:, kept]
+        s.log_scales = s.log_scales[:, kept]
+        s.transition = s.transition[kept[:, None], kept]
+        s.noise = s.noise[kept[:, None], kept]
 
     def update_paths(
         self, s: SimpleNamespace, columns: np.ndarray, rows: np.ndarray, rng: np.random.Generator, adapt: float
@@ -111,11 +117,11 @@ class PopulationSampler(Sampler):
         """Draw some latents' paths, given the neurons that load on them."""
         others = s.loadings[rows].copy()
         others[:, columns] = 0
-        data, loadings = (
-            self.observations(s, rows, s.baselines[rows, None] + others @ s.paths.T),
-            s.loadings[rows[:, None], columns],
-        )
-        block, path, options = (columns[:, None], columns), s.paths[:, columns], self.options
+        data = self.observations(s, rows, s.baselines[rows, None] + others @ s.paths.T)
+        loadings = s.loadings[rows[:, None], columns]
+        block = (columns[:, None], columns)
+        path = s.paths[:, columns]
+        options = self.options
         prior = (
             paths.PathPrior.matern(s.log_scales[:, columns], self.first)
             if options.matern
@@ -127,10 +133,8 @@ class PopulationSampler(Sampler):
             s.log_scales[:, columns], accepted = paths.matern_scales(
                 s.log_scales[:, columns], self.first, potentials, np.exp(s.log_scale_step), rng
             )
-            s.log_scale_step, prior = (
-                adapted(s.log_scale_step, accepted, 0.35, adapt),
-                paths.PathPrior.matern(s.log_scales[:, columns], self.first),
-            )
+            s.log_scale_step = adapted(s.log_scale_step, accepted, 0.35, adapt)
+            prior = paths.PathPrior.matern(s.log_scales[:, columns], self.first)
         if options.exact_latents:
             s.paths[:, columns], accepted = paths.polya_gamma(
                 prior, data, loadings, path, np.exp(s.log_shape) * (len(columns) / 3) ** 0.5, rng
@@ -156,7 +160,8 @@ class PopulationSampler(Sampler):
         for label, (free, coefficients) in enumerate(zip(columns, drawn, strict=True)):
             rows = np.flatnonzero(accepted & (s.labels == label))
             s.loadings[np.ix_(rows, s.owner == label)] = 1  # stays so where a loading is pinned
-            s.baselines[rows], s.loadings[rows[:, None], free] = coefficients[rows, 0], coefficients[rows, 1:]
+            s.baselines[rows] = coefficients[rows, 0]
+            s.loadings[rows[:, None], free] = coefficients[rows, 1:]
 
     def label_scores(
         self, s: SimpleNamespace, laplace: list[Laplace], columns: Any, drawn: list[np.ndarray]

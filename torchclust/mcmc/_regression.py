@@ -26,7 +26,8 @@ class Observations(NamedTuple):
         fit = np.vecdot(self.counts, log_rate)
         if self.dispersion is None:
             return fit - rate.sum(1), self.counts - rate, rate
-        damping, total = 1 + self.dispersion * rate, self.counts + 1 / self.dispersion
+        damping = 1 + self.dispersion * rate
+        total = self.counts + 1 / self.dispersion
         weight = total * self.dispersion * rate / damping
         return fit - np.vecdot(total, np.log(damping)), self.counts - weight, weight / damping
 
@@ -67,7 +68,8 @@ class Regression(NamedTuple):
 
     def root(self) -> np.ndarray:
         """A root of roughly the posterior covariance. The counts stand in for the rates, so it ignores the state."""
-        counts, dispersion = self.data.counts, self.data.dispersion
+        counts = self.data.counts
+        dispersion = self.data.dispersion
         return np.linalg.inv(
             np.linalg.cholesky(self.information(counts if dispersion is None else counts / (1 + dispersion * counts)))
         ).mT
@@ -77,8 +79,10 @@ def hamiltonian(
     model: Regression, start: np.ndarray, step: float, rng: np.random.Generator, leaps: int = 3
 ) -> tuple[np.ndarray, np.ndarray]:
     """One HMC transition per neuron; also returns which were accepted."""
-    root, steps = model.root(), step * rng.uniform(0.5, 1.0, (len(start), 1))
-    momentum, position = rng.standard_normal(start.shape), start
+    root = model.root()
+    steps = step * rng.uniform(0.5, 1.0, (len(start), 1))
+    momentum = rng.standard_normal(start.shape)
+    position = start
     density, gradient, _ = model.log_density(start)
     before = density - np.vecdot(momentum, momentum) / 2
     for _ in range(leaps):
@@ -94,16 +98,16 @@ def metropolis(
     model: Regression, start: np.ndarray, steps: np.ndarray, rng: np.random.Generator, repeats: int = 3
 ) -> tuple[np.ndarray, np.ndarray]:
     """Random-walk steps shaped like the posterior, each neuron with its own size; also returns the acceptance rates."""
-    root, density, rate = model.root(), model.log_density(start)[0], np.zeros(len(start))
+    root = model.root()
+    density = model.log_density(start)[0]
+    rate = np.zeros(len(start))
     for _ in range(repeats):
         proposal = start + steps[:, None] * _times(root, rng.standard_normal(start.shape))
         proposed = model.log_density(proposal)[0]
         accepted = accept(proposed - density, rng)
-        start, density, rate = (
-            np.where(accepted[:, None], proposal, start),
-            np.where(accepted, proposed, density),
-            rate + accepted / repeats,
-        )
+        start = np.where(accepted[:, None], proposal, start)
+        density = np.where(accepted, proposed, density)
+        rate = rate + accepted / repeats
     return start, rate
 
 
@@ -114,7 +118,8 @@ class Laplace:
     """
 
     def __init__(self, model: Regression, steps: int = 3) -> None:
-        self.model, data = model, model.data
+        self.model = model
+        data = model.data
         self.mean = np.zeros((len(data.counts), model.regressors.shape[1]))
         self.mean[:, 0] = np.log(
             (data.counts.sum(1) + 0.5) / ((np.exp(np.minimum(data.offset, 50)) * data.observed).sum(-1) + 0.5)

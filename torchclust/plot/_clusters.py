@@ -12,7 +12,8 @@ from matplotlib.ticker import MaxNLocator
 from torchclust._utils.errors import InputError, listing
 from torchclust.plot._common import axes, cluster_colour, cluster_name, literal, mark_clusters, row_order
 
-_MOST_ROWS, _MOST_CATEGORIES = 1500, 25
+_MOST_ROWS = 1500
+_MOST_CATEGORIES = 25
 
 
 def _matrix(ax: Axes, matrix: np.ndarray, title: str) -> None:
@@ -31,7 +32,8 @@ def _matrix(ax: Axes, matrix: np.ndarray, title: str) -> None:
 
 def similarity(fit: Any, ax: Axes | None = None) -> Axes:
     """The similarity, or co-occurrence, matrix sorted by cluster; of very many rows, an even sample."""
-    ax, order = axes(ax), row_order(fit)[:: 1 + len(fit.labels_) // _MOST_ROWS]
+    ax = axes(ax)
+    order = row_order(fit)[:: 1 + len(fit.labels_) // _MOST_ROWS]
     _matrix(ax, fit._similarity(order), "Similarity")
     mark_clusters(ax, fit, order, both=True)
     ax.set_xlabel(f"{fit._item}s, sorted by cluster")
@@ -70,7 +72,8 @@ def against(fit: Any, column: str | Sequence[Any] = "area", ax: Axes | None = No
 
 def convergence(fit: Any, ax: Axes | None = None) -> Axes:
     """The bound, or a sampler's log density, and the number of clusters at each step."""
-    ax, history = axes(ax), fit.history_
+    ax = axes(ax)
+    history = fit.history_
     name = "bound" if "bound" in history else "log_density"
     steps = 1 + np.arange(len(history.get(name, ())))
     ax.plot(steps, history.get(name, []), marker="." if len(steps) < 60 else None)

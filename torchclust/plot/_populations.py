@@ -10,7 +10,8 @@ from matplotlib.axes import Axes
 
 from torchclust.plot._common import axes, colour, mark_clusters, row_order, time_axis
 
-_COLUMNS, _POINTS = 600, 1500
+_COLUMNS = 600
+_POINTS = 1500
 
 
 def _shrunk(values: np.ndarray, columns: int) -> np.ndarray:
@@ -59,12 +60,14 @@ def latents(fit: Any, ax: Axes | None = None, clusters: Sequence[int] | None = N
     ``clusters`` chooses which to show; by default the 30 largest. All share one scale, given by the bar.
     """
     populations = [k for k in range(fit.n_clusters_) if k != fit._independent_label]
-    ax, shown = axes(ax), populations[:30] if clusters is None else list(clusters)
+    ax = axes(ax)
+    shown = populations[:30] if clusters is None else list(clusters)
     if not shown:
         ax.text(0.5, 0.5, "No populations", ha="center", va="center", fontsize=14, transform=ax.transAxes)
         ax.set(xlim=time_axis(ax, fit._timeline), yticks=[], title="Latents")
         return ax
-    means, bands = [_shrunk(mean, _POINTS) for mean, _ in fit._flat_latents()], fit._flat_bands(level)
+    means = [_shrunk(mean, _POINTS) for mean, _ in fit._flat_latents()]
+    bands = fit._flat_bands(level)
     spacing = 1.2 * max(float(np.quantile([np.ptp(np.quantile(means[k], [0.01, 0.99])) for k in shown], 0.7)), 0.1)
     time = np.linspace(*time_axis(ax, fit._timeline), means[0].shape[1])
     for row, k in enumerate(shown):
@@ -83,7 +86,8 @@ def latents(fit: Any, ax: Axes | None = None, clusters: Sequence[int] | None = N
 
 def influence(fit: Any, ax: Axes | None = None) -> Axes:
     """The directed influence between the groups of a ``MixPLDS`` fit; a group's own dynamics are left blank."""
-    ax, between = axes(ax), np.ma.masked_where(np.eye(fit.n_clusters_) > 0, fit.influence_)
+    ax = axes(ax)
+    between = np.ma.masked_where(np.eye(fit.n_clusters_) > 0, fit.influence_)
     image = ax.imshow(between, cmap="Oranges", vmin=0, vmax=max(float(between.filled(0).max()), 1e-3), aspect="auto")
     ax.figure.colorbar(image, ax=ax, label="influence per bin", fraction=0.04)
     ticks = range(fit.n_clusters_)

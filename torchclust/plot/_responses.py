@@ -21,7 +21,9 @@ def _fold_axis(axis: Any) -> None:
 
 def responses(fit: Any, ax: Axes | None = None) -> Axes:
     """Each cluster's mean fitted response as a line, over its smoothed data."""
-    ax, design, series = axes(ax), fit._own.design, fit._own.series
+    ax = axes(ax)
+    design = fit._own.design
+    series = fit._own.series
     steps = np.arange(series.counts.shape[1])
     position = design.first_trial + steps if design.first_trial else (steps + 0.5) * fit._timeline.bin_width
     expected = series.draws * expit(series.baselines)[:, None]
@@ -48,7 +50,10 @@ def responses(fit: Any, ax: Axes | None = None) -> Axes:
 
 def response_rasters(fit: Any, ax: Axes | None = None) -> Axes:
     """Per cluster, the spikes of all its neurons overlaid, with a row per trial."""
-    ax, design, overlays, line = axes(ax), fit._own.design, fit._own.overlays[:30], fit._timeline
+    ax = axes(ax)
+    design = fit._own.design
+    overlays = fit._own.overlays[:30]
+    line = fit._timeline
     scaled = overlays / np.maximum(np.quantile(overlays, 0.98, axis=(1, 2), keepdims=True), 1)
     start = -design.onset_bin * line.bin_width
     ax.imshow(

@@ -13,9 +13,12 @@ from torchclust.plot._common import axes, colour, literal
 
 def templates(fit: Any, ax: Axes | None = None) -> Axes:
     """The 30 largest clusters' mean waveforms, channels side by side, with one standard deviation of their spikes."""
-    ax, means, spreads = axes(ax), fit.templates_[:30], fit.template_sd_
+    ax = axes(ax)
+    means = fit.templates_[:30]
+    spreads = fit.template_sd_
     _, samples, channels = means.shape
-    spacing, position = 1.1 * np.quantile(np.ptp(means, axis=(1, 2)), 0.8), np.arange((samples + 3) * channels)
+    spacing = 1.1 * np.quantile(np.ptp(means, axis=(1, 2)), 0.8)
+    position = np.arange((samples + 3) * channels)
     for k, pair in enumerate(zip(means, spreads, strict=False)):
         mean, sd = (np.pad(part, ((0, 3), (0, 0)), constant_values=np.nan).T.ravel() for part in pair)
         ax.fill_between(
@@ -33,7 +36,9 @@ def templates(fit: Any, ax: Axes | None = None) -> Axes:
 
 def features(fit: Any, ax: Axes | None = None) -> Axes:
     """Some spikes along their first two principal components, coloured by cluster."""
-    ax, labels, points = axes(ax), fit.labels_[fit._own.shown], fit._own.projection
+    ax = axes(ax)
+    labels = fit.labels_[fit._own.shown]
+    points = fit._own.projection
     ax.scatter(points[:, 0], points[:, 1], c=[colour(k) for k in labels], s=5, linewidths=0, alpha=0.7)
     for k in np.unique(labels):
         ax.annotate(str(k), tuple(np.median(points[labels == k], axis=0)), ha="center", va="center", weight="bold")
@@ -43,7 +48,8 @@ def features(fit: Any, ax: Axes | None = None) -> Axes:
 
 def presence(fit: Any, ax: Axes | None = None) -> Axes:
     """The spikes of each cluster in each session; blank where it is absent."""
-    ax, names = axes(ax), fit.sessions_
+    ax = axes(ax)
+    names = fit.sessions_
     image = ax.imshow(
         np.ma.masked_where(fit.presence_ < 0.5, fit.session_counts_).T,
         cmap="viridis",

@@ -20,14 +20,18 @@ class StatusLine(pl.Callback):
         self._stage = ""
 
     def on_train_epoch_end(self, trainer: pl.Trainer, module: Any) -> None:
-        now, stage, terminal = time.monotonic(), module.engine.stage, sys.stderr.isatty()
+        now = time.monotonic()
+        stage = module.engine.stage
+        terminal = sys.stderr.isatty()
         if (
             not module.history
             or not trainer.is_global_zero
             or not (terminal or stage != self._stage or now > self._shown + 10)
         ):
             return
-        self._shown, self._stage, figures = now, stage, module.history[-1]
+        self._shown = now
+        self._stage = stage
+        figures = module.history[-1]
         name = "bound" if "bound" in figures else "log_density"
         line = (
             f"{now - self._start:6.1f} s  {stage:<9} {figures['clusters']:3.0f} clusters  {name} {figures[name]:,.1f}"
@@ -43,7 +47,8 @@ class LatestCheckpoint(pl.Callback):
     """Keeps one checkpoint, replaced atomically, and spends at most a twentieth of the time on writing it."""
 
     def __init__(self, path: Path) -> None:
-        self._path, self._due = path, 0.0
+        self._path = path
+        self._due = 0.0
 
     def on_train_epoch_end(self, trainer: pl.Trainer, module: pl.LightningModule) -> None:
         start = time.monotonic()

@@ -38,7 +38,8 @@ class FitModule(pl.LightningModule):
 
     def __init__(self, engine: Engine, fingerprint: str) -> None:
         super().__init__()
-        self.engine, self.fingerprint = engine, fingerprint
+        self.engine = engine
+        self.fingerprint = fingerprint
         self.history: list[dict[str, float]] = []
 
     def prepare(self, device: torch.device) -> None:
@@ -81,10 +82,8 @@ class FitModule(pl.LightningModule):
 
     def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:
         stored = own_content(checkpoint, self.fingerprint)
-        self.engine.progress, self.history = (
-            trees.unpack(stored["progress"], type(self.engine.progress)),
-            stored["history"],
-        )
+        self.engine.progress = trees.unpack(stored["progress"], type(self.engine.progress))
+        self.history = stored["history"]
 
 
 class Stepper(FitModule):

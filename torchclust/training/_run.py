@@ -69,7 +69,8 @@ def train(module: FitModule, trainer: pl.Trainer | None = None, resume: str | os
         raise InputError(
             "trainer must be a pytorch_lightning.Trainer; one from lightning.pytorch does not mix with it."
         )
-    silent, trainer = trainer is None, trainer or plain_trainer()
+    silent = trainer is None
+    trainer = trainer or plain_trainer()
     if trainer.world_size > 1 and not module.distributable:
         raise InputError(
             "This engine cannot be spread over several devices. Use devices=1, or MixDPFA(inference='amortized')."

@@ -63,7 +63,8 @@ def read_npz(path: Path) -> Variables:
                 shape, fortran, dtype = (
                     np.lib.format.read_array_header_1_0 if old else np.lib.format.read_array_header_2_0
                 )(member)
-                name, header_size = entry.filename.removesuffix(".npy"), member.tell()
+                name = entry.filename.removesuffix(".npy")
+                header_size = member.tell()
                 if dtype.hasobject:
                     variables[name] = None
                 elif entry.compress_type == zipfile.ZIP_STORED and entry.file_size > _MAPPED_BYTES:
@@ -112,12 +113,16 @@ class _Chunked(LazyMatrix):
     """A two-dimensional HDF5 dataset that cannot be mapped, because it is chunked or compressed."""
 
     def __init__(self, dataset: h5py.Dataset, transposed: bool) -> None:
-        self._path, self._name, self._transposed = dataset.file.filename, dataset.name, transposed
-        self.dtype, self.shape = dataset.dtype, dataset.shape[:: -1 if transposed else 1]
+        self._path = dataset.file.filename
+        self._name = dataset.name
+        self._transposed = transposed
+        self.dtype = dataset.dtype
+        self.shape = dataset.shape[:: -1 if transposed else 1]
 
     def swapaxes(self, first: int, second: int) -> _Chunked:
         twin = copy.copy(self)
-        twin._transposed, twin.shape = not self._transposed, (self.shape[1], self.shape[0])
+        twin._transposed = not self._transposed
+        twin.shape = (self.shape[1], self.shape[0])
         return twin
 
     def __getitem__(self, index: tuple[slice | np.ndarray, slice]) -> np.ndarray:

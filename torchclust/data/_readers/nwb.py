@@ -24,7 +24,8 @@ def _ragged(table: Any, name: str) -> list[np.ndarray]:
 
 
 def _metadata(file: Any) -> dict[str, np.ndarray]:
-    units, found = file.units, {}
+    units = file.units
+    found = {}
     for name in set(units.colnames) - {"spike_times", "obs_intervals", "electrodes", "electrode_group"}:
         if not hasattr(units[name], "target") and len(np.shape(units[name].data)) == 1:
             found[name] = plain_column(units[name].data[:])

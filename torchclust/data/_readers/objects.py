@@ -30,10 +30,8 @@ def _columns(found: dict[str, Any], count: int) -> dict[str, np.ndarray]:
 
 
 def _pynapple(group: Any) -> Spikes:
-    spikes, support = (
-        Spikes.from_trains([group[key].t for key in group], list(group)),
-        np.asarray(group.time_support.values),
-    )
+    spikes = Spikes.from_trains([group[key].t for key in group], list(group))
+    support = np.asarray(group.time_support.values)
     if not support.size:
         raise InputError("The TsGroup has an empty time support. Give it one that covers the recording.")
     metadata = _columns(
@@ -61,7 +59,8 @@ def _sorting(sorting: Any) -> Spikes:
             f"The sorting has {sorting.get_num_segments()} segments. "
             "Choose one with spikeinterface.select_segment_sorting."
         )
-    vector, ids = sorting.to_spike_vector(), plain_column(sorting.unit_ids)
+    vector = sorting.to_spike_vector()
+    ids = plain_column(sorting.unit_ids)
     spikes = Spikes.collect(vector["sample_index"], ids[vector["unit_index"]], sorting.get_sampling_frequency(), ids)
     if sorting.has_recording():
         spikes = replace(spikes, span=(0.0, sorting.get_num_samples() / sorting.get_sampling_frequency()))

@@ -99,7 +99,8 @@ def read_phy(folder: Path, options: Options) -> Spikes:
             "Give sample_rate in Hz (--sample-rate), such as 30000."
         )
     rate = check_positive("sample_rate", stated if options.sample_rate is None else options.sample_rate, "Hz")
-    times, clusters = np.array(read_npy(folder / "spike_times.npy")).ravel(), np.array(read_npy(units)).ravel()
+    times = np.array(read_npy(folder / "spike_times.npy")).ravel()
+    clusters = np.array(read_npy(units)).ravel()
     if len(times) != len(clusters):
         raise InputError(
             f"{folder} has {len(times):,} spike times, but {len(clusters):,} entries in {units.name}. "

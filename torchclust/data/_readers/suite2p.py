@@ -12,7 +12,8 @@ from torchclust.data._readers.containers import read_npy
 
 
 def read_suite2p(folder: Path, options: Options) -> Binned:
-    activity, accepted = read_npy(folder / "spks.npy"), folder / "iscell.npy"
+    activity = read_npy(folder / "spks.npy")
+    accepted = folder / "iscell.npy"
     if options.bin_width is None and options.sample_rate is None:
         raise InputError(
             f"{folder} states its frame rate only in a pickle. "

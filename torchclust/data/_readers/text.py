@@ -58,7 +58,8 @@ def _first_data_row(rows: list[tables.Row], path: Path) -> int:
     usual_words = sorted(words(row.cells) for row in last)[(len(last) - 1) // 2]
     usual_width = sorted(sum(map(bool, row.cells)) for row in last)[len(last) // 2]
     for index, (_, cells) in enumerate(rows[: _MOST_TITLE_LINES + 1]):
-        numeric, filled = sum(map(tables.is_number, cells)), sum(map(bool, cells))
+        numeric = sum(map(tables.is_number, cells))
+        filled = sum(map(bool, cells))
         if _numbers_bins(cells) or (usual_width > 2 and len(cells) == 1):
             continue
         # A row with one bad value is data, to be refused by its line number, and not a title to be skipped.
@@ -76,7 +77,8 @@ def _table(path: Path, options: Options) -> _Table:
     if not rows:
         raise InputError(f"{path} holds no data. Check that it was saved completely.")
     begin = _first_data_row(rows, path)
-    body, names = rows[begin:], rows[begin - 1].cells if begin else []
+    body = rows[begin:]
+    names = rows[begin - 1].cells if begin else []
     if begin > 1 and len(above := rows[begin - 2].cells) == len(names) and all(map(_MEASURE.fullmatch, names)):
         names = [f"{name} {measure}".strip() for name, measure in zip(above, names, strict=True)]
     width = len(body[0].cells)
@@ -89,7 +91,8 @@ def _table(path: Path, options: Options) -> _Table:
             )
     if max(max(map(len, row.cells)) for row in body) * len(body) * width > _MOST_CHARACTERS:
         raise InputError(f"{path} is too large a table to read as text. Remove long remarks, or save it as .npz.")
-    cells, lines = np.array([[*row.cells, ""][:width] for row in body]), np.array([row.line for row in body])
+    cells = np.array([[*row.cells, ""][:width] for row in body])
+    lines = np.array([row.line for row in body])
     filled = np.flatnonzero((cells != "").any(0))
     kept = slice(filled[0], filled[-1] + 1)  # spreadsheets add empty columns at either side
     if len(names) == kept.stop - 1 > 1 and len(np.unique(cells[:, 0])) == len(cells) and all(cells[:, 0]):

@@ -35,7 +35,9 @@ def _glimpse(value: Any) -> np.ndarray:
 
 class _Search:
     def __init__(self, variables: Variables, options: Options, file: str) -> None:
-        self.variables, self.options, self.file = variables, options, file
+        self.variables = variables
+        self.options = options
+        self.file = file
 
     def rate(self, name: str) -> float | None:
         """The sample rate that was given, or else the one that the file states for this variable."""
@@ -116,10 +118,8 @@ class _Search:
         times = columns.get("times")
         notes: tuple[str, ...] = ()
         if times is not None and times.dtype.kind in "iu" and self.rate(name) is None:
-            times, notes = (
-                None,
-                ("Left out the times, which are whole numbers, probably samples. Give sample_rate to use them.",),
-            )
+            times = None
+            notes = ("Left out the times, which are whole numbers, probably samples. Give sample_rate to use them.",)
         result = Waveforms(
             array[:, :], columns.get("sessions"), None if times is None else times / (self.rate(name) or 1.0)
         )
@@ -208,10 +208,8 @@ def _is_grid(cells: list[np.ndarray]) -> bool:
 
 def interpret(variables: Variables, options: Options, file: str) -> Spikes | Binned | Waveforms:
     """Read the chosen variable, or the only one that looks like a recording."""
-    search, readable = (
-        _Search(variables, options, file),
-        [name for name, value in variables.items() if value is not None],
-    )
+    search = _Search(variables, options, file)
+    readable = [name for name, value in variables.items() if value is not None]
     if options.variable is not None:
         names = [name.strip().replace("/", ".").strip(".") for name in options.variable.split(",")]
         if not set(names) <= set(readable) or len(names) > 2:

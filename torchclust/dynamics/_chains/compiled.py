@@ -19,7 +19,8 @@ from torch import Tensor
 from torchclust._utils.jit import INLINED, inlined, kernel
 from torchclust.dynamics._chains.types import Dynamics, Moments, Potentials
 
-_LARGEST_UNROLLED, _SCRATCH = 5, 10
+_LARGEST_UNROLLED = 5
+_SCRATCH = 10
 _Array = np.ndarray
 _Tag = tuple[int, ...]
 
@@ -43,7 +44,8 @@ def _scratch(size: int, tag: _Tag) -> _Array:
 @inlined
 def _invert(matrix: _Array, size: int) -> float:
     """Invert a positive definite matrix in place by Gauss-Jordan sweeps; return its log determinant."""
-    determinant, log_determinant = 1.0, 0.0
+    determinant = 1.0
+    log_determinant = 0.0
     for k in range(size):
         pivot = matrix[k, k]
         determinant *= pivot if pivot > 0 else math.nan
@@ -98,12 +100,21 @@ def _smooth(
     chains, bins = shift.shape[:2]
     size = len(tag) if len(tag) else shift.shape[2]
     work = _scratch(size, tag)
-    block, gain, product, transposed, message, information = work[0], work[1], work[2], work[3], work[4, 0], work[5, 0]
-    start, arrival, departure, coupling = work[6], work[7], work[8], work[9]
+    block = work[0]
+    gain = work[1]
+    product = work[2]
+    transposed = work[3]
+    message = work[4, 0]
+    information = work[5, 0]
+    start = work[6]
+    arrival = work[7]
+    departure = work[8]
+    coupling = work[9]
     for c in range(chains):
         for i in range(size):
             for j in range(size):
-                start[i, j], arrival[i, j] = blocks[0, c, i, j], blocks[1, c, i, j]
+                start[i, j] = blocks[0, c, i, j]
+                arrival[i, j] = blocks[1, c, i, j]
                 departure[i, j] = blocks[2, c, i, j]
                 coupling[i, j] = transposed[j, i] = blocks[3, c, i, j]
         total = 0.0
@@ -119,13 +130,15 @@ def _smooth(
             _multiply(block, transposed, gain, tag)
             _multiply(coupling, gain, product, tag)
             for i in range(size):
-                centre, passed = 0.0, 0.0
+                centre = 0.0
+                passed = 0.0
                 for j in range(size):
                     centre += block[i, j] * information[j]
                     passed += gain[j, i] * information[j]
                     covariance[c, t, i, j] = block[i, j]
                     lagged[c, t, i, j] = goes_on * gain[i, j]
-                mean[c, t, i], message[i] = centre, passed
+                mean[c, t, i] = centre
+                message[i] = passed
                 total += centre * information[i]
         log_normalizer[c] = total / 2
         for t in range(bins - 2, -1, -1):
@@ -161,7 +174,8 @@ def _prior_blocks(
     for c in range(chains):
         for i in range(size):
             for j in range(size):
-                blocks[0, c, i, j], blocks[1, c, i, j] = initial[c, i, j], noise[c, i, j]
+                blocks[0, c, i, j] = initial[c, i, j]
+                blocks[1, c, i, j] = noise[c, i, j]
         for which in range(2):
             log_constant[c] -= (bins - trials if which else trials) * _invert(blocks[which, c], size) / 2
         for i in range(size):
@@ -187,9 +201,12 @@ def _array(tensor: Tensor) -> _Array:
 def smooth(dynamics: Dynamics, potentials: Potentials, first: Tensor) -> Moments:
     """Solve float64 chains on the CPU, without gradients."""
     chains, _, size = potentials.shift.shape
-    vectors, matrices = potentials.shift.shape, potentials.precision.shape
+    vectors = potentials.shift.shape
+    matrices = potentials.precision.shape
     outputs = [np.empty(shape) for shape in (vectors, matrices, matrices, chains)]
-    blocks, start_shift, log_constant = np.zeros((4, chains, size, size)), np.zeros((chains, size)), np.zeros(chains)
+    blocks = np.zeros((4, chains, size, size))
+    start_shift = np.zeros((chains, size))
+    log_constant = np.zeros(chains)
     _prior_blocks(
         *map(_array, dynamics), len(first), np.count_nonzero(_array(first)), blocks, start_shift, log_constant
     )

@@ -46,7 +46,8 @@ class Reduction(NamedTuple):
 def assemble(dynamics: Dynamics, potentials: Potentials, first: Tensor) -> tuple[System, Tensor]:
     """Multiply a prior by its potentials; also return the prior's constant."""
     prior = prior_blocks(dynamics, first)
-    starts, goes_on = first[:, None, None], ~last_bins(first)[:, None, None]
+    starts = first[:, None, None]
+    goes_on = ~last_bins(first)[:, None, None]
     diagonal = torch.where(starts, prior.start[:, None], prior.arrival[:, None])
     diagonal = diagonal + goes_on * prior.departure[:, None] + potentials.precision
     shift = potentials.shift[..., None] + starts * prior.start_shift[:, None, :, None]
@@ -79,16 +80,21 @@ def _eliminate(diagonal: Tensor, shift: Tensor) -> tuple[Tensor, Tensor, Tensor,
 def reduce(system: System) -> Reduction:
     """Eliminate every bin."""
     diagonal, upper, shift = system
-    levels, log_determinants, quadratics = [], [], []
+    levels = []
+    log_determinants = []
+    quadratics = []
     while (bins := diagonal.shape[1]) > 1:
         if bins % 2:  # an independent standard normal bin changes no result
             identity = torch.eye(diagonal.shape[-1], dtype=diagonal.dtype, device=diagonal.device)
             diagonal = torch.cat([diagonal, identity.expand_as(diagonal[:, :1])], dim=1)
-            upper, shift = pad(upper, (0, 0, 0, 0, 0, 1)), pad(shift, (0, 0, 0, 0, 0, 1))
+            upper = pad(upper, (0, 0, 0, 0, 0, 1))
+            shift = pad(shift, (0, 0, 0, 0, 0, 1))
         centre, root, log_determinant, quadratic = _eliminate(diagonal[:, 1::2], shift[:, 1::2])
-        into, out_of = upper[:, 0::2], upper[:, 1::2]
+        into = upper[:, 0::2]
+        out_of = upper[:, 1::2]
         covariance = root @ root.mT
-        left, right = -covariance @ into.mT, -covariance @ out_of
+        left = -covariance @ into.mT
+        right = -covariance @ out_of
         levels.append(_Level(centre, left, right, root, bins))
         log_determinants.append(log_determinant)
         quadratics.append(quadratic)
@@ -101,7 +107,8 @@ def reduce(system: System) -> Reduction:
 
 def moments(reduction: Reduction) -> tuple[Tensor, Tensor, Tensor]:
     """Return the means, covariances and lag-one covariances."""
-    mean, covariance = reduction.mean, reduction.root @ reduction.root.mT
+    mean = reduction.mean
+    covariance = reduction.root @ reduction.root.mT
     lagged = torch.zeros_like(covariance)
     for centre, left, right, root, bins in reversed(reduction.levels):
         with_left = left @ covariance + right @ lagged.mT

@@ -50,7 +50,8 @@ class PriorBlocks(NamedTuple):
 
 def prior_blocks(dynamics: Dynamics, first: Tensor) -> PriorBlocks:
     """Convert dynamics to the blocks of their tridiagonal precision matrix."""
-    start, arrival = torch.linalg.inv(dynamics.initial), torch.linalg.inv(dynamics.noise)
+    start = torch.linalg.inv(dynamics.initial)
+    arrival = torch.linalg.inv(dynamics.noise)
     coupling = arrival @ dynamics.transition
     start_shift = (start @ dynamics.initial_mean[..., None])[..., 0]
     trials = first.sum()

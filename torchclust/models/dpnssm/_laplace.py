@@ -37,22 +37,28 @@ def fit_path(
     The rows of ``work`` end as the precision and the shift of the evidence from each step onwards, the chance of a
     spike, and the posterior variance. No formula divides by a variance of the prior, which may be as small as 1e-10.
     """
-    steps, (precision, shift, chance, variance) = len(counts), (work[0], work[1], work[2], work[3])
+    steps = len(counts)
+    precision, shift, chance, variance = (work[0], work[1], work[2], work[3])
     for _ in range(100):
-        ahead_precision, ahead_shift = 0.0, 0.0
+        ahead_precision = 0.0
+        ahead_shift = 0.0
         for t in range(steps - 1, -1, -1):
             chance[t] = 1 / (1 + math.exp(-x[t]))
             weight = draws[t] * chance[t] * (1 - chance[t])
-            precision[t], shift[t] = (
-                ahead_precision + weight,
-                ahead_shift + counts[t] - draws[t] * chance[t] + weight * x[t],
-            )
+            precision[t] = ahead_precision + weight
+            shift[t] = ahead_shift + counts[t] - draws[t] * chance[t] + weight * x[t]
             damping = 1 / (1 + precision[t] * step_variance)
-            ahead_precision, ahead_shift = precision[t] * damping, shift[t] * damping
-        previous, spread, largest, penalty = start, start_variance, 0.0, 0.0
+            ahead_precision = precision[t] * damping
+            ahead_shift = shift[t] * damping
+        previous = start
+        spread = start_variance
+        largest = 0.0
+        penalty = 0.0
         for t in range(steps):
             pull = (shift[t] - precision[t] * previous) / (1 + precision[t] * spread)
-            previous, penalty, spread = previous + spread * pull, penalty + spread * pull * pull, step_variance
+            previous = previous + spread * pull
+            penalty = penalty + spread * pull * pull
+            spread = step_variance
             largest = max(largest, abs(previous - x[t]))
             variance[t] = previous
         for t in range(steps):
@@ -60,16 +66,25 @@ def fit_path(
         if largest < 1e-4:
             break
     # The value at the mode and the determinant, then the next term of the expansion (Shun and McCullagh, 1995).
-    total, correction, spread, before, linear, cubic = -penalty / 2, 0.0, start_variance, 0.0, 0.0, 0.0
+    total = -penalty / 2
+    correction = 0.0
+    spread = start_variance
+    before = 0.0
+    linear = 0.0
+    cubic = 0.0
     for t in range(steps):
         gain = 1 / (1 + precision[t] * spread)
         before = variance[t] = gain * gain * before + spread * gain
         total += counts[t] * x[t] - draws[t] * _softplus(x[t]) + math.log(gain) / 2
         weight = draws[t] * chance[t] * (1 - chance[t])
-        third, fourth = weight * (1 - 2 * chance[t]), weight * (1 - 6 * chance[t] * (1 - chance[t]))
-        linear, cubic = linear * gain, cubic * gain**3
+        third = weight * (1 - 2 * chance[t])
+        fourth = weight * (1 - 6 * chance[t] * (1 - chance[t]))
+        linear = linear * gain
+        cubic = cubic * gain**3
         correction += third * (before * linear / 4 + cubic / 6) + 5 / 24 * third**2 * before**3 - fourth * before**2 / 8
-        linear, cubic, spread = linear + third * before**2, cubic + third * before**3, step_variance
+        linear = linear + third * before**2
+        cubic = cubic + third * before**3
+        spread = step_variance
     return total + correction / (1 + variance.max() / 8)  # the expansion fades out where the posterior is very wide
 
 
@@ -82,8 +97,13 @@ def _fit_all(
     modes: np.ndarray,
     spreads: np.ndarray,
 ) -> np.ndarray:
-    counts, draws, baselines, baseline_variance = series[0], series[1], series[2], series[3]
-    result, x, work = np.empty(len(rows)), np.empty(counts.shape[1]), np.empty((4, counts.shape[1]))
+    counts = series[0]
+    draws = series[1]
+    baselines = series[2]
+    baseline_variance = series[3]
+    result = np.empty(len(rows))
+    x = np.empty(counts.shape[1])
+    work = np.empty((4, counts.shape[1]))
     for case, row in enumerate(rows):
         if case == 0 or row != rows[case - 1]:  # otherwise the last mode is a good start
             x[:] = baselines[row]
@@ -91,7 +111,8 @@ def _fit_all(
             counts[row], draws[row], baselines[row] + jumps[case], baseline_variance[row], variances[case], x, work
         )
         for t in range(len(x)):
-            modes[case % len(modes), t], spreads[case % len(modes), t] = x[t], work[3, t]
+            modes[case % len(modes), t] = x[t]
+            spreads[case % len(modes), t] = work[3, t]
     return result
 
 

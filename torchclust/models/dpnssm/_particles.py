@@ -35,7 +35,9 @@ def _log_normalizer(a: float, b: float, x: float, variance: float) -> float:
 @inlined
 def _resample(weights: np.ndarray, total: float, ancestors: np.ndarray, uniform: float) -> None:
     """Systematic resampling."""
-    source, reached, spacing = 0, weights[0], total / len(weights)
+    source = 0
+    reached = weights[0]
+    spacing = total / len(weights)
     for s in range(len(weights)):
         while reached < (s + uniform) * spacing and source < len(weights) - 1:
             source += 1
@@ -47,11 +49,15 @@ def _resample(weights: np.ndarray, total: float, ancestors: np.ndarray, uniform:
 def _refit(policy: np.ndarray, particles: np.ndarray, fits: np.ndarray, variance: float) -> None:
     """The backward recursion: regress each step's log density, plus the twist from the future, on its particles."""
     steps, size, count = particles.shape
-    features, target, centre, scale = np.empty((2 * size, count)), np.empty(count), np.empty(size), np.empty(size)
+    features = np.empty((2 * size, count))
+    target = np.empty(count)
+    centre = np.empty(size)
+    scale = np.empty(size)
     gram = np.empty((2 * size, 2 * size + 1))
     for t in range(steps - 1, -1, -1):
         for j in range(size):
-            centre[j], scale[j] = particles[t, j].mean(), particles[t, j].std() + 1e-300
+            centre[j] = particles[t, j].mean()
+            scale[j] = particles[t, j].std() + 1e-300
             for s in range(count):
                 features[2 * j, s] = (particles[t, j, s] - centre[j]) / scale[j]
                 features[2 * j + 1, s] = (features[2 * j, s] ** 2 - 1) / 2
@@ -88,25 +94,32 @@ def _estimate(
     rng: np.random.Generator,
     density: Any,
 ) -> np.ndarray:
-    counts, draws, baselines, baseline_variance = series[0], series[1], series[2], series[3]
-    steps, size, result = counts.shape[1], parameters.shape[1] - 1, np.empty(len(rows))
-    particles, fits, weights = np.empty((steps, size, count)), np.empty((steps, count)), np.empty(count)
-    ancestors, start, state, mode, work = (
-        np.zeros(count, np.int64),
-        np.empty(size),
-        np.empty(size),
-        np.empty(steps),
-        np.empty((4, steps)),
-    )
+    counts = series[0]
+    draws = series[1]
+    baselines = series[2]
+    baseline_variance = series[3]
+    steps = counts.shape[1]
+    size = parameters.shape[1] - 1
+    result = np.empty(len(rows))
+    particles = np.empty((steps, size, count))
+    fits = np.empty((steps, count))
+    weights = np.empty(count)
+    ancestors = np.zeros(count, np.int64)
+    start = np.empty(size)
+    state = np.empty(size)
+    mode = np.empty(steps)
+    work = np.empty((4, steps))
     for case, row in enumerate(rows):
-        variance, policy = math.exp(parameters[case, size]), np.zeros((2, steps + 1, size))
+        variance = math.exp(parameters[case, size])
+        policy = np.zeros((2, steps + 1, size))
         for j in range(size):
             start[j] = parameters[case, j] + baselines[row] * (j == 0)
         if laplace:
             mode.fill(baselines[row])
             fit_path(counts[row], draws[row], start[0], baseline_variance[row], variance, mode, work)
             for t in range(steps):
-                policy[0, t, 0], policy[1, t, 0] = work[0, t], work[1, t]
+                policy[0, t, 0] = work[0, t]
+                policy[1, t, 0] = work[1, t]
         for iteration in range(iterations + 1):
             if iteration:
                 _refit(policy, particles, fits, variance)
@@ -115,7 +128,10 @@ def _estimate(
                 spread = variance if t else baseline_variance[row]
                 weights.fill(0.0)
                 for j in range(size):
-                    a, b, next_a, next_b = policy[0, t, j], policy[1, t, j], policy[0, t + 1, j], policy[1, t + 1, j]
+                    a = policy[0, t, j]
+                    b = policy[1, t, j]
+                    next_a = policy[0, t + 1, j]
+                    next_b = policy[1, t + 1, j]
                     gain = 1 / (1 + a * spread)
                     total += math.log(gain) / 2 + (0.0 if t else _log_normalizer(a, b, start[j], spread))
                     sd = math.sqrt(gain * spread)
@@ -135,7 +151,8 @@ def _estimate(
                             state[j] = particles[t, j, s]
                         fits[t, s] = density(state, counts[row, t], draws[row, t], t)
                     weights[s] += fits[t, s]
-                top, mass = max(weights.max(), -1e300), 0.0
+                top = max(weights.max(), -1e300)
+                mass = 0.0
                 for s in range(count):
                     weights[s] = math.exp(weights[s] - top)
                     mass += weights[s]

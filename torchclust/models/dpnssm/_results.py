@@ -72,7 +72,8 @@ class DPnSSMResults(SpikingEstimator):
         for jump, (low, high), path in zip(
             self._own.values[:, 0], self._own.interval, self._mean_responses(), strict=True
         ):
-            late, peak = path[-max(1, len(path) // 3) :].mean(), path[np.abs(path).argmax()]
+            late = path[-max(1, len(path) // 3) :].mean()
+            peak = path[np.abs(path).argmax()]
             if abs(jump) > _SMALLEST_RESPONSE and low * high > 0:
                 lasts = np.sign(jump) * late > 0.5 * (np.sign(jump) * path).max()
                 words.append(f"{'excited' if jump > 0 else 'inhibited'}, {'sustained' if lasts else 'transient'}")

@@ -36,7 +36,8 @@ def _interval(grid: Grid) -> np.ndarray:
 
 
 def _overlays(recording: Recording, labels: np.ndarray) -> np.ndarray:
-    length, member = int(recording._lengths.max()), np.eye(labels.max() + 1, dtype=np.float32)[labels].T
+    length = int(recording._lengths.max())
+    member = np.eye(labels.max() + 1, dtype=np.float32)[labels].T
     starts = np.linspace(0, length, min(length, _OVERLAY_COLUMNS), endpoint=False).astype(int)
     trials = (
         member @ recording._read(slice(None), a, b)[0]
@@ -110,21 +111,18 @@ class DPnSSM(DPnSSMResults):
         density: Density | None = None,
         state_dim: int = 1,
     ) -> None:
-        self.onset, self.over, self.inference, self.seed, self.first_trial, self.prior = (
-            onset,
-            over,
-            inference,
-            seed,
-            first_trial,
-            prior,
-        )
-        self.spike_resolution, self.exact_baselines, self.n_samples, self.mcmc = (
-            spike_resolution,
-            exact_baselines,
-            n_samples,
-            mcmc,
-        )
-        self.density, self.state_dim = density, state_dim
+        self.onset = onset
+        self.over = over
+        self.inference = inference
+        self.seed = seed
+        self.first_trial = first_trial
+        self.prior = prior
+        self.spike_resolution = spike_resolution
+        self.exact_baselines = exact_baselines
+        self.n_samples = n_samples
+        self.mcmc = mcmc
+        self.density = density
+        self.state_dim = state_dim
         self._check_options()
 
     def _sampler_options(self) -> dict[str, Any]:
@@ -160,14 +158,13 @@ class DPnSSM(DPnSSMResults):
         if self.state_dim > 1 and self.density is None:
             raise InputError("The binomial has a state of one dimension. With state_dim, give a density too.")
         design = Design.of(data, self.onset, self.first_trial, self.spike_resolution, self.exact_baselines)
-        series, prior = (
-            design.series(data),
-            priors._resolve(self.prior, None if labels is None else int(labels.max()) + 1),
-        )
+        series = design.series(data)
+        prior = priors._resolve(self.prior, None if labels is None else int(labels.max()) + 1)
         engine = Tabulated(series, prior, labels)
         module: FitModule = Stepper(engine, fingerprint)
         if self.inference == "mcmc":
-            chosen, state = self._sampler_options(), finished(engine).progress
+            chosen = self._sampler_options()
+            state = finished(engine).progress
             used, start = np.unique(state.responsibilities.argmax(1), return_inverse=True)
             values = np.insert(np.array([means(state.grids[k]) for k in used]), [1] * (self.state_dim - 1), 0.0, axis=1)
             controlled = chosen["filter"] == "controlled"
@@ -211,14 +208,16 @@ class DPnSSM(DPnSSMResults):
                 state.settled,
             )
             grids = tuple(state.grids[k] for k in order)
-            values, interval = np.array([means(grid) for grid in grids]), np.array([_interval(grid) for grid in grids])
+            values = np.array([means(grid) for grid in grids])
+            interval = np.array([_interval(grid) for grid in grids])
         own = values[clustering.labels]
         paths = laplace(engine.series, np.arange(len(own)), own[:, 0], own[:, -1], paths=True)
         results = values, interval, grids, responsibilities, expit(paths.mode), _overlays(recording, clustering.labels)
         return clustering, Details(timeline(recording), design, engine.series, *results, priors._describe(engine.prior))
 
     def _flat_rates(self, columns: np.ndarray) -> np.ndarray:
-        own, ends = self._own, self._timeline.lengths.cumsum()
+        own = self._own
+        ends = self._timeline.lengths.cumsum()
         trial = np.searchsorted(ends, columns, "right")
         step = (
             trial - own.design.first_trial
@@ -238,7 +237,8 @@ class DPnSSM(DPnSSMResults):
 
     def score(self, data: Recording) -> float:
         """Bits per spike on new trials of the same neurons under their clusters' parameters, above no response."""
-        series, own = self._series_of(data), self._own.values[self.labels_]
+        series = self._series_of(data)
+        own = self._own.values[self.labels_]
         fitted, still = (
             laplace(series, np.arange(len(own)), *values).log_likelihood.sum()
             for values in ((own[:, 0], own[:, -1]), (0.0, LOG_VARIANCE_RANGE[0]))

@@ -33,12 +33,10 @@ class _Cells(dist.TorchDistribution):
     support = dist.constraints.independent(dist.constraints.real, 1)
 
     def __init__(self, logits: Tensor, low: Tensor, width: Tensor) -> None:
-        self.cell, self.columns, self.low, self.width = (
-            dist.Categorical(logits=logits.flatten(1)),
-            logits.shape[2],
-            low,
-            width,
-        )
+        self.cell = dist.Categorical(logits=logits.flatten(1))
+        self.columns = logits.shape[2]
+        self.low = low
+        self.width = width
         super().__init__(logits.shape[:1], torch.Size([2]), validate_args=False)
 
     def sample(self, sample_shape: Any = ()) -> Tensor:
@@ -77,8 +75,11 @@ class DPnSSMPair(Pair):
 
     def __init__(self, series: Series, grids: tuple[Grid, ...], responsibilities: np.ndarray, prior: _Prior) -> None:
         super().__init__()
-        self.series, self.prior, self.sizes = series, prior, responsibilities.sum(0)
-        self.counts, self.draws = torch.tensor(series.counts), torch.tensor(series.draws)
+        self.series = series
+        self.prior = prior
+        self.sizes = responsibilities.sum(0)
+        self.counts = torch.tensor(series.counts)
+        self.draws = torch.tensor(series.draws)
         self.first = torch.arange(series.counts.shape[1]) == 0
         self.label_logits = parameter(torch.tensor(responsibilities).clamp(min=1e-100).log())
         self.cell_logits = parameter(torch.tensor(np.stack([grid.weights for grid in grids])).clamp(min=1e-100).log())
@@ -88,7 +89,8 @@ class DPnSSMPair(Pair):
         )
 
     def _walk(self, own: Tensor) -> Dynamics:
-        noise, initial = own[:, 1].exp()[:, None, None], torch.tensor(self.series.baseline_variance)[:, None, None]
+        noise = own[:, 1].exp()[:, None, None]
+        initial = torch.tensor(self.series.baseline_variance)[:, None, None]
         return Dynamics(
             torch.ones_like(noise), noise, initial, (torch.tensor(self.series.baselines) + own[:, 0])[:, None]
         )

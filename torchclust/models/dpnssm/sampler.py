@@ -32,7 +32,11 @@ class ResponseSampler(Sampler):
         seed: list[int],
     ) -> None:
         super().__init__()
-        self.series, self.prior, self.estimate, self.auxiliary, self.frozen = series, prior, estimate, auxiliary, frozen
+        self.series = series
+        self.prior = prior
+        self.estimate = estimate
+        self.auxiliary = auxiliary
+        self.frozen = frozen
         self.constant = float(series.log_constant.sum()) if estimate.density is None else 0.0
         self.assign(
             {
@@ -44,7 +48,9 @@ class ResponseSampler(Sampler):
 
     def _update_labels(self, s: SimpleNamespace, rng: np.random.Generator) -> None:
         """Neal's (2000) algorithm 8. All filters that can be foreseen run in one batch."""
-        count, known, extra = len(s.labels), len(s.values), self.auxiliary
+        count = len(s.labels)
+        known = len(s.values)
+        extra = self.auxiliary
         fresh = np.concatenate(
             [
                 rng.normal(0, JUMP_SD, (count, extra, s.values.shape[1] - 1)),
@@ -53,7 +59,8 @@ class ResponseSampler(Sampler):
             2,
         )
         candidates = np.concatenate([np.broadcast_to(s.values, (count, *s.values.shape)), fresh], 1)
-        needed, table = np.arange(known + extra) != s.labels[:, None], np.repeat(s.estimates[:, None], known + extra, 1)
+        needed = np.arange(known + extra) != s.labels[:, None]
+        table = np.repeat(s.estimates[:, None], known + extra, 1)
         table[needed] = self.estimate(self.series, needed.nonzero()[0], candidates[needed], rng)
         table, new_table, values, sizes = table[:, :known], table[:, known:], list(s.values), np.bincount(s.labels)
         for item, old in enumerate(s.labels.tolist()):
@@ -61,14 +68,17 @@ class ResponseSampler(Sampler):
             opening = np.full(extra, self.prior._log_open(count, int((sizes > 0).sum())) - math.log(extra))
             weights = np.where(sizes > 0, np.log(np.maximum(sizes, 1) + self.prior._join_offset), -np.inf)
             if sizes[old] == 0:  # a cluster of one stands in for the first auxiliary one
-                weights[old], opening[0] = opening[0], -np.inf
+                weights[old] = opening[0]
+                opening[0] = -np.inf
             choice = int(categorical(np.concatenate([weights + table[item], opening + new_table[item]]), rng))
             if choice >= len(values):
                 values.append(fresh[item, choice - len(sizes)])
-                later, column = np.arange(item + 1, count), np.full(count, new_table[item, choice - len(sizes)])
+                later = np.arange(item + 1, count)
+                column = np.full(count, new_table[item, choice - len(sizes)])
                 column[later] = self.estimate(self.series, later, np.tile(values[-1], (len(later), 1)), rng)
                 table, sizes, choice = np.column_stack([table, column]), np.append(sizes, 0), len(sizes)
-            s.labels[item], s.estimates[item] = choice, table[item, choice]
+            s.labels[item] = choice
+            s.estimates[item] = table[item, choice]
             sizes[choice] += 1
         used, s.labels = np.unique(s.labels, return_inverse=True)
         s.values = np.array(values)[used]
@@ -79,14 +89,13 @@ class ResponseSampler(Sampler):
         scales[:, -1] = np.exp(rng.uniform(math.log(0.1), math.log(3), len(scales)))
         proposal = s.values + scales * rng.standard_normal(scales.shape)
         inside = proposal[:, -1] == np.clip(proposal[:, -1], *LOG_VARIANCE_RANGE)
-        rows, estimates = np.flatnonzero(inside[s.labels]), s.estimates.copy()
+        rows = np.flatnonzero(inside[s.labels])
+        estimates = s.estimates.copy()
         estimates[rows] = self.estimate(self.series, rows, proposal[s.labels[rows]], rng)
         prior = (s.values[:, :-1] ** 2 - proposal[:, :-1] ** 2).sum(1) / (2 * JUMP_SD**2)
         accepted = inside & accept(np.bincount(s.labels, estimates - s.estimates) + prior, rng)
-        s.values, s.estimates = (
-            np.where(accepted[:, None], proposal, s.values),
-            np.where(accepted[s.labels], estimates, s.estimates),
-        )
+        s.values = np.where(accepted[:, None], proposal, s.values)
+        s.estimates = np.where(accepted[s.labels], estimates, s.estimates)
 
     def sweep(self, s: SimpleNamespace, rng: np.random.Generator, adapt: float) -> dict[str, float]:
         if not self.frozen:

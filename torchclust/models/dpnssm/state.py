@@ -45,10 +45,8 @@ class Design(NamedTuple):
         cls, recording: Recording, onset: float, first_trial: int | None, resolution: float, exact_baselines: bool
     ) -> Design:
         """The onset falls to the bin that holds it."""
-        onset_bin, length = (
-            int(bin_indices(np.array([float(onset)]), 0.0, recording.bin_width)[0]),
-            int(recording._lengths.max()),
-        )
+        onset_bin = int(bin_indices(np.array([float(onset)]), 0.0, recording.bin_width)[0])
+        length = int(recording._lengths.max())
         if not (first_trial is None) <= onset_bin < length:
             raise InputError(
                 f"onset={onset:g} s is outside the trial, or leaves no bin before it: "
@@ -81,12 +79,14 @@ class Design(NamedTuple):
                     total[:, trial] = part[:, self.onset_bin :].sum(1, dtype=np.float64)
                 else:
                     total[:, : part.shape[1]] += part
-        start, draws = self.first_trial or self.onset_bin, bins * self.draws_per_bin
+        start = self.first_trial or self.onset_bin
+        draws = bins * self.draws_per_bin
         # Half a spike and half a miss keep the logit finite for a neuron that is silent before the onset.
         # A neuron that was never observed before it gets its later rate as a loose guess.
         unseen = draws[:, :start].sum(1) == 0
         used = (np.arange(steps) < start) | unseen[:, None]
-        hits, misses = (counts * used).sum(1) + 0.5, ((draws - counts) * used).sum(1) + 0.5
+        hits = (counts * used).sum(1) + 0.5
+        misses = ((draws - counts) * used).sum(1) + 0.5
         variance = np.full(len(hits), _EXACT_BASELINE_VARIANCE) if self.exact_baselines else 1 / hits + 1 / misses
         variance[unseen] = _UNSEEN_BASELINE_VARIANCE
         return Series(counts[:, start:].copy(), draws[:, start:].copy(), np.log(hits / misses), variance)

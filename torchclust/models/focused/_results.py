@@ -45,10 +45,8 @@ class FocusedMixtureResults(Estimator):
 
     def to_sorting(self, sample_rate: float) -> Any:
         """A SpikeInterface sorting at this sample rate in Hz, with a segment per session."""
-        rate, (times, labels) = (
-            check_positive("sample_rate", sample_rate, "Hz"),
-            zip(*self._trains("A sorting"), strict=True),
-        )
+        rate = check_positive("sample_rate", sample_rate, "Hz")
+        times, labels = zip(*self._trains("A sorting"), strict=True)
         samples = [np.rint(part * rate).astype(np.int64) for part in times]
         sorting = require("spikeinterface.core", "to_sorting").NumpySorting.from_samples_and_labels(
             samples, list(labels), rate, unit_ids=np.arange(self.n_clusters_)

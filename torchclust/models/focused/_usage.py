@@ -58,10 +58,8 @@ def predictive_weights(usage: Usage, kind: str) -> Tensor:
 def log_prior_of_estimates(usage: Usage, kind: str) -> Tensor:
     """Gamma(1, 1) on each shape and a uniform p, on the log scales; the Indian buffet for the presences."""
     total = (usage.shapes.log() - usage.shapes).sum() + (usage.odds.log() - 2 * usage.odds.log1p()).sum()
-    sessions, days = (
-        usage.present.new_tensor(len(usage.counts), dtype=torch.float64),
-        usage.present.sum(0).double().clamp(min=1),
-    )
+    sessions = usage.present.new_tensor(len(usage.counts), dtype=torch.float64)
+    days = usage.present.sum(0).double().clamp(min=1)
     return (
         total
         + (kind == "focused")

@@ -22,7 +22,8 @@ from torchclust.models.focused.model import FocusedPair
 from torchclust.models.focused.sampler import FocusedSampler
 from torchclust.training._module import FitModule, Stepper
 
-_FEWEST_SPIKES, _SHOWN_SPIKES = 10, 4000
+_FEWEST_SPIKES = 10
+_SHOWN_SPIKES = 4000
 
 
 class FocusedMixture(FocusedMixtureResults):
@@ -56,7 +57,8 @@ class FocusedMixture(FocusedMixtureResults):
     """
 
     _details_type = Details
-    _item, _group = "spike", "cluster"
+    _item = "spike"
+    _group = "cluster"
     _panels = "templates", "features", "presence", "similarity"
 
     def __init__(
@@ -69,14 +71,12 @@ class FocusedMixture(FocusedMixtureResults):
         n_samples: int = 1000,
         mcmc: dict[str, Any] | None = None,
     ) -> None:
-        self.inference, self.seed, self.prior, self.noise_precision, self.n_samples, self.mcmc = (
-            inference,
-            seed,
-            prior,
-            noise_precision,
-            n_samples,
-            mcmc,
-        )
+        self.inference = inference
+        self.seed = seed
+        self.prior = prior
+        self.noise_precision = noise_precision
+        self.n_samples = n_samples
+        self.mcmc = mcmc
         self._check_options()
 
     def _check_options(self) -> None:
@@ -126,7 +126,8 @@ class FocusedMixture(FocusedMixtureResults):
         module: FitModule = Stepper(engine, fingerprint)
         if self.inference == "mcmc":
             state = finished(engine).progress.state
-            components, units = self._shares(engine).argmax(1), self._units(engine)
+            components = self._shares(engine).argmax(1)
+            units = self._units(engine)
 
             def make(chain: int) -> FocusedSampler:
                 return FocusedSampler(
@@ -159,9 +160,12 @@ class FocusedMixture(FocusedMixtureResults):
         )
 
     def _collect(self, module: Any) -> tuple[Clustering, Details]:
-        (data, names, sessions), sampled = module.context, isinstance(module, sampling.Sampling)
+        data, names, sessions = module.context
+        sampled = isinstance(module, sampling.Sampling)
         engine: Variational = module.start if sampled else module.engine
-        spikes, state, shares = engine.spikes, engine.progress.state, self._shares(engine)
+        spikes = engine.spikes
+        state = engine.progress.state
+        shares = self._shares(engine)
         if sampled:
             clustering = module.clustering()
         else:
@@ -233,7 +237,8 @@ class FocusedMixture(FocusedMixtureResults):
 
     def impute(self, data: Waveforms) -> tuple[np.ndarray, np.ndarray]:
         """The waveforms with their missing samples predicted, and the standard deviations of those; zero elsewhere."""
-        spikes, own = self._new_spikes(data), self._own
+        spikes = self._new_spikes(data)
+        own = self._own
         parts = [
             torch.stack(readout.impute(*batch, own.state)).mul(own.scale).float()
             for batch in readout.predictive(spikes, own.state, own.kind)
@@ -254,7 +259,8 @@ class FocusedMixture(FocusedMixtureResults):
 
 def _for_all_rows(clustering: Clustering, inverse: np.ndarray) -> Clustering:
     """Back from the distinct spikes to the rows given, with the largest cluster first."""
-    labels, draws = clustering.labels[inverse], clustering.draws
+    labels = clustering.labels[inverse]
+    draws = clustering.draws
     membership = clustering.membership[inverse][:, summaries.size_order(labels)] + 1e-300
     together = None if clustering.similarity is None else clustering.similarity[np.ix_(inverse, inverse)]
     draws = draws and draws._replace(labels=draws.labels[..., inverse])

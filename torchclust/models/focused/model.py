@@ -16,11 +16,9 @@ from torchclust.models.focused.state import Batch, Dictionary, NormalWishart, Sc
 class _NormalWishart(nn.Module):
     def __init__(self, value: NormalWishart) -> None:
         super().__init__()
-        self.mean, self.strength, self.scatter = (
-            parameter(value.mean),
-            Positive(value.strength),
-            PositiveDefinite(value.scatter),
-        )
+        self.mean = parameter(value.mean)
+        self.strength = Positive(value.strength)
+        self.scatter = PositiveDefinite(value.scatter)
         self.excess = Positive(value.freedom - value.mean.shape[-1])
 
     def value(self) -> NormalWishart:
@@ -45,9 +43,13 @@ class FocusedPair(nn.Module):
 
     def __init__(self, state: State, batch: Batch, kind: str) -> None:
         super().__init__()
-        self.batch, self.kind, self.usage = batch, kind, state.usage
-        self.elements, self.noise = parameter(state.dictionary.elements), Positive(state.dictionary.noise)
-        self.base, self.components = _NormalWishart(state.base), _NormalWishart(state.components)
+        self.batch = batch
+        self.kind = kind
+        self.usage = state.usage
+        self.elements = parameter(state.dictionary.elements)
+        self.noise = Positive(state.dictionary.noise)
+        self.base = _NormalWishart(state.base)
+        self.components = _NormalWishart(state.components)
         self.base.mean.requires_grad_(False)
 
     def _rates(self, shapes: Tensor, inverse_scales: Tensor) -> Tensor:

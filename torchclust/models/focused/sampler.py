@@ -15,7 +15,8 @@ from torchclust.mcmc._chains import Sampler, categorical
 from torchclust.models.focused._variational import updates
 from torchclust.models.focused.state import Batch, Dictionary, Gaussians, NormalWishart, Scores, State
 
-_SPARE_COMPONENTS, _SPARE_ELEMENTS = 3, 2
+_SPARE_COMPONENTS = 3
+_SPARE_ELEMENTS = 2
 
 
 class Hyperparameters(NamedTuple):
@@ -31,7 +32,8 @@ class Hyperparameters(NamedTuple):
 def tables(customers: np.ndarray, concentration: np.ndarray | float, rng: np.random.Generator) -> np.ndarray:
     """Lemma III.1: for each n, a sum of Bernoulli(phi / (phi + i - 1)) draws over i = 1..n."""
     flat = customers.ravel().astype(np.int64)
-    cell, weight = np.repeat(np.arange(flat.size), flat), np.broadcast_to(concentration, customers.shape).ravel()
+    cell = np.repeat(np.arange(flat.size), flat)
+    weight = np.broadcast_to(concentration, customers.shape).ravel()
     seated = np.arange(len(cell)) - (flat.cumsum() - flat)[cell]
     return np.bincount(cell, rng.random(len(cell)) * (weight[cell] + seated) <= weight[cell], flat.size).reshape(
         customers.shape
@@ -59,15 +61,23 @@ class FocusedSampler(Sampler):
         frozen: bool,
     ) -> None:
         super().__init__()
-        self.batches, self.kind, self.fixed_noise, self.frozen = batches, kind, fixed_noise, frozen
-        spare, extra, pad = _SPARE_COMPONENTS * (not frozen), _SPARE_ELEMENTS, torch.nn.functional.pad
+        self.batches = batches
+        self.kind = kind
+        self.fixed_noise = fixed_noise
+        self.frozen = frozen
+        spare = _SPARE_COMPONENTS * (not frozen)
+        extra = _SPARE_ELEMENTS
+        pad = torch.nn.functional.pad
         self.units = np.append(units, units.max() + 1 + np.arange(spare))
-        base, (mean, precision, _), elements = state.base, state.components.gaussians(), state.dictionary.elements
+        base = state.base
+        mean, precision, _ = state.components.gaussians()
+        elements = state.dictionary.elements
         scatter = torch.block_diag(base.scatter, base.scatter.diagonal().min() * torch.eye(extra))
         self.base = NormalWishart(pad(base.mean, (0, extra)), base.strength, scatter, base.freedom + extra)
         precisions = (self.base.freedom * torch.linalg.inv(scatter)).repeat(len(self.units), mean.shape[1], 1, 1)
         precisions[: len(units), :, :-extra, :-extra] = precision
-        counts, lengths = pad(state.usage.counts, (0, spare)), elements.norm(dim=0)
+        counts = pad(state.usage.counts, (0, spare))
+        lengths = elements.norm(dim=0)
         self.assign(
             {
                 "labels": self.units[components],
@@ -104,9 +114,11 @@ class FocusedSampler(Sampler):
         dictionary = Dictionary(torch.from_numpy(s.directions * s.lengths), torch.from_numpy(s.noise))
         log_weights = torch.from_numpy(s.rates / s.rates.sum(1, keepdims=True).clip(1e-300)).log()
         drawn: list[np.ndarray] = []
-        totals, density = [], 0.0
+        totals = []
+        density = 0.0
         for batch in self.batches():
-            scores, start = Scores(batch, dictionary, prior), sum(len(part) for part in drawn)
+            scores = Scores(batch, dictionary, prior)
+            start = sum(len(part) for part in drawn)
             joint = scores.log_likelihood + log_weights[batch.sessions]
             drawn.append(s.components[start : start + len(joint)] if self.frozen else categorical(joint.numpy(), rng))
             labels = torch.from_numpy(drawn[-1])
@@ -132,7 +144,8 @@ class FocusedSampler(Sampler):
         )
 
     def _update_dictionary(self, s: SimpleNamespace, sums: updates.SampleSums, rng: np.random.Generator) -> None:
-        (rows, squares, crossed, second), hyper = (part.numpy() for part in sums), self.hyper
+        rows, squares, crossed, second = (part.numpy() for part in sums)
+        hyper = self.hyper
         samples, size = crossed.shape
         factor = np.linalg.cholesky(
             second * np.outer(s.lengths, s.lengths) / s.noise[:, None, None] + samples * np.eye(size)
@@ -142,9 +155,11 @@ class FocusedSampler(Sampler):
         )
         s.directions = np.linalg.solve(factor.mT, white)[..., 0]
         weighted = s.directions / s.noise[:, None]
-        gram, pull = np.einsum("tk,tl,tkl->kl", weighted, s.directions, second), (weighted * crossed).sum(0)
+        gram = np.einsum("tk,tl,tkl->kl", weighted, s.directions, second)
+        pull = (weighted * crossed).sum(0)
         for k in range(size):  # a spike at zero, and a half-normal slab
-            s.lengths[k], precision = 0.0, gram[k, k] + s.slab_precision
+            s.lengths[k] = 0.0
+            precision = gram[k, k] + s.slab_precision
             centre = (pull[k] - gram[k] @ s.lengths) / math.sqrt(precision)
             log_odds = (
                 math.log(2 * (1 - s.unused) / s.unused)
@@ -156,7 +171,8 @@ class FocusedSampler(Sampler):
                 s.lengths[k] = (centre - ndtri_exp(log_ndtr(centre) - rng.standard_exponential())) / math.sqrt(
                     precision
                 )
-        used, elements = np.count_nonzero(s.lengths), s.directions * s.lengths
+        used = np.count_nonzero(s.lengths)
+        elements = s.directions * s.lengths
         s.unused = rng.beta(hyper.unused[0] + size - used, hyper.unused[1] + used)
         s.slab_precision = _gamma(hyper.precision[0] + used / 2, hyper.precision[1] + s.lengths @ s.lengths / 2, rng)
         if not self.fixed_noise:
@@ -168,7 +184,8 @@ class FocusedSampler(Sampler):
             )
 
     def _update_usage(self, s: SimpleNamespace, counts: np.ndarray, rng: np.random.Generator) -> None:
-        (sessions, components), hyper = counts.shape, self.hyper
+        sessions, components = counts.shape
+        hyper = self.hyper
         if self.kind == "dp":
             s.rates = np.tile(_gamma(counts.sum(0) + 1 / components, 1.0, rng), (sessions, 1))
             return
@@ -184,7 +201,8 @@ class FocusedSampler(Sampler):
             hyper.odds[1] + s.present @ s.shapes, 1.0, rng
         )
         # A component's sessions share its shape, so it is the sum of their tables that is augmented again.
-        total, exposure = tables(counts, s.shapes, rng).sum(0), np.log1p(s.odds) @ s.present
+        total = tables(counts, s.shapes, rng).sum(0)
+        exposure = np.log1p(s.odds) @ s.present
         s.shape_prior = _gamma(
             hyper.shape[0] + tables(total, s.shape_prior, rng).sum(), hyper.shape[1] + np.log1p(exposure).sum(), rng
         )

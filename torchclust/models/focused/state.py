@@ -23,7 +23,8 @@ class NormalWishart(NamedTuple):
     freedom: Tensor  # (...)
 
     def gaussians(self) -> Gaussians:
-        size, root = self.mean.shape[-1], torch.linalg.cholesky(self.scatter)
+        size = self.mean.shape[-1]
+        root = torch.linalg.cholesky(self.scatter)
         halves = (self.freedom[..., None] - torch.arange(size, device=root.device)) / 2
         log_det = torch.digamma(halves).sum(-1) + size * math.log(2) - 2 * root.diagonal(dim1=-2, dim2=-1).log().sum(-1)
         return Gaussians(
@@ -80,7 +81,8 @@ class Scores:
     """
 
     def __init__(self, batch: Batch, dictionary: Dictionary, prior: Gaussians) -> None:
-        weighted, size = dictionary.elements / dictionary.noise[:, None], dictionary.elements.shape[1]
+        weighted = dictionary.elements / dictionary.noise[:, None]
+        size = dictionary.elements.shape[1]
         self.pull = batch.values @ weighted  # (spikes, channels, elements)
         self.prior_pull = (prior.precision @ prior.mean[..., None])[..., 0].transpose(
             0, 1
@@ -101,7 +103,8 @@ class Scores:
             .nonzero()
             .T
         )
-        self.gap_root, self.gap_mean = self.root[:0], self.prior_pull[:0]
+        self.gap_root = self.root[:0]
+        self.gap_mean = self.prior_pull[:0]
         if batch.present is not None and self.gaps.numel():
             spikes, channels = self.gaps
             patterns, index = torch.cat([channels[:, None], batch.present[spikes, channels]], 1).unique(
@@ -125,7 +128,8 @@ class Scores:
         """The (spikes, channels, elements) means under these labels; or draws, given standard normal ``noise``."""
         result = torch.empty_like(self.pull)
         for label in labels.unique().tolist():
-            rows, root = (labels == label).nonzero()[:, 0], self.root[:, label]
+            rows = (labels == label).nonzero()[:, 0]
+            root = self.root[:, label]
             white = (self.pull[rows] + self.prior_pull[:, label]).transpose(0, 1) @ root.mT
             result[rows] = ((white if noise is None else white + noise[rows].transpose(0, 1)) @ root).transpose(0, 1)
         spikes, channels = self.gaps
@@ -137,7 +141,8 @@ class Scores:
 
     def covariance_roots(self, labels: Tensor) -> Tensor:
         """(spikes, channels, elements, elements) matrices R whose ``R.T @ R`` are these labels' covariances."""
-        roots, (spikes, channels) = self.root.transpose(0, 1)[labels], self.gaps
+        roots = self.root.transpose(0, 1)[labels]
+        spikes, channels = self.gaps
         roots[spikes, channels] = self.gap_root[torch.arange(len(spikes), device=labels.device), labels[spikes]]
         return roots
 

@@ -15,7 +15,8 @@ LINKED = 1.5
 OPEN_IF_SLOW = 0.5
 # The bound may not put a neuron where the test finds it this much less probable. With few samples at both blocks' time
 # scales the test is crude, and leaves more to the bound, which knows the signals' sizes.
-RULED_OUT, RULED_OUT_IF_SLOW = 5.0, 25.0
+RULED_OUT = 5.0
+RULED_OUT_IF_SLOW = 25.0
 FEW_SAMPLES = 300  # at which a weak member's correlation of 0.17 is three standard errors
 # The exact test is taken at the scale that suits a neuron best, which flatters it a little.
 SURPRISE_DISCOUNT = 0.5
@@ -24,10 +25,12 @@ FAINT_CREDIT = 1.0
 # The share of their partition's prior that faint groups must pay: to be examined by the bound, and once it has
 # rearranged them. True ones pay about all of it both times. Chance ones may pay nine tenths as proposals, which are
 # chosen to please the test, but at most seven tenths after the bound.
-FAINT_PROPOSED, FAINT_CONFIRMED = 0.8, 0.78
+FAINT_PROPOSED = 0.8
+FAINT_CONFIRMED = 0.78
 NEARLY_ALL = 0.9  # of the remaining neurons; faint groups that pick out fewer had more choice, and pay in full
 # A neuron that the bound has placed is vetoed where the test's odds for its population are below these.
-OWN_ODDS, OWN_ODDS_IF_SLOW = 1.0, -1.0
+OWN_ODDS = 1.0
+OWN_ODDS_IF_SLOW = -1.0
 WEAK = 5.0  # evidence that a neuron outside a group may well have; it shapes only the independent neurons' memberships
 
 # What the bound is charged for point estimates, which pay no Occam factor of their own
@@ -48,7 +51,8 @@ FEWEST_RECUT = 18
 WITHOUT_CORE = 0.9  # the share of two blocks' neurons that could be in either, above which the search comes first
 # In nats per neuron. A first guess at separate populations may trail by the first, which the search makes up; unless it
 # leads by the second, its populations must also be independent given the factors that they share.
-FIRST_GUESS_ALLOWANCE, CLEAR_LEAD = 2.0, 5.0
+FIRST_GUESS_ALLOWANCE = 2.0
+CLEAR_LEAD = 5.0
 CLOSE_LEAD = 2.5  # with this lead, populations that are not independent may be fragments, which the search joins first
 OUTWEIGHS = 2  # a block this many times as large as all those that blur it is contested all the same
 

@@ -103,9 +103,19 @@ class MixDPFA(MixDPFAResults):
         resolution: float = 0.6,
         mcmc: dict[str, Any] | None = None,
     ) -> None:
-        self.n_clusters, self.latent_dim, self.n_shared, self.likelihood = n_clusters, latent_dim, n_shared, likelihood
-        self.prior, self.inference, self.init, self.n_samples, self.seed = prior, inference, init, n_samples, seed
-        self.drift, self.dynamics, self.resolution, self.mcmc = drift, dynamics, resolution, mcmc
+        self.n_clusters = n_clusters
+        self.latent_dim = latent_dim
+        self.n_shared = n_shared
+        self.likelihood = likelihood
+        self.prior = prior
+        self.inference = inference
+        self.init = init
+        self.n_samples = n_samples
+        self.seed = seed
+        self.drift = drift
+        self.dynamics = dynamics
+        self.resolution = resolution
+        self.mcmc = mcmc
         self._check_options()
 
     def _check_options(self) -> None:
@@ -129,7 +139,8 @@ class MixDPFA(MixDPFAResults):
         overdispersed = None if self.likelihood == "auto" else self.likelihood != "poisson"
         # The paper's model has no drift, and is chosen by turning shared activity off.
         drift = False if self.drift == "auto" and self.n_shared == 0 else _inferred(self.drift)
-        prior, matern = priors._resolve(self.prior, n_clusters), self.dynamics == "matern"
+        prior = priors._resolve(self.prior, n_clusters)
+        matern = self.dynamics == "matern"
         if start is not None and not np.isfinite(prior.log_prob(np.bincount(start))):
             raise InputError(f"init has {start.max() + 1} clusters, more than the prior allows. Start from fewer.")
         return Settings(
@@ -162,7 +173,8 @@ class MixDPFA(MixDPFAResults):
         """A checkpoint of format 1 holds another model's progress. The fit starts again from its partition."""
         if stored["version"] > 1:
             return None
-        settings, progress = self._settings(data.n_neurons, labels, seed), stored["progress"]
+        settings = self._settings(data.n_neurons, labels, seed)
+        progress = stored["progress"]
         if self.inference == "mcmc":
             start = progress["states"][0]["labels"].numpy()
         else:
@@ -176,7 +188,8 @@ class MixDPFA(MixDPFAResults):
     def _collect(self, module: Any) -> tuple[Clustering, Details]:
         if isinstance(module, sampling.Sampling):
             return mixdpfa_sampling.collect(module, self.n_clusters)
-        engine, pair = module.engine, getattr(module, "pair", None)
+        engine = module.engine
+        pair = getattr(module, "pair", None)
         with torch.no_grad():
             outcome = engine.outcome() if pair is None else engine.outcome(pair)
             prior = priors._describe(engine.settings.prior)
@@ -199,7 +212,9 @@ class MixDPFA(MixDPFAResults):
         return Counts(data, bins, scaling=self._own.scaling)
 
     def _on(self, data: Recording) -> MixDPFA:
-        counts, twin, encoder = self._counts(data), copy.copy(self), self._own.encoder
+        counts = self._counts(data)
+        twin = copy.copy(self)
+        encoder = self._own.encoder
 
         @torch.no_grad()
         def inferred(part: Part) -> Part:
@@ -259,5 +274,6 @@ class MixDPFA(MixDPFAResults):
 
     def to_pyro(self, data: Recording) -> MixDPFAPair:
         """A torch module whose ``model`` and ``guide`` are this fit, for Pyro's ``SVI`` or ``Predictive``."""
-        parts, counts = self._covering(data)._own.parts, self._counts(data, np.arange(data.n_bins))
+        parts = self._covering(data)._own.parts
+        counts = self._counts(data, np.arange(data.n_bins))
         return MixDPFAPair(parts, self._labels_by_part(), counts, priors._resolve(self._own.prior))

@@ -43,7 +43,9 @@ class _TermPair(nn.Module):
 
     def __init__(self, name: str, term: Term, rows: Tensor) -> None:
         super().__init__()
-        self.name, self.pinned, self.known = name, int((term.prior_sd == 0).sum()), term.n_known
+        self.name = name
+        self.pinned = int((term.prior_sd == 0).sum())
+        self.known = term.n_known
         self.register_buffer("rows", rows[term.rows])
         free = slice(self.pinned, None)
         self.loadings = (
@@ -85,18 +87,21 @@ class _GradedPair(_TermPair):
     labels: Tensor
 
     def __init__(self, suffix: str, part: Part) -> None:
-        shared, tie = part.state.shared, part.state.coupling
+        shared = part.state.shared
+        tie = part.state.coupling
         assert shared is not None and tie is not None
         super().__init__(f"shared{suffix}", shared, part.rows)
         self.centres_name = f"centres{suffix}"
         self.register_buffer("labels", part.state.labels)
-        self.centres, self.reach = Gaussian(tie.centre, tie.centre_variance), Positive(tie.reach)
+        self.centres = Gaussian(tie.centre, tie.centre_variance)
+        self.reach = Positive(tie.reach)
         self.spread = Positive(shared.prior_sd[shared.n_known :])
         self.gains = None if shared.gains is None else Positive(shared.gains[:, None])
 
     def loading_prior(self) -> tuple[Tensor, Tensor]:
         prior = dist.Normal(torch.zeros_like(self.centres.mean), self.reach()).to_event()
-        pad, gains = nn.functional.pad, 1.0 if self.gains is None else self.gains()
+        pad = nn.functional.pad
+        gains = 1.0 if self.gains is None else self.gains()
         centres = pad(pyro.sample(self.centres_name, prior), (0, 0, 0, 1))[self.labels]
         return pad(gains * centres, (self.known, 0)), pad(gains * self.spread(), (self.known, 0), value=1.0)
 
@@ -115,7 +120,8 @@ class _OwnPair(nn.Module):
     def __init__(self, name: str, own: Own, rows: Tensor) -> None:
         super().__init__()
         self.name = name
-        self.dynamics, self.potentials = Stationary(own.process.kernel, False), FreePotentials(own.process.potentials)
+        self.dynamics = Stationary(own.process.kernel, False)
+        self.potentials = FreePotentials(own.process.potentials)
         self.register_buffer("rows", rows[own.has])
         self.register_buffer("segment", own.segment.clone())
         self.register_buffer("start", torch.arange(own.process.mean.shape[1], device=rows.device) == 0)
@@ -160,7 +166,8 @@ class MixDPFAPair(Pair):
         self.register_buffer("covariates", data.covariates.double())
         self.register_buffer("labels", labels_of(parts))
         states = [part.state for part in parts]
-        self.prior, self.baseline_prior = prior, states[0].baseline_prior
+        self.prior = prior
+        self.baseline_prior = states[0].baseline_prior
         bursting = sum(int(state.neurons.bursts.has.sum()) for state in states if state.neurons.bursts is not None)
         self.occam_cost = sum(map(occam_cost, states)) + rules.BURST_COST * bursting
         self.log_prior_of_guests = sum(map(log_prior_of_guests, states))

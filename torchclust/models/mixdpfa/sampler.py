@@ -40,22 +40,22 @@ class DPFASampler(PopulationSampler):
         self, data: Counts, options: Options, proposer: Proposer | None, state: State, labels: np.ndarray | None = None
     ) -> None:
         super().__init__(data, options, proposer)
-        self.covariates, self.graded = data.covariates.double().numpy(), state.coupling is not None
-        self.centre, self.held = state.baseline_prior, _held(data, state)
+        self.covariates = data.covariates.double().numpy()
+        self.graded = state.coupling is not None
+        self.centre = state.baseline_prior
+        self.held = _held(data, state)
         gains = None if state.shared is None else state.shared.gains
         self.gains = np.ones((data.n_neurons, 1)) if gains is None else gains.numpy()[:, None]
         s = self.empty(state.labels.numpy() if labels is None else labels)
-        s.baselines[:], s.weights, s.log_leap = state.neurons.baseline.numpy(), np.zeros((data.n_neurons, 0)), -0.3
+        s.baselines[:] = state.neurons.baseline.numpy()
+        s.weights = np.zeros((data.n_neurons, 0))
+        s.log_leap = -0.3
         if state.neurons.dispersion is not None:
-            s.log_dispersion, s.log_dispersion_step = (
-                state.neurons.dispersion.log().numpy(),
-                np.full(data.n_neurons, -1.0),
-            )
+            s.log_dispersion = state.neurons.dispersion.log().numpy()
+            s.log_dispersion_step = np.full(data.n_neurons, -1.0)
         if state.shared is not None:
-            s.weights, self.spread = (
-                state.shared.loadings[:, : state.shared.n_known].numpy(),
-                state.shared.prior_sd.numpy(),
-            )
+            s.weights = state.shared.loadings[:, : state.shared.n_known].numpy()
+            self.spread = state.shared.prior_sd.numpy()
             self.add(s, -1, np.arange(data.n_neurons), Cluster.of(state.shared, state.neurons.baseline))
         if state.coupling is not None:
             self.reach = state.coupling.reach.numpy()
@@ -75,15 +75,14 @@ class DPFASampler(PopulationSampler):
         return self.held[rows] + s.weights[rows] @ self.covariates.T if s.weights.size else self.held[rows]
 
     def regression(self, s: SimpleNamespace, label: int, rows: np.ndarray) -> tuple[Regression, np.ndarray]:
-        own, shared = np.flatnonzero(s.owner == label), np.flatnonzero(s.owner < 0)
+        own = np.flatnonzero(s.owner == label)
+        shared = np.flatnonzero(s.owner < 0)
         offset = s.paths[:, own[:1]].sum(1) + (
             s.loadings[rows[:, None], shared] @ s.paths[:, shared].T if len(shared) else 0
         )
         regressors = np.column_stack([np.ones(len(s.paths)), s.paths[:, own[1:]]])
-        mean, precision = (
-            np.append(self.centre, np.zeros(len(own[1:]))),
-            np.append(self.baseline_sd**-2, np.ones(len(own[1:]))),
-        )
+        mean = np.append(self.centre, np.zeros(len(own[1:])))
+        precision = np.append(self.baseline_sd**-2, np.ones(len(own[1:])))
         return Regression(self.observations(s, rows, offset), regressors, mean, np.diag(precision)), own[1:]
 
     def label_scores(
@@ -103,7 +102,8 @@ class DPFASampler(PopulationSampler):
         if len(columns := np.flatnonzero(s.owner == label)):
             self.update_paths(s, columns, rows, rng, adapt)
         if len(columns) and not self.options.matern:
-            index, cut = np.arange(len(columns)), int(label >= 0)
+            index = np.arange(len(columns))
+            cut = int(label >= 0)
             blocks = (
                 [part for part in np.split(index, [cut]) if len(part)]
                 if self.options.noise == "full"
@@ -122,13 +122,16 @@ class DPFASampler(PopulationSampler):
         return drawn
 
     def _update_shared(self, s: SimpleNamespace, rng: np.random.Generator, adapt: float) -> None:
-        everyone, shared, known = np.arange(len(s.labels)), s.owner < 0, s.weights.shape[1]
+        everyone = np.arange(len(s.labels))
+        shared = s.owner < 0
+        known = s.weights.shape[1]
         self._update_process(s, -1, everyone, rng, adapt)
         mean = np.zeros((len(everyone), 1 + len(self.spread)))
         mean[:, 0] = self.centre
         if self.graded:
             mean[:, 1 + known :] = self.gains * self._update_graded(s, rng)
-        start, s.weights = np.column_stack([s.baselines, s.weights, s.loadings[:, shared]]), s.weights[:, :0]
+        start = np.column_stack([s.baselines, s.weights, s.loadings[:, shared]])
+        s.weights = s.weights[:, :0]
         data = self.observations(s, everyone, s.loadings[:, ~shared] @ s.paths[:, ~shared].T)
         regressors = np.column_stack([np.ones(len(s.paths)), self.covariates, s.paths[:, shared]])
         sd = np.tile(np.append(self.baseline_sd, self.spread), (len(everyone), 1))
@@ -136,14 +139,20 @@ class DPFASampler(PopulationSampler):
         drawn = self._leap(
             s, Regression(data, regressors, mean, np.eye(sd.shape[1]) / sd[:, None] ** 2), start, rng, adapt
         )
-        s.baselines, s.weights, s.loadings[:, shared] = drawn[:, 0], drawn[:, 1 : 1 + known], drawn[:, 1 + known :]
+        s.baselines = drawn[:, 0]
+        s.weights = drawn[:, 1 : 1 + known]
+        s.loadings[:, shared] = drawn[:, 1 + known :]
 
     def _update_graded(self, s: SimpleNamespace, rng: np.random.Generator) -> np.ndarray:
         """Draw the labels given the shared loadings, then return a draw of each neuron's centre, before its gain."""
-        spread, count, prior = self.spread[s.weights.shape[1] :], len(s.labels), self.options.prior
-        loadings, reach = s.loadings / spread / self.gains, (self.reach / spread) ** 2
+        spread = self.spread[s.weights.shape[1] :]
+        count = len(s.labels)
+        prior = self.options.prior
+        loadings = s.loadings / spread / self.gains
+        reach = (self.reach / spread) ** 2
         if not self.options.frozen:
-            labels, slots = s.labels.copy(), s.labels.max() + 1 if self.options.fixed_number else count
+            labels = s.labels.copy()
+            slots = s.labels.max() + 1 if self.options.fixed_number else count
             relabel(
                 np.ascontiguousarray(loadings),
                 labels,
@@ -163,17 +172,16 @@ class DPFASampler(PopulationSampler):
 
     def _update_dispersion(self, s: SimpleNamespace, rng: np.random.Generator, adapt: float) -> None:
         """A random walk on the log dispersion, whose prior is uniform within the variational fit's bounds."""
-        data, added = self.observations(s, np.arange(len(s.labels)), s.baselines[:, None]), s.loadings @ s.paths.T
+        data = self.observations(s, np.arange(len(s.labels)), s.baselines[:, None])
+        added = s.loadings @ s.paths.T
         proposal = s.log_dispersion + np.exp(s.log_dispersion_step) * rng.standard_normal(len(s.labels))
         inside = proposal == np.clip(proposal, np.log(LEAST_DISPERSION), np.log(MOST_DISPERSION))
         proposal = np.where(inside, proposal, s.log_dispersion)
         accepted = inside & accept(
             data._replace(dispersion=np.exp(proposal[:, None])).log_likelihood(added) - data.log_likelihood(added), rng
         )
-        s.log_dispersion, s.log_dispersion_step = (
-            np.where(accepted, proposal, s.log_dispersion),
-            adapted(s.log_dispersion_step, accepted, 0.44, adapt),
-        )
+        s.log_dispersion = np.where(accepted, proposal, s.log_dispersion)
+        s.log_dispersion_step = adapted(s.log_dispersion_step, accepted, 0.44, adapt)
 
     def sweep(self, s: SimpleNamespace, rng: np.random.Generator, adapt: float) -> dict[str, float]:
         if not self.graded and not self.options.frozen:
@@ -185,7 +193,8 @@ class DPFASampler(PopulationSampler):
             drawn = self._leap(
                 s, model, np.column_stack([s.baselines[rows], s.loadings[rows[:, None], free]]), rng, adapt
             )
-            s.baselines[rows], s.loadings[rows[:, None], free] = drawn[:, 0], drawn[:, 1:]
+            s.baselines[rows] = drawn[:, 0]
+            s.loadings[rows[:, None], free] = drawn[:, 1:]
         if hasattr(self, "spread"):
             self._update_shared(s, rng, adapt)
         if hasattr(s, "log_dispersion"):

@@ -31,7 +31,8 @@ class Own(NamedTuple):
         return torch.ones_like(self.process.divergence, dtype=torch.bool) if self.active is None else self.active
 
     def take(self, rows: Tensor) -> Own:
-        chain, kept = self.has.cumsum(0) - 1, self.has[rows]
+        chain = self.has.cumsum(0) - 1
+        kept = self.has[rows]
         return Own(self.process.take(chain[rows][kept]), self.segment, kept)
 
     def followed_by(self, *others: Own) -> Own:
@@ -94,7 +95,8 @@ class Neurons(NamedTuple):
         """Replace disjoint sets of the neurons."""
         if not rows:
             return self
-        count, replaced = len(self.baseline), torch.cat(list(rows))
+        count = len(self.baseline)
+        replaced = torch.cat(list(rows))
         index = torch.arange(count + len(replaced), device=replaced.device)
         return self.followed_by(*parts).take(index[:count].index_copy(0, replaced, index[count:]))
 
@@ -207,7 +209,8 @@ class _HasPart(Protocol):
 
 def labels_of(parts: Sequence[_HasPart]) -> Tensor:
     """Number the clusters of parts that cover a recording, one part after the other. Independent neurons get -1."""
-    labels, count = torch.cat([part.rows for part in parts]), 0
+    labels = torch.cat([part.rows for part in parts])
+    count = 0
     for part in parts:
         own = part.state.labels
         labels[part.rows] = torch.where(own >= 0, own + count, -1)
@@ -245,7 +248,8 @@ def regressors(process: Process, known: Tensor, span: slice | Tensor) -> tuple[T
     """
     count = known.shape[1]
     mean = known.new_empty(count + process.size, len(known))
-    mean[:count], mean[count:] = known.T, process.mean[0, span].T
+    mean[:count] = known.T
+    mean[count:] = process.mean[0, span].T
     second = mean.new_zeros(2, len(mean), *mean.shape)
     second[0, count:, count:] = process.covariance[0, span].permute(1, 2, 0)
     torch.mul(mean[:, None], mean, out=second[1])

@@ -34,7 +34,8 @@ class MixPLDSResults(PopulationEstimator):
     @property
     def loadings_(self) -> np.ndarray:
         """(neurons, most latents) each neuron's loadings on its own group's latents, padded with zeros."""
-        state, result = self._own.state, np.zeros((len(self.labels_), self.latent_dims_.max()))
+        state = self._own.state
+        result = np.zeros((len(self.labels_), self.latent_dims_.max()))
         loadings = (state.loadings @ torch.linalg.inv(self._own.basis)).numpy()
         for label, block in enumerate(state.blocks):
             result[self.labels_ == label, : state.dims[label]] = loadings[self.labels_ == label, block]

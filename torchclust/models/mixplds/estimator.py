@@ -79,13 +79,15 @@ class MixPLDS(MixPLDSResults):
         n_samples: int = 1000,
         mcmc: dict[str, Any] | None = None,
     ) -> None:
-        self.n_clusters, self.latent_dim, self.nonnegative, self.inference = (
-            n_clusters,
-            latent_dim,
-            nonnegative,
-            inference,
-        )
-        self.seed, self.prior, self.init, self.n_samples, self.mcmc = seed, prior, init, n_samples, mcmc
+        self.n_clusters = n_clusters
+        self.latent_dim = latent_dim
+        self.nonnegative = nonnegative
+        self.inference = inference
+        self.seed = seed
+        self.prior = prior
+        self.init = init
+        self.n_samples = n_samples
+        self.mcmc = mcmc
         self._check_options()
 
     def _check_options(self) -> None:
@@ -153,7 +155,8 @@ class MixPLDS(MixPLDSResults):
         if not isinstance(module, sampling.Sampling):
             return self._read(module.engine)
         # A variational fit to the sampled partition gives the frame in which the samples are reported.
-        clustering, sampler = module.clustering(self.n_clusters), module.engine.samplers[0]
+        clustering = module.clustering(self.n_clusters)
+        sampler = module.engine.samplers[0]
         settings = replace(
             module.start.settings, start=clustering.labels, frozen=True, n_clusters=None, latent_dim=sampler.size
         )
@@ -187,12 +190,15 @@ class MixPLDS(MixPLDSResults):
         return readout.rates(self._own.state, torch.from_numpy(columns)).numpy()
 
     def _gaussian_latents(self) -> list[tuple[np.ndarray, np.ndarray]]:
-        state, basis = self._own.state, self._own.basis
-        mean, variance = basis @ state.moments.mean[0].T, ((basis @ state.moments.covariance[0]) * basis).sum(2).T
+        state = self._own.state
+        basis = self._own.basis
+        mean = basis @ state.moments.mean[0].T
+        variance = ((basis @ state.moments.covariance[0]) * basis).sum(2).T
         return [(mean[block].numpy(), variance[block].sqrt().numpy()) for block in state.blocks]
 
     def _on(self, data: Recording) -> MixPLDS:
-        counts, twin = Counts(data), copy.copy(self)
+        counts = Counts(data)
+        twin = copy.copy(self)
         with torch.no_grad():
             state = readout.on_all_bins(em.infer(em.Data.of(counts), at_rest(self._own.state, counts.first)), counts)
         twin._details = self._own._replace(posterior=None, timeline=timeline(data), state=state)
@@ -200,5 +206,6 @@ class MixPLDS(MixPLDSResults):
 
     def to_pyro(self, data: Recording) -> MixPLDSPair:
         """A torch module whose ``model`` and ``guide`` are this fit, for Pyro's ``SVI`` or ``Predictive``."""
-        counts, prior = Counts(data, np.arange(data.n_bins)), priors._resolve(self._own.prior)
+        counts = Counts(data, np.arange(data.n_bins))
+        prior = priors._resolve(self._own.prior)
         return MixPLDSPair(self._covering(data)._own.state, counts, prior, self._fitted_options["nonnegative"])

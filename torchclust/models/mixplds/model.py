@@ -25,18 +25,18 @@ class MixPLDSPair(Pair):
     def __init__(self, state: State, data: Counts, prior: _Prior, nonnegative: bool) -> None:
         super().__init__()
         self.hold(data)
-        self.prior, self.blocks, self.baseline_prior = prior, state.blocks, state.baseline_prior
-        self.transition, self.initial_mean = (
-            parameter(state.dynamics.transition),
-            parameter(state.dynamics.initial_mean),
-        )
-        self.noise, self.initial = PositiveDefinite(state.dynamics.noise), PositiveDefinite(state.dynamics.initial)
+        self.prior = prior
+        self.blocks = state.blocks
+        self.baseline_prior = state.baseline_prior
+        self.transition = parameter(state.dynamics.transition)
+        self.initial_mean = parameter(state.dynamics.initial_mean)
+        self.noise = PositiveDefinite(state.dynamics.noise)
+        self.initial = PositiveDefinite(state.dynamics.initial)
         self.loadings = Positive(state.loadings.clamp(min=1e-12)) if nonnegative else parameter(state.loadings)
-        self.baselines, self.logits = (
-            parameter(state.baselines),
-            parameter(state.responsibilities.clamp(min=1e-100).log()),
-        )
-        self.potentials, self.sizes = FreePotentials(state.potentials), state.responsibilities.sum(0).cpu().numpy()
+        self.baselines = parameter(state.baselines)
+        self.logits = parameter(state.responsibilities.clamp(min=1e-100).log())
+        self.potentials = FreePotentials(state.potentials)
+        self.sizes = state.responsibilities.sum(0).cpu().numpy()
 
     def dynamics(self) -> Dynamics:
         return Dynamics(self.transition, self.noise(), self.initial(), self.initial_mean)
@@ -46,10 +46,8 @@ class MixPLDSPair(Pair):
         log_weights = partition_model(self.prior, self.sizes, self.first.device)
         labels = pyro.sample("labels", dist.Categorical(logits=log_weights).expand([len(self.counts)]).to_event())
         latents = pyro.sample("latents", GaussMarkov(self.dynamics(), self.first).to_event(1))[0]
-        loadings, rows = (
-            self.loadings() if isinstance(self.loadings, Positive) else self.loadings,
-            torch.arange(len(labels)),
-        )
+        loadings = self.loadings() if isinstance(self.loadings, Positive) else self.loadings
+        rows = torch.arange(len(labels))
         groups = [(loadings[:, block], self.baselines[:, m], latents[:, block]) for m, block in enumerate(self.blocks)]
         penalties = torch.stack(
             [coefficient_penalty(c, b, self.baseline_prior, self.counts.sum(1)) for c, b, _ in groups]

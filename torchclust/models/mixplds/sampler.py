@@ -23,7 +23,8 @@ class PLDSSampler(PopulationSampler):
     """Every group has ``size`` latents, and a normal and inverse-Wishart prior on baselines and loadings."""
 
     # The inverse Wishart's scale. The notes' 1e-4 would pin a small group's neurons to each other.
-    coefficient_scatter, coefficient_freedom = 0.25, 2.0
+    coefficient_scatter = 0.25
+    coefficient_freedom = 2.0
 
     def __init__(
         self,
@@ -36,11 +37,9 @@ class PLDSSampler(PopulationSampler):
     ) -> None:
         super().__init__(data, options, proposer)
         self.size, s = size, self.empty(labels)
-        s.centres, s.spreads, s.log_steps = (
-            np.zeros((0, size + 1)),
-            np.zeros((0, size + 1, size + 1)),
-            np.zeros(data.n_neurons),
-        )
+        s.centres = np.zeros((0, size + 1))
+        s.spreads = np.zeros((0, size + 1, size + 1))
+        s.log_steps = np.zeros(data.n_neurons)
         for label, cluster in enumerate(clusters):
             self.add(s, label, np.flatnonzero(labels == label), cluster)
         self.assign(vars(s))
@@ -53,7 +52,8 @@ class PLDSSampler(PopulationSampler):
         return int(np.flatnonzero(s.owner == label)[0]) // self.size
 
     def regression(self, s: SimpleNamespace, label: int, rows: np.ndarray) -> tuple[Regression, np.ndarray]:
-        own, row = np.flatnonzero(s.owner == label), self._row(s, label)
+        own = np.flatnonzero(s.owner == label)
+        row = self._row(s, label)
         regressors = np.column_stack([np.ones(len(s.paths)), s.paths[:, own]])
         return Regression(
             self.observations(s, rows, np.zeros(1)), regressors, s.centres[row], np.linalg.inv(s.spreads[row])
@@ -64,7 +64,8 @@ class PLDSSampler(PopulationSampler):
         if len(rows):
             power, axes = np.linalg.eigh(cluster.path.T @ cluster.path / len(cluster.path))
             left, values, right = np.linalg.svd(cluster.loadings @ axes * np.sqrt(power.clip(0)), full_matrices=False)
-            loadings, path = left * values, cluster.path @ axes / np.sqrt(power.clip(1e-9)) @ right.T
+            loadings = left * values
+            path = cluster.path @ axes / np.sqrt(power.clip(1e-9)) @ right.T
             loadings, path = (
                 np.pad(part[:, : self.size], ((0, 0), (0, max(0, self.size - len(values)))))
                 for part in (loadings, path)
@@ -73,28 +74,27 @@ class PLDSSampler(PopulationSampler):
             cluster = Cluster(cluster.baselines, loadings, path, decay, np.ones(self.size))
         super().add(s, label, rows, cluster)
         centre = np.append(cluster.baselines.mean() if len(rows) else self.centre, np.zeros(self.size))
-        s.centres, s.spreads = (
-            np.vstack([s.centres, centre]),
-            np.concatenate([s.spreads, [self.coefficient_scatter * np.eye(self.size + 1)]]),
-        )
+        s.centres = np.vstack([s.centres, centre])
+        s.spreads = np.concatenate([s.spreads, [self.coefficient_scatter * np.eye(self.size + 1)]])
 
     def keep(self, s: SimpleNamespace, renamed: dict[int, int]) -> None:
         kept = np.isin(s.owner[:: self.size], list(renamed))
-        s.centres, s.spreads = s.centres[kept], s.spreads[kept]
+        s.centres = s.centres[kept]
+        s.spreads = s.spreads[kept]
         super().keep(s, renamed)
 
     def _update_coefficients(self, s: SimpleNamespace, label: int, rng: np.random.Generator, adapt: float) -> None:
         """Adaptive Metropolis for the neurons, then the group's conjugate mean and covariance (3.3.3 and 3.3.4)."""
-        rows, row, identity = np.flatnonzero(s.labels == label), self._row(s, label), np.eye(self.size + 1)
+        rows = np.flatnonzero(s.labels == label)
+        row = self._row(s, label)
+        identity = np.eye(self.size + 1)
         model, own = self.regression(s, label, rows)
         drawn, rate = metropolis(
             model, np.column_stack([s.baselines[rows], s.loadings[rows[:, None], own]]), np.exp(s.log_steps[rows]), rng
         )
-        s.baselines[rows], s.loadings[rows[:, None], own], s.log_steps[rows] = (
-            drawn[:, 0],
-            drawn[:, 1:],
-            adapted(s.log_steps[rows], rate, 0.35, adapt),
-        )
+        s.baselines[rows] = drawn[:, 0]
+        s.loadings[rows[:, None], own] = drawn[:, 1:]
+        s.log_steps[rows] = adapted(s.log_steps[rows], rate, 0.35, adapt)
         covariance = np.linalg.inv(identity + len(rows) * model.prior_precision)
         mean = covariance @ (self.centre * identity[0] + model.prior_precision @ drawn.sum(0))
         s.centres[row] = mean + np.linalg.cholesky(covariance) @ rng.standard_normal(len(mean))
@@ -103,7 +103,8 @@ class PLDSSampler(PopulationSampler):
 
     def _slice_labels(self, s: SimpleNamespace, concentration: float, rng: np.random.Generator) -> None:
         """Section 2.2 of the notes. New groups have latents that ignore the data and the other groups."""
-        log_weights, nobody = partitions.slice_weights(s.labels, concentration, rng), np.zeros(0, np.int64)
+        log_weights = partitions.slice_weights(s.labels, concentration, rng)
+        nobody = np.zeros(0, np.int64)
         for label in range(s.labels.max() + 1, log_weights.shape[1]):
             path = lfilter(
                 [(1 - _NEW_DECAY**2) ** 0.5], [1, -_NEW_DECAY], rng.standard_normal((len(s.paths), self.size)), axis=0

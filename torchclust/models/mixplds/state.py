@@ -13,7 +13,8 @@ from torchclust.dynamics._chains import Dynamics, Moments, Potentials
 
 BASELINE_SD = 3.0
 # The prior on the dynamics is this many imagined trial starts and transitions of a unit AR(1) process.
-IMAGINED, IMAGINED_DECAY = 2.0, 0.9
+IMAGINED = 2.0
+IMAGINED_DECAY = 0.9
 
 
 class State(NamedTuple):
@@ -66,8 +67,10 @@ def coefficient_penalty(loadings: Tensor, baselines: Tensor, baseline_prior: flo
 def dynamics_penalty(dynamics: Dynamics, bins: int) -> Tensor:
     """The imagined data's loss, zero at its best, and an Occam factor for each entry of the two matrices."""
     transition, noise, initial, mean = (part[0] for part in dynamics)
-    size, identity = len(mean), torch.eye(len(mean), dtype=mean.dtype, device=mean.device)
-    gap, innovation = transition - IMAGINED_DECAY * identity, 1 - IMAGINED_DECAY**2
+    size = len(mean)
+    identity = torch.eye(len(mean), dtype=mean.dtype, device=mean.device)
+    gap = transition - IMAGINED_DECAY * identity
+    innovation = 1 - IMAGINED_DECAY**2
 
     def divergence(scatter: Tensor, covariance: Tensor, variance: float) -> Tensor:
         return (

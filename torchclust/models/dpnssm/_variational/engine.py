@@ -17,7 +17,8 @@ from torchclust.models.dpnssm.model import Grid
 from torchclust.models.dpnssm.state import Series
 from torchclust.priors import _Prior
 
-_MOST_ROUNDS, _LEAST_GAIN = 100, 0.05
+_MOST_ROUNDS = 100
+_LEAST_GAIN = 0.05
 
 
 class Progress(NamedTuple):
@@ -37,7 +38,10 @@ class Tabulated:
     """Fits DPnSSM on the table of likelihoods. It uses no random numbers, and runs on the CPU."""
 
     def __init__(self, series: Series, prior: _Prior, labels: np.ndarray | None) -> None:
-        self.series, self.prior, self.frozen, self.table = series, prior, labels is not None, Table(series)
+        self.series = series
+        self.prior = prior
+        self.frozen = labels is not None
+        self.table = Table(series)
         start = np.ones((len(series.counts), 1)) if labels is None else np.eye(labels.max() + 1)[labels]
         self.progress = self._replaced(Progress(start[:, :0], (), ()), [], start, 0)
 
@@ -87,10 +91,8 @@ class Tabulated:
             new = np.zeros_like(columns)
             new[rows] = total[rows] * softmax(scores + digamma(columns.sum(0) + self.prior._join_offset), 1)
             kept = np.unique(new[total[:, 0] >= 0.5 * total.max()].argmax(1))
-            change, columns = (
-                np.abs(new - columns).max(),
-                new[:, kept] * total / np.maximum(new[:, kept].sum(1, keepdims=True), 1e-300),
-            )
+            change = np.abs(new - columns).max()
+            columns = new[:, kept] * total / np.maximum(new[:, kept].sum(1, keepdims=True), 1e-300)
             fits = [self.table.posterior(column, fits[k][0]) for column, k in zip(columns.T, kept, strict=True)]
             if change < 0.02:
                 break
@@ -101,9 +103,12 @@ class Tabulated:
         )
 
     def _proposals(self, state: Progress) -> Iterator[Progress]:
-        shares, labels, estimates = state.responsibilities, state.responsibilities.argmax(1), self.table.estimates
+        shares = state.responsibilities
+        labels = state.responsibilities.argmax(1)
+        estimates = self.table.estimates
         for label in range(shares.shape[1]):
-            members, sides = estimates[labels == label], []
+            members = estimates[labels == label]
+            sides = []
             for axis in range(2 * (len(members) > 1)):
                 ordered = np.sort(members[:, axis])
                 widest = np.diff(ordered).argmax()
@@ -125,11 +130,14 @@ class Tabulated:
 
     def step(self) -> dict[str, float]:
         """Try every move, and polish the most promising; stop when none of those raises the bound."""
-        state, before, settled = self.progress, self.bound(self.progress), True
+        state = self.progress
+        before = self.bound(self.progress)
+        settled = True
         candidates = [] if self.frozen else sorted(self._proposals(state), key=self.bound, reverse=True)[:2]
         for candidate in map(self._polished, [] if self.frozen else [*candidates, state]):
             if math.isfinite(bound := self.bound(candidate)) and bound > before + _LEAST_GAIN:
-                state, settled = candidate, False
+                state = candidate
+                settled = False
                 break
         self.progress = state._replace(rounds=state.rounds + 1, settled=settled)
         return {"bound": self.bound(state), "clusters": len(state.grids)}

@@ -36,14 +36,16 @@ class Table:
             return laplace(series, rows, jumps, _KNOTS[:, None]).log_likelihood + _log_prior(jumps)
 
         early = slice(max(1, series.counts.shape[1] // 20))
-        hits, misses = series.counts[:, early].sum(1) + 0.5, (series.draws - series.counts)[:, early].sum(1) + 0.5
+        hits = series.counts[:, early].sum(1) + 0.5
+        misses = (series.draws - series.counts)[:, early].sum(1) + 0.5
         best = np.tile((np.log(hits / misses) - series.baselines)[:, None, None], (1, len(_KNOTS), 1))
         sd = np.full_like(best, 0.1)
         for _ in range(12):  # Newton's method, by differences over one standard deviation
             below, here, above = np.split(surface(best + sd * np.array([-1, 0, 1])), 3, axis=2)
             curvature = np.maximum((2 * here - below - above) / sd**2, JUMP_SD**-2)
             change = np.clip((above - below) / (2 * sd) / curvature, -1.5, 1.5)
-            best, sd = best + change, curvature**-0.5
+            best = best + change
+            sd = curvature**-0.5
             if (np.abs(change) < 0.1 * sd).all():
                 break
         values = surface(best + sd * np.append(0, _NODES))
@@ -61,7 +63,8 @@ class Table:
         place = np.interp(distance, _NODES, np.arange(len(_NODES)))
         node = np.minimum(place.astype(np.int64), len(_NODES) - 2)
         index = node + 3 + columns.shape[2] * np.arange(columns.shape[0] * columns.shape[1]).reshape(len(rows), 1, -1)
-        lower, upper = columns.ravel()[index], columns.ravel()[index + 1]
+        lower = columns.ravel()[index]
+        upper = columns.ravel()[index + 1]
         return (
             columns[:, None, :, 0]
             - distance**2 * np.exp(lower + (place - node) * (upper - lower))

@@ -22,9 +22,11 @@ from torchclust.models.focused._variational.spikes import SpikeSet
 from torchclust.models.focused.state import Batch, Dictionary, NormalWishart, Scores, State
 
 MOST_ELEMENTS = 16
-_SEARCH_SPIKES, _MOST_COMPONENTS = 10_000, 60
+_SEARCH_SPIKES = 10_000
+_MOST_COMPONENTS = 60
 _MOST_ROUNDS = {"search": 30, "refine": 30}
-_FEWEST_SPIKES, _PATIENCE = 5, 2
+_FEWEST_SPIKES = 5
+_PATIENCE = 2
 _MOST_MOVED = 0.002  # the share of spikes that may change component in the last round
 
 
@@ -80,7 +82,9 @@ class Variational(Staged):
     """Fits the focused mixture. It uses no random numbers."""
 
     def __init__(self, spikes: SpikeSet, settings: Settings) -> None:
-        self.spikes, self.settings, self.kind = spikes, settings, settings.prior
+        self.spikes = spikes
+        self.settings = settings
+        self.kind = settings.prior
         rare = np.zeros(0, np.int64) if settings.labels is None else np.unique(settings.labels, return_index=True)[1]
         self._places = np.unique(
             np.concatenate(
@@ -147,7 +151,8 @@ class Variational(Staged):
 
     def iterate(self, state: State, whole: bool = False, everywhere: bool = False) -> tuple[State, float]:
         """One pass. Returns the improved state, and the bound of the given one."""
-        totals, local = [], 0.0
+        totals = []
+        local = 0.0
         for batch, scores, shares in self.batches(state, whole, everywhere):
             sums = updates.summarize(batch, scores, shares, self.spikes.n_sessions)
             totals.append((sums, updates.summarize_samples(batch, scores, shares, sums)))
@@ -181,13 +186,17 @@ class Variational(Staged):
         self, state: State, removed: list[int], rows: Tensor, mass: Tensor, start: Tensor, old_fit: float
     ) -> Move:
         """Fit new components to the spikes of the removed ones, from (rows, new) shares; the others stay put."""
-        batch, others = self.sample.take(rows), [k for k in range(len(state.usage.shapes)) if k not in removed]
-        components, shares = select(state.components, [removed[0]] * start.shape[1]), start * mass
-        scores, fit = Scores(batch, state.dictionary, components.gaussians()), -math.inf
+        batch = self.sample.take(rows)
+        others = [k for k in range(len(state.usage.shapes)) if k not in removed]
+        components = select(state.components, [removed[0]] * start.shape[1])
+        shares = start * mass
+        scores = Scores(batch, state.dictionary, components.gaussians())
+        fit = -math.inf
         for _ in range(25):
             sums = updates.summarize(batch, scores, shares, self.spikes.n_sessions)
             components = updates.posterior(state.base, sums)
-            scores, before = Scores(batch, state.dictionary, components.gaussians()), fit
+            scores = Scores(batch, state.dictionary, components.gaussians())
+            before = fit
             shares = mass * (scores.log_likelihood + torch.digamma(sums.counts + 0.5)[batch.sessions]).softmax(1)
             fit = float((shares * scores.log_likelihood - torch.xlogy(shares, shares)).sum())
             if abs(fit - before) < 1 + 2e-3 * len(rows):
@@ -248,7 +257,8 @@ class Variational(Staged):
                 state._replace(components=components, usage=usage.fit_usage(counts, self.kind)), 3
             )
             if new_bound > bound:
-                state, bound = new, new_bound
+                state = new
+                bound = new_bound
                 units = 1 + int(readout.find_units(self.spikes, state, self.kind, len(self._places)).max())
                 progress = progress._replace(state=state, bound=bound)
                 if units > progress.units:

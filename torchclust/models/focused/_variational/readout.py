@@ -16,7 +16,8 @@ from torchclust.models.focused.state import Batch, Scores, State
 
 def predictive(spikes: SpikeSet, state: State, kind: str) -> Iterator[tuple[Batch, Scores, Tensor]]:
     """Minibatches, with the (spikes, components) log joint density of each spike and each component."""
-    log_weights, prior = usage.predictive_weights(state.usage, kind).log(), state.components.gaussians()
+    log_weights = usage.predictive_weights(state.usage, kind).log()
+    prior = state.components.gaussians()
     for batch in map(spikes.read, spikes.spans()):
         scores = Scores(batch, state.dictionary, prior)
         yield batch, scores, scores.log_likelihood + log_weights[batch.sessions]
@@ -27,7 +28,8 @@ def find_units(spikes: SpikeSet, state: State, kind: str, enough: int = 40_000) 
 
     The spikes' own projections are judged, as their scores are drawn toward a component.
     """
-    features, labels = [], []
+    features = []
+    labels = []
     for batch, scores, joint in predictive(spikes, state, kind):
         labels.append(joint.argmax(1))
         filled = (
@@ -43,29 +45,28 @@ def find_units(spikes: SpikeSet, state: State, kind: str, enough: int = 40_000) 
 
 def templates(state: State, member: Tensor) -> tuple[Tensor, Tensor]:
     """Each unit's (samples, channels) mean and standard deviation, from a (components, units) indicator."""
-    (elements, noise), (mean, precision, _) = state.dictionary, state.components.gaussians()
+    elements, noise = state.dictionary
+    mean, precision, _ = state.components.gaussians()
     shares = torch.nn.functional.normalize(member * state.usage.counts.sum(0)[:, None], p=1, dim=0).T
-    shapes, variance = mean @ elements.T, ((elements @ torch.linalg.inv(precision)) * elements).sum(-1) + noise
+    shapes = mean @ elements.T
+    variance = ((elements @ torch.linalg.inv(precision)) * elements).sum(-1) + noise
     centre = torch.tensordot(shares, shapes, 1)
     return centre.mT, (torch.tensordot(shares, variance + shapes**2, 1) - centre**2).sqrt().mT
 
 
 def impute(batch: Batch, scores: Scores, joint: Tensor, state: State) -> tuple[Tensor, Tensor]:
     """The (spikes, samples, channels) values with the missing ones predicted, and their standard deviations."""
-    values, sd, (elements, noise), gaps = (
-        batch.values.clone(),
-        torch.zeros_like(batch.values),
-        state.dictionary,
-        tuple(scores.gaps),
-    )
+    values = batch.values.clone()
+    sd = torch.zeros_like(batch.values)
+    elements, noise = state.dictionary
+    gaps = tuple(scores.gaps)
     if batch.present is not None:
-        shares, shapes = joint.softmax(1)[gaps[0], :, None], scores.gap_mean @ elements.T
+        shares = joint.softmax(1)[gaps[0], :, None]
+        shapes = scores.gap_mean @ elements.T
         mean = (shares * shapes).sum(1)
         variance = (shares * ((shapes - mean[:, None]) ** 2 + (scores.gap_root @ elements.T).square().sum(2))).sum(
             1
         ) + noise
-        values[gaps], sd[gaps] = (
-            torch.where(batch.present[gaps], values[gaps], mean),
-            variance.sqrt() * ~batch.present[gaps],
-        )
+        values[gaps] = torch.where(batch.present[gaps], values[gaps], mean)
+        sd[gaps] = variance.sqrt() * ~batch.present[gaps]
     return values.mT, sd.mT

@@ -20,9 +20,12 @@ class SpikeSet:
     """
 
     def __init__(self, waveforms: Waveforms, sessions: np.ndarray, scale: float | None = None) -> None:
-        self.array, self.device = waveforms.array, torch.device("cpu")
+        self.array = waveforms.array
+        self.device = torch.device("cpu")
         count, samples, channels = self.array.shape
-        weights, keys, power = np.random.default_rng(0).uniform(1, 2, samples * channels), [], []
+        weights = np.random.default_rng(0).uniform(1, 2, samples * channels)
+        keys = []
+        power = []
         self.batch_size = max(
             64, _BATCH_VALUES // len(weights) // (8 if (waveforms._present < len(weights)).mean() > 0.2 else 1)
         )
@@ -34,8 +37,10 @@ class SpikeSet:
             np.column_stack([np.concatenate(keys), sessions]), axis=0, return_index=True, return_inverse=True
         )
         order = np.random.default_rng(0).permutation(len(distinct))
-        self.rows, self.inverse = first[order], np.argsort(order)[inverse]
-        self.sessions, self.n_sessions = sessions[self.rows], int(sessions.max()) + 1
+        self.rows = first[order]
+        self.inverse = np.argsort(order)[inverse]
+        self.sessions = sessions[self.rows]
+        self.n_sessions = int(sessions.max()) + 1
         typical = np.median(np.concatenate(power)[self.rows] / np.maximum(waveforms._present[self.rows], 1))
         self.scale = scale or float(np.sqrt(typical)) or 1.0
 

@@ -40,7 +40,8 @@ def _complete(scores: Scores) -> Tensor:
 
 
 def _gap_moments(scores: Scores, shares: Tensor) -> tuple[Tensor, Tensor]:
-    weights, mean = shares[scores.gaps[0], :, None], scores.gap_mean
+    weights = shares[scores.gaps[0], :, None]
+    mean = scores.gap_mean
     return weights * mean, weights[..., None] * (
         mean[..., None] * mean[..., None, :] + scores.gap_root.mT @ scores.gap_root
     )
@@ -48,14 +49,14 @@ def _gap_moments(scores: Scores, shares: Tensor) -> tuple[Tensor, Tensor]:
 
 def summarize(batch: Batch, scores: Scores, shares: Tensor, sessions: int) -> Sums:
     """The scores' means are linear in the data, so the complete rows need only the data's own moments."""
-    complete, covariance = _complete(scores), scores.root.mT @ scores.root
-    first, second = [], []
+    complete = _complete(scores)
+    covariance = scores.root.mT @ scores.root
+    first = []
+    second = []
     for label, share in enumerate(shares.T):
         rows = (share > 1e-9).nonzero()[:, 0]
-        pull, weights = (
-            (scores.pull[rows] + scores.prior_pull[:, label]).transpose(0, 1),
-            (complete[rows] * share[rows, None]).T[..., None],
-        )
+        pull = (scores.pull[rows] + scores.prior_pull[:, label]).transpose(0, 1)
+        weights = (complete[rows] * share[rows, None]).T[..., None]
         own = covariance[:, label]
         first.append((own @ (weights * pull).sum(1)[..., None])[..., 0])
         second.append(own @ ((weights * pull).mT @ pull) @ own + weights.sum(1)[..., None] * own)
@@ -70,7 +71,9 @@ def summarize(batch: Batch, scores: Scores, shares: Tensor, sessions: int) -> Su
 
 
 def summarize_samples(batch: Batch, scores: Scores, shares: Tensor, sums: Sums) -> SampleSums:
-    complete, covariance, crossed = _complete(scores), scores.root.mT @ scores.root, 0
+    complete = _complete(scores)
+    covariance = scores.root.mT @ scores.root
+    crossed = 0
     for label, share in enumerate(shares.T):
         rows = (share > 1e-9).nonzero()[:, 0]
         pull = (scores.pull[rows] + scores.prior_pull[:, label]) * (complete[rows] * share[rows, None])[..., None]
@@ -91,7 +94,8 @@ def summarize_draws(batch: Batch, values: Tensor, labels: Tensor, shape: tuple[i
     parts = [values[labels == label].transpose(0, 1) for label in range(shape[1])]
     counts = values.new_zeros(shape).index_put_((batch.sessions, labels), values.new_ones(()), accumulate=True)
     sums = Sums(counts, torch.stack([part.sum(1) for part in parts]), torch.stack([part.mT @ part for part in parts]))
-    rows, scores = batch.values.flatten(0, 1), values.flatten(0, 1)
+    rows = batch.values.flatten(0, 1)
+    scores = values.flatten(0, 1)
     missing = rows[:0] if batch.present is None else ~batch.present.flatten(0, 1)
     gaps = missing.any(1).nonzero()[:, 0]
     second = sums.second.sum((0, 1)) - torch.tensordot(
@@ -135,7 +139,8 @@ def best_base(base: NormalWishart, sums: Sums) -> NormalWishart:
 
     This is what lets a rare unit stand.
     """
-    size, candidates = len(base.mean), [base]
+    size = len(base.mean)
+    candidates = [base]
     for factor in (0.5, 1.0, 2.0):
         freedom = (base.freedom * factor).clamp(size + 2, 200 * size)
         trial = base._replace(scatter=base.scatter * freedom / base.freedom, freedom=freedom)

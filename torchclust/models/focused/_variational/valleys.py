@@ -27,7 +27,8 @@ def has_valley(first: np.ndarray, second: np.ndarray) -> bool:
 
 def units(features: np.ndarray, labels: np.ndarray, count: int) -> np.ndarray:
     """The unit of each of ``count`` components: touching ones are joined, the closest first."""
-    unit, used = np.arange(count), np.unique(labels)
+    unit = np.arange(count)
+    used = np.unique(labels)
     centres = np.zeros((count, features.shape[1]))
     centres[used] = [features[labels == k].mean(0) for k in used]
     power, axes = np.linalg.eigh(np.atleast_2d(np.cov((features - centres[labels]).T, bias=True)))
@@ -45,8 +46,10 @@ def units(features: np.ndarray, labels: np.ndarray, count: int) -> np.ndarray:
             if (wide < _WIDER * narrow or narrow == 0) and not has_valley(
                 groups[a] @ (means[b] - means[a]), groups[b] @ (means[b] - means[a])
             ):
-                groups[a], unit[unit == b] = np.concatenate([groups[a], groups.pop(b)]), a
-                scatter[a], freedom[a] = scatter[a] + scatter[b], freedom[a] + freedom[b]
+                groups[a] = np.concatenate([groups[a], groups.pop(b)])
+                unit[unit == b] = a
+                scatter[a] = scatter[a] + scatter[b]
+                freedom[a] = freedom[a] + freedom[b]
                 apart = {pair for pair in apart if a not in pair}
                 break
             apart.add((a, b))

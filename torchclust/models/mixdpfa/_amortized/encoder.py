@@ -16,8 +16,10 @@ from torch import Tensor, nn
 from torchclust.dynamics._chains import Potentials
 from torchclust.dynamics._process import Kernel
 
-_LAYERS, _HIDDEN = 2, 16
-_OWN_REACHES, _POOLED_REACHES = (1, 8), (1, 3, 9)
+_LAYERS = 2
+_HIDDEN = 16
+_OWN_REACHES = (1, 8)
+_POOLED_REACHES = (1, 3, 9)
 CONTEXT = max(_OWN_REACHES) + _LAYERS * max(_POOLED_REACHES)  # bins to either side that an output depends on
 
 
@@ -64,7 +66,8 @@ class _Neighbourhood:
 
 def _pool(bank: Bank, weight: Tensor, working: Tensor) -> tuple[Tensor, Tensor]:
     """Return (groups, size, size, bins) precisions and (groups, size, bins) shifts."""
-    precision, shift = bank.squares.flatten(1).T @ weight, bank.loadings.flatten(1).T @ working
+    precision = bank.squares.flatten(1).T @ weight
+    shift = bank.loadings.flatten(1).T @ working
     return precision.unflatten(0, bank.squares.shape[1:]).double(), shift.unflatten(0, bank.loadings.shape[1:]).double()
 
 
@@ -117,12 +120,14 @@ class Encoder(nn.Module):
 
     def forward(self, window: Window, offset: Tensor, dispersion: Tensor | None, banks: list[Bank]) -> list[Potentials]:
         """``offset`` is the known part of the log rates, and broadcasts against the counts."""
-        counts, around = window.counts, _Neighbourhood(window.first)
+        counts = window.counts
+        around = _Neighbourhood(window.first)
         observed = torch.ones_like(counts[:1]) if window.observed is None else window.observed
         with torch.no_grad():
             pairs = zip(around(counts, _OWN_REACHES), around(observed, _OWN_REACHES), strict=True)
             ratios = [((spikes + 1) / (exposure * offset.exp() + 1)).log() for spikes, exposure in pairs]
-        guess, doubt = self.own[0] * ratios[0] + self.own[1] * ratios[1], 0.0
+        guess = self.own[0] * ratios[0] + self.own[1] * ratios[1]
+        doubt = 0.0
 
         def expansion() -> tuple[Tensor, Tensor]:
             weight = (offset + guess + doubt / 2).clamp(max=12).exp() * observed

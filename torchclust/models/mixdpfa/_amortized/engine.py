@@ -18,8 +18,10 @@ from torchclust.models.mixdpfa._variational import engine, progress, whole
 from torchclust.models.mixdpfa._variational.settings import Settings
 from torchclust.models.mixdpfa.state import Part, State, Term
 
-WINDOW_BINS, WINDOWS = 128, 4
-_HALVINGS, _MOST_EPOCHS = 3, 60
+WINDOW_BINS = 128
+WINDOWS = 4
+_HALVINGS = 3
+_MOST_EPOCHS = 60
 
 
 class Progress(NamedTuple):
@@ -57,7 +59,8 @@ def draw_window(data: Counts, rng: np.random.Generator, count: int = WINDOWS) ->
 
     They wrap around, so every bin is as likely as any.
     """
-    width, spans = min(WINDOW_BINS, data.n_bins), []
+    width = min(WINDOW_BINS, data.n_bins)
+    spans = []
     for start in rng.integers(data.n_bins, size=count).tolist():
         spans += [slice(start, min(start + width, data.n_bins)), slice(0, max(0, start + width - data.n_bins))]
     return read_window(data, [span for span in spans if span.stop > span.start]), data.n_bins / (width * count)
@@ -69,7 +72,8 @@ def encode(state: State, weights: dict[str, Tensor], data: Counts) -> State:
     if not state.has_latents:
         return resting
     with torch.random.fork_rng(devices=[]):
-        encoder, pair = Encoder().to(data.device), PartPair("part", Part(state.labels, state)).to(data.device)
+        encoder = Encoder().to(data.device)
+        pair = PartPair("part", Part(state.labels, state)).to(data.device)
     encoder.load_state_dict(weights)
     parts = term_sets(state)
     zeros = state.neurons.baseline.new_zeros
@@ -88,10 +92,8 @@ def encode(state: State, weights: dict[str, Tensor], data: Counts) -> State:
         ).items():
             for label, target in enumerate(found[name]):
                 size = target.shift.shape[-1]
-                target.precision[0, span], target.shift[0, span] = (
-                    precision[label, inner, :size, :size],
-                    shift[label, inner, :size],
-                )
+                target.precision[0, span] = precision[label, inner, :size, :size]
+                target.shift[0, span] = shift[label, inner, :size]
 
     def solved(name: str, label: int, term: Term) -> Term:
         if not term.process.size:
@@ -106,7 +108,8 @@ class Amortized:
     """Holds the search and the schedule; the Lightning module holds the Pyro pair and takes the gradient steps."""
 
     def __init__(self, data: Counts, settings: Settings) -> None:
-        self.settings, self._search = settings, engine.Variational(data, settings, excerpt_only=True)
+        self.settings = settings
+        self._search = engine.Variational(data, settings, excerpt_only=True)
         self.progress = Progress(self._search.progress)
 
     @property
@@ -142,14 +145,16 @@ class Amortized:
 
     def end_epoch(self, bound: float) -> None:
         """Take note of the bound on a fixed set of windows."""
-        before, enough = self.progress, 1e-4 * self.full.n_neurons * self.full.n_bins
+        before = self.progress
+        enough = 1e-4 * self.full.n_neurons * self.full.n_bins
         halvings = before.halvings + (not bound > before.best + enough)
         self.progress = Progress(before.search, before.epochs + 1, halvings, max(bound, before.best))
 
     def outcome(self, pair: AmortizedPair) -> engine.Outcome:
         """As ``Variational.outcome``. Windows leave out what each neuron has to itself, so that is fitted last."""
         self._search.progress = self.progress.search
-        found, parts = self._search.outcome(), []
+        found = self._search.outcome()
+        parts = []
         for number, part in enumerate(found.parts):
             data = self.full.take(part.rows)
             state = encode(pair.export(number, part.state), pair.encoder.state_dict(), data)

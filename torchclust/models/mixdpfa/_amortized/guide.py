@@ -34,28 +34,27 @@ class _Terms(nn.Module):
 
     def __init__(self, name: str, terms: tuple[Term, ...], neurons: int) -> None:
         super().__init__()
-        self.name, self.known, self.size = name, terms[0].n_known, max(1, *(term.process.size for term in terms))
-        width, zeros = self.known + self.size, terms[0].loadings.new_zeros
-        mean, prior_mean, prior_sd, member = (
-            zeros(neurons, width),
-            zeros(neurons, width),
-            zeros(neurons, width),
-            zeros(neurons, len(terms)),
-        )
-        covariance, decay, variance = (
-            zeros(neurons, width, width),
-            zeros(len(terms), self.size) + 0.5,
-            zeros(len(terms), self.size) + 1e-4,
-        )
+        self.name = name
+        self.known = terms[0].n_known
+        self.size = max(1, *(term.process.size for term in terms))
+        width = self.known + self.size
+        zeros = terms[0].loadings.new_zeros
+        mean = zeros(neurons, width)
+        prior_mean = zeros(neurons, width)
+        prior_sd = zeros(neurons, width)
+        member = zeros(neurons, len(terms))
+        covariance = zeros(neurons, width, width)
+        decay = zeros(len(terms), self.size) + 0.5
+        variance = zeros(len(terms), self.size) + 1e-4
         for label, term in enumerate(terms):
-            used, rows = slice(term.loadings.shape[1]), term.residents
+            used = slice(term.loadings.shape[1])
+            rows = term.residents
             term = term.take(torch.arange(len(rows), device=rows.device))
-            mean[rows, used], prior_mean[rows, used], prior_sd[rows, used] = (
-                term.loadings,
-                term.prior_mean,
-                term.loading_sd,
-            )
-            covariance[rows, used, used], member[rows, label] = term.covariance, 1
+            mean[rows, used] = term.loadings
+            prior_mean[rows, used] = term.prior_mean
+            prior_sd[rows, used] = term.loading_sd
+            covariance[rows, used, used] = term.covariance
+            member[rows, label] = 1
             decay[label, : term.process.size], variance[label, : term.process.size] = term.process.kernel
         for key, value in {
             "member": member.float(),
@@ -75,7 +74,8 @@ class _Terms(nn.Module):
 
     def bank(self) -> Bank:
         mean, covariance = (part.detach().float() for part in self.moments())
-        mean, covariance = mean[:, self.known :], covariance[:, self.known :, self.known :]
+        mean = mean[:, self.known :]
+        covariance = covariance[:, self.known :, self.known :]
         squares = self.member[..., None, None] * (covariance + mean[..., None] * mean[:, None])[:, None]
         return Bank(
             self.member[..., None] * mean[:, None], squares, Kernel(*(part.detach() for part in self.dynamics.kernel()))
@@ -98,11 +98,14 @@ class _Terms(nn.Module):
 
     def export(self, terms: tuple[Term, ...]) -> tuple[Term, ...]:
         """The terms with this module's loadings and kernels; their latents are still the old ones."""
-        (mean, covariance), kernel, result = self.moments(), self.dynamics.kernel(), []
+        mean, covariance = self.moments()
+        kernel = self.dynamics.kernel()
+        result = []
         for label, term in enumerate(terms):
             used = slice(term.loadings.shape[1])
             process = term.process._replace(kernel=Kernel(*(part[label, None, : term.process.size] for part in kernel)))
-            rows, guests = term.residents, slice(len(term.residents), None)
+            rows = term.residents
+            guests = slice(len(term.residents), None)
             loadings = torch.cat([mean[rows, used], term.loadings[guests]])
             covariances = torch.cat([covariance[rows, used, used], term.covariance[guests]])
             result.append(term._replace(loadings=loadings, covariance=covariances, process=process))
@@ -122,7 +125,9 @@ class PartPair(nn.Module):
 
     def __init__(self, name: str, part: Part) -> None:
         super().__init__()
-        state, self.name, self.baseline_prior = part.state, name, part.state.baseline_prior
+        state = part.state
+        self.name = name
+        self.baseline_prior = part.state.baseline_prior
         self.register_buffer("rows", part.rows.clone())
         self.baseline = Gaussian(state.neurons.baseline, state.neurons.baseline_variance)
         self.dispersion = None if state.neurons.dispersion is None else Positive(state.neurons.dispersion)

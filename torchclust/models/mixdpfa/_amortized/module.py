@@ -95,7 +95,5 @@ class Amortizer(FitModule):
         return {"schedule": list(self.engine.progress[1:]), "history": self.history}
 
     def set_extra_state(self, state: dict[str, Any]) -> None:
-        self.engine.progress, self.history = (
-            type(self.engine.progress)(self.engine.progress.search, *state["schedule"]),
-            state["history"],
-        )
+        self.engine.progress = type(self.engine.progress)(self.engine.progress.search, *state["schedule"])
+        self.history = state["history"]

@@ -177,19 +177,24 @@ def standing(groups: Groups, found: LeftOut, prior: _Prior, screened: Blocks | N
     Proposals have picked up chance members, so they take only the neurons that show evidence. The bound's search in
     the ``screened`` blocks gives chance a second try, so after it only what comes from a proven block can be firm.
     """
-    values, sizes = worth(groups, found), np.array([len(rows) for rows in groups])
+    values = worth(groups, found)
+    sizes = np.array([len(rows) for rows in groups])
     if screened is None:
         taken = np.array([(found.evidence[rows, k] > rules.LINKED).sum() for k, rows in enumerate(groups)])
-        eligible, share = np.ones(len(groups), bool), rules.FAINT_PROPOSED
+        eligible = np.ones(len(groups), bool)
+        share = rules.FAINT_PROPOSED
     else:
-        taken, share = sizes, rules.FAINT_CONFIRMED
+        taken = sizes
+        share = rules.FAINT_CONFIRMED
         eligible = np.array([screened.proven[rows].mean() > 0.5 for rows in groups])
-    firm, free = np.zeros(len(groups), bool), len(found.surprise)
+    firm = np.zeros(len(groups), bool)
+    free = len(found.surprise)
     while (new := eligible & ~firm & (values > _log_choices(free, sizes) + rules.SURE)).any():
         firm |= new
         free -= taken[new].sum()
     take_all = sizes[~firm].sum() >= rules.NEARLY_ALL * (len(found.surprise) - sizes[firm].sum())
-    share, margin = share if take_all else 1.0, 0.0 if take_all and screened is not None and firm.any() else rules.SURE
+    share = share if take_all else 1.0
+    margin = 0.0 if take_all and screened is not None and firm.any() else rules.SURE
     values = _faint_worth(groups, found)
     for faint in (~firm, ~firm & (values > 0)):
         charge = _log_choices(free, sizes[faint].sum()) - prior.log_prob(sizes[faint])
@@ -210,7 +215,8 @@ def is_slow(evidence: Evidence, found: LeftOut, rows: np.ndarray, samples: int =
 def with_satellites(hosts: Groups, screened: Blocks, found: LeftOut) -> Groups:
     """Add to some blocks the others that are too faint to stand alone, and seem to depend on them."""
     groups = grouped(screened.labels)
-    sizes, numbers = np.array([len(rows) for rows in groups]), [screened.labels[rows[0]] for rows in hosts]
+    sizes = np.array([len(rows) for rows in groups])
+    numbers = [screened.labels[rows[0]] for rows in hosts]
     faint = worth(groups, found) <= _log_choices(len(screened.labels), sizes) + rules.SURE
     faint[numbers] = False
     bridges = _bridges(screened.evidence, groups)[:, numbers]

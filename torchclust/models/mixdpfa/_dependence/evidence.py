@@ -74,7 +74,9 @@ def _scale_preferences(table: np.ndarray, groups: Groups) -> np.ndarray:
 
 def _against_shifts(fits: Iterator[Tensor], evidence: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Each neuron's surprise and alignment. Its log-likelihood at a shift is taken to be in proportion to the fit."""
-    surprise, alignment, done = [], [], 0
+    surprise = []
+    alignment = []
+    done = 0
     for part in (part.cpu().numpy() for part in fits):
         log_ratio = (evidence[done : done + len(part), None] + _OCCAM).clip(0)
         gains = log_ratio * (part / np.maximum(part[:, :1], 1e-20) - 1)
@@ -88,7 +90,8 @@ class Evidence:
     """Answers questions about the neurons of one recording. Each question is one pass over the scales."""
 
     def __init__(self, scales: list[Scale]) -> None:
-        self.scales, self.n_neurons = scales, scales[0].data.n_neurons
+        self.scales = scales
+        self.n_neurons = scales[0].data.n_neurons
         self._correlations: list[np.ndarray] = []
         self._last: tuple[list[list[int]], LeftOut] | None = None
         total = self._nothing = torch.tensor(-math.inf, device=scales[0].data.device)
@@ -104,7 +107,8 @@ class Evidence:
 
     def _components(self, index: int, groups: Groups) -> _Components:
         """Each group's first principal component, and those others that pass the Marchenko-Pastur edge."""
-        scale, blocks = self.scales[index], []
+        scale = self.scales[index]
+        blocks = []
         for rows in groups:
             size = len(rows)
             power, axes = eigh(
@@ -128,9 +132,11 @@ class Evidence:
             terms = []
             for rank in _RANKS[: 1 + int(ours.rank.max()).bit_length()]:
                 summing = ours.leading(rank)
-                total, freedom = summing.T @ chi_square, summing.sum(0)[:, None]
+                total = summing.T @ chi_square
+                freedom = summing.sum(0)[:, None]
                 if not against_neurons:
-                    total, freedom = total @ summing, freedom * freedom.T
+                    total = total @ summing
+                    freedom = freedom * freedom.T
                 terms.append(_log_bayes_factor(total, freedom))
             terms += terms[-1:] * (len(_RANKS) - len(terms))
             yield ours, torch.stack(terms).logsumexp(0) - math.log(len(_RANKS) * len(self.scales))
@@ -139,7 +145,8 @@ class Evidence:
         """The (groups, groups) evidence, minus infinity on the diagonal."""
         if len(groups) == 1:
             return np.full((1, 1), -math.inf)
-        rows, sizes = np.concatenate(groups), np.array([len(group) for group in groups])
+        rows = np.concatenate(groups)
+        sizes = np.array([len(group) for group in groups])
         pairs = self.pairs[rows[:, None], rows].astype(np.float64)
         if sizes.max() == 1:
             return pairs
@@ -174,7 +181,8 @@ class Evidence:
                 subset_of[held, number] = own[held] = len(subsets)
                 subsets.append(np.setdiff1d(rows, held))
         components, tables = zip(*self._by_scale(subsets, against_neurons=True), strict=True)
-        by_scale, neurons = torch.stack(tables).cpu().numpy(), np.arange(self.n_neurons)
+        by_scale = torch.stack(tables).cpu().numpy()
+        neurons = np.arange(self.n_neurons)
         pairs = np.stack([logsumexp(self.pairs[:, rows], 1) - math.log(len(rows)) for rows in groups], 1)
         table = by_scale[:, subset_of, neurons[:, None]]
         evidence = _with_pairs(logsumexp(table + _scale_preferences(table, groups), 0), pairs)
@@ -182,7 +190,8 @@ class Evidence:
         best_scale = np.where(own >= 0, by_scale[:, own, neurons].argmax(0), -1)
         surprise, alignment = np.zeros((2, self.n_neurons))
         for index in np.unique(best_scale[own >= 0]):
-            tested, (weights, group, _) = np.flatnonzero(best_scale == index), components[index]
+            tested = np.flatnonzero(best_scale == index)
+            weights, group, _ = components[index]
             assert weights is not None
             which, signal = np.nonzero(own[tested, None] == group.cpu().numpy())
             pairing = (torch.from_numpy(part).to(group.device) for part in (signal, tested[which]))

@@ -78,7 +78,9 @@ class Scale:
     """
 
     def __init__(self, data: Counts, expected: Expected, width: int, finer: _Sums | None, keep: bool) -> None:
-        self.data, self.expected, self.width = data, expected, width
+        self.data = data
+        self.expected = expected
+        self.width = width
         self.n_segments = _segments(data, width)
         self.length = data.n_bins // width // self.n_segments
         self.n_samples = self.length * self.n_segments
@@ -91,7 +93,8 @@ class Scale:
     def _read(self, segment: int) -> _Sums:
         start, stop = (self.width * self.length * k for k in (segment, segment + 1))
         step = self.width * max(1, counts_module.RESIDENT_CELLS // (4 * self.width * self.data.n_neurons))
-        counts, expected = [], []
+        counts = []
+        expected = []
         for edge in range(start, stop, step):
             span = slice(edge, min(edge + step, stop))
             values, observed = self.data.read(slice(None), span)
@@ -104,7 +107,8 @@ class Scale:
         """Per segment, the spectra of the residuals, and where each neuron is observed."""
         for segment in range(self.n_segments):
             counts, expected = self.sums or self._read(segment)
-            roots, predicted = _root(counts), _mean_root(expected)
+            roots = _root(counts)
+            predicted = _mean_root(expected)
             level = roots.sum(1, keepdim=True) / predicted.sum(1, keepdim=True).clamp(min=1e-30)
             residuals = torch.addcmul(roots, level, predicted, value=-1)
             # A neuron that never varies leaves rounding errors, which whitening would blow up.
@@ -121,7 +125,9 @@ class Scale:
             together = together + (seen.new_ones(()) if seen.all() else seen @ seen.T / seen.shape[1])
             if keep or self.n_segments == 1:
                 kept.append(torch.view_as_real(spectra).to(torch.float32 if self.n_segments == 1 else torch.bfloat16))
-        self._kept, self._whitening, self.coverage = kept or None, _whitening(power), None
+        self._kept = kept or None
+        self._whitening = _whitening(power)
+        self.coverage = None
         if together.dim():
             share = together.diagonal().clamp(min=1e-9)
             self.coverage = together * self.n_segments / (share[:, None] * share)
@@ -141,9 +147,11 @@ def all_scales(data: Counts, expected: Expected) -> list[Scale]:
     data = data if seen.all() else data.during(np.flatnonzero(seen))
     keep = data.n_neurons * data.n_bins <= _MOST_KEPT_CELLS
     scales: list[Scale] = []
-    width, sums = 1, None
+    width = 1
+    sums = None
     while data.n_bins // width >= _FEWEST_SAMPLES or not scales:
         scales.append(Scale(data, expected, width, sums, keep))
-        sums, scales[-1].sums = scales[-1].sums, None
+        sums = scales[-1].sums
+        scales[-1].sums = None
         width *= 4 if _segments(data, 2 * width) > 1 else 2
     return scales

@@ -78,9 +78,11 @@ def _participation(
         modulation = courses.modulation(state, population.cluster).numpy()
         if population.part in seconds:
             weights = seconds[population.part][:, population.cluster]
-            strength[rows.numpy(), label], members[rows.numpy(), label] = weights * np.median(modulation), weights > 0
+            strength[rows.numpy(), label] = weights * np.median(modulation)
+            members[rows.numpy(), label] = weights > 0
         inside = rows[state.clusters[population.cluster].rows].numpy()
-        strength[inside, label], members[inside, label] = modulation, True
+        strength[inside, label] = modulation
+        members[inside, label] = True
     return strength, members
 
 
@@ -111,7 +113,8 @@ def read(
     """
     fitted = [Part(part.rows, part.state) for part in outcome.parts]
     flat = labels_of(fitted).numpy()
-    labels, by_size = summaries.by_size(flat), summaries.size_order(flat)
+    labels = summaries.by_size(flat)
+    by_size = summaries.size_order(flat)
     places = [(number, k) for number, part in enumerate(fitted) for k in range(len(part.state.clusters))]
 
     def population(index: int) -> Population:
@@ -147,11 +150,14 @@ def read(
 
 def upgraded(old: DetailsOfFormat1) -> Details:
     """The same fit. It never faced the test against shifts, so it has no independent neurons and one block."""
-    state, labels = old.state, old.state.labels.numpy()
-    parts, count = (Part(torch.arange(len(labels)), state),), len(state.clusters)
+    state = old.state
+    labels = old.state.labels.numpy()
+    parts = (Part(torch.arange(len(labels)), state),)
+    count = len(state.clusters)
     populations = tuple(Population(0, k, courses.course(state, k), "untested", np.nan) for k in range(count))
     merges, leaves = _tree(parts, populations, np.full((count, count), np.inf), labels)
-    raster, rates = old.timeline.raster, old.timeline.mean_counts
+    raster = old.timeline.raster
+    rates = old.timeline.mean_counts
     order = tree.order(merges, leaves, np.sqrt(np.where(np.isnan(raster), rates[:, None], raster)), rates)
     return Details(
         old.timeline,

@@ -36,7 +36,8 @@ def _with_shared(data: Counts, bare: State, fitted: State) -> State:
     """Load on a part's shared factors, under a prior that does not know the populations."""
     if fitted.shared is None:
         return bare
-    known, sd = fitted.shared.n_known, fitted.shared.prior_sd
+    known = fitted.shared.n_known
+    sd = fitted.shared.prior_sd
     if fitted.coupling is not None:
         sd = torch.cat([sd[:known], (sd[known:] ** 2 + fitted.coupling.reach**2).sqrt()])
     loose = fitted.shared._replace(prior_mean=0 * fitted.shared.prior_mean, prior_sd=sd)
@@ -47,7 +48,8 @@ def _with_shared(data: Counts, bare: State, fitted: State) -> State:
 def _graded_gain(data: Counts, state: State, fitted: State) -> Tensor:
     """What the (neurons, clusters) evidence gains if a population's prior on the loadings replaces the loose one."""
     assert state.shared is not None and fitted.shared is not None and fitted.coupling is not None
-    found, known = directions.loadings(data, state), fitted.shared.n_known
+    found = directions.loadings(data, state)
+    known = fitted.shared.n_known
     scale = directions.factor_moments(data, state).diagonal().sqrt().numpy()
     loose = state.shared.prior_sd[known:].numpy() * scale
     stiffness = found.precision * loose * loose[:, None] + np.eye(len(loose))
@@ -55,7 +57,8 @@ def _graded_gain(data: Counts, state: State, fitted: State) -> Tensor:
     before = (shift * np.linalg.solve(stiffness, shift[..., None])[..., 0]).sum(1) - np.linalg.slogdet(stiffness)[1]
     centres = np.tile(fitted.coupling.centre.numpy() * scale, (data.n_neurons, 1, 1))
     widening = np.tile(1 + 1 / np.array(fitted.sizes), (data.n_neurons, 1))
-    spread, gain_prior = fitted.shared.prior_sd[known:].numpy() * scale, (0.0, fitted.coupling.gain_sd)
+    spread = fitted.shared.prior_sd[known:].numpy() * scale
+    gain_prior = (0.0, fitted.coupling.gain_sd)
     return torch.from_numpy(
         directions.place(found, centres, widening, spread, gain_prior).log_evidence - before[:, None] / 2
     )
@@ -66,7 +69,8 @@ def log_weights(parts: Sequence[Part], data: Counts, prior: _Prior) -> Tensor:
     states = [part.state for part in parts]
     overdispersed = any(state.neurons.dispersion is not None for state in states)
     bare = whole.blank(data, overdispersed, states[0].neurons.bursts is not None)
-    bare, columns = bare._replace(baseline_prior=states[0].baseline_prior), []
+    bare = bare._replace(baseline_prior=states[0].baseline_prior)
+    columns = []
     for fitted in (state for state in states if state.clusters):
         state = _with_shared(data, bare, fitted)
         table = torch.stack([_bounds(data, state, cluster) for cluster in fitted.clusters], 1)

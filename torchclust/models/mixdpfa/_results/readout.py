@@ -19,7 +19,8 @@ def on_all_bins(state: State, data: Counts) -> State:
     """Extend the latents over the bins that the fit skipped, where they follow their dynamics alone."""
     if data.n_bins == data.recording.n_bins:
         return state
-    bins, first = torch.from_numpy(data.bins), first_bins(data.recording._lengths)
+    bins = torch.from_numpy(data.bins)
+    first = first_bins(data.recording._lengths)
 
     def extended(term: Term) -> Term:
         old = term.process
@@ -81,7 +82,8 @@ def frame(term: Term) -> Frame:
 
 def paths(term: Term, fixed: Frame) -> tuple[Tensor, Tensor]:
     """The reported (latents, bins) means and variances."""
-    mean, variance = term.process.mean[0] - fixed.level, term.process.covariance[0].diagonal(dim1=1, dim2=2)
+    mean = term.process.mean[0] - fixed.level
+    variance = term.process.covariance[0].diagonal(dim1=1, dim2=2)
     return (mean[:, fixed.order] * fixed.sign).T, variance[:, fixed.order].T
 
 
@@ -93,7 +95,8 @@ def cluster_paths(state: State, frames: tuple[Frame, ...]) -> list[tuple[Tensor,
         if len(mean) == 0:
             mean, variance = mean.new_zeros(2, 1, mean.shape[1])
         if state.coupling is not None and state.shared is not None:
-            centre, shared = state.coupling.centre[label], state.shared.process
+            centre = state.coupling.centre[label]
+            shared = state.shared.process
             centred = shared.mean[0] - frames[-1].level
             mean[0] += centred @ centre
             variance[0] += shared.covariance[0] @ centre @ centre + centred**2 @ state.coupling.centre_variance[label]

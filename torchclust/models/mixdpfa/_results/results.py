@@ -105,7 +105,8 @@ class MixDPFAResults(PopulationEstimator):
         """(neurons, most factors) each neuron's loadings on its own population's factors, padded with zeros."""
         result = np.zeros((len(self.labels_), self.latent_dims_.max()))
         for _, population, state in self._populations():
-            cluster, frame = state.clusters[population.cluster], self._own.frames[population.part][population.cluster]
+            cluster = state.clusters[population.cluster]
+            frame = self._own.frames[population.part][population.cluster]
             rows = self._own.parts[population.part].rows[cluster.residents].numpy()
             loadings = (cluster.loadings[:, frame.order] * frame.sign)[: len(rows), 1:].numpy()
             result[rows, : loadings.shape[1]] = loadings
@@ -153,12 +154,14 @@ class MixDPFAResults(PopulationEstimator):
         return gathered(self._own.parts, lambda state: state.neurons.alpha).numpy()
 
     def _gaussian_rates(self, columns: np.ndarray) -> np.ndarray:
-        own, bins = self._own, torch.from_numpy(columns)
+        own = self._own
+        bins = torch.from_numpy(columns)
         rates = gathered(own.parts, lambda state: readout.rates(state, own.covariates, bins))
         return (rates if own.largest_counts is None else rates.clamp(max=own.largest_counts[:, None])).numpy()
 
     def _gaussian_latents(self) -> list[tuple[np.ndarray, np.ndarray]]:
-        own, bins = self._own, self._timeline.lengths.sum()
+        own = self._own
+        bins = self._timeline.lengths.sum()
         paths = [readout.cluster_paths(part.state, frames) for part, frames in zip(own.parts, own.frames, strict=True)]
         found = [torch.zeros(2, 1, bins).double() if p is None else paths[p.part][p.cluster] for p in own.populations]
         return [(mean.numpy(), variance.sqrt().numpy()) for mean, variance in found]
@@ -195,7 +198,8 @@ class MixDPFAResults(PopulationEstimator):
 
     def _rule_findings(self) -> list[str]:
         """One sentence for each rule that has decided on some populations."""
-        lines, found = [], self._populations()
+        lines = []
+        found = self._populations()
         for rule in dict.fromkeys(population.rule for _, population, _ in found):
             labels = [label for label, population, _ in found if population.rule == rule]
             which = (
@@ -208,7 +212,8 @@ class MixDPFAResults(PopulationEstimator):
         return lines
 
     def _findings(self) -> list[str]:
-        lines, found = [*self._independent_finding(), *self._rule_findings()], self._populations()
+        lines = [*self._independent_finding(), *self._rule_findings()]
+        found = self._populations()
         imposed = self._result.labels_given or self._fitted_options["n_clusters"] is not None
         if imposed and (weak := [label for label, p, _ in found if p.evidence < rules.SURE]):
             lines.append(f"All neurons were placed, as asked. These clusters are no more than chance: {listing(weak)}.")

@@ -26,7 +26,8 @@ def linkage(correlation: np.ndarray, dependence: np.ndarray, sizes: np.ndarray) 
     leaves = {leaf: [leaf] for leaf in range(count)}
     for node, (a, b, _, _) in enumerate(within, count):
         leaves[node] = leaves.pop(int(a)) + leaves.pop(int(b))
-    rows, nodes = [*within], list(leaves)
+    rows = [*within]
+    nodes = list(leaves)
     weight = np.array([sizes[leaves[node]].sum() for node in nodes], np.float64)
     table = np.array([[dependence[np.ix_(leaves[a], leaves[b])].max() for b in nodes] for a in nodes])
     for step in range(1, len(nodes)):
@@ -35,7 +36,8 @@ def linkage(correlation: np.ndarray, dependence: np.ndarray, sizes: np.ndarray) 
         a, b = np.unravel_index(score.argmax(), score.shape)
         joined = leaves[count + len(rows)] = leaves[nodes[a]] + leaves[nodes[b]]
         rows.append(np.array([*sorted((nodes[a], nodes[b])), 1 + step / len(nodes), len(joined)]))
-        nodes[a], weight[a] = count + len(rows) - 1, weight[a] + weight[b]
+        nodes[a] = count + len(rows) - 1
+        weight[a] = weight[a] + weight[b]
         table[a] = table[:, a] = np.maximum(table[a], table[b])
         table[b] = table[:, b] = -np.inf
     return np.array(rows, np.float64)
@@ -71,14 +73,16 @@ def order(merges: np.ndarray, population: np.ndarray, signals: np.ndarray, rates
     is their smoothed (neurons, bins) activity.
     """
     independent = np.flatnonzero(population < 0)
-    rows, totals = [], []
+    rows = []
+    totals = []
     for leaf in range(population.max() + 1):
         members = np.flatnonzero(population == leaf)
         spectra = _spectra(signals[members])
         rows.append(members[_by_phase(spectra)])
         totals.append(spectra.sum(0))
     for a, b, height, _ in merges.tolist():
-        first, second = int(a), int(b)
+        first = int(a)
+        second = int(b)
         lead = np.vdot(totals[second], totals[first]).imag if height <= 1 else len(rows[first]) - len(rows[second])
         first, second = (first, second) if lead >= 0 else (second, first)
         rows.append(np.concatenate([rows[first], rows[second]]))

@@ -26,7 +26,9 @@ class PartsSampler(Sampler):
         self, samplers: Sequence[PopulationSampler], rows: Sequence[np.ndarray], neurons: int, places_all: bool
     ) -> None:
         super().__init__()
-        self.samplers, self.rows, self.places_all = tuple(samplers), tuple(rows), places_all
+        self.samplers = tuple(samplers)
+        self.rows = tuple(rows)
+        self.places_all = places_all
         s = SimpleNamespace(labels=np.full(neurons, INDEPENDENT))
         for number, sampler in enumerate(samplers):
             self._store(s, number, sampler.arrays())
@@ -38,7 +40,8 @@ class PartsSampler(Sampler):
         vars(s).update({f"part{number}_{name}": value for name, value in vars(own).items()})
 
     def _gather_labels(self, s: SimpleNamespace) -> None:
-        s.labels, first = np.full(len(s.labels), INDEPENDENT), 0 if self.places_all else INDEPENDENT + 1
+        s.labels = np.full(len(s.labels), INDEPENDENT)
+        first = 0 if self.places_all else INDEPENDENT + 1
         for number, rows in enumerate(self.rows):
             labels = own_state(s, number).labels
             in_company = self.places_all | (np.bincount(labels)[labels] > 1)

@@ -52,7 +52,9 @@ class Proposer:
         width: int | None = None,
         allowed: np.ndarray | None = None,
     ) -> None:
-        self._state, self._fitter, self._allowed = state, Fitter(data, state, settings), allowed
+        self._state = state
+        self._fitter = Fitter(data, state, settings)
+        self._allowed = allowed
         self._signals = whole.unshared_signal(data, state, width)
         self.affinity = proposals.affinity(self._signals, sum(term.process.size for term in state.clusters))
         self._bounds: dict[bytes, float] = {}

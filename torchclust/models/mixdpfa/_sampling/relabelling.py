@@ -17,7 +17,8 @@ from torchclust.models.mixdpfa.state import State, labels_of
 
 
 def _refitted(data: Counts, state: State, labels: np.ndarray, settings: Settings) -> State:
-    settings, placed = replace(settings, frozen=True), labels >= 0
+    settings = replace(settings, frozen=True)
+    placed = labels >= 0
     if state.coupling is not None and placed.any():
         found = directions.loadings(data, state).take(np.flatnonzero(placed))
         return graded.fit(data, state, found, summaries.by_size(labels[placed]), placed, settings)[0]
@@ -32,7 +33,8 @@ def relabelled(engine: Variational, labels: np.ndarray) -> Outcome:
     outcome = engine.outcome()
     parts = list(outcome.parts)
     for number, part in enumerate(outcome.parts):
-        old, new = part.state.labels.numpy(), labels[part.rows.numpy()]
+        old = part.state.labels.numpy()
+        new = labels[part.rows.numpy()]
         if not np.array_equal(summaries.by_size(old), summaries.by_size(new)) or ((old < 0) != (new < 0)).any():
             parts[number] = part._replace(
                 state=_refitted(engine.full.take(part.rows), part.state, new, engine.settings)

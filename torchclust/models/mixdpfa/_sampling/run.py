@@ -35,11 +35,15 @@ def start(counts: Counts, settings: Settings, chosen: dict[str, Any], n_samples:
     options = population_sampling.sampler_options(counts, settings, chosen, settings.matern)
     engine = finished(Variational(counts, settings if settings.frozen else replace(settings, start=None)))
     assert engine.progress.blocks is not None
-    arguments, all_rows = [], []
+    arguments = []
+    all_rows = []
     for part in (part for part in engine.progress.parts if part.state.clusters):
         placed = (part.state.labels >= 0).nonzero()[:, 0]
-        rows, state = part.rows[placed].numpy(), whole.restricted(part.state, placed)
-        data, proposer, labels = counts.take(part.rows[placed]), None, None
+        rows = part.rows[placed].numpy()
+        state = whole.restricted(part.state, placed)
+        data = counts.take(part.rows[placed])
+        proposer = None
+        labels = None
         if not settings.frozen and state.coupling is None:
             allowed = None if settings.places_all else engine.progress.blocks.allowed[rows, :-1]
             proposer = Proposer(data, state, settings, allowed=allowed)
@@ -71,7 +75,8 @@ def _independent_apart(module: Sampling, clustering: Clustering) -> np.ndarray:
 def _posterior(module: Sampling, labels: np.ndarray, details: Details) -> Posterior:
     """Each part's snapshots in the frame of its variational fit. Neurons that were not sampled keep its rates."""
     chain: Any = module.engine.samplers[0]
-    snapshots, bins = module.engine.draws()[2], module.start.full.bins
+    snapshots = module.engine.draws()[2]
+    bins = module.start.full.bins
     rates = gathered(
         details.parts, lambda state: readout.rates(state, details.covariates, torch.from_numpy(bins))
     ).numpy()
@@ -81,7 +86,8 @@ def _posterior(module: Sampling, labels: np.ndarray, details: Details) -> Poster
         loadings = []
         for population in (details.populations[label] for label in present):
             cluster = details.parts[population.part].state.clusters[population.cluster]
-            frame, count = details.frames[population.part][population.cluster], len(cluster.residents)
+            frame = details.frames[population.part][population.cluster]
+            count = len(cluster.residents)
             own = (cluster.loadings[:count, frame.order] * frame.sign).numpy()
             loadings.append(own if own.size else np.ones((count, 1)))
         members = [np.flatnonzero(labels[rows] == label) for label in present]
@@ -94,7 +100,8 @@ def _posterior(module: Sampling, labels: np.ndarray, details: Details) -> Poster
 
 def collect(module: Sampling, n_clusters: int | None) -> tuple[Clustering, Details]:
     """A variational fit to the sampled partition gives the frame in which the samples are reported."""
-    clustering, engine = module.clustering(n_clusters), module.start
+    clustering = module.clustering(n_clusters)
+    engine = module.start
     assert clustering.draws is not None
     with torch.inference_mode():
         outcome = relabelling.relabelled(engine, _independent_apart(module, clustering))

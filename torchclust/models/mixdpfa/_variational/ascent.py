@@ -22,7 +22,8 @@ from torchclust.models.mixdpfa.state import BASELINE_SD, Neurons, Term, coeffici
 
 _LARGEST_RISE = 2.0  # of a log rate in one step; a Newton step on exp overshoots beyond it
 # Loadings and latents trade off along narrow ridges, which steps beyond one climb several times faster.
-_SMALLEST_STEP, _LARGEST_STEP = 0.05, 1.6
+_SMALLEST_STEP = 0.05
+_LARGEST_STEP = 1.6
 
 
 class Piece(NamedTuple):
@@ -55,7 +56,8 @@ def _log_rates(view: View, term: Term, neurons: Neurons) -> Iterator[tuple[Chunk
     loadings, spread = coefficients(*joined(term, neurons))
     for chunk in view:
         first, second = regressors(term.process, chunk.known, chunk.span)
-        mean, variance = torch.addmm(chunk.mean, loadings, first), torch.addmm(chunk.variance, spread, second)
+        mean = torch.addmm(chunk.mean, loadings, first)
+        variance = torch.addmm(chunk.variance, spread, second)
         yield chunk._replace(mean=mean, variance=variance), (first, second)
 
 
@@ -113,7 +115,8 @@ def bounds_given_latents(view: View, term: Term, neurons: Neurons) -> Tensor:
 def measure(view: View, term: Term, neurons: Neurons, step: float = 1.0) -> Piece:
     """Compute the bound, and in the same pass the potentials that the next step aims at."""
     loadings, spread = coefficients(*joined(term, neurons))
-    total, known = loadings.shape[1], 1 + term.n_known
+    total = loadings.shape[1]
+    known = 1 + term.n_known
     spread = spread.view(-1, 2, total, total)[:, :, known:].flatten(1)
     target = Potentials(*(part.new_empty(part.shape) for part in (term.process.covariance, term.process.mean)))
     expected = torch.zeros_like(neurons.baseline)
@@ -133,7 +136,8 @@ def regression(
     """Return the Gaussian potential on each neuron's baseline and loadings, and sums for its dispersion."""
     coefficient = torch.cat([neurons.baseline[:, None], term.loadings], 1)
     count, total = coefficient.shape
-    curvature, gradient = coefficient.new_zeros(count, 2 * total * total), torch.zeros_like(coefficient)
+    curvature = coefficient.new_zeros(count, 2 * total * total)
+    gradient = torch.zeros_like(coefficient)
     sums = coefficient.new_zeros(3, count)
     for chunk, (first, second), _, expectation in evaluate(view, term, neurons):
         curvature += expectation.weight @ second.T
@@ -223,7 +227,8 @@ def _rebalance(term: Term) -> Term:
 
 def sweep(view: View, piece: Piece, learn: bool = True) -> Piece:
     """Update everything once, never lowering the bound. Without ``learn``, only the latents move."""
-    step, target = piece.step, piece.target or measure(view, piece.term, piece.neurons).target
+    step = piece.step
+    target = piece.target or measure(view, piece.term, piece.neurons).target
     assert target is not None
     while step >= _SMALLEST_STEP:
         term = piece.term._replace(process=improve_latents(piece.term, target, view.data.first, step, learn))

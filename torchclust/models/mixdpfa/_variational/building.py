@@ -34,7 +34,8 @@ def guess(paths: Tensor, matern: bool) -> Process:
     paths = paths.double()
     variance = paths.square().mean(0).clamp(min=1e-4)
     decay = ((paths[1:] * paths[:-1]).sum(0) / len(paths) / variance).clamp(0.3, 0.98)
-    kernel, zeros = Kernel(decay[None], variance[None]), paths.new_zeros(1, *paths.shape, paths.shape[1])
+    kernel = Kernel(decay[None], variance[None])
+    zeros = paths.new_zeros(1, *paths.shape, paths.shape[1])
     return Process(
         kernel,
         Potentials(zeros, zeros[..., 0] if paths.shape[1] else paths[None]),
@@ -59,7 +60,8 @@ def anchor(view: View, term: Term, neurons: Neurons) -> Piece:
     """Turn guessed paths into a proper posterior: observe them with the likelihood's own precision."""
     term, neurons = ascent.improve_loadings(view, term, neurons, 1.0, dispersion=False)
     if term.process.size:
-        target, process = ascent.measure(view, term, neurons).target, term.process
+        target = ascent.measure(view, term, neurons).target
+        process = term.process
         assert target is not None
         potentials = Potentials(target.precision, (target.precision * process.mean[..., None, :]).sum(-1))
         term = term._replace(process=infer(process.kernel, potentials, view.data.first, process.matern))
@@ -78,7 +80,8 @@ def new_cluster(view: View, signals: Tensor, neurons: Neurons, factors: int, mat
 def _shared_term(view: View, loadings: Tensor, paths: Tensor, matern: bool) -> Term:
     """Scale the loadings to their prior, and keep the covariates' weights that the state has."""
     scale = loadings.square().mean(0).sqrt().clamp(min=1e-6)
-    old, known = view.state.shared, view.data.covariates.shape[1]
+    old = view.state.shared
+    known = view.data.covariates.shape[1]
     weights = loadings.new_zeros(len(loadings), known) if old is None else old.loadings[:, :known]
     return assemble(view.rows, torch.cat([weights, loadings / scale], 1), guess(paths * scale, matern), pinned=False)
 
@@ -96,8 +99,11 @@ def rotated(view: View, piece: Piece) -> Piece:
     The new axes are the slow features: uncorrelated both in their values and in their steps.
     """
     process = piece.term.process
-    paths, doubt = process.mean[0], 0.01 * process.covariance[0].mean(0)
-    centred, steps, speed = paths - paths.mean(0), paths.diff(dim=0), (2 - 2 * process.kernel.decay).sqrt()
+    paths = process.mean[0]
+    doubt = 0.01 * process.covariance[0].mean(0)
+    centred = paths - paths.mean(0)
+    steps = paths.diff(dim=0)
+    speed = (2 - 2 * process.kernel.decay).sqrt()
     whitening = torch.linalg.inv(torch.linalg.cholesky(centred.T @ centred / len(paths) + doubt)).T
     roughness = steps.T @ steps / len(paths) + doubt * speed * speed.T
     axes = whitening @ torch.linalg.eigh(whitening.T @ roughness @ whitening).eigenvectors
@@ -123,10 +129,12 @@ def quiet_cluster(rows: Tensor, first: Tensor, size: int, matern: bool) -> Term:
 
 def with_more(view: View, piece: Piece, count: int) -> Piece:
     """Add factors from the principal components of the residuals, at the time scale where those are clearest."""
-    term, pad = piece.term, torch.nn.functional.pad
+    term = piece.term
+    pad = torch.nn.functional.pad
     residual = clearest_ratio(view.whole().counts, expected_counts(view, term, piece.neurons))
     loadings, paths = principal_components(residual, count)
-    old, added = term.process, assemble(term.rows, loadings, guess(paths, term.process.matern), pinned=False)
+    old = term.process
+    added = assemble(term.rows, loadings, guess(paths, term.process.matern), pinned=False)
     kernel = Kernel(*(torch.cat(pair, 1) for pair in zip(old.kernel, added.process.kernel, strict=True)))
     mean = torch.cat([old.mean, added.process.mean], 2)
     process = old._replace(kernel=kernel, mean=mean, covariance=pad(old.covariance, (0, count, 0, count)))
@@ -145,7 +153,8 @@ def strengths(term: Term) -> Tensor:
 
 def with_only(view: View, piece: Piece, kept: Tensor) -> Piece:
     """Keep the latents with these indices."""
-    term, old = piece.term, piece.term.process
+    term = piece.term
+    old = piece.term.process
     potentials = Potentials(old.potentials.precision[..., kept, :][..., kept], old.potentials.shift[..., kept])
     kernel = Kernel(*(part[:, kept] for part in old.kernel))
     process = (

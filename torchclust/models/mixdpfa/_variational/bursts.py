@@ -28,7 +28,8 @@ def _refitted(view: View, term: Term, neurons: Neurons) -> tuple[Term, Neurons]:
 
 def _where_better(view: View, term: Term, neurons: Neurons, rows: Tensor, trial: Neurons) -> tuple[Term, Neurons]:
     """Refit some neurons from another start, and keep the result for those that it suits."""
-    narrow, old = view.take(rows), term.take(rows)
+    narrow = view.take(rows)
+    old = term.take(rows)
     new, trial = _refitted(narrow, old, trial)
     gain = ascent.bounds_given_latents(narrow, new, trial) - ascent.bounds_given_latents(
         narrow, old, neurons.take(rows)
@@ -45,7 +46,8 @@ def reconsidered(view: View, term: Term, neurons: Neurons) -> tuple[Term, Neuron
     """Let neurons with bursts do without, and those without take them up."""
     if neurons.bursts is None:
         return term, neurons
-    had, segment = neurons.bursts.has, neurons.bursts.segment
+    had = neurons.bursts.has
+    segment = neurons.bursts.segment
     prospect = own.prospect(neurons.bursts, ascent.beside_bursts(view, term, neurons))
     if len(rows := (had & (prospect.gain < 2 * rules.BURST_COST)).nonzero()[:, 0]):
         term, neurons = _where_better(view, term, neurons, rows, quiet(neurons.take(rows)))

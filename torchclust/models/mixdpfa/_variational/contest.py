@@ -44,7 +44,8 @@ def hides_structure(cluster: Term, rng: np.random.Generator) -> bool:
         return False
     power, axes = torch.linalg.eigh(cluster.process.mean[0].T.cov())
     basis = axes * power.clamp(min=0).sqrt()
-    mean, covariance = cluster.loadings @ basis, basis.T @ cluster.covariance @ basis
+    mean = cluster.loadings @ basis
+    covariance = basis.T @ cluster.covariance @ basis
     return graded.is_structured(mean.cpu().numpy(), covariance.cpu().numpy(), rng)
 
 
@@ -55,7 +56,9 @@ def _step_together(search: Separate, standing: Standing) -> bool:
 
 def _separate_if_better(search: Separate, unclustered: State, rival: Standing) -> Standing | None:
     """A first guess at separate populations, unless the graded rival stands against it."""
-    settings, neurons, bar = search.settings, search.data.n_neurons, search.score(rival)
+    settings = search.settings
+    neurons = search.data.n_neurons
+    bar = search.score(rival)
     is_cut = len(rival.state.clusters) > 1
     if not is_cut:
         one = search.polished(search.start(unclustered, np.zeros(neurons, np.int64)))
@@ -85,7 +88,8 @@ def _separate_if_better(search: Separate, unclustered: State, rival: Standing) -
 
 
 def _with_private_latents(data: Counts, state: State, settings: Settings, scope: Scope) -> State:
-    fitter, pieces = Fitter(data, state, settings), Search(data, state, settings, scope).pieces
+    fitter = Fitter(data, state, settings)
+    pieces = Search(data, state, settings, scope).pieces
     return whole.with_clusters(state, [fitter.with_private_latents(piece) for piece in pieces])
 
 
@@ -96,11 +100,14 @@ def decide(
 
     All neurons may load on the factors, but a graded population takes only those that are ``clear`` members.
     """
-    unclustered, search = dense.fit(data, blank, settings), Separate(data, settings, scope, rng)
+    unclustered = dense.fit(data, blank, settings)
+    search = Separate(data, settings, scope, rng)
     if not unclustered.n_shared:
         return search.start(unclustered, first_guess(search, unclustered))
-    found, others = directions.loadings(data, unclustered), len(scope.other_sizes)
-    given, members = settings.start if settings.frozen else None, found.take(np.flatnonzero(clear))
+    found = directions.loadings(data, unclustered)
+    others = len(scope.other_sizes)
+    given = settings.start if settings.frozen else None
+    members = found.take(np.flatnonzero(clear))
     labels, rule = (
         graded.cut(found, clear, settings, None, others, rng) if given is None else graded.Cut(given, "given labels")
     )

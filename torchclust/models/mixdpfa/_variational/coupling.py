@@ -16,7 +16,8 @@ def penalty(state: State) -> float:
     """What the coupling takes from the bound, beyond the loadings' divergence from their mean prior."""
     if state.coupling is None or state.shared is None:
         return 0.0
-    tie, labels = state.coupling, state.labels
+    tie = state.coupling
+    labels = state.labels
     spread = state.shared.prior_sd[state.shared.n_known :]
     doubt = (tie.centre_variance[labels[labels >= 0]] / spread**2).sum() / 2
     return float(doubt + normal_divergence(tie.centre, tie.centre_variance, 0.0, tie.reach**2).sum())
@@ -25,7 +26,8 @@ def penalty(state: State) -> float:
 def couple(state: State, gains: Tensor | None = None) -> State:
     """Tie the shared loadings to the state's clusters, with these gains for the neurons that are in one."""
     assert state.shared is not None
-    ones, placed = state.neurons.baseline.new_ones(len(state.sizes), state.n_shared), state.labels >= 0
+    ones = state.neurons.baseline.new_ones(len(state.sizes), state.n_shared)
+    placed = state.labels >= 0
     gain_sd = 0.0 if gains is None else float(gains.log().std())
     if not placed.all():
         gains = torch.ones_like(state.neurons.baseline).masked_scatter(
@@ -39,16 +41,18 @@ def improve(state: State, rounds: int = 2) -> State:
     """Update the centres and both scales in turn, given the loadings' posterior."""
     if state.coupling is None or state.shared is None:
         return state
-    shared, known, placed = state.shared, state.shared.n_known, state.labels >= 0
-    labels, gains = (
-        state.labels[placed],
-        torch.ones_like(state.neurons.baseline) if shared.gains is None else shared.gains,
-    )
+    shared = state.shared
+    known = state.shared.n_known
+    placed = state.labels >= 0
+    labels = state.labels[placed]
+    gains = torch.ones_like(state.neurons.baseline) if shared.gains is None else shared.gains
     all_loadings = shared.loadings[:, known:] / gains[:, None]
     all_variances = shared.covariance.diagonal(dim1=1, dim2=2)[:, known:] / gains[:, None] ** 2
-    loadings, outside = all_loadings[placed], (all_loadings**2 + all_variances)[~placed]
+    loadings = all_loadings[placed]
+    outside = (all_loadings**2 + all_variances)[~placed]
     member = torch.nn.functional.one_hot(labels, len(state.sizes)).double().T
-    within, between = shared.prior_sd[known:] ** 2, state.coupling.reach**2
+    within = shared.prior_sd[known:] ** 2
+    between = state.coupling.reach**2
     for _ in range(rounds):
         variance = 1 / (member.sum(1, keepdim=True) / within + 1 / between)
         centre = variance * (member @ loadings) / within
@@ -56,7 +60,8 @@ def improve(state: State, rounds: int = 2) -> State:
         scatter = ((loadings - centre[labels]) ** 2 + all_variances[placed] + variance[labels]).sum(0)
         if len(outside):
             excess = (outside / within).mean()
-            gains, outside = torch.where(placed, gains, gains * excess.sqrt()), outside / excess
+            gains = torch.where(placed, gains, gains * excess.sqrt())
+            outside = outside / excess
         within = (scatter + outside.sum(0)) / len(gains)
     centres = torch.nn.functional.pad(centre, (known, 0, 0, 1))[state.labels]  # the label -1 finds a row of zeros
     shared = shared._replace(

@@ -25,7 +25,8 @@ def with_factors(data: Counts, state: State, signals: Tensor, factors: int, mate
 
 def fit(data: Counts, state: State, settings: Settings) -> State:
     """Start from a state without latents."""
-    tolerance, inferred = whole.tolerance(data, data.n_neurons), settings.n_shared is None
+    tolerance = whole.tolerance(data, data.n_neurons)
+    inferred = settings.n_shared is None
     most = min(rules.MOST_SHARED, data.n_neurons // 3) if settings.n_shared is None else settings.n_shared
     state = with_factors(data, state, whole.total_signal(data, state), most - most // 3, settings.matern)
     bound = whole.bound(data, state)
@@ -45,7 +46,8 @@ def fit(data: Counts, state: State, settings: Settings) -> State:
         if number == 1 and settings.drift is not False:
             state = state._replace(drift=own.new_drift(data))
         state = whole.improve_drift(data, state, steps=2)
-        before, bound = bound, whole.bound(data, state)
+        before = bound
+        bound = whole.bound(data, state)
         if bound - before < 15 * tolerance:
             break
     return state

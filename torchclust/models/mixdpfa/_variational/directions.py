@@ -23,7 +23,9 @@ from torchclust.models.mixdpfa._variational import ascent
 from torchclust.models.mixdpfa._variational.view import View
 from torchclust.models.mixdpfa.state import BASELINE_SD, State
 
-_WARM_UP, _KEPT, _THINNING = 30, 20, 2
+_WARM_UP = 30
+_KEPT = 20
+_THINNING = 2
 _FIRST_CLUSTERS = 12
 _GAIN_NODES = np.exp(np.linspace(-1.0, 1.0, 11))  # the quadrature over a gain, relative to the loading's length
 _EM_STEPS = 8
@@ -51,7 +53,8 @@ class Loadings(NamedTuple):
 
     def divided(self, gains: np.ndarray) -> Loadings:
         """The same about each loading over its gain."""
-        vector, matrix = gains[:, None], gains[:, None, None] ** 2
+        vector = gains[:, None]
+        matrix = gains[:, None, None] ** 2
         parts = self.precision * matrix, self.shift * vector, self.mean / vector, self.covariance / matrix
         return Loadings(*parts, self.factor_correlation, self.renewal)
 
@@ -82,7 +85,8 @@ def loadings(data: Counts, state: State) -> Loadings:
     assert shared is not None
     precision, shift, _ = ascent.regression(View(data, state, "shared"), shared, state.neurons)
     known = shared.n_known
-    own, rest = slice(0, known + 1), slice(known + 1, None)
+    own = slice(0, known + 1)
+    rest = slice(known + 1, None)
     prior_sd = torch.nn.functional.pad(shared.prior_sd[:known], (1, 0), value=BASELINE_SD)
     shift[:, 0] += state.baseline_prior / BASELINE_SD**2
     explained = torch.linalg.solve(precision[:, own, own] + torch.diag(prior_sd**-2), precision[:, own, rest]).mT
@@ -91,7 +95,8 @@ def loadings(data: Counts, state: State) -> Loadings:
     moments = factor_moments(data, state)
     sd = moments.diagonal().sqrt()
     square = sd[:, None] * sd
-    mean, covariance = shared.loadings[:, known:] * sd, shared.covariance[:, known:, known:] * square
+    mean = shared.loadings[:, known:] * sd
+    covariance = shared.covariance[:, known:, known:] * square
     parts = precision / square, shift / sd, mean, covariance, moments / square, 1 - shared.process.kernel.decay[0] ** 2
     return Loadings(*(part.cpu().numpy() for part in parts))
 
@@ -123,7 +128,9 @@ def relabel(
         _count(tallies[labels[i]], loadings[i], 1.0)
     for i in range(len(labels)):
         _count(tallies[labels[i]], loadings[i], -1.0)
-        occupied, best, seen_empty = 0, -np.inf, False
+        occupied = 0
+        best = -np.inf
+        seen_empty = False
         for k in range(len(tallies)):
             occupied += tallies[k, 0] > 0.5
         for k in range(len(tallies)):
@@ -131,7 +138,8 @@ def relabel(
             if empty and seen_empty:
                 continue
             seen_empty |= empty
-            distance, volume = 0.0, 1.0
+            distance = 0.0
+            volume = 1.0
             for j in range(len(reach)):
                 doubt = 1 / (tallies[k, 0] + 1 / reach[j])
                 spread = 1 + doubt
@@ -140,7 +148,8 @@ def relabel(
             weight = opening[occupied] if empty else math.log(tallies[k, 0] + offset)
             score = weight - (distance + math.log(volume)) / 2 - math.log(rng.standard_exponential())
             if score > best:
-                best, labels[i] = score, k
+                best = score
+                labels[i] = k
         _count(tallies[labels[i]], loadings[i], 1.0)
     return tallies
 
@@ -158,13 +167,15 @@ def sample_partitions(
     middle = found.mean.mean(0)
     variance = found.mean.var(0) + np.diagonal(found.covariance, axis1=1, axis2=2).mean(0)
     spread = math.sqrt(share * (variance**2).sum() / variance.sum())
-    start, reach = (found.mean - middle) / spread, np.maximum(variance / spread**2, 1e-9)
+    start = (found.mean - middle) / spread
+    reach = np.maximum(variance / spread**2, 1e-9)
     curvature, axes = np.linalg.eigh(found.precision * spread**2)
     curvature = curvature.clip(0)
     shift = (spread * (found.shift - found.precision @ middle)[:, None] @ axes)[:, 0]
     seeds = min(_FIRST_CLUSTERS, max(count // 2, 1), 1 + int(np.isfinite(opening[1:]).sum()))
     samples = []
-    drawn, labels = start, (start @ start[rng.choice(count, seeds, replace=False)].T).argmax(1)
+    drawn = start
+    labels = (start @ start[rng.choice(count, seeds, replace=False)].T).argmax(1)
     for sweep in range(_WARM_UP + _KEPT * _THINNING):
         slots = min(len(opening), int(labels.max()) + 4)  # room for a few more, however many there are
         tallies = relabel(drawn, labels, reach, opening[:slots], offset, rng)
@@ -207,12 +218,15 @@ def _place(
 ) -> Placement:
     """Arrays have the axes (neurons, clusters, gains, shared), on the axes that diagonalise each potential."""
     curvature, axes = np.linalg.eigh(found.precision * spread * spread[:, None])
-    curvature, shift = curvature.clip(0)[:, None, None], ((found.shift * spread)[:, None] @ axes)[:, None]
+    curvature = curvature.clip(0)[:, None, None]
+    shift = ((found.shift * spread)[:, None] @ axes)[:, None]
     typical = math.sqrt((centres**2).sum(2).mean() + spread @ spread)
     nodes = found.length[:, None] / typical * _GAIN_NODES if gain_prior[1] else np.ones((len(centres), 1))
     gain = nodes[:, None, :, None]
-    mean, variance = gain * ((centres / spread) @ axes)[:, :, None], gain**2 * widening[..., None, None]
-    pull, stiffness = shift - curvature * mean, 1 + variance * curvature
+    mean = gain * ((centres / spread) @ axes)[:, :, None]
+    variance = gain**2 * widening[..., None, None]
+    pull = shift - curvature * mean
+    stiffness = 1 + variance * curvature
     log_weight = (mean * (shift + pull) + variance * pull**2 / stiffness - np.log(stiffness)).sum(3) / 2
     log_gain = np.log(gain[..., 0])
     if gain_prior[1]:
@@ -249,7 +263,8 @@ def memberships(found: Loadings, labels: np.ndarray, offset: float, frozen: bool
         centres = (shares.sum(0) - shares) / (others + pseudo_count)[..., None]
         placed = place(found, centres, 1 + 1 / (others + pseudo_count), spread, gain_prior)
         chance = given if frozen else softmax(placed.log_evidence + np.log(others + max(offset, 1e-9)), axis=1)
-        direction, spread = placed.direction, np.sqrt((chance[..., None] * placed.scatter).sum(1).mean(0))
+        direction = placed.direction
+        spread = np.sqrt((chance[..., None] * placed.scatter).sum(1).mean(0))
         log_gain = (chance[..., None] * placed.log_gain).sum(1)
         level, square = log_gain.mean(0)
         gain_prior = float(level), math.sqrt(max(square - level**2, 0.01))

@@ -56,7 +56,8 @@ class Variational(Workspace):
     def step(self) -> dict[str, float]:
         self.update(rounds=self.progress.rounds + 1, steps=self.progress.steps + 1)
         _STAGES[self.stage](self)
-        parts, data = self.so_far(), self.recording
+        parts = self.so_far()
+        data = self.recording
         fit = sum(part.bound + whole.penalty(part.state) for part in parts)
         spikes = float(data.recording._spikes.sum()) * self.present.n_bins / data.n_bins
         return {
@@ -68,9 +69,11 @@ class Variational(Workspace):
 
     def outcome(self) -> Outcome:
         """The best fit so far."""
-        parts, verdict = self.so_far(), self.progress.verdict
+        parts = self.so_far()
+        verdict = self.progress.verdict
         if verdict is None:  # the trainer stopped the search
-            parts, labels = finishing.extended(self, parts), self.labels()
+            parts = finishing.extended(self, parts)
+            labels = self.labels()
             count = int(labels.max()) + 1
             verdict = Verdict(np.eye(count + 1)[labels], np.zeros((count, count)), np.full(count, np.nan))
         return Outcome(tuple(parts), self._bound(parts), verdict)

@@ -26,7 +26,8 @@ def even(data: Counts) -> Counts:
 
 def _coactivity(data: Counts, width: int, window: int) -> Tensor:
     """Per window, the sum over pairs of neurons of the products of their standardised counts at one time scale."""
-    rate, totals = data.log_mean.exp().float()[:, None], []
+    rate = data.log_mean.exp().float()[:, None]
+    totals = []
     step = window * max(1, counts_module.RESIDENT_CELLS // (8 * window * data.n_neurons))
     for start in range(0, data.n_bins, step):
         counts, observed = data.read(slice(None), slice(start, min(start + step, data.n_bins)))

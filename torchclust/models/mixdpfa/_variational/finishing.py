@@ -55,19 +55,24 @@ def _with_best_options(data: Counts, state: State, settings: Settings) -> State:
 
 def _ruling(work: Workspace, pool: Pool | None) -> tuple[veto.Ruling, np.ndarray, int]:
     """The test's ruling, the (neurons, populations + 1) memberships, and the number of neurons that it vetoes."""
-    neurons, graded_parts = work.recording.n_neurons, work.progress.parts
+    neurons = work.recording.n_neurons
+    graded_parts = work.progress.parts
     in_graded = [np.concatenate(part.populations()) for part in graded_parts]
     separate = [] if pool is None else pool.as_part().populations()
-    leads, searched, search = np.zeros(neurons), np.zeros(0, np.int64), None
+    leads = np.zeros(neurons)
+    searched = np.zeros(0, np.int64)
+    search = None
     if pool is not None:
-        searched, search = pool.rows.cpu().numpy(), work.separate(pool.rows, pool.alone).search(pool.standing)
+        searched = pool.rows.cpu().numpy()
+        search = work.separate(pool.rows, pool.alone).search(pool.standing)
         leads[searched] = search.leads().cpu().numpy()
     if work.settings.places_all:
         ruling = veto.waived(neurons, in_graded, separate)
     else:
         ruling = veto.rule(work.evidence, in_graded, separate, work.blocks, leads, work.settings.prior)
     vetoed = np.setdiff1d(np.concatenate([[], *separate]), np.concatenate([[], *ruling.upheld]))
-    trusted, by_bound = ~np.isin(searched, vetoed) & any(map(len, ruling.upheld)), np.zeros((0, len(separate) + 1))
+    trusted = ~np.isin(searched, vetoed) & any(map(len, ruling.upheld))
+    by_bound = np.zeros((0, len(separate) + 1))
     if search is not None and trusted.any():
         by_bound = search.membership().cpu().numpy()[trusted]
     return ruling, veto.membership(ruling, graded_parts, searched[trusted], by_bound), len(vetoed)
@@ -79,7 +84,8 @@ def _confirmed(work: Workspace, pool: Pool | None, ruling: veto.Ruling) -> list[
     if pool is None or not any(exists):
         return []
     stay = torch.isin(pool.rows, work.tensor(np.concatenate(ruling.upheld))).nonzero()[:, 0]
-    rows, state = pool.rows[stay], whole.restricted(pool.standing.state, stay)
+    rows = pool.rows[stay]
+    state = whole.restricted(pool.standing.state, stay)
     dependent = work.tensor(ruling.dependent[:, exists])[rows]
     return [Fitted(rows, guests.admitted(work.data(rows), state, work.settings, dependent), 0.0, "separate")]
 
@@ -88,7 +94,8 @@ def _left_alone(work: Workspace, parts: list[Fitted]) -> list[Fitted]:
     """The neurons that are in no other part."""
     if not len(rows := work.uncovered(parts)):
         return []
-    blank, everyone = work.blank(rows)[0], torch.arange(len(rows), device=rows.device)
+    blank = work.blank(rows)[0]
+    everyone = torch.arange(len(rows), device=rows.device)
     neurons = Fitter(work.data(rows), blank, work.settings).alone(everyone, blank.neurons)[0]
     return [Fitted(rows, blank._replace(neurons=neurons), 0.0, "independent")]
 
@@ -100,7 +107,8 @@ def extended(work: Workspace, parts: list[Fitted]) -> list[Fitted]:
         check_memory(work.recording, sizes or [0], work.settings.matern)
     result = []
     for part in parts:
-        data, state = work.full.take(part.rows), part.state
+        data = work.full.take(part.rows)
+        state = part.state
         if data.n_bins > work.excerpt.n_bins:
             state = whole.sweep(data, whole.at_rest(state, data), 3, learn=False)
         result.append(part._replace(state=state, bound=whole.bound(data, state)))
@@ -129,7 +137,8 @@ def _refine_part(work: Workspace, index: int) -> None:
         work.update(parts=tuple(parts))
         return parts[index].state
 
-    data, before = work.data(work.progress.parts[index].rows), work.progress.parts[index].bound
+    data = work.data(work.progress.parts[index].rows)
+    before = work.progress.parts[index].bound
     state = change(state=whole.sweep_common(data, work.progress.parts[index].state, 2))
     state = change(state=whole.sweep_independent(data, state, 2))
     for label in range(len(state.clusters)):

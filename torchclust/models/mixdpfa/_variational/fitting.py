@@ -23,7 +23,9 @@ class Fitter:
     """Fits clusters against a state's shared term and drift."""
 
     def __init__(self, data: Counts, state: State, settings: Settings) -> None:
-        self.data, self.settings, self.view = data, settings, View(data, state, "clusters")
+        self.data = data
+        self.settings = settings
+        self.view = View(data, state, "clusters")
 
     def _most_factors(self, rows: Tensor) -> int:
         return min(rules.MOST_FACTORS, len(rows) - 1)
@@ -47,7 +49,9 @@ class Fitter:
 
         With ``keep_bursts``, the neurons that have bursts, and no others, have them in the result.
         """
-        view, tolerance, fixed = self.view.take(rows), whole.tolerance(self.data, len(rows)), self.settings.latent_dim
+        view = self.view.take(rows)
+        tolerance = whole.tolerance(self.data, len(rows))
+        fixed = self.settings.latent_dim
         factors = min(factors, self._most_factors(rows)) if fixed is None else fixed
         members = neurons.take(rows) if keep_bursts else bursts.quiet(neurons.take(rows))
         piece = building.new_cluster(view, signals, members, factors, self.settings.matern)
@@ -60,8 +64,10 @@ class Fitter:
 
     def regrouped(self, piece: Piece, rows: Tensor, neurons: Neurons, prune: bool = True) -> Piece:
         """A cluster's latents with other members. Those that are new to it leave their bursts behind."""
-        view, tolerance = self.view.take(rows), whole.tolerance(self.data, len(rows))
-        members, new = neurons.take(rows), (~torch.isin(rows, piece.term.rows)).nonzero()[:, 0]
+        view = self.view.take(rows)
+        tolerance = whole.tolerance(self.data, len(rows))
+        members = neurons.take(rows)
+        new = (~torch.isin(rows, piece.term.rows)).nonzero()[:, 0]
         members = members.put([new], [bursts.quiet(members.take(new))])
         term, members, _ = scores.adopt(view, piece.term, members)
         piece = ascent.settle(view, ascent.measure(view, term, members), 2, tolerance)
@@ -71,7 +77,8 @@ class Fitter:
     def polished(self, piece: Piece, resize: bool) -> Piece:
         """Let a cluster converge; with ``resize``, find its number of factors as well."""
         rows = piece.term.rows
-        view, tolerance = self.view.take(rows), whole.tolerance(self.data, len(rows))
+        view = self.view.take(rows)
+        tolerance = whole.tolerance(self.data, len(rows))
         piece = ascent.settle(view, piece, 6, tolerance)
         piece = bursts.renewed(view, piece) if resize else piece
         if self.settings.latent_dim is not None:
@@ -86,7 +93,8 @@ class Fitter:
 
     def with_private_latents(self, piece: Piece) -> Piece:
         """Give a graded cluster latents of its own, if the shared factors have left enough to explain."""
-        rows, neurons = piece.term.rows, self.view.state.neurons
+        rows = piece.term.rows
+        neurons = self.view.state.neurons
         view = self.view.take(rows)
         missed = clearest_ratio(view.whole().counts, building.expected_counts(view, piece.term, piece.neurons))
         if self.settings.latent_dim is not None:
@@ -98,7 +106,8 @@ class Fitter:
 
     def alone(self, rows: Tensor, neurons: Neurons) -> tuple[Neurons, Tensor]:
         """Fit neurons that follow no population; also return each one's bound."""
-        view, tolerance = self.view.take(rows), whole.tolerance(self.data, len(rows))
+        view = self.view.take(rows)
+        tolerance = whole.tolerance(self.data, len(rows))
         piece = ascent.measure(view, whole.bare_term(self.data, rows), neurons.take(rows))
         for sweeps in (2, 4):
             piece = bursts.renewed(view, ascent.settle(view, piece, sweeps, tolerance))

@@ -24,7 +24,8 @@ from torchclust.models.mixdpfa._variational.settings import Settings
 from torchclust.models.mixdpfa.state import State
 
 # Multiples of the resolution: for the cut itself, and from fine to coarse in the search for gaps.
-_AROUND, _SCOUTED = (0.7, 1.0, 1.4), (0.1, 0.3, 0.9)
+_AROUND = (0.7, 1.0, 1.4)
+_SCOUTED = (0.1, 0.3, 0.9)
 _SCOUTING_CHAINS = 2
 
 
@@ -75,7 +76,8 @@ def narrowest_gap(points: np.ndarray, labels: np.ndarray) -> float:
     if len(sizes) < 2 or sizes.min() < 3:
         return 0.0
     centres = np.eye(len(sizes))[labels].T @ points / sizes[:, None]
-    residuals, gaps = points - centres[labels], []
+    residuals = points - centres[labels]
+    gaps = []
     for a, b in itertools.combinations(range(len(sizes)), 2):
         line = centres[a] - centres[b]
         along = residuals[(labels == a) | (labels == b)] @ line
@@ -97,26 +99,30 @@ def cut(
     the number of populations elsewhere, which a bounded prior counts as well.
     """
     found = block.take(np.flatnonzero(placed))
-    count, prior = len(found.mean), settings.prior
+    count = len(found.mean)
+    prior = settings.prior
     opening = np.array([prior._log_open(count, k) for k in range(min(count, n_clusters or count))])
     opening[1:][np.isinf([prior._log_v(count + others, others + k + 1) for k in range(1, len(opening))])] = -np.inf
 
     def consensus(views: list[tuple[float, float]]) -> np.ndarray:
         """Of one chain for each multiple of the resolution and weighting of the factors."""
-        share, offset = rules.SPREAD_PER_RESOLUTION * settings.resolution, prior._join_offset
+        share = rules.SPREAD_PER_RESOLUTION * settings.resolution
+        offset = prior._join_offset
         samples = np.concatenate(
             [
                 directions.sample_partitions(found.weighted(power), share * times, opening, offset, rng)
                 for times, power in views
             ]
         )
-        labels, allowed = summaries.consensus(samples, n_clusters), 1 + int(np.isfinite(opening[1:]).sum())
+        labels = summaries.consensus(samples, n_clusters)
+        allowed = 1 + int(np.isfinite(opening[1:]).sum())
         return labels if labels.max() < allowed else summaries.consensus(samples, allowed)
 
     at_resolution = list(itertools.product(_AROUND, rules.SLOW_DISCOUNTS))
     if n_clusters is not None:
         return Cut(consensus(at_resolution), "given number")
-    one, points = np.zeros(count, np.int64), _unit_signals(found)
+    one = np.zeros(count, np.int64)
+    points = _unit_signals(found)
     if not is_structured(*block.decorrelated(), rng):
         return Cut(one, "cloud")
     for times in _SCOUTED:
@@ -141,7 +147,8 @@ def fit(
     ``found`` and ``labels`` are about the neurons that are ``placed``.
     """
     frozen = settings.frozen
-    chance, gains = np.ones((len(labels), 1)), None
+    chance = np.ones((len(labels), 1))
+    gains = None
     while labels.max() > 0:
         chance, gains = directions.memberships(found, labels, settings.prior._join_offset, frozen)
         sizes = np.bincount(chance.argmax(1), minlength=chance.shape[1])
@@ -153,7 +160,8 @@ def fit(
             break
         # One neuron is no population.
         labels = summaries.by_size(chance[:, sizes > 1].argmax(1) if sizes.max() > 1 else 0 * labels)
-        chance, gains = np.ones((len(labels), 1)), None
+        chance = np.ones((len(labels), 1))
+        gains = None
     all_labels = np.full(len(placed), -1)
     all_labels[placed] = labels
     state = with_bare_clusters(data, state, all_labels, settings.matern)

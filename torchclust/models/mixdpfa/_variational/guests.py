@@ -30,7 +30,8 @@ def _hosting(cluster: Term, rows: Tensor) -> Term:
 
 def _pruned(data: Counts, state: State, label: int) -> State:
     """A cluster may have spent a factor on what its members now get as guests elsewhere."""
-    term, view = state.clusters[label], whole.cluster_view(data, state, label)
+    term = state.clusters[label]
+    view = whole.cluster_view(data, state, label)
     piece = bursts.renewed(view, ascent.measure(view, term, state.neurons.take(term.rows)))
     piece = building.prune(view, piece, whole.tolerance(data, len(term.rows)))
     return whole.with_cluster(state, label, piece._replace(term=piece.term._replace(guests=term.guests)))
@@ -57,7 +58,8 @@ def with_overlaps_apart(search: Separate, standing: Standing) -> Standing:
 
     The search cannot, because such a split pays only with the guests. Those are left for later.
     """
-    data, fitter = search.data, Fitter(search.data, standing.state, search.settings)
+    data = search.data
+    fitter = Fitter(search.data, standing.state, search.settings)
     for cluster in standing.state.clusters:
         side = proposals.unrelated_halves(cluster.loadings, cluster.process.mean[0])
         if side is None:

@@ -28,11 +28,13 @@ def _second_weights(signals: Tensor, labels: Tensor, count: int, voting: Tensor)
     home = torch.nn.functional.one_hot(labels % (count + 1), count + 1)[:, :-1].double()
     member = home * voting[:, None]
     sums = member.float().T @ signals
-    products, gram = (signals @ sums.T).double(), (sums @ sums.T).double()
+    products = (signals @ sums.T).double()
+    gram = (sums @ sums.T).double()
     # Leave each neuron out of its own population's sum.
     crossed = member[:, :, None] * products[:, None]
     grams = gram - crossed - crossed.mT + torch.diag_embed(member + 1e-6)
-    inverse, targets = torch.linalg.inv(grams), products - member
+    inverse = torch.linalg.inv(grams)
+    targets = products - member
     weights = (inverse @ targets[..., None])[..., 0]
     noise = (1 - (weights * targets).sum(1, keepdim=True)).clamp(min=1e-9) / signals.shape[1]
     certain = weights > rules.SECOND_Z * (noise * inverse.diagonal(dim1=1, dim2=2)).sqrt()

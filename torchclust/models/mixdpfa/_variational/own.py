@@ -24,7 +24,8 @@ from torchclust.models.mixdpfa.state import Own
 
 _BURST_BINS = 2  # what is confined to one bin is the negative binomial's job
 _MOST_BURST_CELLS = 1 << 20  # neurons x segments; a larger recording gets longer segments
-_DRIFT_BINS, _MOST_DRIFT_SEGMENTS = 16, 256
+_DRIFT_BINS = 16
+_MOST_DRIFT_SEGMENTS = 256
 _FASTEST_DRIFT = 0.5  # decay per segment
 # The grid on which a new process's kernel is chosen: time scales in segments, and variances in log rate.
 _TIME_SCALES = 0.7, 2.0, 6.0, 20.0, 60.0, 200.0
@@ -37,7 +38,8 @@ class Background:
     """Some neurons' counts, and their log rates without the process. Kept, where the data fit in memory."""
 
     def __init__(self, data: Counts, walk: Callable[[], Iterable[Chunk]], dispersion: Tensor | None) -> None:
-        self.data, self.dispersion = data, dispersion
+        self.data = data
+        self.dispersion = dispersion
         kept = list(walk()) if data.is_resident else None
         self.walk = walk if kept is None else lambda: kept
 
@@ -103,13 +105,16 @@ def _segment_sums(values: Tensor, span: slice, width: int, totals: Tensor) -> No
 
 def _sums(own: Own, background: Background, count: int) -> tuple[Tensor, Tensor, Tensor]:
     """Each neuron's expected log-likelihood, and per segment its weight and gradient."""
-    width, dispersion = _width(own), background.dispersion
+    width = _width(own)
+    dispersion = background.dispersion
     weight, gradient = torch.zeros(2, count, own.process.mean.shape[1], device=own.segment.device)
     fit = torch.zeros(count, dtype=torch.float64, device=own.segment.device)
     for chunk in background.walk():
-        mean, variance = chunk.mean, chunk.variance
+        mean = chunk.mean
+        variance = chunk.variance
         if len(own.process.mean):
-            mean, variance = mean.clone(), variance.clone()
+            mean = mean.clone()
+            variance = variance.clone()
             own.add_to(mean, variance, chunk.span)
         expectation = likelihoods.expect(chunk.counts, chunk.observed, mean, variance, dispersion)
         fit += likelihoods.kernel(chunk.counts, mean, expectation.rate, dispersion)
@@ -152,7 +157,8 @@ def _steps(process: Process, segment: Tensor, background: Background, count: int
     """Full steps, then a short one for the neurons that overshot."""
     measured = _measure(process, segment, background)
     for _ in range(count):
-        before, measured = measured.bound, _step(measured, segment, background, 0.9, learn)
+        before = measured.bound
+        measured = _step(measured, segment, background, 0.9, learn)
         if (stuck := measured.bound <= before).any():
             measured = _short_step(measured, stuck, segment, background, learn)
     return measured
@@ -179,7 +185,8 @@ class Prospect(NamedTuple):
 
     def begun(self, which: Tensor, segment: Tensor) -> Own:
         """The processes of some neurons, still at zero, but already as certain as their data will make them."""
-        kernel, weight = Kernel(self.kernel.decay[which], self.kernel.variance[which]), self.weight[which].double()
+        kernel = Kernel(self.kernel.decay[which], self.kernel.variance[which])
+        weight = self.weight[which].double()
         process = _solved(kernel, Potentials(weight[..., None, None], 0 * weight[..., None]))
         return Own(process, segment, torch.ones_like(process.divergence, dtype=torch.bool))
 
@@ -191,13 +198,15 @@ def prospect(own: Own, background: Background) -> Prospect:
     S adds w S to that, and may replace a part of the white variance that the dispersion stands for.
     """
     _, weight, gradient = _sums(without(own), background, len(own.has))
-    segments, device = weight.shape[1], weight.device
+    segments = weight.shape[1]
+    device = weight.device
     mean_weight = weight.mean(1).clamp(min=1e-9)
     power = torch.fft.rfft(gradient)[:, 1:].abs().square() / (segments * mean_weight[:, None])
     harmonics = torch.arange(1.0, power.shape[1] + 1, device=device)
     band = (harmonics.log() * (_BANDS / math.log(len(harmonics) + 2))).long()
     in_band = (band[:, None] == torch.arange(_BANDS, device=device)).float()
-    counts, power = in_band.sum(0), (power @ in_band)[:, None]
+    counts = in_band.sum(0)
+    power = (power @ in_band)[:, None]
     angle = 2 * math.pi / segments * (harmonics @ in_band) / counts.clamp(min=1)
     grid = torch.cartesian_prod(*(torch.tensor(axis, device=device) for axis in (_TIME_SCALES, _VARIANCES, _KEPT)))
     time_scale, variance, kept = grid.T

@@ -53,7 +53,8 @@ class Scope(NamedTuple):
         count = len(clusters)
         member = torch.nn.functional.one_hot(labels % (count + 1), count + 1).double()
         others = member.sum(0) - member
-        placed, groups = sum(self.other_sizes) + int((labels >= 0).sum()), len(self.other_sizes) + count
+        placed = sum(self.other_sizes) + int((labels >= 0).sum())
+        groups = len(self.other_sizes) + count
         in_any = math.log(placed + 1) + prior._log_v(placed + 1, groups) - prior._log_v(placed, groups)
         joining = torch.where(others > 0, (others + prior._join_offset).log(), prior._log_open(placed, groups - 1))
         weights = joining + (in_any if math.isfinite(in_any) else 0.0)

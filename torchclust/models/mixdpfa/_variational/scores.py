@@ -46,7 +46,8 @@ def _own_potentials(view: View, term: Term, neurons: Neurons) -> Potentials:
 
 def _response(view: View, term: Term, neurons: Neurons, cluster: Potentials, sign: int) -> Tensor:
     """What each neuron's bound gains once the latents take in its evidence (+1), or loses without it (-1)."""
-    process, first = term.process, view.data.first
+    process = term.process
+    first = view.data.first
     alone = smooth(*state_space(process.kernel, cluster, process.matern), first)
     square = (process.covariance + process.mean[..., None] * process.mean[..., None, :]).flatten()
     results = []
@@ -72,13 +73,15 @@ def assignment_scores(
     table = neurons.baseline.new_full((len(view.rows), len(clusters)), -torch.inf)
     outside = torch.ones_like(table, dtype=torch.bool) if allowed is None else allowed.clone()
     for label, cluster in enumerate(clusters if members else ()):
-        own_view, own = view.take(cluster.rows), neurons.take(cluster.rows)
+        own_view = view.take(cluster.rows)
+        own = neurons.take(cluster.rows)
         total = ascent.measure(own_view, cluster, own).target or cluster.process.potentials
         table[cluster.rows, label] = ascent.bounds_given_latents(own_view, cluster, own)
         if cluster.process.size:
             table[cluster.rows, label] += _response(own_view, cluster, own, total, -1)
         outside[cluster.rows, label] = False
-    quiet, adopted = bursts.quiet(neurons), {}
+    quiet = bursts.quiet(neurons)
+    adopted = {}
     for label, cluster in enumerate(clusters):
         if len(rows := outside[:, label].nonzero()[:, 0]):
             term, fitted, table[rows, label] = adopt(view.take(rows), cluster, quiet.take(rows))

@@ -45,11 +45,13 @@ def blank(data: Counts, settings: Settings) -> tuple[State, Tensor]:
 
 def evidence(data: Counts, settings: Settings) -> Evidence:
     """Correlations are taken after the covariates, so that following the same one is no dependence."""
-    baselines, weights = data.log_mean, data.log_mean.new_zeros(data.n_neurons, 0)
+    baselines = data.log_mean
+    weights = data.log_mean.new_zeros(data.n_neurons, 0)
     if data.covariates.shape[1]:
         state = blank(excerpt.even(data), settings)[0]
         assert state.shared is not None
-        baselines, weights = state.neurons.baseline, state.shared.loadings
+        baselines = state.neurons.baseline
+        weights = state.shared.loadings
 
     def expected(part: Counts, span: slice) -> Tensor:
         if not weights.shape[1]:
@@ -99,7 +101,8 @@ def within_blocks(start: np.ndarray, block: np.ndarray, proposal: np.ndarray) ->
 
 def faint_sets(screened: Blocks, members: np.ndarray, share: float = 0.5) -> list[np.ndarray]:
     """Sets of blocks that are open to more than a share of each other's neurons, as positions among some neurons."""
-    labels, allowed = screened.labels[members], screened.allowed[members, :-1]
+    labels = screened.labels[members]
+    allowed = screened.allowed[members, :-1]
     present = np.unique(labels)
     open_to_most = np.stack([allowed[labels == label][:, present].mean(0) > share for label in present])
     parts = connected_components(open_to_most & open_to_most.T, directed=False)[1]
@@ -112,7 +115,8 @@ def in_faint_set(screened: Blocks) -> np.ndarray:
 
     A large block is not blurred by a few small ones.
     """
-    result, members = np.zeros(len(screened.labels), bool), np.flatnonzero(screened.labels >= 0)
+    result = np.zeros(len(screened.labels), bool)
+    members = np.flatnonzero(screened.labels >= 0)
     for positions in faint_sets(screened, members, rules.WITHOUT_CORE) if len(members) else ():
         labels = screened.labels[members[positions]]
         sizes = np.bincount(labels)[labels]

@@ -56,9 +56,13 @@ class Search:
         tried: set[str] | None = None,
         target: int | None = None,
     ) -> None:
-        self.data, self.settings, self.scope, self.target = data, settings, scope, target
+        self.data = data
+        self.settings = settings
+        self.scope = scope
+        self.target = target
         self.tried = set() if tried is None else tried
-        self.fitter, self._state = Fitter(data, state, settings), state
+        self.fitter = Fitter(data, state, settings)
+        self._state = state
         self.view = self.fitter.view
         self.alone = None if state.n_shared else scope.alone  # a neuron that follows shared factors is not independent
         self.pieces = [ascent.measure(self.view.take(c.rows), c, state.neurons.take(c.rows)) for c in state.clusters]
@@ -82,7 +86,8 @@ class Search:
 
     def start(self, labels: np.ndarray, signals: Tensor | None = None) -> None:
         """Replace all clusters. The label -1 is independence."""
-        neurons, self.pieces = self.state.neurons, []
+        neurons = self.state.neurons
+        self.pieces = []
         for label in np.unique(labels[labels >= 0]):
             rows = torch.from_numpy(np.flatnonzero(labels == label)).to(self.data.device)
             if len(rows) > 1 or self.alone is None:
@@ -130,7 +135,9 @@ class Search:
         So where labels are in doubt, the clusters are refitted without each fold of the neurons, which are then
         scored as newcomers.
         """
-        state, labels, count = self.state, self.state.labels, len(self.pieces)
+        state = self.state
+        labels = self.state.labels
+        count = len(self.pieces)
         certain = torch.nn.functional.one_hot(labels % (count + 1), count + 1).double()
         if self.settings.frozen or not count:
             return certain
@@ -157,7 +164,8 @@ class Search:
         count = len(self.pieces)
         if not count or count + (self.alone is not None) < 2:
             return
-        table, labels = self.preferences(), self.state.labels % (count + 1)
+        table = self.preferences()
+        labels = self.state.labels % (count + 1)
         own = table.gather(1, labels[:, None])[:, 0]
         best, elsewhere = table.scatter(1, labels[:, None], -math.inf).max(1)
         margin = (best - own).nan_to_num(-math.inf, neginf=-math.inf)
@@ -184,7 +192,8 @@ class Search:
         The scores miss that. So the best other clusters are fitted afresh with the neurons that gain least from their
         own, with the smallest clusters, and with the independent neurons if those are few.
         """
-        count, signals = len(self.pieces), self.signals()
+        count = len(self.pieces)
+        signals = self.signals()
         is_own = torch.nn.functional.one_hot(labels, count + 1) > 0
         others = table.masked_fill(is_own, -math.inf)
         loss = table[is_own] - others.amax(1)
@@ -201,9 +210,11 @@ class Search:
 
     def _rehoused(self, labels: Tensor, movers: Tensor, host: int, signals: Tensor) -> Move:
         """Move neurons of one cluster to another, which is fitted afresh with room for a factor more."""
-        home, neurons = int(labels[movers[0]]), self.state.neurons
+        home = int(labels[movers[0]])
+        neurons = self.state.neurons
         left = self._moved(labels, movers, torch.full_like(labels, len(self.pieces)))
-        rows, removed = torch.cat([self.pieces[host].term.rows, movers]).sort().values, left.removed | {host}
+        rows = torch.cat([self.pieces[host].term.rows, movers]).sort().values
+        removed = left.removed | {host}
         rival = self._rival(removed, [len(rows), *(len(piece.term.rows) for piece in left.added)])
         rival -= sum(piece.bound for piece in left.added)
         if home == len(self.pieces) and self.alone is not None:
@@ -215,7 +226,8 @@ class Search:
 
     def restructure(self) -> None:
         """Try splits, merges and a birth."""
-        signals, neurons = self.signals(), self.state.neurons
+        signals = self.signals()
+        neurons = self.state.neurons
         self._apply([*self._merges(signals, neurons), *self._splits(signals, neurons), *self._birth(signals, neurons)])
 
     def _claim(self, name: str) -> bool:
@@ -234,7 +246,9 @@ class Search:
 
     def _moved(self, labels: Tensor, movers: Tensor, destination: Tensor) -> Move:
         """Move some neurons; the label after the last cluster's is independence."""
-        new, neurons, added = labels.index_copy(0, movers, destination[movers]), self.state.neurons, []
+        new = labels.index_copy(0, movers, destination[movers])
+        neurons = self.state.neurons
+        added = []
         touched = sorted({*labels[movers].tolist(), *new[movers].tolist()} - {len(self.pieces)})
         for label in touched:
             if len(rows := (new == label).nonzero()[:, 0]) > (self.alone is not None):
@@ -245,7 +259,8 @@ class Search:
         groups = [piece.term.rows for piece in self.pieces]
         paths = [piece.term.process.mean[0] for piece in self.pieces]
         for joined in sorted({*proposals.merges(signals, groups, self._insists), *proposals.one_subspace(paths)}):
-            rows, removed = torch.cat([groups[k] for k in joined]).sort().values, frozenset(joined)
+            rows = torch.cat([groups[k] for k in joined]).sort().values
+            removed = frozenset(joined)
             if self.scope.permits(rows) and self._claim(_name("merge", rows)):
                 factors = max(2, *(self.pieces[k].term.process.size for k in joined))
                 rival = self._rival(removed, [len(rows)])
@@ -253,7 +268,9 @@ class Search:
 
     def _splits(self, signals: Tensor, neurons: Neurons) -> Iterator[Move]:
         for index, piece in enumerate(self.pieces):
-            rows, factors, removed = piece.term.rows, piece.term.process.size - 1, frozenset([index])
+            rows = piece.term.rows
+            factors = piece.term.process.size - 1
+            removed = frozenset([index])
             # Without factors, only many members with few spikes each can still hide a difference.
             hidden = factors == 0 and len(rows) >= _MANY
             alike = factors == 0 and not hidden and self.target is None and self.settings.latent_dim is None

@@ -34,7 +34,10 @@ class Separate:
     """Searches among the neurons of ``data``."""
 
     def __init__(self, data: Counts, settings: Settings, scope: Scope, rng: np.random.Generator) -> None:
-        self.data, self.settings, self.scope, self.rng = data, settings, scope, rng
+        self.data = data
+        self.settings = settings
+        self.scope = scope
+        self.rng = rng
 
     def score(self, standing: Standing) -> float:
         """The bound with the partition's prior."""
@@ -54,7 +57,8 @@ class Separate:
         common = signals = whole.smooth_signal(self.data, state)
         if not isinstance(shared, int):
             basis = torch.linalg.qr(shared).Q.float()
-            common, shared = signals @ basis @ basis.T, shared.shape[1]
+            common = signals @ basis @ basis.T
+            shared = shared.shape[1]
         bare = state._replace(drift=None, neurons=bursts.quiet(state.neurons))
         state = dense.with_factors(self.data, bare, common, shared, self.settings.matern)
         search = Search(self.data, state, self.settings, self.scope)
@@ -88,7 +92,8 @@ class Separate:
 
     def round(self, standing: Standing) -> Standing:
         """One round of moves. When they have run out, look for what else could change."""
-        data, tried = self.data, set(standing.tried)
+        data = self.data
+        tried = set(standing.tried)
         if standing.state.shared is not None:
             standing = standing._replace(state=whole.sweep(data, standing.state, 2))
         search = self.search(standing, tried)

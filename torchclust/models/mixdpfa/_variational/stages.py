@@ -38,7 +38,8 @@ def screen(work: Workspace) -> None:
 
 def _winner(work: Workspace, rows: Tensor, clear: np.ndarray) -> Fitted | Standing:
     """A graded part, or else a start for the search."""
-    data, scope = work.data(rows), work.scope(rows, limited=False)
+    data = work.data(rows)
+    scope = work.scope(rows, limited=False)
     winner = contest.decide(data, work.blank(rows)[0], clear, work.settings, scope, work.generator())
     if isinstance(winner, Standing):
         return winner
@@ -47,7 +48,8 @@ def _winner(work: Workspace, rows: Tensor, clear: np.ndarray) -> Fitted | Standi
 
 def contest_next_block(work: Workspace) -> None:
     members, *waiting = work.progress.contested
-    rows, proposal = work.tensor(members), work.proposal.copy()
+    rows = work.tensor(members)
+    proposal = work.proposal.copy()
     clear = work.blocks.clear[members] == work.blocks.labels[members[0]]
     winner = _winner(work, rows, work.settings.places_all | clear)
     if isinstance(winner, Fitted):
@@ -76,7 +78,9 @@ def _alone(work: Workspace, members: np.ndarray) -> Alone | None:
 
 def _starting_labels(work: Workspace, members: np.ndarray) -> np.ndarray:
     """The user's, or else the screen's, with a guess from shared factors where those are unreliable."""
-    labels, settings, given = work.proposal[members], work.settings, work.progress.given_start
+    labels = work.proposal[members]
+    settings = work.settings
+    given = work.progress.given_start
     if given is not None:
         return screening.within_blocks(given[members], work.blocks.labels[members], labels)
     if settings.frozen:
@@ -94,7 +98,8 @@ def _first_pool(work: Workspace, members: np.ndarray) -> Pool:
     pool = work.progress.pool
     if pool is not None and work.progress.given_start is None:
         return pool._replace(alone=_alone(work, pool.rows.cpu().numpy()))  # satellites come last in its rows
-    rows, alone = work.tensor(members), _alone(work, members)
+    rows = work.tensor(members)
+    alone = _alone(work, members)
     separate = work.separate(rows, alone)
     standing = separate.start(work.blank(rows)[0], _starting_labels(work, members))
     return Pool(rows, separate.with_more_shared(standing), alone)
@@ -161,12 +166,15 @@ def _graded_instead(work: Workspace, pool: Pool, members: np.ndarray) -> Fitted 
 
 def _contest_joined_blocks(work: Workspace, pool: Pool) -> None:
     """The search may have shown that several blocks are one, which has then faced no contest."""
-    settings, state, screened = work.settings, pool.standing.state, work.blocks
+    settings = work.settings
+    state = pool.standing.state
+    screened = work.blocks
     if state.n_shared or settings.n_shared is not None or settings.places_all or not state.clusters:
         return
     populations = pool.as_part().populations()
     count, block = connected_components(blocks.beyond_chance(work.evidence.between(populations)), directed=False)
-    parts, uncontested = list(work.progress.parts), screening.in_faint_set(screened)
+    parts = list(work.progress.parts)
+    uncontested = screening.in_faint_set(screened)
     for number in range(count):
         members = np.sort(np.concatenate([populations[k] for k in np.flatnonzero(block == number)]))
         is_new = len(np.unique(screened.labels[members])) > 1 or uncontested[members[0]]

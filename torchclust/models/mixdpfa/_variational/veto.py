@@ -56,7 +56,8 @@ def rule(
     found = evidence.left_out(groups)
     odds = blocks.log_odds(_beside_members(found.evidence, groups))
     standing = np.flatnonzero(blocks.standing(groups, found, prior, screened).upheld)
-    upheld, independent = [], evidence.n_neurons - sum(len(groups[number]) for number in standing)
+    upheld = []
+    independent = evidence.n_neurons - sum(len(groups[number]) for number in standing)
     for number, rows in enumerate(separate, len(graded)):
         own = found.evidence[rows, number]
         log_odds = own + math.log(len(rows) / (independent + 1))
@@ -76,7 +77,8 @@ def membership(ruling: Ruling, graded: Sequence[Fitted], searched: np.ndarray, b
     The test's chance of a graded block is shared out by the mixture over loadings, or failing that by size. The rows
     that are ``searched`` take their (searched, separate populations + 1) probabilities from the bound.
     """
-    chances, columns = ruling.chances.copy(), []
+    chances = ruling.chances.copy()
+    columns = []
     chances[searched] = np.column_stack([np.zeros((len(searched), len(graded))), by_bound])
     for number, part in enumerate(graded):
         rows = part.rows[part.state.labels >= 0].cpu().numpy()
@@ -99,7 +101,8 @@ def dependence(evidence: Evidence, parts: Sequence[Fitted]) -> tuple[np.ndarray,
     block = np.array([k if part.state.coupling else -1 for k, part in enumerate(parts) for _ in part.state.clusters])
     table = evidence.between(populations)
     table[(block[:, None] == block) & (block >= 0)] = math.inf
-    worth, several = np.zeros(len(populations)), np.array([len(rows) > 1 for rows in populations])
+    worth = np.zeros(len(populations))
+    several = np.array([len(rows) > 1 for rows in populations])
     if groups := [rows for rows in populations if len(rows) > 1]:
         worth[several] = blocks.worth(groups, evidence.left_out(groups))
     return table, worth

@@ -34,7 +34,9 @@ class View:
     def __init__(
         self, data: Counts, state: State, part: str, rows: Tensor | None = None, whole: Chunk | None = None
     ) -> None:
-        self.data, self.state, self.part = data, state, part
+        self.data = data
+        self.state = state
+        self.part = part
         self.rows = torch.arange(data.n_neurons, device=data.device) if rows is None else rows
         self.tally = Tally(data.tally[0], data.tally[1][self.rows])
         self._whole = self._chunk(slice(0, data.n_bins)) if whole is None and data.is_resident else whole

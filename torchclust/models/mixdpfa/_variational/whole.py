@@ -30,7 +30,8 @@ def tolerance(data: Counts, rows: int) -> float:
 
 
 def expected_log_likelihood(data: Counts, state: State) -> float:
-    rows, dispersion = torch.arange(data.n_neurons, device=data.device), state.neurons.dispersion
+    rows = torch.arange(data.n_neurons, device=data.device)
+    dispersion = state.neurons.dispersion
     total = likelihoods.normalizer(likelihoods.Tally(*data.tally), dispersion)
     for span in data.spans(data.n_neurons):
         counts, observed = data.read(slice(None), span)
@@ -166,7 +167,8 @@ def sweep(data: Counts, state: State, repeats: int = 1, learn: bool = True) -> S
 
 def counts_and_expected(data: Counts, state: State) -> tuple[torch.Tensor, torch.Tensor]:
     """Both of shape (neurons, bins); only for an excerpt that fits in memory."""
-    rows, span = torch.arange(data.n_neurons, device=data.device), slice(0, data.n_bins)
+    rows = torch.arange(data.n_neurons, device=data.device)
+    span = slice(0, data.n_bins)
     counts, observed = data.read(slice(None), span)
     mean, variance = background(state, data.covariates, rows, span)
     return counts, likelihoods.expect(counts, observed, mean, variance, state.neurons.dispersion).weight
@@ -174,7 +176,8 @@ def counts_and_expected(data: Counts, state: State) -> tuple[torch.Tensor, torch
 
 def missed_signal(data: Counts, state: State) -> torch.Tensor | None:
     """The (neurons, bins) activity that the latents miss or leave to the bursts, if the neurons have any in common."""
-    rows, span = torch.arange(data.n_neurons, device=data.device), slice(0, data.n_bins)
+    rows = torch.arange(data.n_neurons, device=data.device)
+    span = slice(0, data.n_bins)
     counts, observed = data.read(slice(None), span)
     rate = likelihoods.expect(counts, observed, *background(state, data.covariates, rows, span, ("bursts",)), None).rate
     rate *= counts.sum(1, keepdim=True) / rate.sum(1, keepdim=True).clamp(min=1e-9)
@@ -230,7 +233,8 @@ def converge(
     """Sweep until the bound stops rising, or clearly cannot reach a rival's; return it with the state."""
     value = -math.inf
     for _ in range(rounds):
-        state, before = sweep(data, state, 2, learn), value
+        state = sweep(data, state, 2, learn)
+        before = value
         value = bound(data, state)
         if value - before < 2 * tolerance(data, data.n_neurons) or value + 4 * (value - before) < rival:
             break

@@ -26,14 +26,17 @@ class Workspace(Staged):
     progress: Progress
 
     def __init__(self, data: Counts, settings: Settings, excerpt_only: bool) -> None:
-        self.settings, self.recording, self._excerpt_only = settings, data, excerpt_only
+        self.settings = settings
+        self.recording = data
+        self._excerpt_only = excerpt_only
         self.progress = Progress()
         self._evidence: Evidence | None = None
         self._views: dict[bytes, Counts] = {}
 
     def forget(self) -> None:
         """Free what has been kept for the stages so far."""
-        self._evidence, self._views = None, {}
+        self._evidence = None
+        self._views = {}
 
     def to(self, device: torch.device) -> None:
         if device != self.recording.device:
@@ -104,7 +107,8 @@ class Workspace(Staged):
 
     def so_far(self) -> list[Fitted]:
         """Every neuron in some part: the finished ones, the pool, and the rest as the screen proposes them."""
-        parts, pool = list(self.progress.parts), self.progress.pool
+        parts = list(self.progress.parts)
+        pool = self.progress.pool
         if pool is not None:
             parts.append(pool.as_part())
         if len(rows := self.uncovered(parts)):

@@ -43,7 +43,8 @@ def _centred(dynamics: Dynamics) -> Dynamics:
 
 def evaluate(problem: Problem, duals: Tensor) -> Point:
     dynamics, first, counts, weights, loadings, baselines = problem
-    size, residual = loadings.shape[1], weights * (counts - duals)
+    size = loadings.shape[1]
+    residual = weights * (counts - duals)
     precision = ((weights * duals).T @ (loadings[:, :, None] * loadings[:, None]).flatten(1)).view(1, -1, size, size)
     pull = (residual.T @ loadings)[None]
     pulled = smooth(dynamics, Potentials(torch.zeros_like(precision), pull), first)

@@ -56,13 +56,13 @@ def regress(
     data: Data, coefficients: Tensor, mean: Tensor, covariance: Tensor, centre: float, nonnegative: bool, steps: int = 1
 ) -> tuple[Tensor, Tensor]:
     """Improve (neurons, 1 + latents) baselines and loadings by projected Newton steps; also return their scores."""
-    pad, size = torch.nn.functional.pad, coefficients.shape[1]
-    first, spread = pad(mean, (1, 0), value=1.0), pad(covariance, (1, 0, 1, 0))
+    pad = torch.nn.functional.pad
+    size = coefficients.shape[1]
+    first = pad(mean, (1, 0), value=1.0)
+    spread = pad(covariance, (1, 0, 1, 0))
     second = torch.cat([spread, spread + first[..., None] * first[..., None, :]], -2).flatten(-2)
-    ridge, target = (
-        pad(torch.ones_like(coefficients[0, 1:]), (1, 0), value=BASELINE_SD**-2),
-        pad(0 * coefficients[0, 1:], (1, 0), value=centre),
-    )
+    ridge = pad(torch.ones_like(coefficients[0, 1:]), (1, 0), value=BASELINE_SD**-2)
+    target = pad(0 * coefficients[0, 1:], (1, 0), value=centre)
     floor = pad(torch.full_like(ridge[1:], 0.0 if nonnegative else -math.inf), (1, 0), value=-math.inf)
 
     def weighted(weights: Tensor, features: Tensor) -> Tensor:
@@ -84,10 +84,8 @@ def regress(
             trial_score, trial_rates = _fit(data, trial, mean, covariance, centre)
             better = pending & (trial_score > score)
             pending &= ~(trial_score > score - 1e-6)
-            coefficients, rates = (
-                torch.where(better[:, None], trial, coefficients),
-                torch.where(better[:, None], trial_rates, rates),
-            )
+            coefficients = torch.where(better[:, None], trial, coefficients)
+            rates = torch.where(better[:, None], trial_rates, rates)
             score = torch.where(better, trial_score, score)
             if not pending.any():
                 break
@@ -96,7 +94,8 @@ def regress(
 
 def group(state: State, label: int) -> tuple[Tensor, Tensor, Tensor]:
     """One group's coefficients for every neuron, and the means and covariances of its latents."""
-    block, moments = state.blocks[label], state.moments
+    block = state.blocks[label]
+    moments = state.moments
     return (
         torch.cat([state.baselines[:, label, None], state.loadings[:, block]], 1),
         moments.mean[0, :, block],
@@ -107,7 +106,8 @@ def group(state: State, label: int) -> tuple[Tensor, Tensor, Tensor]:
 def improve_coefficients(data: Data, state: State, nonnegative: bool, steps: int = 1) -> tuple[State, Tensor]:
     """Fit every neuron to every group; also return the (neurons, groups) scores, phi in eq. (6)."""
     fits = [regress(data, *group(state, m), state.baseline_prior, nonnegative, steps) for m in range(len(state.dims))]
-    loadings, baselines = torch.cat([fit[0][:, 1:] for fit in fits], 1), torch.stack([fit[0][:, 0] for fit in fits], 1)
+    loadings = torch.cat([fit[0][:, 1:] for fit in fits], 1)
+    baselines = torch.stack([fit[0][:, 0] for fit in fits], 1)
     return state._replace(loadings=loadings, baselines=baselines), torch.stack([fit[1] for fit in fits], 1)
 
 
@@ -130,7 +130,8 @@ def improve_responsibilities(state: State, scores: Tensor, prior: _Prior) -> Sta
 
 def best_dynamics(moments: Moments, first: Tensor, old: Dynamics | None = None) -> Dynamics:
     """The M step, with the transition moved only as far as it stays stable."""
-    mean, goes_on = moments.mean[0], ~last_bins(first)
+    mean = moments.mean[0]
+    goes_on = ~last_bins(first)
     identity = torch.eye(mean.shape[1], dtype=mean.dtype, device=mean.device)
 
     def scatter(where: Tensor) -> Tensor:
@@ -140,12 +141,11 @@ def best_dynamics(moments: Moments, first: Tensor, old: Dynamics | None = None) 
             + IMAGINED * identity
         )
 
-    before, after = scatter(goes_on), scatter(~first)
+    before = scatter(goes_on)
+    after = scatter(~first)
     crossed = mean[~first].T @ mean[goes_on] + moments.lagged[0].sum(0).T + IMAGINED * IMAGINED_DECAY * identity
-    best, start = (
-        torch.linalg.solve(before, crossed.T).T,
-        IMAGINED_DECAY * identity if old is None else old.transition[0],
-    )
+    best = torch.linalg.solve(before, crossed.T).T
+    start = IMAGINED_DECAY * identity if old is None else old.transition[0]
     trials = (start.lerp(best, step) for step in (1.0, 0.7, 0.4, 0.1))
     transition = next((trial for trial in trials if torch.linalg.eigvals(trial).abs().max() < _LARGEST_RADIUS), start)
     noise = (after - transition @ crossed.T - crossed @ transition.T + transition @ before @ transition.T) / (
@@ -160,7 +160,8 @@ def problem(data: Data, state: State) -> tuple[dual.Problem, Tensor]:
     """One row for each neuron and group that are not ruled out, and the rows' expected rates."""
     neurons, groups = state.responsibilities.nonzero().T
     owner = torch.repeat_interleave(torch.tensor(state.dims, device=groups.device))
-    loadings, baselines = state.loadings[neurons] * (owner == groups[:, None]), state.baselines[neurons, groups]
+    loadings = state.loadings[neurons] * (owner == groups[:, None])
+    baselines = state.baselines[neurons, groups]
     weights = data.observed[neurons] * state.responsibilities[neurons, groups, None]
     mean, variance = log_rate_moments(loadings, baselines, state.moments.mean[0], state.moments.covariance[0])
     return dual.Problem(state.dynamics, data.first, data.counts[neurons], weights, loadings, baselines), (
@@ -221,7 +222,8 @@ def left_out_scores(data: Data, state: State, nonnegative: bool) -> Tensor:
         ) / (len(members) + len(scatter))
         scores = _evidence(data, coefficients, mean, state.baseline_prior, spread, nonnegative)
         for rows in members.split(max(1, _CHAIN_CELLS // state.potentials.precision.numel())):
-            own, loadings = data.take(rows), coefficients[rows, 1:]
+            own = data.take(rows)
+            loadings = coefficients[rows, 1:]
             rates = _fit(own, coefficients[rows], mean, covariance, state.baseline_prior)[1]
             share = state.responsibilities[rows, label, None]
             precision, shift = (part.repeat(len(rows), *[1] * (part.dim() - 1)) for part in state.potentials)

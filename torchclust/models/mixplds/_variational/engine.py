@@ -27,8 +27,10 @@ from torchclust.priors import _Prior
 
 MOST_DIMENSIONS = 6  # per group, when inferred
 MOST_LATENTS = 24  # over all groups, when inferred
-_MOST_GROUPS, _PATIENCE = 20, 2
-_MOST_ROUNDS, _ITERATIONS_PER_ROUND = 100, 5
+_MOST_GROUPS = 20
+_PATIENCE = 2
+_MOST_ROUNDS = 100
+_ITERATIONS_PER_ROUND = 5
 _CLOSE = 2.0  # nats per neuron
 
 
@@ -55,7 +57,9 @@ class DualVariational(Staged):
     """Fits mixPLDS by variational EM."""
 
     def __init__(self, counts: Counts, settings: Settings) -> None:
-        self.full, self.settings, self.data = counts, settings, em.Data.of(counts)
+        self.full = counts
+        self.settings = settings
+        self.data = em.Data.of(counts)
         self.progress = Progress("propose", 0, None, -math.inf)
         self.width = max(1, min(best_width(self.data.counts, self.data.observed) // 2, counts.n_bins // 20))
         self._tolerance = 0.05 + 4e-6 * self.data.counts.numel()
@@ -76,7 +80,9 @@ class DualVariational(Staged):
     def outcome(self) -> tuple[State, float, np.ndarray]:
         """The state with each neuron in its most probable group, its bound, and the memberships."""
         assert self.progress.state is not None
-        state, bound, membership = self.progress.state, self.progress.bound, self.membership(self.progress.state)
+        state = self.progress.state
+        bound = self.progress.bound
+        membership = self.membership(self.progress.state)
         labels = membership.argmax(1)
         if len(labels.unique()) == len(state.dims) and not torch.equal(labels, state.labels):
             state, bound = self._iterated(_assigned(state, labels), 3, relabel=False)
@@ -117,9 +123,12 @@ class DualVariational(Staged):
 
     def _start(self, labels: Tensor, fixed: int | tuple[int, ...] | None, margin: float = 0.1) -> State:
         """Reduce each group by itself, for its loadings, rough latents, and its dimension unless that is fixed."""
-        (counts, exposure, noise), data = self._coarse, self.data
-        groups, pad = int(labels.max()) + 1, torch.nn.functional.pad
-        all_loadings, all_paths = [], []
+        counts, exposure, noise = self._coarse
+        data = self.data
+        groups = int(labels.max()) + 1
+        pad = torch.nn.functional.pad
+        all_loadings = []
+        all_paths = []
         for label in range(groups):
             rows = labels == label
             loadings, values, paths = subspaces.low_rank(counts[rows], exposure[rows], noise)
@@ -136,14 +145,14 @@ class DualVariational(Staged):
             all_paths.append(
                 torch.nn.functional.interpolate((paths / scale).T[None], scale_factor=self.width, mode="linear")[0].T
             )
-        mean, log_mean = torch.cat(all_paths, 1)[None, : len(data.first)], self.full.log_mean.to(labels.device)
+        mean = torch.cat(all_paths, 1)[None, : len(data.first)]
+        log_mean = self.full.log_mean.to(labels.device)
         doubt = torch.diag_embed(torch.full_like(mean, 0.1))
         rough = Moments(mean, doubt, 0.9 * doubt, mean.new_zeros(1))
-        dims, responsibilities = (
-            tuple(part.shape[1] for part in all_paths),
-            torch.nn.functional.one_hot(labels).double(),
-        )
-        baselines, potentials = log_mean[:, None].repeat(1, groups), Potentials(0 * doubt, 0 * mean)
+        dims = tuple(part.shape[1] for part in all_paths)
+        responsibilities = torch.nn.functional.one_hot(labels).double()
+        baselines = log_mean[:, None].repeat(1, groups)
+        potentials = Potentials(0 * doubt, 0 * mean)
         state = State(
             dims,
             em.best_dynamics(rough, data.first),
@@ -194,7 +203,8 @@ class DualVariational(Staged):
     def _settled(self, state: State, bound: float, rival: float = -math.inf) -> tuple[State, float]:
         """Iterate until bounds can be compared, or until a rival's is out of reach."""
         for _ in range(8):
-            before, (state, bound) = bound, self._iterated(state, 3, relabel=False)
+            before = bound
+            state, bound = self._iterated(state, 3, relabel=False)
             if bound - before < 10 * self._tolerance or bound + 4 * (bound - before) < rival:
                 break
         return state, bound
@@ -202,7 +212,8 @@ class DualVariational(Staged):
     def _defended(self, progress: Progress, rival: float) -> Progress:
         """EM can linger on a plateau, so the best fit so far iterates on before it yields to a close rival."""
         assert progress.state is not None
-        state, bound = progress.state, progress.bound
+        state = progress.state
+        bound = progress.bound
         for _ in range(6):
             if not 0 < rival - bound < _CLOSE * len(self.data.counts):
                 break
@@ -233,7 +244,8 @@ class DualVariational(Staged):
         return state, bound
 
     def _propose(self) -> Progress:
-        settings, progress = self.settings, self.progress
+        settings = self.settings
+        progress = self.progress
         groups = settings.n_clusters or progress.rounds - (settings.start is not None)  # given labels are tried first
         if settings.start is not None and progress.rounds == 1:
             starts = [settings.start]

@@ -27,7 +27,8 @@ def reordered(state: State, order: np.ndarray) -> State:
         both(state.moments.lagged),
         state.moments.log_normalizer,
     )
-    dims, responsibilities = tuple(state.dims[m] for m in order), state.responsibilities[:, groups]
+    dims = tuple(state.dims[m] for m in order)
+    responsibilities = state.responsibilities[:, groups]
     return State(
         dims,
         dynamics,
@@ -52,7 +53,8 @@ def on_all_bins(state: State, data: Counts) -> State:
 
 def rates(state: State, columns: Tensor) -> Tensor:
     """The (neurons, columns) expected counts, averaged over each neuron's possible groups."""
-    mean, covariance = state.moments.mean[0, columns], state.moments.covariance[0, columns]
+    mean = state.moments.mean[0, columns]
+    covariance = state.moments.covariance[0, columns]
     parts = (
         log_rate_moments(state.loadings[:, b], state.baselines[:, m], mean[:, b], covariance[:, b, b])
         for m, b in enumerate(state.blocks)
@@ -69,7 +71,8 @@ def _covariance(state: State) -> Tensor:
 
 def basis(state: State, nonnegative: bool) -> Tensor:
     """The map to reported latents: unit variance, strongest first, uncorrelated unless loadings are nonnegative."""
-    covariance, maps = _covariance(state), []
+    covariance = _covariance(state)
+    maps = []
     for label, block in enumerate(state.blocks):
         own = covariance[block, block]
         root = torch.diag(own.diagonal().sqrt()) if nonnegative else torch.linalg.cholesky(own)

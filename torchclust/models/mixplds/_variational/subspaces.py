@@ -14,7 +14,9 @@ from torch import Tensor
 
 def _accelerated(start: Tensor, advance: Callable[[Tensor], Tensor], steps: int) -> Tensor:
     """Proximal gradient steps with momentum, restarted whenever it points uphill."""
-    current, ahead, age = start, start, 0
+    current = start
+    ahead = start
+    age = 0
     for _ in range(steps):
         new = advance(ahead)
         if (new - current).norm() < 1e-3 * new.norm():
@@ -32,7 +34,8 @@ def low_rank(counts: Tensor, exposure: Tensor, noise: float = 1.0) -> tuple[Tens
     alone would give. A negative value says by how much a direction falls short of that.
     """
     spikes = counts.sum(1, keepdim=True) + 0.5
-    scale, threshold = (spikes / counts.shape[1]).sqrt(), noise * sum(math.sqrt(size) for size in counts.shape)
+    scale = (spikes / counts.shape[1]).sqrt()
+    threshold = noise * sum(math.sqrt(size) for size in counts.shape)
     step = 1.0
     parts: list[Tensor] = []
 
@@ -47,7 +50,8 @@ def low_rank(counts: Tensor, exposure: Tensor, noise: float = 1.0) -> tuple[Tens
     def advance(scaled: Tensor) -> Tensor:
         nonlocal step
         value, gradient = loss(scaled)
-        gradient, step = gradient - gradient.mean(1, keepdim=True), 1.3 * step
+        gradient = gradient - gradient.mean(1, keepdim=True)
+        step = 1.3 * step
         for _ in range(30):
             left, values, right = torch.linalg.svd(scaled - step * gradient, full_matrices=False)
             parts[:] = left, values - step * threshold, right
@@ -79,7 +83,8 @@ def self_expression(loadings: Tensor, nonnegative: bool) -> Tensor:
     A little ridge keeps each subspace's graph connected.
     """
     rows = torch.nn.functional.normalize(loadings, dim=1)
-    ridge, lasso = 0.5, 0.1
+    ridge = 0.5
+    lasso = 0.1
     step = 1 / (float(torch.linalg.matrix_norm(rows, 2)) ** 2 + ridge)
 
     def advance(weights: Tensor) -> Tensor:
@@ -109,7 +114,8 @@ def cut(affinity: Tensor, groups: int, seed: int) -> np.ndarray:
 
 def into_cone(loadings: Tensor, paths: Tensor) -> tuple[Tensor, Tensor]:
     """Change the basis to the loadings' most extreme rows, so that few coordinates are negative, and drop those."""
-    residual, corners = loadings * torch.sign(loadings[:, 0].sum() + 1e-12), []
+    residual = loadings * torch.sign(loadings[:, 0].sum() + 1e-12)
+    corners = []
     candidates = residual[:, :1].sign().clamp(min=0) * loadings
     for _ in range(loadings.shape[1]):
         pick = candidates.norm(dim=1).argmax()
