@@ -23,6 +23,7 @@ from sklearn.metrics import adjusted_rand_score
 
 import torchclust as tc
 from torchclust.dynamics._chains import Dynamics, Potentials, smooth
+from torchclust.inference._engine import finished
 
 Rows = Iterator[tuple[str, Any]]
 
@@ -46,8 +47,8 @@ def paper() -> Rows:
         "evaluate",
         "regression",
         "improve_loadings",
-        "improve_dispersion",
-        "_improve_autoregression",
+        "improve",
+        "_improved",
     ):
         if name in stats.func_profiles:
             yield f"share of that in {name} and its callees", stats.func_profiles[name].cumtime / stats.total_tt
@@ -81,7 +82,9 @@ def transform() -> Rows:
 
 
 def _sweep_seconds(model: Any, data: Any, labels: np.ndarray | None, sweeps: int) -> float:
-    sampler, rng = model._module(data, labels, 0, "").engine.samplers[0], np.random.default_rng(0)
+    chains = model.build(data, labels)[0]._engine
+    finished(chains.start)
+    sampler, rng = chains.samplers[0], np.random.default_rng(0)
     sampler(rng, 0.0)
     return timed(lambda: [sampler(rng, 0.0) for _ in range(sweeps)])[1] / sweeps
 

@@ -81,7 +81,12 @@ def plain_svi(steps: int = 300) -> Iterator[tuple[Any, ...]]:
     yield "structured guide", f"{fit.bound_:,.0f}", ours, 1.0
     pyro.set_rng_seed(0)
     pair = fit.to_pyro(recording).requires_grad_(False)
-    model = pyro.condition(pair.model, {"extra_components": torch.tensor(0)})  # AutoNormal takes no discrete site
+    discrete = {
+        "components": torch.tensor(0),
+        "any_independent": torch.tensor(0.0),
+        "labels": torch.tensor(fit.labels_),
+    }
+    model = pyro.condition(pair.model, discrete)  # AutoNormal takes no discrete site
     latents = [name for name in pyro.poutine.trace(model).get_trace().stochastic_nodes if "latents" in name]
     trace = pyro.poutine.trace(model).get_trace()
     start = pyro.infer.autoguide.init_to_value(values={name: 0 * trace.nodes[name]["value"] for name in latents})

@@ -41,5 +41,5 @@ def pyro_elbo(pair, draws=60):
     """Pyro's Monte Carlo ELBO of a model and guide, and its standard error."""
     with torch.no_grad(), torch.random.fork_rng():
         pyro.set_rng_seed(0)
-        values = [-Trace_ELBO(max_plate_nesting=0).loss(pair.model, pair.guide) for _ in range(draws)]
+        values = [-Trace_ELBO(max_plate_nesting=1).loss(pair.model, pair.guide) for _ in range(draws)]
     return np.mean(values), np.std(values) / draws**0.5

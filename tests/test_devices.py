@@ -12,10 +12,14 @@ from tests.models.mixdpfa import cases
 from tests.models.mixdpfa.test_bound import overlapping_recording
 from torchclust._utils import trees
 from torchclust.data._counts import Counts
+from torchclust.dynamics._autoregression import AR1
+from torchclust.dynamics._base import Kernel
 from torchclust.dynamics._chains import GaussMarkov, compiled, divergence, smooth
-from torchclust.dynamics._process import Kernel
+from torchclust.inference._encoder import Bank, Readout, Window
 from torchclust.inference._engine import finished
-from torchclust.models.mixdpfa._amortized.encoder import Bank, Encoder, Window
+from torchclust.likelihoods._counts import NegativeBinomial
+from torchclust.likelihoods._emission import Emission
+from torchclust.models.mixdpfa._amortized.encoder import PoolingEncoder
 from torchclust.models.mixdpfa._variational import engine as dpfa
 from torchclust.models.mixdpfa._variational.settings import Settings
 from torchclust.models.mixdpfa.state import labels_of
@@ -35,19 +39,18 @@ def test_whole_fits_through_the_torch_solver_match_the_compiled_ones(name, monke
 
 
 def test_the_chains_and_the_encoder_stay_on_the_device_of_their_input():
-    case, encoder = problem(2, (5, 3)), Encoder().to("meta")
+    case, encoder = problem(2, (5, 3)), PoolingEncoder().to("meta")
     with FakeTensorMode():  # which refuses to mix devices
         dynamics, potentials, first = trees.mapped(
             case, lambda part: torch.empty(part.shape, dtype=part.dtype, device="meta")
         )
         moments, chains = smooth(dynamics, potentials, first), GaussMarkov(dynamics, first, potentials)
         results = [*moments, divergence(potentials, moments), chains.log_prob(chains.rsample()), chains.entropy()]
-    counts, kernel = torch.empty(4, 8, device="meta"), Kernel(*torch.empty(2, 3, 2, dtype=torch.float64, device="meta"))
-    window, bank = (
-        Window(counts, None, counts[:0].T, counts[0] > 0),
-        Bank(counts.new_empty(4, 3, 2), counts.new_empty(4, 3, 2, 2), kernel),
-    )
-    results += encoder(window, counts[:, :1], counts[:, 0], [bank])[0]
+    counts, kernel = torch.empty(4, 8, device="meta"), torch.empty(2, 3, 2, dtype=torch.float64, device="meta")
+    window = Window(counts, None, counts[:0].T, counts[0] > 0)
+    bank = Bank(counts.new_empty(4, 3, 2), counts.new_empty(4, 3, 2, 2), Kernel.of(*kernel, AR1()))
+    emissions = [(torch.arange(4), Emission.initial(NegativeBinomial(), 4, "meta"))]
+    results += encoder(window, Readout(window, counts[:, :1], emissions, [bank]))[0]
     assert {result.device.type for result in results} == {"meta"}
     assert results[-1].shape == (3, 8, 2)
 
@@ -56,10 +59,10 @@ def test_the_chains_and_the_encoder_stay_on_the_device_of_their_input():
 def test_no_step_makes_a_tensor_on_the_default_device(name):
     """With the default device set to meta, any tensor that does not follow the data's device fails."""
     fit, data, _ = fitted(name)
-    module = CASES[name].estimator()._module(data, None, 0, "")
+    engine = CASES[name].estimator().build(data)[0]._engine
     with torch.device("meta"):
-        finished(module.engine)
-    bound = module.engine.outcome().bound if name == "mixdpfa" else module.engine.progress.bound
+        finished(engine)
+    bound = engine.outcome().bound if name == "mixdpfa" else engine.progress.bound
     assert bound == pytest.approx(fit.bound_)
 
 

@@ -1,15 +1,19 @@
 """The manual's examples run, its links lead somewhere, and its reference is complete."""
 
+import inspect
 import re
 from pathlib import Path
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
 from sklearn.base import BaseEstimator
 
 import torchclust as tc
+from tests.helpers import ari
 
 ROOT = Path(__file__).parent.parent
+MODULES = [name for name in tc.__all__ if inspect.ismodule(getattr(tc, name))]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 
 
@@ -32,9 +36,29 @@ def session(tmp_path, monkeypatch):
 @pytest.mark.filterwarnings("ignore:The chains have not mixed")
 @pytest.mark.parametrize("page", list(filter(examples, PAGES)), ids=lambda page: page.name)
 def test_the_examples_run(page, session):
-    names = {}
+    names = {"__name__": __name__}
     exec("\n".join(examples(page)), names)
     assert names["fit"].n_clusters_ > 1 if "fit" in names else names["recording"].n_neurons > 1
+    if page.name == "extending.md":
+        check_extensions(SimpleNamespace(**names))
+
+
+def check_extensions(page):
+    assert page.bits[0] > 1.1 * page.bits[1] and ari(page.truth, page.inflated.labels_) == 1
+    np.testing.assert_allclose(page.inflated.likelihood_parameters_["gate"], 0.4, atol=0.1)
+    frequencies = sorted(each["frequency"][0] / 0.05 for each in page.rhythmic.dynamics_parameters_)
+    np.testing.assert_allclose(frequencies, [0.8, 2.2], atol=0.1)
+    assert page.loaded.prior == page.PitmanYor(0.5)
+    assert page.encoded.converged_ and page.encoded.bound_ == pytest.approx(page.fit.bound_, rel=1e-3)
+    assert page.sampled.label_samples_.std(1).any() and page.fit.converged_
+
+
+@pytest.mark.parametrize("page", list(filter(examples, PAGES)), ids=lambda page: page.name)
+def test_the_examples_use_public_names_only(page):
+    text = "\n".join(examples(page))
+    assert not re.findall(r"\._[a-z]|from torchclust\.|import _", text)
+    for module, name in re.findall(r"\btc\.(\w+)(?:\.(\w+))?", text):
+        assert module in tc.__all__ and (module not in MODULES or name in getattr(tc, module).__all__)
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
@@ -44,7 +68,7 @@ def test_links_lead_to_files(page):
 
 
 def test_the_reference_lists_every_public_name():
-    names = {name for module in (tc, tc.evaluation, tc.plot, tc.priors, tc.simulate) for name in module.__all__}
+    names = {*tc.__all__, *(name for module in MODULES for name in getattr(tc, module).__all__)}
     for kind in (tc.Recording, tc.MixDPFA, tc.MixPLDS, tc.DPnSSM, tc.FocusedMixture):
         names |= set(dir(kind)) - set(dir(BaseEstimator))
     listed = set(re.findall(r"`(\w+)`", (ROOT / "docs" / "reference.md").read_text()))

@@ -5,8 +5,11 @@ import pytest
 from scipy import stats
 from scipy.special import logsumexp
 
-from tests.helpers import canonical, partitions
+from tests.helpers import partitions
+from tests.parts import Discounted
 from torchclust import InputError, priors
+from torchclust._utils.parts import describe
+from torchclust.inference._partition import log_open, resolved_prior
 
 PRIORS = [
     priors.MFM(),
@@ -14,6 +17,7 @@ PRIORS = [
     priors.MFM(stats.poisson(2).pmf(range(12))),
     priors.DirichletProcess(1.7),
     priors.FiniteDirichlet(3, 0.5),
+    Discounted(),
 ]
 
 
@@ -25,34 +29,14 @@ def test_probabilities_of_all_partitions_sum_to_one(prior):
 @pytest.mark.parametrize("prior", PRIORS)
 def test_the_weights_of_a_gibbs_step_are_ratios_of_probabilities(prior):
     join = prior.log_prob([4, 2]) - prior.log_prob([3, 3])
-    assert join == pytest.approx(math.log((3 + prior._join_offset) / (2 + prior._join_offset)))
+    assert join == pytest.approx(math.log((3 + prior.join_offset) / (2 + prior.join_offset)))
     opening = prior.log_prob([3, 2, 1]) - prior.log_prob([4, 2])
-    assert opening == pytest.approx(prior._log_open(6, 2) - math.log(3 + prior._join_offset))
-
-
-@pytest.mark.parametrize("prior", PRIORS)
-def test_breaking_sticks_gives_the_partition_form(prior):
-    rng, draws = np.random.default_rng(0), 6000
-    log_weight = prior._sticks(1)[0]
-    if isinstance(prior, priors.DirichletProcess):
-        sticks = rng.beta(1, prior.concentration, (draws, 60))
-    else:
-        components = rng.choice(prior._components(1)[0], draws, p=np.exp(log_weight - logsumexp(log_weight)))
-        left = (
-            prior._sticks(1)[2][0, 0]
-            + (components[:, None] - prior._components(1)[0][0] - np.arange(60)) * prior.concentration
-        )
-        sticks = np.where(left > 1e-9, rng.beta(prior.concentration, np.maximum(left, 1e-9)), 1.0)
-    labels = (rng.random((draws, 4, 1)) > 1 - np.cumprod(1 - sticks, 1)[:, None]).sum(2)
-    found = [canonical(row) for row in labels]
-    for partition in partitions(4):
-        expected = math.exp(prior.log_prob(np.bincount(partition)))
-        assert abs(found.count(partition) / draws - expected) <= 4.5 * math.sqrt(expected / draws)
+    assert opening == pytest.approx(log_open(prior, 6, 2) - math.log(3 + prior.join_offset))
 
 
 @pytest.mark.parametrize("prior", PRIORS)
 def test_a_description_gives_the_prior_back(prior):
-    assert priors._resolve(priors._describe(prior)) == prior
+    assert resolved_prior(describe(prior)) == prior
 
 
 @pytest.mark.parametrize(
@@ -62,7 +46,7 @@ def test_a_description_gives_the_prior_back(prior):
         lambda: priors.MFM([0, 0]),
         lambda: priors.DirichletProcess(0),
         lambda: priors.FiniteDirichlet(0),
-        lambda: priors._resolve("finite"),
+        lambda: resolved_prior("finite"),
     ],
 )
 def test_impossible_priors_are_refused(make):

@@ -3,13 +3,27 @@
 from __future__ import annotations
 
 import importlib
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 __version__ = "0.1.0"
 
 if TYPE_CHECKING:
-    from torchclust import evaluation, plot, priors, simulate
+    from torchclust import (
+        base,
+        dynamics,
+        evaluation,
+        inference,
+        likelihoods,
+        mcmc,
+        plot,
+        priors,
+        simulate,
+        testing,
+        training,
+    )
     from torchclust._utils.errors import ConvergenceWarning, DataWarning, InputError
+    from torchclust._utils.learned import Learned
+    from torchclust._utils.parts import register
     from torchclust.data._loading import load
     from torchclust.data._recording import Recording
     from torchclust.data._waveforms import Waveforms
@@ -25,16 +39,25 @@ __all__ = [
     "DataWarning",
     "FocusedMixture",
     "InputError",
+    "Learned",
     "MixDPFA",
     "MixPLDS",
     "Recording",
     "Waveforms",
+    "base",
+    "dynamics",
     "evaluation",
+    "inference",
+    "likelihoods",
     "load",
     "load_fit",
+    "mcmc",
     "plot",
     "priors",
+    "register",
     "simulate",
+    "testing",
+    "training",
 ]
 
 # Names are imported on first use: torch takes seconds to load, and `torchclust --help` does not need it.
@@ -48,12 +71,14 @@ _HOMES = {
     "FocusedMixture": "models.focused.estimator",
     "Recording": "data._recording",
     "Waveforms": "data._waveforms",
+    "Learned": "_utils.learned",
+    "register": "_utils.parts",
     "load": "data._loading",
     "load_fit": "models._loading",
 }
 
 
-def __getattr__(name: str) -> Any:
+def __getattr__(name: str) -> object:
     if name in _HOMES:
         return getattr(importlib.import_module(f"{__name__}.{_HOMES[name]}"), name)
     if name in __all__:

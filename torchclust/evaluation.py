@@ -16,8 +16,12 @@ from sklearn.model_selection import ParameterGrid
 from torchclust._utils import summaries
 from torchclust._utils.errors import DataWarning, InputError, check_choice, check_integer
 from torchclust._utils.metrics import gain_in_bits
+from torchclust._utils.types import Shaped, Unchecked
+from torchclust.base._estimator import Estimator
+from torchclust.base._spiking import SpikingEstimator
+from torchclust.base._views import SpikingView
 from torchclust.data._arrays import as_masks, as_trials
-from torchclust.data._recording import Recording
+from torchclust.data._recording import Recording, masked, store
 from torchclust.models.mixdpfa.estimator import MixDPFA
 
 __all__ = [
@@ -39,7 +43,7 @@ _ENOUGH_TRIALS = 10
 def _blocks(recording: Recording) -> np.ndarray:
     """Number the stretches that are held out together: whole trials where there are enough, else runs of bins."""
     if recording.n_trials >= _ENOUGH_TRIALS:
-        return np.repeat(np.arange(recording.n_trials), recording._lengths)
+        return np.repeat(np.arange(recording.n_trials), store(recording).lengths)
     return np.arange(recording.n_bins) // max(1, min(_BLOCK_BINS, recording.n_bins // _ENOUGH_TRIALS))
 
 
@@ -52,7 +56,7 @@ def _draws(recording: Recording, kind: str, seed: int | None) -> np.ndarray:
 
 def hold_out(
     recording: Recording, kind: str = "blocks", fraction: float = 0.2, seed: int | None = 0
-) -> tuple[Recording, Any]:
+) -> tuple[Recording, Shaped]:
     """Hide part of each neuron's data. Returns the recording to fit, and the mask of what is hidden.
 
     Parameters
@@ -64,22 +68,23 @@ def hold_out(
     if not 0 < fraction < 1:
         raise InputError(f"fraction={fraction!r} cannot be used. Give a share between 0 and 1, such as 0.2.")
     hidden = _draws(recording, kind, seed) < fraction
-    return recording._masked(~hidden), recording._shaped(hidden)
+    return masked(recording, ~hidden), store(recording).shaped(hidden)
 
 
-def bits_per_spike(recording: Recording, rates: Any, hidden: Any) -> float:
+def bits_per_spike(recording: Recording, rates: Shaped, hidden: Shaped) -> float:
     """The Poisson log-likelihood of the hidden counts, above that of each neuron's mean visible rate.
 
     ``rates`` and ``hidden`` are shaped like the recording's counts.
     """
     predicted, mask = (
-        np.concatenate(trials, axis=1) for trials in (as_trials(rates, "rates")[0], as_masks(hidden, recording._trials))
+        np.concatenate(trials, axis=1)
+        for trials in (as_trials(rates, "rates")[0], as_masks(hidden, store(recording).trials))
     )
     if predicted.shape != mask.shape:
         raise InputError(
             f"rates has {predicted.shape[0]} neurons and {predicted.shape[1]} bins. Shape it like the counts."
         )
-    counts, seen = recording._read(slice(None), 0, recording.n_bins)
+    counts, seen = store(recording).read(slice(None), 0, recording.n_bins)
     test = seen & (mask > 0)
     train = seen & (mask == 0)
     if not (spikes := counts.sum(where=test, dtype=np.float64)):
@@ -107,7 +112,7 @@ class Validation:
     scores: np.ndarray
 
     @property
-    def best(self) -> Any:
+    def best(self) -> Unchecked:
         """The setting with the highest mean score."""
         return self.settings[int(self.scores.mean(1).argmax())]
 
@@ -117,7 +122,7 @@ class Validation:
         )
 
 
-def _refit(estimator: Any, recording: Recording, labels: Any = None) -> Any:
+def _refit(estimator: Estimator, recording: Recording, labels: Unchecked = None) -> SpikingEstimator:
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", DataWarning)  # about neurons that are short of data only because some is hidden
         return clone(estimator).fit(recording, labels=labels)
@@ -130,8 +135,8 @@ def _validate(
     fold = (_draws(recording, kind, seed) * (folds if folds > 1 else 5)).astype(np.int16)
     scores = np.zeros((len(candidates), folds))
     for number in range(folds):
-        visible = recording._masked(fold != number)
-        hidden = recording._shaped(fold == number)
+        visible = masked(recording, fold != number)
+        hidden = store(recording).shaped(fold == number)
         scores[:, number] = [
             bits_per_spike(recording, _refit(model, visible, labels).rates_, hidden) for model, labels in candidates
         ]
@@ -139,7 +144,7 @@ def _validate(
 
 
 def cross_validate(
-    estimator: Any,
+    estimator: Estimator,
     recording: Recording,
     grid: Mapping[str, Sequence[Any]],
     folds: int = 5,
@@ -161,8 +166,8 @@ def cross_validate(
 
 def compare_groupings(
     recording: Recording,
-    labels: Any = None,
-    estimator: Any = None,
+    labels: Unchecked = None,
+    estimator: Estimator | None = None,
     folds: int = 1,
     kind: str = "blocks",
     seed: int | None = 0,
@@ -198,16 +203,16 @@ class Stability:
     halves: np.ndarray
 
 
-def stability(fit: Any, recording: Recording, splits: int = 2, seed: int | None = 0) -> Stability:
+def stability(fit: SpikingEstimator, recording: Recording, splits: int = 2, seed: int | None = 0) -> Stability:
     """Refit on both halves of several random splits of the trials or blocks of time."""
     check_integer("splits", splits, 1)
-    fit._check_same_neurons(recording)
+    SpikingView(fit).check_same_neurons(recording)
     rng = np.random.default_rng(seed)
     blocks = _blocks(recording)
     refits = []
     for _ in range(splits):
         half = (rng.integers(2, size=blocks[-1] // 2 + 1)[blocks // 2] + blocks) % 2 == 0  # one of each two neighbours
-        refits.append([_refit(fit, recording._masked(part)).labels_ for part in (half, ~half)])
+        refits.append([_refit(fit, masked(recording, part)).labels_ for part in (half, ~half)])
     samples = np.concatenate(refits)
     neurons = summaries.membership(samples, fit.labels_)[np.arange(recording.n_neurons), fit.labels_]
     clusters = np.mean([summaries.overlap(fit.labels_, sample).max(1) for sample in samples], axis=0)
@@ -236,7 +241,7 @@ class Comparison:
     matches: dict[int, int]
 
 
-def compare_fits(first: Any, second: Any) -> Comparison:
+def compare_fits(first: Estimator, second: Estimator) -> Comparison:
     """Compare fits of different epochs, stimuli or chains. Units are paired by their ids."""
     _, ours, theirs = np.intersect1d(first.unit_ids_.astype(str), second.unit_ids_.astype(str), return_indices=True)
     if len(ours) < 2:

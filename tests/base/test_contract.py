@@ -133,17 +133,19 @@ def test_misuse_gets_a_clear_error(name):
 def test_an_own_trainer_logs_stops_early_with_a_warning_and_resumes_to_the_same_answer(name, tmp_path):
     whole, data, _ = fitted(name)
     steps = max(1, len(whole.history_["clusters"]) * 2 // 3)
+    epochs = 2 if "amortized" in name else steps  # whose epochs hold gradient steps, which log nothing
     checkpoint = ModelCheckpoint(tmp_path, "last")
     with pytest.warns(tc.ConvergenceWarning):
         part = (
             CASES[name]
             .estimator()
-            .fit(data, pl.Trainer(default_root_dir=tmp_path, max_epochs=steps, callbacks=[checkpoint], **QUIET))
+            .fit(data, pl.Trainer(default_root_dir=tmp_path, max_epochs=epochs, callbacks=[checkpoint], **QUIET))
         )
     assert not part.converged_
     assert len(part.labels_) == len(whole.labels_)
     events = EventAccumulator(str(tmp_path / "lightning_logs" / "version_0")).Reload()
-    assert [event.value for event in events.Scalars("clusters")] == whole.history_["clusters"][:steps].tolist()
+    logged = [event.value for event in events.Scalars("clusters")]
+    assert len(logged) >= epochs and logged == whole.history_["clusters"][: len(logged)].tolist()
     assert events.Tags()["images"] == ["sorted_raster"]
     np.testing.assert_equal(
         results(CASES[name].estimator().fit(data, resume=checkpoint.best_model_path)), results(whole)

@@ -49,6 +49,6 @@ def test_a_neuron_unobserved_before_the_onset_gets_a_plausible_baseline():
 
 def test_a_reversed_recording_is_not_taken_for_the_fitted_one():
     fit, recording, _ = fitted("mixdpfa")
-    reversed_fit = fit._covering(tc.Recording(recording.counts[:, ::-1], recording.bin_width))
-    assert fit._covering(recording) is fit
+    reversed_fit = fit._on(tc.Recording(recording.counts[:, ::-1], recording.bin_width))
+    assert fit._covering(recording) is fit._own
     assert np.corrcoef(reversed_fit.latents_[0][0][::-1], fit.latents_[0][0])[0, 1] > 0.99

@@ -15,6 +15,7 @@ from torchclust._cli.main import run
 from torchclust._utils.errors import DataWarning, InputError
 from torchclust.data._loading import load
 from torchclust.data._readers import containers, neuralynx, tables
+from torchclust.data._recording import store
 
 COUNTS = np.random.default_rng(0).poisson(2, (3, 40))
 TRAINS = [np.sort(np.random.default_rng(unit).uniform(0, 4, 20 + unit)) for unit in range(3)]
@@ -182,7 +183,7 @@ def test_large_arrays_stay_on_disk(tmp_path, monkeypatch, name, transpose):
     else:
         (np.save if name == "a.npy" else np.savez)(path, stored)
     recording = load(path, 0.1, transpose=transpose)
-    assert isinstance(recording._trials[0], np.memmap | containers._Chunked)
+    assert isinstance(store(recording).trials[0], np.memmap | containers._Chunked)
     assert recording.counts.tolist() == COUNTS.tolist()
 
 

@@ -6,6 +6,7 @@ import pytest
 from torchclust._cli.main import run
 from torchclust._utils.errors import InputError
 from torchclust.data._loading import load
+from torchclust.data._recording import store
 
 
 @pytest.mark.parametrize(
@@ -46,7 +47,7 @@ def test_binning_agrees_with_integer_division(recordings):
 def test_events_in_milliseconds_cut_trials_in_their_own_order(recordings):
     path = recordings / "responses/turtle.mat"
     recording = load(path, 0.1, 1000, events="onStim_sorted", window=(-1, 2))
-    assert recording.counts.shape == (200, 109, 30) and (np.diff(recording._starts) < 0).any()
+    assert recording.counts.shape == (200, 109, 30) and (np.diff(store(recording).starts) < 0).any()
     with pytest.raises(InputError, match="sample_rate=1000"):
         load(path, 0.1)
 

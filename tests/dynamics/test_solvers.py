@@ -5,8 +5,11 @@ import torch
 from torch.distributions import MultivariateNormal, kl_divergence
 
 from tests.helpers import dense_prior
+from torchclust.dynamics._autoregression import AR1
+from torchclust.dynamics._base import Kernel
 from torchclust.dynamics._chains import Dynamics, GaussMarkov, Potentials, compiled, divergence, reduction, smooth
-from torchclust.dynamics._process import Kernel, infer, state_space
+from torchclust.dynamics._matern import Matern32
+from torchclust.dynamics._process import as_chain, infer
 
 
 def problem(size, lengths, seed=0):
@@ -82,33 +85,33 @@ def test_samples_carry_gradients():
 
 
 def test_the_matern_state_space_has_the_matern_covariance():
-    kernel, first = Kernel(torch.tensor([[0.8]]).double(), torch.tensor([[2.0]]).double()), torch.arange(12) == 0
-    dynamics = state_space(kernel, Potentials(torch.zeros(1, 12, 1, 1), torch.zeros(1, 12, 1)), matern=True)[0]
+    dynamics = Kernel.of(torch.tensor([[0.8]]).double(), torch.tensor([[2.0]]).double(), Matern32()).chain()
+    first = torch.arange(12) == 0
     distance = -math.sqrt(3) * math.log(0.8) * torch.arange(12).double()
     covariance = dense_prior(*(part[0] for part in dynamics), first)[1]
     torch.testing.assert_close(covariance[0, ::2], 2 * (1 + distance) * (-distance).exp())
 
 
-@pytest.mark.parametrize("matern", [False, True])
+@pytest.mark.parametrize("dynamics", [AR1(), Matern32()])
 @pytest.mark.parametrize("length", [8, 1200])
-def test_kernel_updates_end_at_a_maximum_of_the_evidence(matern, length):
+def test_kernel_updates_end_at_a_maximum_of_the_evidence(dynamics, length):
     torch.manual_seed(0)
     first, truth = (
         torch.arange(1200) % length == 0,
-        Kernel(torch.tensor([[0.9]]).double(), torch.tensor([[0.5]]).double()),
+        Kernel.of(torch.tensor([[0.9]]).double(), torch.tensor([[0.5]]).double(), dynamics),
     )
     ones = torch.ones(1, 1200, 1).double()
-    path = GaussMarkov(state_space(truth, Potentials(ones[..., None], ones), matern)[0], first).sample()[..., :1]
+    path = GaussMarkov(truth.chain(), first).sample()[..., :1]
     potentials, kernel = (
         Potentials(ones[..., None], path + torch.randn_like(path)),
-        Kernel(truth.decay / 2, truth.variance / 10),
+        Kernel.of(truth.decay / 2, truth.variance / 10, dynamics),
     )
     for _ in range(60):
-        kernel = infer(kernel, potentials, first, matern).better_kernel
+        kernel = infer(kernel, potentials, first).better_kernel
 
     def evidence(faster=1.0, larger=1.0):
         return smooth(
-            *state_space(Kernel(kernel.decay**faster, kernel.variance * larger), potentials, matern), first
+            *as_chain(Kernel.of(kernel.decay**faster, kernel.variance * larger, dynamics), potentials), first
         ).log_normalizer
 
     assert all(evidence() > evidence(a, b) - 0.3 for a in (0.8, 1, 1.25) for b in (0.8, 1, 1.25))

@@ -59,6 +59,9 @@ def test_the_sampler_takes_the_variational_fits_options_and_agrees_with_it(make,
     sampled, fitted = MixDPFA(**options, **short(**more)).fit(recording), MixDPFA(**options, seed=0).fit(recording)
     assert ari(sampled.labels_, fitted.labels_) > 0.6
     assert np.corrcoef(*(np.log(np.hstack(fit.rates_)).ravel() for fit in (sampled, fitted)))[0, 1] > 0.97
+    # A chain that stayed at its start would agree as well, but its bands would have no width.
+    widths = [np.mean([sd[0].mean() for _, sd in fit._flat_latents()]) for fit in (sampled, fitted)]
+    assert 0.6 < widths[0] / widths[1] < 2
 
 
 @pytest.mark.parametrize(

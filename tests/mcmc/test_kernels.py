@@ -8,12 +8,16 @@ from collections import Counter
 
 import numpy as np
 import pytest
+import torch
 from scipy import stats
 from scipy.special import logsumexp
 
 from tests.helpers import canonical, partitions
 from torchclust import Recording, priors
+from torchclust._utils.learned import Learned
 from torchclust.data._counts import Counts
+from torchclust.likelihoods._counts import NegativeBinomial, Poisson
+from torchclust.likelihoods._emission import Emission
 from torchclust.mcmc import _partitions as moves
 from torchclust.mcmc import _paths as paths
 from torchclust.mcmc import _regression as regression
@@ -40,6 +44,12 @@ def draw_counts(rng, log_rate, dispersion):
     ).astype(float)
 
 
+def emission_of(alpha, neurons):
+    if alpha is None:
+        return Emission.initial(Poisson(), neurons, "cpu")
+    return Emission(NegativeBinomial(), torch.from_numpy(alpha))
+
+
 def draw_path(rng, transition, noise):
     path = rng.standard_normal((len(FIRST), len(noise)))
     for t in np.flatnonzero(~FIRST):
@@ -64,7 +74,9 @@ def test_coefficient_kernels(kernel, dispersion):
     )
     now, alpha = start, None if dispersion is None else np.full((6000, 1), dispersion)
     for _ in range(12):
-        data = regression.Observations(draw_counts(rng, now @ regressors.T, alpha), np.ones(6), np.zeros(1), alpha)
+        data = regression.Observations(
+            draw_counts(rng, now @ regressors.T, alpha), np.ones(6), np.zeros(1), emission_of(alpha, 6000)
+        )
         model = regression.Regression(data, regressors, np.array([0.3, 0]), np.eye(2))
         now = (
             regression.hamiltonian(model, now, 1.0, rng)[0]
@@ -93,7 +105,7 @@ def test_polya_gamma_paths(dispersion):
         path = start = draw_path(rng, transition, noise)
         for _ in range(3):
             data = regression.Observations(
-                draw_counts(rng, loadings @ path.T, alpha) * observed, observed, np.zeros(1), alpha
+                draw_counts(rng, loadings @ path.T, alpha) * observed, observed, np.zeros(1), emission_of(alpha, 2)
             )
             path = paths.polya_gamma(prior, data, loadings, path, 2.0, rng)[0]
         ends.append(
@@ -129,7 +141,7 @@ def whole_sweeps(sampler, draw_state, statistics, replicates):
                 draw_counts(
                     rng,
                     sampler.log_rates(s),
-                    np.exp(s.log_dispersion[:, None]) if hasattr(s, "log_dispersion") else None,
+                    np.exp(s.free_parameters) if hasattr(s, "free_parameters") else None,
                 )
                 + 0.0
             )
@@ -160,18 +172,19 @@ def test_the_whole_exact_sweep_of_mixdpfa(monkeypatch):
     """Paths, dynamics, HMC, dispersions and labels together, with the number of clusters held at two."""
     pytest.importorskip("polyagamma")
     monkeypatch.setattr("torchclust.models.mixdpfa.sampler.LABEL_CHANCE", 1.0)
-    monkeypatch.setattr("torchclust.models.mixdpfa.sampler.LEAST_DISPERSION", 0.2)
-    monkeypatch.setattr("torchclust.models.mixdpfa.sampler.MOST_DISPERSION", 1.0)
+    monkeypatch.setattr(NegativeBinomial, "parameters", {"dispersion": Learned(0.5, 0.2, 1.0)})
     data, prior = tiny_data(), priors.MFM()
-    sampler = DPFASampler(data, Options(prior, exact_latents=True), None, whole.blank(data, False), np.full(4, -1))
+    sampler = DPFASampler(
+        data, Options(prior, exact_latents=True), None, whole.blank(data, NegativeBinomial()), np.full(4, -1)
+    )
     sampler.baseline_sd = 0.6
 
     def draw_state(rng):
         s = sampler.empty(draw_labels(rng, prior))
-        s.weights, s.log_leap, s.log_dispersion, s.log_dispersion_step = (
+        s.weights, s.log_leap, s.free_parameters, s.log_parameter_step = (
             np.zeros((4, 0)),
             -0.5,
-            rng.uniform(np.log(0.2), 0, 4),
+            rng.uniform(np.log(0.2), 0, (4, 1)),
             np.zeros(4),
         )
         s.transition, s.noise = (
@@ -185,14 +198,22 @@ def test_the_whole_exact_sweep_of_mixdpfa(monkeypatch):
         s.loadings = np.tile(np.column_stack([np.ones(4), rng.standard_normal(4)]), 2) * (s.owner == s.labels[:, None])
         return s
 
-    whole_sweeps(sampler, draw_state, lambda s: [*common_statistics(s), s.log_dispersion.mean()], 700)
+    whole_sweeps(sampler, draw_state, lambda s: [*common_statistics(s), s.free_parameters.mean()], 700)
 
 
 @pytest.mark.filterwarnings("ignore:divide by zero")
 def test_the_whole_exact_sweep_of_mixplds():
     pytest.importorskip("polyagamma")
     prior = priors.FiniteDirichlet(2)
-    sampler = PLDSSampler(tiny_data(), Options(prior, exact_latents=True, noise="full"), None, 1, np.zeros(4, int), [])
+    sampler = PLDSSampler(
+        tiny_data(),
+        Options(prior, exact_latents=True, noise="full"),
+        None,
+        emission_of(None, 4),
+        1,
+        np.zeros(4, int),
+        [],
+    )
     sampler.coefficient_scatter, sampler.coefficient_freedom = 2.0, 8.0
 
     def draw_state(rng):
@@ -273,7 +294,10 @@ def test_laplaces_evidence_for_a_neuron_matches_quadrature():
     regressors = np.column_stack([np.ones(80), rng.normal(0, 0.6, 80)])
     counts, axis = draw_counts(rng, (regressors @ [0.2, 0.9])[None], None), np.linspace(-2, 3, 161)
     model = regression.Regression(
-        regression.Observations(counts, np.ones(80), np.zeros(1), None), regressors, np.zeros(2), np.eye(2)
+        regression.Observations(counts, np.ones(80), np.zeros(1), emission_of(None, 1)),
+        regressors,
+        np.zeros(2),
+        np.eye(2),
     )
     grid = np.stack(np.meshgrid(axis, axis), -1).reshape(-1, 2)
     joint = (counts * (grid @ regressors.T) - np.exp(grid @ regressors.T)).sum(1) + stats.norm.logpdf(grid).sum(1)
@@ -284,7 +308,10 @@ def test_laplaces_evidence_for_a_neuron_matches_quadrature():
 
 def test_the_poisson_gamma_formula_is_the_papers_negative_binomial():
     counts, factors = np.array([[0.0, 2, 5]]), np.array([[0.3, 0.1], [0.5, -0.5], [1, 0.2]])
-    data, spread = regression.Observations(counts, np.ones(3), np.array([0.1, 0.0, 0.4]), None), (factors**2).sum(1)
+    data, spread = (
+        regression.Observations(counts, np.ones(3), np.array([0.1, 0.0, 0.4]), emission_of(None, 1)),
+        (factors**2).sum(1),
+    )
     expected = stats.nbinom.logpmf(counts, 1 / spread, 1 / (1 + spread * np.exp(0.3 + data.offset))).sum()
     assert regression.poisson_gamma_evidence(data, np.array([0.3]), factors)[0] == pytest.approx(expected)
 

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import inspect as inspect_module
 import os
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -13,9 +14,13 @@ from torchclust._cli.folder import Folder
 from torchclust._utils.errors import InputError, listing
 from torchclust.data._loading import load
 from torchclust.data._recording import Recording
+from torchclust.data._waveforms import Waveforms
 
 if TYPE_CHECKING:
     from jsonargparse import Namespace
+
+    from torchclust.base import Estimator
+    from torchclust.evaluation import Stability, Validation
 
 _READING = "bin_width", "sample_rate", "variable", "columns", "decimal", "transpose"
 _CHOOSING = "quality", "area", "units", "min_rate", "start", "stop", "events", "window"
@@ -29,10 +34,10 @@ def inspect(arguments: Namespace, command: str) -> None:
     print(describe(arguments.input, _load_options(arguments)))
 
 
-def _estimator(model: str, options: dict[str, Any]) -> Any:
+def _estimator(model: str, options: dict[str, Any]) -> Estimator:
     from torchclust.models._loading import MODELS
 
-    known = MODELS[model]._get_param_names()
+    known = sorted(inspect_module.signature(MODELS[model]).parameters)
     if unknown := sorted(set(options) - set(known)):
         raise InputError(f"{model} has no option {listing(unknown)}. It has: {', '.join(known)}.")
     if "onset" in known and "onset" not in options:
@@ -44,7 +49,12 @@ def _estimator(model: str, options: dict[str, Any]) -> Any:
 
 
 def _fit(
-    estimator: Any, data: Any, folder: Folder, trainer: dict[str, Any], labels: Any = None, resume: bool = False
+    estimator: Estimator,
+    data: Recording | Waveforms,
+    folder: Folder,
+    trainer: dict[str, Any],
+    labels: np.ndarray | None = None,
+    resume: bool = False,
 ) -> bool:
     """Fit with progress, logs and a checkpoint; return whether this process is the one that writes results."""
     from pytorch_lightning.callbacks import LambdaCallback
@@ -66,11 +76,14 @@ def _fit(
     return lightning.is_global_zero
 
 
-def _write(fit: Any, folder: Folder, command: str, held_out: Any = None, stability: Any = None) -> None:
+def _write(
+    fit: Estimator, folder: Folder, command: str, held_out: Validation | None = None, stability: Stability | None = None
+) -> None:
     from torchclust._report.page import write_report
     from torchclust.base._export import write_table
+    from torchclust.base._views import FitView
 
-    columns = fit._columns()
+    columns = dict(FitView(fit).columns)
     table = {
         "unit_id": columns.pop("unit_id"),
         "cluster": columns.pop("cluster"),
@@ -85,7 +98,7 @@ def _write(fit: Any, folder: Folder, command: str, held_out: Any = None, stabili
     print(f"Wrote {folder.table}, {folder.fit} and {folder.report}.")
 
 
-def _check_extras(arguments: Namespace, data: Any) -> Any:
+def _check_extras(arguments: Namespace, data: Recording | Waveforms) -> np.ndarray | None:
     """Refuse, before the fit, what could only fail after it; return the known labels, if any."""
     if not isinstance(data, Recording):
         if arguments.model != "focused":
@@ -129,6 +142,7 @@ def fit(arguments: Namespace, command: str) -> None:
     if not _fit(estimator, data, folder, dict(arguments.trainer), labels, arguments.resume):
         return
     from torchclust import evaluation
+    from torchclust.base._spiking import SpikingEstimator
 
     held_out = stability = None
     if arguments.held_out:
@@ -139,8 +153,10 @@ def fit(arguments: Namespace, command: str) -> None:
         print(held_out)
     if arguments.stability:
         print("Refitting on halves of the data.", flush=True)
+        assert isinstance(estimator, SpikingEstimator)
         stability = evaluation.stability(estimator, data, seed=arguments.seed)
     if arguments.to_phy:
+        assert isinstance(estimator, SpikingEstimator)
         print(f"Wrote {estimator.to_phy(arguments.input, overwrite=True)}.")
     _write(estimator, folder, command, held_out, stability)
 

@@ -10,7 +10,7 @@ import numpy as np
 from torchclust._utils.errors import listing
 from torchclust.data import _loading as loading
 from torchclust.data._readers.common import Binned, Options
-from torchclust.data._recording import Recording
+from torchclust.data._recording import Recording, store
 from torchclust.data._selection import UnitChoice, tally
 from torchclust.data._spikes import Spikes
 from torchclust.data._waveforms import Waveforms
@@ -27,19 +27,19 @@ def _columns(metadata: dict[str, np.ndarray]) -> list[str]:
 
 
 def _recording(recording: Recording, timed: bool) -> list[str]:
-    lengths = recording._lengths
-    kind = "total activity (fractional)" if recording._fractional else "spikes"
+    lengths = store(recording).lengths
+    kind = "total activity (fractional)" if store(recording).fractional else "spikes"
     bins = f"{lengths.min():,}" + (f" to {lengths.max():,}" if lengths.max() > lengths.min() else "")
     lines = [
         f"units: {recording.n_neurons:,} ({listing(recording.unit_ids.tolist(), 8)})",
         f"trials: {recording.n_trials:,}",
         f"bins: {bins}{' per trial' * (recording.n_trials > 1)}" + (f", of {recording.bin_width:g} s" if timed else ""),
-        f"{kind}: {recording._spikes.sum():,.0f}",
+        f"{kind}: {store(recording).spikes.sum():,.0f}",
     ]
     if timed:
-        rates = recording._spikes / np.maximum(recording._exposure, 1) / recording.bin_width
+        rates = store(recording).spikes / np.maximum(store(recording).exposure, 1) / recording.bin_width
         lines.append(f"rates: {rates.min():.3g} to {rates.max():.3g} Hz, median {np.median(rates):.3g} Hz")
-    if (share := recording._exposure.mean() / recording.n_bins) < 1:
+    if (share := store(recording).exposure.mean() / recording.n_bins) < 1:
         lines.append(f"observed: {share:.1%} of the bins")
     return lines
 

@@ -17,6 +17,8 @@ from matplotlib.figure import Figure
 from torchclust import plot
 from torchclust._utils.errors import listing
 from torchclust._utils.files import atomically
+from torchclust.base._estimator import Estimator
+from torchclust.base._views import FitView
 from torchclust.evaluation import Stability, Validation
 
 _STYLE = """
@@ -71,18 +73,19 @@ def _table(columns: dict[str, Sequence[Any]]) -> str:
     return f'<div class="wide"><table>{row("th", columns)}{body}</table></div>'
 
 
-def _clusters(fit: Any, stability: Stability | None) -> str:
+def _clusters(fit: Estimator, stability: Stability | None) -> str:
+    view = FitView(fit)
     members = [fit.labels_ == k for k in range(fit.n_clusters_)]
-    probability = fit._columns()["probability"]
+    probability = view.columns["probability"]
     columns: dict[str, Any] = {
-        "cluster": [f"{k} (no population)" if k == fit._independent_label else k for k in range(fit.n_clusters_)],
-        f"{fit._item}s": [int(rows.sum()) for rows in members],
+        "cluster": [f"{k} (no population)" if k == view.independent_label else k for k in range(fit.n_clusters_)],
+        f"{view.item}s": [int(rows.sum()) for rows in members],
     }
     columns["mean probability"] = [float(probability[rows].mean()) for rows in members]
     if stability is not None:
         columns["stability"] = stability.clusters
-    columns |= fit._cluster_columns()
-    if fit._item == "neuron":
+    columns |= view.cluster_columns
+    if view.item == "neuron":
         columns["units"] = [listing(fit.unit_ids_[rows].tolist(), 12) for rows in members]
     return _table(columns)
 
@@ -104,20 +107,25 @@ def _checks(held_out: Validation | None, stability: Stability | None) -> str:
 
 
 def write_report(
-    path: Path, fit: Any, command: str = "", held_out: Validation | None = None, stability: Stability | None = None
+    path: Path,
+    fit: Estimator,
+    command: str = "",
+    held_out: Validation | None = None,
+    stability: Stability | None = None,
 ) -> None:
-    result = fit._result
+    view = FitView(fit)
+    result = view.result
     heading, *finding = fit.summary().split("\n")
     tall = {"latents", "templates", "response_rasters", "raster", "rates"}
     figures = [
         _figure(partial(getattr(plot, name), fit), _CAPTIONS[name], min(fit.n_clusters_, 30) * (name in tall))
-        for name in fit._panels
+        for name in view.panels
     ]
     for name in (name for name in _METADATA if len(np.unique(result.source.metadata.get(name, []))) > 1):
         caption = f"The {name} of each unit" + ("." if result.labels_given else " played no part in the fit.")
         figures.append(_figure(partial(plot.against, fit, name), caption, 0))
     figures.append(_figure(partial(plot.convergence, fit), _CAPTIONS["convergence"], 0))
-    options = fit._fitted_options | {"seed": result.seed}
+    options = view.options | {"seed": result.seed}
     sections = [
         f'<h1>torchclust report</h1><p class="quiet">{escape(heading)} Fitted in {result.seconds:.1f} s.</p>',
         '<div class="finding">' + "".join(f"<p>{escape(line)}</p>" for line in finding) + "</div>",

@@ -3,10 +3,13 @@
 from __future__ import annotations
 
 import importlib
+import inspect
 import numbers
 from collections.abc import Collection, Sequence
 from types import ModuleType
 from typing import Any
+
+from torchclust._utils.types import Unchecked
 
 
 class InputError(ValueError):
@@ -27,14 +30,14 @@ def listing(items: Sequence[Any], most: int = 10) -> str:
     return ", ".join(str(item) for item in items[:most]) + rest
 
 
-def check_choice(name: str, value: Any, choices: Collection[Any]) -> None:
+def check_choice(name: str, value: Unchecked, choices: Collection[Any]) -> None:
     """Refuse an option that is not one of its choices."""
     plain = value.item() if getattr(value, "shape", None) == () else value  # NumPy's scalars
     if not any(type(plain) is type(choice) and plain == choice for choice in choices):
         raise InputError(f"{name}={value!r} is not known. Use one of {', '.join(map(repr, choices))}.")
 
 
-def check_integer(name: str, value: Any, least: int, also: Collection[Any] = ()) -> None:
+def check_integer(name: str, value: Unchecked, least: int, also: Collection[Any] = ()) -> None:
     """Refuse an option that is neither a large enough whole number nor one of the values in ``also``."""
     if (value is None or isinstance(value, str)) and value in also:
         return
@@ -43,7 +46,7 @@ def check_integer(name: str, value: Any, least: int, also: Collection[Any] = ())
         raise InputError(f"{name}={value!r} cannot be used. Give a whole number of at least {least}{others}.")
 
 
-def check_positive(name: str, value: Any, unit: str = "") -> float:
+def check_positive(name: str, value: Unchecked, unit: str = "") -> float:
     """Return an option as a float, or refuse it unless it is finite and above zero."""
     if getattr(value, "shape", None) == ():
         value = value.item()
@@ -59,3 +62,13 @@ def require(module: str, purpose: str) -> ModuleType:
     except ImportError as error:
         package = module.partition(".")[0]
         raise InputError(f"{purpose} needs the package {package}. Install it: pip install {package}") from error
+
+
+def outside_package() -> int:
+    """The ``stacklevel`` at which the caller's warning points at the first line of the user's own code."""
+    frame = inspect.currentframe()
+    level = 0
+    while frame is not None and frame.f_globals.get("__name__", "").partition(".")[0] == "torchclust":
+        frame = frame.f_back
+        level += 1
+    return level

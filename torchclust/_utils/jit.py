@@ -1,4 +1,4 @@
-"""The one way in which CPU kernels are compiled."""
+"""The one way in which loops for the CPU are compiled."""
 
 from __future__ import annotations
 
@@ -12,7 +12,7 @@ _FAST_MATH = {"contract", "reassoc", "arcp", "nsz", "afn"}
 INLINED = {"forceinline": True, "fastmath": _FAST_MATH, "error_model": "numpy", "no_cpython_wrapper": True}
 
 
-def kernel(function: Callable[..., Any]) -> Callable[..., Any]:
+def compiled(function: Callable[..., Any]) -> Callable[..., Any]:
     """Compile on first use, and keep the machine code on disk where some folder is writable."""
     options: dict[str, Any] = {"nogil": True, "fastmath": _FAST_MATH, "error_model": "numpy"}
     try:

@@ -1,7 +1,7 @@
 """Named tuples of tensors to and from plain containers, for checkpoints, saved fits and changes of device.
 
-Only field names are stored, never class names: the type annotations say what to rebuild. A field that a
-stored tree lacks takes its default, so adding one with a default needs no migration.
+Field names are stored, and of classes only the registered names of parts: the type annotations say what to
+rebuild. A field that a stored tree lacks takes its default, so adding one with a default needs no migration.
 """
 
 from __future__ import annotations
@@ -16,15 +16,20 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torchclust._utils import parts
+from torchclust._utils.types import Plain
 
-def _is_record(value: Any) -> bool:
+
+def _is_record(value: Plain) -> bool:
     return hasattr(value, "_fields")
 
 
-def pack(value: Any, leaf: Callable[[Any], Any]) -> Any:
+def pack(value: Plain, leaf: Callable[[Any], Any]) -> Plain:
     """Return nested dicts and lists of Python scalars, with ``leaf`` applied to every array and tensor."""
     if isinstance(value, Tensor | np.ndarray):
         return leaf(value)
+    if isinstance(value, parts.Part):
+        return parts.describe(value)
     if _is_record(value) or isinstance(value, dict):
         return {name: pack(item, leaf) for name, item in (value._asdict() if _is_record(value) else value).items()}
     if isinstance(value, tuple | list):
@@ -37,7 +42,11 @@ def _hints(kind: type) -> dict[str, Any]:
     return typing.get_type_hints(kind)
 
 
-def unpack(plain: Any, kind: Any, leaf: Callable[[Any], Any] = lambda stored: stored) -> Any:
+def _record(kind: type, plain: Plain, leaf: Callable[[Plain], Plain]) -> Plain:
+    return kind(**{name: unpack(item, _hints(kind)[name], leaf) for name, item in plain.items()})
+
+
+def unpack(plain: Plain, kind: Plain, leaf: Callable[[Any], Any] = lambda stored: stored) -> Plain:
     """Rebuild a value of the annotated type; ``leaf`` fetches each array or tensor."""
     origin = typing.get_origin(kind)
     arguments = typing.get_args(kind)
@@ -49,15 +58,18 @@ def unpack(plain: Any, kind: Any, leaf: Callable[[Any], Any] = lambda stored: st
         value = leaf(plain)
         return value.cpu().numpy() if isinstance(value, Tensor) else value
     if origin in (tuple, list):
-        return origin(unpack(item, arguments[0], leaf) for item in plain)
+        items = [unpack(item, arguments[0], leaf) for item in plain]
+        return tuple(items) if origin is tuple else items
     if origin is dict:
         return {name: unpack(item, arguments[1], leaf) for name, item in plain.items()}
+    if parts.Part in getattr(kind, "__mro__", ()):
+        return parts.restored(plain, kind)
     if _is_record(kind):
-        return kind(**{name: unpack(item, _hints(kind)[name], leaf) for name, item in plain.items()})
+        return _record(kind, plain, leaf)
     return plain
 
 
-def mapped(value: Any, function: Callable[[Tensor], Any]) -> Any:
+def mapped(value: Plain, function: Callable[[Tensor], Any]) -> Plain:
     """Apply a function to every tensor in a tree."""
     if isinstance(value, Tensor):
         return function(value)
@@ -69,7 +81,7 @@ def mapped(value: Any, function: Callable[[Tensor], Any]) -> Any:
     return value
 
 
-def zipped(values: list[Any], function: Callable[[list[Tensor]], Any]) -> Any:
+def zipped(values: list[Any], function: Callable[[list[Tensor]], Any]) -> Plain:
     """Apply a function to the corresponding tensors of named tuples of one type. Other fields are the first one's."""
     if isinstance(values[0], Tensor):
         return function(values)

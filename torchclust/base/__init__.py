@@ -1,1 +1,5 @@
-"""The four classes that users hold, and their saved form."""
+"""What the four estimators share."""
+
+from torchclust.base._estimator import Estimator
+
+__all__ = ["Estimator"]

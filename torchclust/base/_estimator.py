@@ -1,75 +1,225 @@
-"""The contract that the four estimators share."""
+"""Fitting, saving and loading, as the four estimators share them."""
 
 from __future__ import annotations
 
-import json
+import copy
 import os
 import platform
 import time
 import warnings
-from abc import ABC, abstractmethod
+from abc import abstractmethod
+from collections.abc import Callable, Sequence
+from functools import partial
 from importlib import metadata
-from typing import TYPE_CHECKING, Any, ClassVar, Self
+from typing import ClassVar, Generic, Self, TypeVar, cast
 
 import numpy as np
-from sklearn.base import BaseEstimator
-from sklearn.exceptions import NotFittedError
+import pytorch_lightning as pl
+import torch
+from sklearn.base import clone
 
-from torchclust import __version__, priors
-from torchclust._utils import summaries, trees
-from torchclust._utils.errors import ConvergenceWarning, InputError, check_integer, require
+from torchclust import __version__
+from torchclust._utils import parts, summaries, trees
+from torchclust._utils.errors import (
+    ConvergenceWarning,
+    DataWarning,
+    InputError,
+    check_choice,
+    check_integer,
+    outside_package,
+)
+from torchclust._utils.types import Plain, Unchecked
 from torchclust.base import _sampling as sampling
 from torchclust.base import _storage as storage
-from torchclust.base._fingerprint import fingerprint
-from torchclust.base._result import Clustering, Draws, Result, Source
+from torchclust.base._fingerprint import fingerprint, plain_options
+from torchclust.base._result import Clustering, Result, Source
+from torchclust.base._results import Results
 from torchclust.data._arrays import plain_column
-from torchclust.training._module import FitModule, own_content
+from torchclust.data._digest import digest
+from torchclust.data._recording import Recording
+from torchclust.data._waveforms import Waveforms
+from torchclust.inference._engine import Engine
+from torchclust.inference._guides import Pair
+from torchclust.mcmc._chains import Chains, Schedule
+from torchclust.mcmc._sampler import Sampler, started
+from torchclust.training._data import DataModule
+from torchclust.training._module import FitModule, Job, Run, Stepper, own_content, run_of
 from torchclust.training._run import read_checkpoint, train
 
-if TYPE_CHECKING:
-    import pytorch_lightning as pl
-    from matplotlib.figure import Figure
-
-_LARGEST_SIMILARITY = 20_000
 _LIBRARIES = "torch", "pyro-ppl", "pytorch-lightning", "numpy", "numba", "scipy"
+_Data = TypeVar("_Data", bound=Recording | Waveforms)
+_Details = TypeVar("_Details")
+_Engine = TypeVar("_Engine", bound=Engine)
 
 
-class Estimator(BaseEstimator, ABC):
-    """Fits a clustering model, and holds its results."""
+class Estimator(Results[_Details], Generic[_Data, _Details, _Engine]):
+    """Fits a clustering model, and holds its results. ``fit`` is ``build``, a trainer's ``fit``, and ``collect``."""
 
+    inference: str
     seed: int | None
-    _details_type: ClassVar[Any]  # the named tuple in which a family keeps its own results
-    _item: ClassVar[str] = "neuron"
-    _group: ClassVar[str] = "population"
-    _panels: ClassVar[tuple[str, ...]]  # the functions of torchclust.plot that show this family
+    n_samples: int
+    sampler: Sampler | None
+    _details_type: ClassVar[type]
+    _engines: ClassVar[tuple[str, ...]] = "variational", "mcmc"
+
+    # What a family provides
 
     @abstractmethod
-    def _check_options(self) -> None: ...
+    def _sampler_options(self) -> dict[str, Plain]:
+        """The ``mcmc`` argument, checked and with its defaults."""
 
     @abstractmethod
-    def _check_data(self, data: Any) -> Source:
-        """Refuse data that the model cannot fit; describe the rest."""
+    def _check_data(self, data: Unchecked) -> None:
+        """Refuse data that the model cannot fit."""
 
     @abstractmethod
-    def _module(self, data: Any, labels: np.ndarray | None, seed: int, fingerprint: str) -> FitModule: ...
+    def _describe(self, data: _Data) -> Source: ...
 
     @abstractmethod
-    def _collect(self, module: Any) -> tuple[Clustering, Any]:
-        """Read the results off a module that has been trained, perhaps not to the end."""
+    def _variational(self, job: Job[_Data]) -> _Engine:
+        """The closed-form engine, which also starts the samplers."""
 
     @abstractmethod
-    def _findings(self) -> list[str]:
-        """The sentences of the summary that are special to the family."""
+    def _samplers(self, job: Job[_Data], start: _Engine) -> Sequence[Sampler]:
+        """The family's own chains, from the finished start."""
 
     @abstractmethod
-    def score(self, data: Any) -> float:
+    def _read(self, job: Job[_Data], engine: _Engine) -> tuple[Clustering, _Details]:
+        """The results of the closed-form engine, which may not have run to the end."""
+
+    @abstractmethod
+    def _read_samples(self, job: Job[_Data], chains: Chains[_Engine]) -> tuple[Clustering, _Details]: ...
+
+    @abstractmethod
+    def score(self, data: _Data) -> float:
         """How well the fit predicts new data; higher is better."""
+
+    @abstractmethod
+    def to_pyro(self, data: _Data) -> Pair:
+        """A torch module with the Pyro ``model`` of these data and its ``guide``, for ``SVI`` or ``Predictive``.
+
+        Before a fit, it is the prior that the options describe. After one, the parameters and the guide are the fit's.
+        """
+
+    def _check_options(self) -> None:
+        check_choice("inference", self.inference, self._engines)
+        self._sampler_options()
+        if self.sampler is not None:
+            parts.resolved("sampler", self.sampler, Sampler)
+            if self.inference != "mcmc":
+                raise InputError("A sampler runs only with inference='mcmc'. Add that, or leave the sampler out.")
+
+    def _restart_labels(self, stored: dict[str, Plain], job: Job[_Data]) -> np.ndarray | None:
+        """The partition of a checkpoint that cannot go on where it stopped; None for one that can."""
+        return None
+
+    def _assemble(self, job: Job[_Data]) -> tuple[FitModule, DataModule]:
+        start = self._variational(job)
+        if self.inference != "mcmc":
+            return Stepper(start, job), DataModule(job.data)
+        chosen = self._sampler_options()
+        schedule = Schedule(chosen["chains"], int(self.n_samples), chosen["warm_up"], job.seed)
+        make = partial(self._samplers if self.sampler is None else self._given_samplers, job, start)
+        return Stepper(Chains(start, make, schedule, autograd=self.sampler is not None), job), DataModule(job.data)
+
+    def _gather(self, job: Job[_Data], engine: Engine) -> tuple[Clustering, _Details]:
+        if not isinstance(engine, Chains):
+            return self._read(job, cast(_Engine, engine))
+        if not engine.has_begun:
+            return self._read(job, engine.start)
+        if self.sampler is None:
+            return self._read_samples(job, engine)
+        clustering = sampling.clustering(engine, self._sampler_options()["estimate"], self._wanted_clusters)
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore", DataWarning)  # they have been given once
+            refit: Self = self._without_sampler(job).fit(job.data, labels=clustering.labels)
+        return clustering, refit._own
+
+    # A user's sampler
+
+    def _without_sampler(self, job: Job[_Data]) -> Self:
+        return clone(self).set_params(inference="variational", sampler=None, seed=job.seed)
+
+    def _given_samplers(self, job: Job[_Data], start: _Engine) -> list[Sampler]:
+        fit: Self = self._without_sampler(job)
+        fit._keep(Run(start, job, []), *fit._read(job, start))
+        sampler = parts.resolved("sampler", self.sampler, Sampler)
+        chains = range(self._sampler_options()["chains"])
+        return [started(sampler, job.data, fit, np.random.default_rng([job.seed, chain])) for chain in chains]
+
+    # Fitting
+
+    @property
+    def _wanted_clusters(self) -> int | None:
+        return getattr(self, "n_clusters", None)
+
+    def _job(self, data: Unchecked, labels: Unchecked, resume: str | os.PathLike[str] | None = None) -> Job[_Data]:
+        began = time.perf_counter()
+        self._check_options()
+        check_integer("seed", self.seed, 0, [None])
+        self._check_data(data)
+        rows = len(self._describe(data).unit_ids)
+        wanted = self._wanted_clusters
+        known = None if labels is None else as_labels(labels, rows, "labels")
+        if wanted is not None and wanted > rows:
+            raise InputError(f"n_clusters={wanted} is more than the {rows} {self._item}s. Ask for fewer clusters.")
+        if known is not None and wanted not in (None, known.max() + 1):
+            raise InputError(f"labels holds {known.max() + 1} groups, but n_clusters={wanted}. Leave n_clusters out.")
+        seed = int(np.random.default_rng().integers(2**31) if self.seed is None else self.seed)
+        job = Job(data, known, seed, fingerprint(self, digest(data), known), began)
+        if resume is None:
+            return job
+        stored = own_content(read_checkpoint(resume), job.fingerprint)
+        return job._replace(seed=stored["seed"], restart=self._restart_labels(stored, job))
+
+    def build(
+        self, data: _Data, labels: Unchecked = None, *, resume: str | os.PathLike[str] | None = None
+    ) -> tuple[FitModule, DataModule]:
+        """Check the data, and return the Lightning module and data module of their fit. Nothing is fitted yet.
+
+        Parameters
+        ----------
+        data, labels
+            As in ``fit``.
+        resume
+            The checkpoint that the trainer will be given as ``ckpt_path``. It is needed here only if ``seed`` is None.
+        """
+        unchanging: Self = copy.copy(self)  # the module calls on it later
+        return unchanging._assemble(self._job(data, labels, resume))
+
+    def collect(self, module: FitModule) -> Self:
+        """Read the results off a module from ``build``, which a trainer has run, and return the estimator."""
+        run = run_of(module)
+        if run.job.fingerprint != fingerprint(self, digest(run.job.data), run.job.labels):
+            raise InputError("This module was built with other options. Let the estimator that built it collect it.")
+        if not run.history:
+            raise InputError("This module has not been trained. Run trainer.fit(module, datamodule=...) first.")
+        run.engine.to(torch.device("cpu"))
+        self._keep(run, *self._gather(run.job, run.engine))
+        if problems := self._warnings():
+            warnings.warn(" ".join(problems), ConvergenceWarning, stacklevel=outside_package())
+        return self
+
+    def _keep(self, run: Run, clustering: Clustering, details: _Details) -> None:
+        job = run.job
+        names = dict.fromkeys(name for figures in run.history for name in figures)
+        self._details = trees.mapped(details, lambda tensor: tensor.detach().cpu())
+        self._fitted_options = plain_options(self)
+        self._fitted = Result(
+            clustering=clustering._replace(converged=clustering.converged and run.engine.done),
+            source=self._describe(job.data)._replace(digest=digest(job.data)),
+            history={name: np.array([figures.get(name, np.nan) for figures in run.history]) for name in names},
+            seed=job.seed,
+            seconds=time.perf_counter() - job.started,
+            versions=_versions(),
+            labels_given=job.labels is not None,
+        )
 
     def fit(
         self,
-        data: Any,
+        data: _Data,
         trainer: pl.Trainer | None = None,
-        labels: Any = None,
+        labels: Unchecked = None,
         *,
         resume: str | os.PathLike[str] | None = None,
     ) -> Self:
@@ -87,259 +237,41 @@ class Estimator(BaseEstimator, ABC):
         resume
             A checkpoint of an interrupted fit of the same data with the same options.
         """
-        started = time.perf_counter()
-        self._check_options()
-        source = self._check_data(data)._replace(digest=data._digest())
-        rows = len(source.unit_ids)
-        wanted = getattr(self, "n_clusters", None)
-        known = None if labels is None else as_labels(labels, rows, "labels")
-        if wanted is not None and wanted > rows:
-            raise InputError(f"n_clusters={wanted} is more than the {rows} {self._item}s. Ask for fewer clusters.")
-        if known is not None and wanted not in (None, known.max() + 1):
-            raise InputError(f"labels holds {known.max() + 1} groups, but n_clusters={wanted}. Leave n_clusters out.")
-        seed = self._choose_seed(resume)
-        identity = fingerprint(self, self._plain_options(), source.digest, known)
-        module = None
-        if resume is not None:
-            module = self._restarted(own_content(read_checkpoint(resume), identity), data, known, seed)
-        if module is None:
-            module = self._module(data, known, seed, identity)
-        else:
-            resume = None
-        module.seed = seed
-        train(module, trainer, resume)
-        clustering, details = self._collect(module)
-        clustering = clustering._replace(converged=clustering.converged and module.engine.done)
-        names = dict.fromkeys(name for figures in module.history for name in figures)
-        history = {name: np.array([figures.get(name, np.nan) for figures in module.history]) for name in names}
-        self._details = trees.mapped(details, lambda tensor: tensor.detach().cpu())
-        self._fitted = Result(
-            clustering, source, history, seed, time.perf_counter() - started, _versions(), known is not None
-        )
-        self._fitted_options = self._plain_options()
-        if not self.converged_:
-            warnings.warn(self._convergence_advice(), ConvergenceWarning, stacklevel=2)
-        return self
+        module, datamodule = self.build(data, labels, resume=resume)
+        train(module, datamodule, trainer, resume if run_of(module).job.restart is None else None)
+        return self.collect(module)
 
-    def _restarted(self, stored: dict[str, Any], data: Any, labels: np.ndarray | None, seed: int) -> FitModule | None:
-        """A module that starts afresh from what an outdated checkpoint holds; None if that can be resumed as it is."""
-        return None
-
-    def _choose_seed(self, resume: str | os.PathLike[str] | None) -> int:
-        check_integer("seed", self.seed, 0, [None])
-        if self.seed is not None:
-            return int(self.seed)
-        return (
-            int(np.random.default_rng().integers(2**31))
-            if resume is None
-            else read_checkpoint(resume).get("torchclust", {}).get("seed", 0)
-        )
-
-    def _convergence_advice(self) -> str:
-        if self._result.clustering.draws is not None:
-            return (
-                "The chains have not mixed well enough (see diagnostics_). "
-                "Raise n_samples, and let the trainer run to the end."
-            )
-        return (
-            "The fit stopped before it had converged. "
-            "Raise the trainer's max_epochs or max_time, or resume from a checkpoint."
-        )
-
-    def __sklearn_is_fitted__(self) -> bool:
-        return "_fitted" in self.__dict__
-
-    @property
-    def _result(self) -> Result:
-        if not self.__sklearn_is_fitted__():
-            raise NotFittedError(f"This {type(self).__name__} has no results yet. Call fit first.")
-        return self._fitted
-
-    @property
-    def _own(self) -> Any:
-        """The family's own results."""
-        return self._result and self._details
-
-    @property
-    def labels_(self) -> np.ndarray:
-        """(rows,) the cluster of each input row, from 0, largest cluster first."""
-        return self._result.clustering.labels
-
-    @property
-    def n_clusters_(self) -> int:
-        """The number of clusters."""
-        return int(self.membership_.shape[1])
-
-    @property
-    def membership_(self) -> np.ndarray:
-        """(rows, clusters) the probability that each row belongs to each cluster."""
-        return self._result.clustering.membership
-
-    @property
-    def similarity_(self) -> np.ndarray:
-        """(rows, rows) the probability that two rows share a cluster. Independent neurons share none."""
-        if len(self.labels_) > _LARGEST_SIMILARITY:
-            raise InputError(
-                f"A similarity matrix of {len(self.labels_):,} rows would take "
-                f"{8 * len(self.labels_) ** 2 / 2**30:.0f} GiB. "
-                "For some of the rows, it is membership_[rows] @ membership_[rows].T."
-            )
-        return self._similarity(np.arange(len(self.labels_)))
-
-    def _similarity(self, rows: np.ndarray) -> np.ndarray:
-        if (stored := self._result.clustering.similarity) is not None:
-            return stored[np.ix_(rows, rows)]
-        real = np.arange(self.n_clusters_) != self._independent_label
-        return summaries.similarity_of(self.membership_[rows][:, real])
-
-    @property
-    def _independent_label(self) -> int | None:
-        """The label that the rows in no cluster share, where the model has such rows."""
-        return None
-
-    @property
-    def unit_ids_(self) -> np.ndarray:
-        """(rows,) the id of each input row."""
-        return self._result.source.unit_ids
-
-    @property
-    def bound_(self) -> float | None:
-        """The evidence lower bound in nats; None after MCMC."""
-        return self._result.clustering.bound
-
-    @property
-    def converged_(self) -> bool:
-        """Whether the fit converged, or the chains mixed."""
-        return self._result.clustering.converged
-
-    @property
-    def history_(self) -> dict[str, np.ndarray]:
-        """The figures that were logged at each step."""
-        return self._result.history
-
-    @property
-    def _draws(self) -> Draws:
-        if (draws := self._result.clustering.draws) is None:
-            raise AttributeError("This result needs a fit with inference='mcmc'.")
-        return draws
-
-    @property
-    def label_samples_(self) -> np.ndarray:
-        """After MCMC, the (chains, samples, rows) sampled labels."""
-        return self._draws.labels
-
-    @property
-    def n_clusters_posterior_(self) -> np.ndarray:
-        """After MCMC, entry k is the probability of k clusters."""
-        counts = 1 + (np.diff(np.sort(self._draws.labels), axis=-1) > 0).sum(-1)
-        return np.bincount(counts.ravel()) / counts.size
-
-    @property
-    def diagnostics_(self) -> dict[str, dict[str, float]]:
-        """After MCMC, ``"r_hat"`` and the effective sample size ``"ess"`` of each traced figure."""
-        return sampling.diagnostics(self._draws)
-
-    def point_estimate(self, method: str = "pear") -> np.ndarray:
-        """After MCMC, labels by ``"pear"`` (maxPEAR), ``"dahl"`` (least squares) or ``"map"`` (the most visited)."""
-        return sampling.point_estimate(self._draws, method)
-
-    def to_arviz(self) -> Any:
-        """After MCMC, the traces and the labels as ArviZ ``InferenceData``."""
-        labels, traces = self._draws
-        unthinned = all(trace.shape == labels.shape[:2] for trace in traces.values())
-        posterior = traces | ({"labels": labels} if unthinned else {})
-        return require("arviz", "to_arviz").from_dict(
-            posterior=posterior, coords={"unit": self.unit_ids_}, dims={"labels": ["unit"]}
-        )
-
-    def _columns(self) -> dict[str, np.ndarray]:
-        """One row per input row: id, cluster, probability, then the metadata."""
-        probability = self.membership_[np.arange(len(self.labels_)), self.labels_]
-        own = {"unit_id": self.unit_ids_, "cluster": self.labels_, "probability": probability}
-        last = self._last_columns()
-        given = self._result.source.metadata
-        return own | {name + "_metadata" * (name in own | last): column for name, column in given.items()} | last
-
-    def _last_columns(self) -> dict[str, np.ndarray]:
-        """What a family adds to the table of rows."""
-        return {}
-
-    def _cluster_columns(self) -> dict[str, Any]:
-        """What the report's table says of each cluster."""
-        return {}
-
-    def to_pandas(self) -> Any:
-        """A table with a row per input row: its id, cluster and probability, then the recording's metadata."""
-        return require("pandas", "to_pandas").DataFrame(self._columns())
-
-    def summary(self) -> str:
-        """The finding in a few plain sentences."""
-        placed = self.labels_ != self._independent_label
-        sizes = np.unique(self.labels_[placed], return_counts=True)[1]
-        lines = [f"{type(self).__name__} on {self._result.source.description}."]
-        listed = f", of {', '.join(f'{size:,}' for size in sizes)} {self._item}s" if len(sizes) else ""
-        found = f"{len(sizes) or 'no'} {self._group}{'s' * (len(sizes) != 1)}{listed}."
-        lines.append(f"The given labels make {found}" if self._result.labels_given else f"Found {found}")
-        if len(sizes) > 1 and not self._result.labels_given:
-            sure = int(np.sum(self._columns()["probability"][placed] >= 0.9))
-            lines.append(f"{sure:,} of {placed.sum():,} {self._item}s are assigned with a probability of 0.9 or more.")
-        if self._result.clustering.draws is not None and not self._result.labels_given:
-            chances = enumerate(self.n_clusters_posterior_)
-            what = "their number" if placed.all() else "the number of labels, that of the independent neurons included"
-            lines.append(f"The posterior of {what}: {', '.join(f'{k} ({p:.0%})' for k, p in chances if p >= 0.005)}.")
-        lines += self._findings()
-        return "\n".join(lines if self.converged_ else [*lines, self._convergence_advice()])
-
-    def plot(self) -> Figure:
-        """An overview of the fit. Each panel is also a function in ``torchclust.plot``."""
-        from torchclust import plot
-
-        return plot._overview(self, self._result and self._panels)
-
-    def _plain_options(self) -> dict[str, Any]:
-        def plain(value: Any) -> Any:
-            if isinstance(value, priors._Prior):
-                return priors._describe(value)
-            if isinstance(value, Estimator):
-                return value.labels_.tolist()
-            if hasattr(value, "tolist"):
-                return value.tolist()
-            return (
-                value if isinstance(value, str | int | float | list | tuple | dict | None) else None
-            )  # functions are not stored
-
-        return json.loads(
-            json.dumps({name: plain(value) for name, value in self.get_params(deep=False).items()}, default=plain)
-        )
+    # Saving
 
     def save(self, path: str | os.PathLike[str], *, overwrite: bool = True) -> None:
         """Write the fit to one ``.npz`` file, atomically; ``torchclust.load_fit`` reads it back."""
         content = {
             "result": self._result,
             "details": self._details,
-            "model": type(self).__name__,
+            "model": parts.name_of(type(self)),
             "options": self._fitted_options,
         }
         storage.write(path, content, overwrite)
 
     @classmethod
-    def _restore(cls, header: dict[str, Any], fetch: Any) -> Self:
-        options = {
-            name: priors._resolve(value) if name == "prior" and isinstance(value, dict) else value
-            for name, value in header["options"].items()
-        }
-        fit = cls(**options)
-        fit._fitted = trees.unpack(header["result"], Result, fetch)
-        fit._fitted_options = header["options"]
-        fit._details = cls._stored_details(header, fetch)
-        return fit
-
-    @classmethod
-    def _stored_details(cls, header: dict[str, Any], fetch: Any) -> Any:
+    def _stored_details(cls, header: dict[str, Plain], fetch: Callable[[Plain], np.ndarray]) -> _Details:
         return trees.unpack(header["details"], cls._details_type, fetch)
 
 
-def as_labels(labels: Any, rows: int, name: str) -> np.ndarray:
+def restored(header: dict[str, Plain], fetch: Callable[[Plain], np.ndarray]) -> Estimator:
+    """The fit that ``save`` has stored under this header."""
+    options = {
+        name: parts.restored(value, parts.Part) if parts.is_description(value) else value
+        for name, value in header["options"].items()
+    }
+    fit = parts.named(header["model"], Estimator)(**options)
+    result = trees.unpack(header["result"], Result, fetch)
+    details = fit._stored_details(header, fetch)  # noqa: SLF001
+    fit.__dict__.update(_fitted=result, _details=details, _fitted_options=header["options"])
+    return fit
+
+
+def as_labels(labels: Unchecked, rows: int, name: str) -> np.ndarray:
     """Check one label of any type per row, and renumber them."""
     values = plain_column(labels)
     if values.shape != (rows,) or (values.dtype.kind == "f" and np.isnan(values).any()):

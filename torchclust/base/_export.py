@@ -5,15 +5,15 @@ from __future__ import annotations
 import csv
 import os
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 
 from torchclust._utils.errors import InputError
 from torchclust._utils.files import atomically
+from torchclust._utils.types import Plain
 
 
-def _cell(value: Any) -> Any:
+def _cell(value: Plain) -> Plain:
     """A leading apostrophe keeps a spreadsheet from running text as a formula."""
     if isinstance(value, str) and value.lstrip()[:1] in ("=", "+", "-", "@"):
         return f"'{value}"

@@ -5,9 +5,13 @@ from __future__ import annotations
 import hashlib
 import inspect
 import json
-from typing import Any
 
 import numpy as np
+from sklearn.base import BaseEstimator
+
+from torchclust._utils.parts import Part, describe
+from torchclust._utils.types import Plain, Unchecked
+from torchclust.base._results import Results
 
 # The first checkpoints hashed these options even at their defaults. Nothing may be added here.
 _ALWAYS_HASHED = {
@@ -20,12 +24,29 @@ _ALWAYS_HASHED = {
 }
 
 
-def fingerprint(estimator: Any, options: dict[str, Any], digest: str, labels: np.ndarray | None) -> str:
+def plain_options(estimator: BaseEstimator) -> dict[str, Plain]:
+    """The constructor's arguments as JSON holds them. Functions are not stored."""
+
+    def plain(value: Unchecked) -> Plain:
+        if isinstance(value, Part):
+            return describe(value)
+        if isinstance(value, Results):
+            return value.labels_.tolist()
+        if hasattr(value, "tolist"):
+            return value.tolist()
+        return value if isinstance(value, str | int | float | list | tuple | dict | None) else None
+
+    options = {name: plain(value) for name, value in estimator.get_params(deep=False).items()}
+    return json.loads(json.dumps(options, default=plain))
+
+
+def fingerprint(estimator: BaseEstimator, digest: str, labels: np.ndarray | None) -> str:
     """Hash the estimator's plain options, the data's digest and any given labels.
 
     A later option counts only where it differs from its default, so that adding one leaves old checkpoints valid.
     """
     kind = type(estimator)
+    options = plain_options(estimator)
     always = {name for parent in kind.__mro__ for name in _ALWAYS_HASHED.get(parent.__name__, "").split()}
     parameters = inspect.signature(kind.__init__).parameters
     hashed = {
@@ -37,7 +58,7 @@ def fingerprint(estimator: Any, options: dict[str, Any], digest: str, labels: np
     return hashlib.sha256(identity.encode()).hexdigest()
 
 
-def _is_default(value: Any, parameter: inspect.Parameter) -> bool:
+def _is_default(value: Plain, parameter: inspect.Parameter) -> bool:
     """A plain value has been through JSON, which turns tuples into lists."""
     default = parameter.default
     return bool(value == (list(default) if isinstance(default, tuple) else default))

@@ -2,26 +2,40 @@
 
 from __future__ import annotations
 
+import copy
 from abc import abstractmethod
-from typing import Any
+from typing import Any, Protocol, Self, TypeVar
 
 import numpy as np
 from scipy.special import ndtri
 
 from torchclust._utils.errors import InputError
 from torchclust._utils.metrics import gain_in_bits
+from torchclust._utils.types import Shaped, Unchecked
 from torchclust.base._estimator import Estimator, as_labels
-from torchclust.base._spiking import SpikingEstimator
-from torchclust.data._recording import Recording
+from torchclust.base._population_sampling import Posterior
+from torchclust.base._spiking import HasTimeline, SpikingEstimator
+from torchclust.data._digest import digest
+from torchclust.data._recording import Recording, masked, store
+from torchclust.inference._engine import Engine
 from torchclust.mcmc._diagnostics import shortest_interval
 
 _FOLDS = 5
 
 
-class PopulationEstimator(SpikingEstimator):
+class HasPosterior(HasTimeline, Protocol):
+    @property
+    def posterior(self) -> Posterior | None: ...
+
+
+_Details = TypeVar("_Details", bound=HasPosterior)
+_Engine = TypeVar("_Engine", bound=Engine)
+
+
+class PopulationEstimator(SpikingEstimator[_Details, _Engine]):
     """An estimator whose clusters have latent paths."""
 
-    init: Any
+    init: Unchecked
 
     @abstractmethod
     def _gaussian_latents(self) -> list[tuple[np.ndarray, np.ndarray]]:
@@ -34,10 +48,10 @@ class PopulationEstimator(SpikingEstimator):
     def _flat_latents(self) -> list[tuple[np.ndarray, np.ndarray]]:
         """A sampler's results, where there are any, replace the guide's in all the bins that it has sampled."""
         result = self._gaussian_latents()
-        sampled = self._own.posterior
-        for (mean, sd), draws in zip(result, sampled.latents, strict=True) if sampled else ():
-            mean[:, sampled.bins] = draws.mean(0, np.float64)
-            sd[:, sampled.bins] = draws.std(0)
+        if (sampled := self._own.posterior) is not None:
+            for (mean, sd), draws in zip(result, sampled.latents, strict=True):
+                mean[:, sampled.bins] = draws.mean(0, np.float64)
+                sd[:, sampled.bins] = draws.std(0)
         return result
 
     def _flat_rates(self, columns: np.ndarray) -> np.ndarray:
@@ -49,8 +63,13 @@ class PopulationEstimator(SpikingEstimator):
         return rates
 
     @abstractmethod
-    def _on(self, data: Recording) -> Any:
-        """A shallow copy of the fit with the same parameters, and the latents of other trials."""
+    def _details_on(self, data: Recording) -> _Details:
+        """The same parameters, with the latents of other trials."""
+
+    def _on(self, data: Recording) -> Self:
+        twin: Self = copy.copy(self)
+        twin._details = self._details_on(data)
+        return twin
 
     def _start(self, rows: int) -> np.ndarray | None:
         """The labels that ``init`` asks for, or None for the model's own guess."""
@@ -58,21 +77,21 @@ class PopulationEstimator(SpikingEstimator):
             return {"auto": None, "one": np.zeros(rows, np.int64), "singletons": np.arange(rows)}[self.init]
         return as_labels(self.init.labels_ if isinstance(self.init, Estimator) else self.init, rows, "init")
 
-    def __sklearn_clone__(self) -> Any:
+    def __sklearn_clone__(self) -> Self:
         """A fit that serves as ``init`` must stay fitted in a clone."""
         return type(self)(**self.get_params(deep=False))
 
-    def _covering(self, data: Recording) -> Any:
-        """The fit itself for the recording that it was fitted to, else a copy with latents for the new one."""
+    def _covering(self, data: Recording) -> _Details:
+        """The fit's own details for the recording that it was fitted to, else those with latents for the new one."""
         self._check_same_neurons(data)
-        return self if data._digest() == self._result.source.digest else self._on(data)
+        return self._own if digest(data) == self._result.source.digest else self._details_on(data)
 
     @property
-    def latents_(self) -> list[Any]:
+    def latents_(self) -> list[Shaped]:
         """Per cluster, its latents' posterior means: shaped like ``counts``, with latents in place of neurons."""
         return [self._shaped(mean) for mean, _ in self._flat_latents()]
 
-    def latent_bands(self, level: float = 0.95) -> list[tuple[Any, Any]]:
+    def latent_bands(self, level: float = 0.95) -> list[tuple[Shaped, Shaped]]:
         """Per cluster, the lower and upper ends of pointwise highest-density bands, each shaped like its latents."""
         if not 0 < level < 1:
             raise InputError(f"level={level!r} cannot be used. Give a probability between 0 and 1, such as 0.95.")
@@ -81,9 +100,9 @@ class PopulationEstimator(SpikingEstimator):
     def _flat_bands(self, level: float) -> list[tuple[np.ndarray, np.ndarray]]:
         width = ndtri(0.5 + level / 2)
         bands = [(mean - width * sd, mean + width * sd) for mean, sd in self._flat_latents()]
-        sampled = self._own.posterior
-        for (lower, upper), draws in zip(bands, sampled.latents, strict=True) if sampled else ():
-            lower[:, sampled.bins], upper[:, sampled.bins] = shortest_interval(draws, level)
+        if (sampled := self._own.posterior) is not None:
+            for (lower, upper), draws in zip(bands, sampled.latents, strict=True):
+                lower[:, sampled.bins], upper[:, sampled.bins] = shortest_interval(draws, level)
         return bands
 
     def _series(self) -> dict[str, tuple[np.ndarray, list[Any]]]:
@@ -91,7 +110,7 @@ class PopulationEstimator(SpikingEstimator):
         names = [f"cluster{k}_latent{j}" for k, mean in enumerate(means) for j in range(len(mean))]
         return super()._series() | {"latents": (np.concatenate(means), names)}
 
-    def transform(self, data: Recording) -> list[Any]:
+    def transform(self, data: Recording) -> list[Shaped]:
         """Infer the latents of new stretches or trials of the same neurons, in the form of ``latents_``."""
         self._check_same_neurons(data)
         return self._on(data).latents_
@@ -103,12 +122,12 @@ class PopulationEstimator(SpikingEstimator):
         """
         self._check_same_neurons(data)
         fold = np.argsort(np.argsort(self.labels_, kind="stable")) % _FOLDS
-        if data.n_neurons < 2 or not data._spikes.any():
+        if data.n_neurons < 2 or not store(data).spikes.any():
             raise InputError("A score needs at least two neurons, to predict one from another, and some spikes.")
         total = 0.0
         for held in (fold == number for number in np.unique(fold)):
-            twin = self._on(data._masked(~held[:, None]))
-            for bins, counts, seen in data._pieces():
+            twin: Self = self._on(masked(data, ~held[:, None]))
+            for bins, counts, seen in store(data).pieces():
                 rates = twin._flat_rates(np.arange(bins.start, bins.stop))
                 total += gain_in_bits(counts, rates, self._timeline.mean_counts[:, None], seen & held[:, None])
-        return total / float(data._spikes.sum())
+        return total / float(store(data).spikes.sum())

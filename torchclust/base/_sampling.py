@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
@@ -10,9 +10,8 @@ import numpy as np
 from torchclust._utils import summaries
 from torchclust._utils.errors import InputError, check_choice, check_integer, listing
 from torchclust.base._result import Clustering, Draws
-from torchclust.mcmc._chains import Chains, Sampler
+from torchclust.mcmc._chains import Chains
 from torchclust.mcmc._diagnostics import mixing
-from torchclust.training._module import Stepper
 
 ESTIMATES = "pear", "dahl", "map"
 _LARGEST_R_HAT = 1.1
@@ -39,35 +38,14 @@ def options(given: Mapping[str, Any] | None, n_samples: int, own: Mapping[str, A
     return result
 
 
-class Sampling(Stepper):
-    """Steps the chains; ``start`` is the variational engine that they started from."""
-
-    engine: Chains
-
-    def __init__(
-        self,
-        make: Callable[[int], Sampler],
-        chosen: dict[str, Any],
-        n_samples: int,
-        seed: int,
-        start: Any,
-        image: np.ndarray,
-        fingerprint: str,
-    ) -> None:
-        super().__init__(Chains(make, chosen["chains"], int(n_samples), chosen["warm_up"], seed, image), fingerprint)
-        self.start = start
-        self.estimate = chosen["estimate"]
-
-    def clustering(self, n_clusters: int | None = None) -> Clustering:
-        labels, traces, _ = self.engine.draws()
-        draws = Draws(labels, traces)
-        flat = labels.reshape(-1, labels.shape[2]).astype(np.int64)
-        point = point_estimate(draws, self.estimate, n_clusters)
-        together = summaries.similarity(flat) if len(point) <= _MOST_COMPARED else None
-        mixed = bool(traces) and all(
-            d["r_hat"] <= _LARGEST_R_HAT and d["ess"] >= _FEWEST_EFFECTIVE for d in diagnostics(draws).values()
-        )
-        return Clustering(point, summaries.membership(flat, point), together, None, mixed, draws)
+def clustering(chains: Chains, estimate: str, n_clusters: int | None = None) -> Clustering:
+    draws = Draws(chains.labels(), chains.traces())
+    flat = draws.labels.reshape(-1, draws.labels.shape[2]).astype(np.int64)
+    point = point_estimate(draws, estimate, n_clusters)
+    together = summaries.similarity(flat) if len(point) <= _MOST_COMPARED else None
+    figures = diagnostics(draws).values()
+    mixed = bool(figures) and all(d["r_hat"] <= _LARGEST_R_HAT and d["ess"] >= _FEWEST_EFFECTIVE for d in figures)
+    return Clustering(point, summaries.membership(flat, point), together, None, mixed, draws)
 
 
 def diagnostics(draws: Draws) -> dict[str, dict[str, float]]:

@@ -6,16 +6,19 @@ import os
 import warnings
 from abc import abstractmethod
 from pathlib import Path
-from typing import Any, ClassVar
+from typing import Any, ClassVar, Protocol, TypeVar
 
 import numpy as np
 
-from torchclust._utils.errors import DataWarning, InputError, listing, require
+from torchclust._utils.errors import DataWarning, InputError, listing, outside_package, require
+from torchclust._utils.types import Shaped, Unchecked
 from torchclust.base._estimator import Estimator
 from torchclust.base._export import write_phy_column
 from torchclust.base._result import Source, Timeline
 from torchclust.data._counts import FEW_SPIKES
-from torchclust.data._recording import Recording, shaped
+from torchclust.data._recording import Recording, store
+from torchclust.data._store import shaped
+from torchclust.inference._engine import Engine
 
 _RASTER_COLUMNS = 1200
 
@@ -28,60 +31,81 @@ def column_edges(bins: int) -> np.ndarray:
 def timeline(recording: Recording) -> Timeline:
     edges = column_edges(recording.n_bins)
     totals = np.zeros((2, recording.n_neurons, len(edges) - 1), np.float32)
-    for bins, *arrays in recording._pieces():
+    for bins, *arrays in store(recording).pieces():
         columns, starts = np.unique(
             np.searchsorted(edges, np.arange(bins.start, bins.stop), "right") - 1, return_index=True
         )
         for total, values in zip(totals, arrays, strict=True):
             total[:, columns] += np.add.reduceat(values, starts, axis=1, dtype=np.float32)
     raster = np.where(totals[1] > 0, totals[0] / np.maximum(totals[1], 1), np.nan)
-    mean_counts = (recording._spikes + 0.5) / np.maximum(recording._exposure, 1)
-    return Timeline(recording.bin_width, recording._lengths, recording._form, recording._starts, raster, mean_counts)
+    mean_counts = (store(recording).spikes + 0.5) / np.maximum(store(recording).exposure, 1)
+    return Timeline(
+        recording.bin_width,
+        store(recording).lengths,
+        store(recording).form,
+        store(recording).starts,
+        raster,
+        mean_counts,
+    )
 
 
-class SpikingEstimator(Estimator):
+class HasTimeline(Protocol):
+    @property
+    def timeline(self) -> Timeline: ...
+
+
+_Details = TypeVar("_Details", bound=HasTimeline)
+_Engine = TypeVar("_Engine", bound=Engine)
+
+
+class SpikingEstimator(Estimator[Recording, _Details, _Engine]):
     """An estimator whose data are a ``Recording``."""
 
-    _takes_fractions: ClassVar[bool] = False
     _takes_covariates: ClassVar[bool] = False
 
     @abstractmethod
     def _flat_rates(self, columns: np.ndarray) -> np.ndarray:
         """The (neurons, columns) expected counts in some bins of the trials laid end to end."""
 
-    def _check_kind(self, data: Any) -> None:
+    @property
+    def _takes_fractions(self) -> bool:
+        return False
+
+    def _check_kind(self, data: Unchecked) -> None:
         name = type(self).__name__
         if not isinstance(data, Recording):
             raise InputError(
                 f"{name} takes a Recording, not a {type(data).__name__}. "
                 "Use Recording(counts, bin_width) or load(path)."
             )
-        if data._fractional and not self._takes_fractions:
+        if store(data).fractional and not self._takes_fractions:
             raise InputError(
                 f"{name} needs whole counts, and this activity is fractional, as deconvolved calcium is. "
                 "MixPLDS (--model mixplds) fits it as it is."
             )
-        if len(data._covariates) and not self._takes_covariates:
+        if len(store(data).covariates) and not self._takes_covariates:
             raise InputError(f"{name} takes no covariates. Make the Recording without them, or use MixDPFA.")
 
-    def _check_data(self, data: Any) -> Source:
+    def _check_data(self, data: Unchecked) -> None:
         self._check_kind(data)
-        if data._any_observed.sum() < 3 or not data._spikes.any():
+        if store(data).any_observed.sum() < 3 or not store(data).spikes.any():
             raise InputError(
                 "The recording is too small: "
-                f"{data._spikes.sum():g} spikes in {data._any_observed.sum()} observed bins. "
+                f"{store(data).spikes.sum():g} spikes in {store(data).any_observed.sum()} observed bins. "
                 "A fit needs some spikes and at least 3 bins; use a longer stretch or narrower bins."
             )
-        if (few := data.unit_ids[data._spikes < FEW_SPIKES]).size:
+        if (few := data.unit_ids[store(data).spikes < FEW_SPIKES]).size:
             message = (
                 f"Too little data to place these units (under {FEW_SPIKES} spikes): {listing(few.tolist())}. "
                 "They keep their rows."
             )
-            warnings.warn(message, DataWarning, stacklevel=3)
-        description = f"{repr(data).removeprefix('Recording(')[:-1]}, {data._spikes.sum():,.0f} spikes"
-        return Source(data.unit_ids, data.metadata, data.notes, description, data._spikes)
+            warnings.warn(message, DataWarning, stacklevel=outside_package())
 
-    def _check_same_neurons(self, data: Any) -> None:
+    def _describe(self, data: Recording) -> Source:
+        description = f"{repr(data).removeprefix('Recording(')[:-1]}, {store(data).spikes.sum():,.0f} spikes"
+        return Source(data.unit_ids, data.metadata, data.notes, description, store(data).spikes)
+
+    def _check_same_neurons(self, data: Unchecked) -> None:
         """New trials must hold the fit's neurons, binned alike."""
         self._check_kind(data)
         if not np.array_equal(data.unit_ids, self.unit_ids_):
@@ -101,11 +125,11 @@ class SpikingEstimator(Estimator):
     def _timeline(self) -> Timeline:
         return self._own.timeline
 
-    def _shaped(self, flat: np.ndarray) -> Any:
+    def _shaped(self, flat: np.ndarray) -> Shaped:
         return shaped(flat, self._timeline.lengths, self._timeline.form)
 
     @property
-    def rates_(self) -> Any:
+    def rates_(self) -> Shaped:
         """Expected counts per bin, shaped like ``counts``, unobserved bins included. Computed on each access."""
         bins = np.arange(self._timeline.lengths.sum())
         rates = np.empty((len(self.labels_), len(bins)), np.float32)
@@ -153,7 +177,7 @@ class SpikingEstimator(Estimator):
         """Say so when one cluster means that nothing was found, or when the spikes are too few to tell."""
         median = float(np.median(self._result.source.spikes))
         lines = []
-        inferred = not self._result.labels_given and getattr(self, "n_clusters", None) is None
+        inferred = not self._result.labels_given and self._wanted_clusters is None
         if self.n_clusters_ == 1 and inferred and self._independent_label is None:
             lines.append("The data show no clusters: no division of these neurons is better supported than none.")
         doubtful = np.mean(self._columns()["probability"] < 0.7) > 0.5

@@ -7,7 +7,7 @@ import os
 import zipfile
 import zlib
 from collections.abc import Callable
-from typing import Any
+from typing import Any, TypeVar
 
 import numpy as np
 from torch import Tensor
@@ -15,8 +15,10 @@ from torch import Tensor
 from torchclust._utils import trees
 from torchclust._utils.errors import InputError
 from torchclust._utils.files import atomically
+from torchclust._utils.types import Plain
 
 FORMAT_VERSION = 2
+_Fit = TypeVar("_Fit")
 
 
 def write(path: str | os.PathLike[str], content: dict[str, Any], overwrite: bool) -> None:
@@ -33,7 +35,9 @@ def write(path: str | os.PathLike[str], content: dict[str, Any], overwrite: bool
         np.savez(file, allow_pickle=False, header=np.frombuffer(header.encode(), np.uint8), **arrays)
 
 
-def read(path: str | os.PathLike[str], build: Callable[[dict[str, Any], Callable[[str], np.ndarray]], Any]) -> Any:
+def read(
+    path: str | os.PathLike[str], build: Callable[[dict[str, Plain], Callable[[Plain], np.ndarray]], _Fit]
+) -> _Fit:
     """Call ``build`` with the header and a function that fetches arrays; any damage becomes one error."""
     try:
         with open(path, "rb") as file, np.load(file, allow_pickle=False) as stored:  # noqa: PTH123
@@ -45,7 +49,8 @@ def read(path: str | os.PathLike[str], build: Callable[[dict[str, Any], Callable
                     f"{path} has format version {header['version']}, and this torchclust reads up to {FORMAT_VERSION}. "
                     "Upgrade torchclust to open it."
                 )
-            return build(header, stored.__getitem__)
+            # A migration puts arrays of its own among the names.
+            return build(header, lambda name: stored[name] if isinstance(name, str) else name)
     except InputError:
         raise
     except (FileNotFoundError, IsADirectoryError, PermissionError) as error:

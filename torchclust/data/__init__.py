@@ -1,1 +1,1 @@
-"""Recordings, waveforms, binning, and one reader per format."""
+"""Recordings and waveforms, and reading them from files."""

@@ -8,13 +8,14 @@ from typing import Any, Literal
 import numpy as np
 
 from torchclust._utils.errors import InputError
+from torchclust._utils.types import Matrix, Shaped, Unchecked
 from torchclust.data._binning import LazyMatrix
 
 Form = Literal["matrix", "stack", "list"]
 _SHAPES = "Give (neurons, bins), (trials, neurons, bins), or a list of (neurons, bins) arrays."
 
 
-def as_array(value: Any, name: str) -> Any:
+def as_array(value: Unchecked, name: str) -> Matrix:
     """View numbers as an array, without copying a memory map or losing a mask."""
     if isinstance(value, LazyMatrix):
         return value
@@ -33,7 +34,7 @@ def as_array(value: Any, name: str) -> Any:
     return np.asarray(array) if isinstance(array, np.matrix) else array
 
 
-def as_trials(value: Any, name: str) -> tuple[list[Any], Form, Any]:
+def as_trials(value: Unchecked, name: str) -> tuple[list[Matrix], Form, Shaped]:
     """Return one (rows, bins) array per trial, the form they came in, and the whole in that form."""
     if isinstance(value, list | tuple) and len(value) and len(as_array(value[0], name).shape) == 2:
         trials = [as_array(trial, name) for trial in value]
@@ -50,7 +51,7 @@ def as_trials(value: Any, name: str) -> tuple[list[Any], Form, Any]:
     return ([array], "matrix", array) if len(array.shape) == 2 else (list(array), "stack", array)
 
 
-def as_masks(observed: Any, trials: list[Any]) -> list[Any]:
+def as_masks(observed: Unchecked, trials: list[Matrix]) -> list[Matrix]:
     """Check a mask against the counts."""
     masks = as_trials(observed, "observed")[0]
     if [mask.shape for mask in masks] != [trial.shape for trial in trials]:
@@ -62,7 +63,7 @@ def as_masks(observed: Any, trials: list[Any]) -> list[Any]:
     return masks
 
 
-def as_covariates(covariates: Any, trials: list[Any]) -> np.ndarray:
+def as_covariates(covariates: Unchecked, trials: list[Matrix]) -> np.ndarray:
     """Check covariates against the counts, and lay their trials end to end."""
     if not isinstance(covariates, list | tuple) or np.ndim(covariates[0]) == 0:
         covariates = np.atleast_2d(as_array(covariates, "covariates"))
@@ -77,11 +78,11 @@ def as_covariates(covariates: Any, trials: list[Any]) -> np.ndarray:
     return np.concatenate(parts, axis=1).astype(np.float64)
 
 
-def _describe(trials: list[Any]) -> str:
+def _describe(trials: list[Matrix]) -> str:
     return f"shape {trials[0].shape}" if len(trials) == 1 else f"{len(trials)} trials, the first {trials[0].shape}"
 
 
-def as_ids(unit_ids: Any, count: int) -> np.ndarray:
+def as_ids(unit_ids: Unchecked, count: int) -> np.ndarray:
     """Check that there is one distinct id per neuron."""
     ids = np.arange(count) if unit_ids is None else whole_if_possible(plain_column(unit_ids))
     if ids.shape != (count,):
@@ -109,7 +110,7 @@ def as_metadata(metadata: Mapping[str, Any] | None, count: int) -> dict[str, np.
     return columns
 
 
-def plain_column(values: Any) -> np.ndarray:
+def plain_column(values: Unchecked) -> np.ndarray:
     """Return numbers or text, never objects or bytes, so that the column can be saved without pickle."""
     column = np.asarray(values.detach().cpu() if hasattr(values, "detach") else values)
     if column.dtype.kind in "biufU":

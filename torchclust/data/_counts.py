@@ -10,7 +10,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchclust.data._recording import Recording
+from torchclust.data._recording import Recording, store
 
 FEW_SPIKES = 5  # a neuron with fewer cannot be placed
 RESIDENT_CELLS = 1 << 22  # up to this many neurons x bins stay in memory as floats
@@ -27,8 +27,8 @@ def first_bins(lengths: np.ndarray) -> Tensor:
 
 def informative_bins(recording: Recording) -> np.ndarray:
     """Index all bins but those after a trial's last observed one, so that padding changes nothing."""
-    seen = np.flatnonzero(recording._any_observed)
-    trial = np.repeat(np.arange(recording.n_trials), recording._lengths)
+    seen = np.flatnonzero(store(recording).any_observed)
+    trial = np.repeat(np.arange(recording.n_trials), store(recording).lengths)
     last = np.full(recording.n_trials, -1)
     last[trial[seen]] = seen
     return np.flatnonzero(np.arange(recording.n_bins) <= last[trial])
@@ -46,6 +46,7 @@ class Counts:
         rows: np.ndarray | None = None,
     ) -> None:
         self.recording = recording
+        self.store = store(recording)
         self.device = torch.device(device)
         self.bins = informative_bins(recording) if bins is None else bins
         self.rows = np.arange(recording.n_neurons) if rows is None else rows
@@ -53,9 +54,9 @@ class Counts:
         self.n_bins = len(self.bins)
         gaps = np.diff(self.bins, prepend=-2) != 1
         self._runs = np.append(np.flatnonzero(gaps), self.n_bins)
-        self.first = (first_bins(recording._lengths)[self.bins] | torch.from_numpy(gaps)).to(device)
+        self.first = (first_bins(store(recording).lengths)[self.bins] | torch.from_numpy(gaps)).to(device)
         self.scaling = covariate_scaling(recording) if scaling is None else scaling
-        self.covariates = standardized(recording._covariates[:, self.bins], self.scaling).to(device)
+        self.covariates = standardized(store(recording).covariates[:, self.bins], self.scaling).to(device)
         self.is_resident = self.n_neurons * self.n_bins <= RESIDENT_CELLS
 
     @cached_property
@@ -102,7 +103,7 @@ class Counts:
         everyone = isinstance(rows, slice) and self.n_neurons == self.recording.n_neurons
         rows = rows if everyone and (np.diff(self.rows) > 0).all() else self.rows[rows]
         edges = np.unique(np.clip(self._runs, span.start, span.stop))
-        parts = [self.recording._read(rows, self.bins[a], self.bins[b - 1] + 1) for a, b in itertools.pairwise(edges)]
+        parts = [self.store.read(rows, self.bins[a], self.bins[b - 1] + 1) for a, b in itertools.pairwise(edges)]
         counts = np.concatenate([values for values, _ in parts], axis=1, dtype=np.float32)
         complete = all(seen.all() for _, seen in parts)
         observed = None if complete else np.concatenate([seen for _, seen in parts], axis=1, dtype=np.float32)
@@ -113,7 +114,7 @@ class Counts:
     @cached_property
     def tally(self) -> tuple[Tensor, Tensor]:
         """The distinct counts above zero, and how often each neuron has each. Fractions have no tally."""
-        size = 1 if self.recording._fractional else int(self.recording._largest) + 1
+        size = 1 if self.store.fractional else int(self.store.largest) + 1
         found = torch.zeros(0, dtype=torch.int64, device="cpu")
         frequency = torch.zeros(self.n_neurons, 0, dtype=torch.float64, device="cpu")
         for span in self.spans(self.n_neurons) if size > 1 else ():
@@ -130,8 +131,8 @@ class Counts:
     @cached_property
     def log_mean(self) -> Tensor:
         """The log of each neuron's mean count; one with no data gets the mean of all."""
-        spikes = self.recording._spikes
-        exposure = self.recording._exposure
+        spikes = self.store.spikes
+        exposure = self.store.exposure
         overall = (spikes.sum() + 0.5) / exposure.sum()
         means = (spikes + 0.5) / np.where(exposure > 0, exposure, 0.5 / overall)
         return torch.from_numpy(np.log(means[self.rows])).to(self.device)
@@ -139,7 +140,7 @@ class Counts:
 
 def covariate_scaling(recording: Recording) -> np.ndarray:
     """The (2, covariates) means and standard deviations over the observed bins."""
-    values = recording._covariates[:, recording._any_observed]
+    values = store(recording).covariates[:, store(recording).any_observed]
     spread = values.std(1)
     return np.stack([values.mean(1), np.where(spread > 1e-12 * np.abs(values).max(1), spread, 1.0)])
 

@@ -18,11 +18,12 @@ import numpy as np
 from scipy.io.matlab import MatReadError
 
 from torchclust._utils.errors import InputError, check_positive, listing
+from torchclust._utils.types import Unchecked
 from torchclust.data import _selection as selection
 from torchclust.data._arrays import as_array
 from torchclust.data._readers import containers, neuralynx, nwb, objects, phy, suite2p, text, variables
 from torchclust.data._readers.common import Binned, Options
-from torchclust.data._recording import Recording
+from torchclust.data._recording import Recording, from_spikes, store
 from torchclust.data._spikes import Spikes
 from torchclust.data._waveforms import Waveforms
 
@@ -43,7 +44,7 @@ _DAMAGE = (
 
 
 def load(
-    path: Any,
+    path: Unchecked,
     bin_width: float | None = None,
     sample_rate: float | None = None,
     *,
@@ -51,15 +52,15 @@ def load(
     columns: str | None = None,
     decimal: str | None = None,
     transpose: bool = False,
-    quality: Any = None,
-    area: Any = None,
+    quality: Unchecked = None,
+    area: Unchecked = None,
     min_rate: float | None = None,
-    units: Any = None,
+    units: Unchecked = None,
     start: float | None = None,
     stop: float | None = None,
-    events: Any = None,
+    events: Unchecked = None,
     window: tuple[float, float] | None = None,
-) -> Any:
+) -> Unchecked:
     """Read a file, a folder or another library's object as a ``Recording``, or as ``Waveforms`` if it holds those.
 
     Whatever is left out is listed in the result's ``notes``.
@@ -114,9 +115,9 @@ def build(
     choice: selection.UnitChoice,
     start: float | None,
     stop: float | None,
-    events: Any,
+    events: Unchecked,
     window: tuple[float, float] | None,
-) -> Any:
+) -> Unchecked:
     """Choose units and times from what a reader found."""
     if isinstance(found, Waveforms):
         if choice != selection.UnitChoice() or any(value is not None for value in (start, stop, events, window)):
@@ -130,7 +131,7 @@ def build(
         recording = _from_spikes(found, bin_width, choice, start, stop, events, window)
     else:
         recording = selection.cut(_from_counts(found, bin_width, transpose), start, stop, events, window)
-        rates = recording._spikes / np.maximum(recording._exposure, 1) / recording.bin_width
+        rates = store(recording).spikes / np.maximum(store(recording).exposure, 1) / recording.bin_width
         keep, notes = choice.apply(recording.unit_ids, recording.metadata, rates)
         recording = selection.keep_rows(recording, keep)
         recording.notes = (*found.notes, *notes, *recording.notes)
@@ -138,7 +139,7 @@ def build(
     return recording
 
 
-def read(source: Any, options: Options) -> Spikes | Binned | Waveforms:
+def read(source: Unchecked, options: Options) -> Spikes | Binned | Waveforms:
     """Pick the reader by what a file holds, not by its name."""
     for name, unit in (("bin_width", "seconds"), ("sample_rate", "Hz")):
         if getattr(options, name) is not None:
@@ -213,7 +214,7 @@ def _read_file(path: Path, options: Options) -> Spikes | Binned | Waveforms:
 
 
 def _events(
-    events: Any, named: dict[str, np.ndarray], options: Options, onsets_only: bool
+    events: Unchecked, named: dict[str, np.ndarray], options: Options, onsets_only: bool
 ) -> tuple[Any, tuple[str, ...]]:
     if not isinstance(events, str | os.PathLike):
         return events, ()
@@ -243,7 +244,7 @@ def _from_spikes(
     choice: selection.UnitChoice,
     start: float | None,
     stop: float | None,
-    *trials: Any,
+    *trials: Unchecked,
 ) -> Recording:
     earliest, latest = spikes.time_range(start, stop)
     if bin_width is None:
@@ -254,7 +255,7 @@ def _from_spikes(
     keep, notes = choice.apply(spikes.unit_ids, spikes.metadata, spikes.rates(earliest, latest))
     # The time axis does not depend on the choice of units.
     chosen = replace(spikes.keep(keep), notes=(*spikes.notes, *notes), last=latest)
-    return Recording._from_spikes(chosen, bin_width, start, stop, *trials)
+    return from_spikes(Recording, chosen, bin_width, start, stop, *trials)
 
 
 def _from_counts(found: Binned, bin_width: float | None, transpose: bool) -> Recording:
@@ -272,7 +273,7 @@ def _from_counts(found: Binned, bin_width: float | None, transpose: bool) -> Rec
             f"This input is binned at {found.bin_width:g} s already, not at {bin_width:g} s. Leave bin_width out."
         )
 
-    def turned(value: Any) -> Any:
+    def turned(value: Unchecked) -> Unchecked:
         if value is None or not transpose or (not isinstance(value, list) and len(value.shape) < 2):
             return value
         return [turned(trial) for trial in value] if isinstance(value, list) else value.swapaxes(-1, -2)

@@ -9,13 +9,14 @@ from typing import Any
 import numpy as np
 
 from torchclust._utils.errors import InputError, check_positive, listing
+from torchclust._utils.types import Unchecked
 from torchclust.data import _binning as binning
 from torchclust.data._arrays import whole_if_possible
-from torchclust.data._recording import Recording
+from torchclust.data._recording import Recording, store
 from torchclust.data._spikes import trial_ranges
 
 
-def _names(wanted: Any, present: set[str]) -> list[str]:
+def _names(wanted: Unchecked, present: set[str]) -> list[str]:
     """The values that were asked for. Letter case counts only where it tells two of them apart."""
     if isinstance(wanted, str):
         items = [wanted] if wanted in present else [item.strip() for item in wanted.split(",")]
@@ -37,10 +38,10 @@ def tally(column: np.ndarray) -> str:
 class UnitChoice:
     """The arguments of ``load`` that choose units."""
 
-    quality: Any = None
-    area: Any = None
+    quality: Unchecked = None
+    area: Unchecked = None
     min_rate: float | None = None
-    units: Any = None
+    units: Unchecked = None
 
     def apply(
         self, ids: np.ndarray, metadata: dict[str, np.ndarray], rates: np.ndarray
@@ -82,7 +83,7 @@ class UnitChoice:
             raise InputError(f"No unit is left. {' '.join(notes)} Loosen the choice; quality='all' keeps every unit.")
         return keep, notes
 
-    def _quality(self, metadata: dict[str, np.ndarray]) -> Any:
+    def _quality(self, metadata: dict[str, np.ndarray]) -> Unchecked:
         """By default the good units; where none is called good, all but noise."""
         if self.quality is not None or self.units is not None or "quality" not in metadata:
             return self.quality
@@ -92,7 +93,9 @@ class UnitChoice:
         return sorted(present - {"noise"}) or None if "noise" in present else None
 
 
-def cut(recording: Recording, start: float | None, stop: float | None, events: Any, window: Any) -> Recording:
+def cut(
+    recording: Recording, start: float | None, stop: float | None, events: Unchecked, window: Unchecked
+) -> Recording:
     """Take a time range, or trials, out of counts that are binned already. Times snap to the nearest bin."""
     if start is None and stop is None and events is None and window is None:
         return recording
@@ -115,15 +118,17 @@ def cut(recording: Recording, start: float | None, stop: float | None, events: A
             f"No trial lies within the recording, {earliest:g} s to {latest:g} s. Give the events in seconds."
         )
     spans = list(zip(first[inside], last[inside], strict=True))
-    join: Any = (
+    join: Unchecked = (
         (lambda parts: parts[0]) if events is None else np.stack if len({b - a for a, b in spans}) == 1 else list
     )
     counts, observed = (
-        join(list(parts)) for parts in zip(*(recording._read(slice(None), a, b) for a, b in spans), strict=True)
+        join(list(parts)) for parts in zip(*(store(recording).read(slice(None), a, b) for a, b in spans), strict=True)
     )
-    covariates = join([recording._covariates[:, a:b] for a, b in spans]) if len(recording._covariates) else None
+    covariates = (
+        join([store(recording).covariates[:, a:b] for a, b in spans]) if len(store(recording).covariates) else None
+    )
     result = Recording(counts, width, observed, recording.unit_ids, covariates=covariates, metadata=recording.metadata)
-    result._starts = first[inside] * width
+    store(result).starts = first[inside] * width
     result.notes = (f"Kept {result.n_bins:,} of {recording.n_bins:,} bins.",)
     if not inside.all():
         result.notes += (f"Left out {np.sum(~inside):,} trials that reach outside the time range.",)
@@ -135,20 +140,26 @@ def keep_rows(recording: Recording, keep: np.ndarray) -> Recording:
         return recording
     rows = np.flatnonzero(keep)
 
-    def take(trials: list[Any]) -> Any:
+    def take(trials: list[Any]) -> Unchecked:
         parts = [trial[rows, :] for trial in trials]
-        return parts[0] if recording._form == "matrix" else np.stack(parts) if recording._form == "stack" else parts
+        return (
+            parts[0]
+            if store(recording).form == "matrix"
+            else np.stack(parts)
+            if store(recording).form == "stack"
+            else parts
+        )
 
     metadata = {name: column[rows] for name, column in recording.metadata.items()}
-    masks = recording._masks and take(recording._masks)
+    masks = store(recording).masks
     result = Recording(
-        take(recording._trials),
+        take(store(recording).trials),
         recording.bin_width,
-        masks,
+        masks and take(masks),
         recording.unit_ids[rows],
         covariates=recording.covariates,
         metadata=metadata,
     )
-    result._starts = recording._starts
+    store(result).starts = store(recording).starts
     result.notes = recording.notes
     return result

@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from torchclust._utils.errors import InputError, check_positive
+from torchclust._utils.types import Unchecked
 from torchclust.data import _binning as binning
 from torchclust.data._arrays import as_array, as_ids, plain_column, whole_if_possible
 
@@ -31,7 +32,9 @@ class Spikes:
     events: dict[str, np.ndarray] = field(default_factory=dict)  # named times or intervals in the same file
 
     @classmethod
-    def collect(cls, times: Any, units: Any, sample_rate: float | None = None, unit_ids: Any = None) -> Spikes:
+    def collect(
+        cls, times: Unchecked, units: Unchecked, sample_rate: float | None = None, unit_ids: Unchecked = None
+    ) -> Spikes:
         """Check one time and one unit id per spike."""
         times = np.asarray(as_array(times, "times"))
         units = whole_if_possible(plain_column(units))
@@ -56,7 +59,9 @@ class Spikes:
         return cls(times[rows >= 0], rows[rows >= 0], ids, rate, notes=notes)
 
     @classmethod
-    def from_trains(cls, trains: list[np.ndarray], unit_ids: Any = None, sample_rate: float | None = None) -> Spikes:
+    def from_trains(
+        cls, trains: list[np.ndarray], unit_ids: Unchecked = None, sample_rate: float | None = None
+    ) -> Spikes:
         """Check one array of times per unit."""
         ids = as_ids(unit_ids, len(trains))
         filled = [np.ravel(train) for train in trains if np.size(train)]
@@ -111,7 +116,7 @@ class Spikes:
         return rates
 
     def binned(
-        self, bin_width: float, start: float | None, stop: float | None, events: Any, window: Any
+        self, bin_width: float, start: float | None, stop: float | None, events: Unchecked, window: Unchecked
     ) -> tuple[Any, Any, np.ndarray, list[str]]:
         """Return counts, their mask or None, the start of each trial, and notes on what was left out."""
         if events is not None:
@@ -150,7 +155,7 @@ class Spikes:
         )
 
     def _cut_trials(
-        self, bin_width: float, start: float | None, stop: float | None, events: Any, window: Any
+        self, bin_width: float, start: float | None, stop: float | None, events: Unchecked, window: Unchecked
     ) -> tuple[Any, Any, np.ndarray, list[str]]:
         begins, ends = trial_ranges(events, window)
         earliest, latest = self.time_range(start, stop)
@@ -187,7 +192,7 @@ class Spikes:
                 masks.append(mask[:, :])
         if not used.all():
             notes.append(f"Left out {np.sum(~used):,} spikes outside the trials.")
-        join: Any = np.stack if len(set(lengths)) == 1 else list
+        join: Unchecked = np.stack if len(set(lengths)) == 1 else list
         return join(counts), join(masks) if masks else None, begins, notes
 
 
@@ -204,7 +209,7 @@ def _joined(intervals: np.ndarray) -> np.ndarray:
     return np.stack([intervals[opens, 0], reach[np.roll(opens, -1)]], 1)
 
 
-def trial_ranges(events: Any, window: Any) -> tuple[np.ndarray, np.ndarray]:
+def trial_ranges(events: Unchecked, window: Unchecked) -> tuple[np.ndarray, np.ndarray]:
     events = np.atleast_1d(np.asarray(as_array(events, "events"), dtype=np.float64))
     if events.ndim == 2 and events.shape[1] == 1:
         events = events[:, 0]

@@ -2,16 +2,38 @@
 
 from __future__ import annotations
 
-from typing import Any
+from typing import NamedTuple
 
 import numpy as np
 
 from torchclust._utils.errors import InputError
+from torchclust._utils.types import Matrix, Unchecked
 from torchclust.data._arrays import as_array, plain_column
 
 _MOST_SAMPLES = 512
 _MOST_CHANNELS = 64
 _SPIKES_PER_READ = 8192
+
+
+class Totals(NamedTuple):
+    present: np.ndarray  # (spikes,): the number of samples that are not missing
+    magnitude: float  # the sum of their absolute values
+
+
+def _scanned(array: Matrix) -> Totals:
+    present = np.zeros(len(array), np.int64)
+    magnitude = 0.0
+    for start in range(0, len(array), _SPIKES_PER_READ):
+        part = np.asarray(array[start : start + _SPIKES_PER_READ], dtype=np.float64)
+        if np.isinf(part).any():
+            spike, sample, channel = np.argwhere(np.isinf(part))[0]
+            raise InputError(
+                f"Spike {start + spike} is infinite at sample {sample}, channel {channel}. "
+                "Mark missing samples with NaN."
+            )
+        present[start : start + len(part)] = (~np.isnan(part)).sum((1, 2))
+        magnitude += float(np.nansum(np.abs(part)))
+    return Totals(present, magnitude)
 
 
 class Waveforms:
@@ -33,7 +55,7 @@ class Waveforms:
         What was changed or left out while reading.
     """
 
-    def __init__(self, array: Any, sessions: Any = None, times: Any = None) -> None:
+    def __init__(self, array: Unchecked, sessions: Unchecked = None, times: Unchecked = None) -> None:
         array = as_array(array, "array")
         if np.ma.isMaskedArray(array):
             array = np.ma.filled(array.astype(np.float32), np.nan)
@@ -60,28 +82,14 @@ class Waveforms:
                     f"{name} has shape {column.shape}. Give one finite value for each of the {count:,} spikes."
                 )
         self.notes: tuple[str, ...] = ()
-        self._scan()
-
-    def _scan(self) -> None:
-        self._present = np.zeros(len(self.array), np.int64)
-        self._total = 0.0
-        for start in range(0, len(self.array), _SPIKES_PER_READ):
-            part = np.asarray(self.array[start : start + _SPIKES_PER_READ], dtype=np.float64)
-            if np.isinf(part).any():
-                spike, sample, channel = np.argwhere(np.isinf(part))[0]
-                raise InputError(
-                    f"Spike {start + spike} is infinite at sample {sample}, channel {channel}. "
-                    "Mark missing samples with NaN."
-                )
-            self._present[start : start + len(part)] = (~np.isnan(part)).sum((1, 2))
-            self._total += float(np.nansum(np.abs(part)))
-
-    def _digest(self) -> str:
-        """Enough to tell these waveforms from others."""
-        sizes = None if self.sessions is None else np.unique(self.sessions, return_counts=True)[1].tolist()
-        return repr((self.array.shape, float(self._total), sizes))
+        self._totals = _scanned(self.array)
 
     def __repr__(self) -> str:
         spikes, samples, channels = self.array.shape
         sessions = "" if self.sessions is None else f" in {len(np.unique(self.sessions))} sessions"
         return f"Waveforms({spikes:,} spikes x {samples} samples x {channels} channel{'s' * (channels > 1)}{sessions})"
+
+
+def totals(waveforms: Waveforms) -> Totals:
+    """What other layers know of the waveforms without reading them."""
+    return waveforms._totals  # noqa: SLF001

@@ -1,1 +1,5 @@
-"""Fast optimisers of the guides: coordinate ascent, dual inference, partition search and encoders."""
+"""What the variational engines share: stepping, guides, stick-breaking, and encoders."""
+
+from torchclust.inference._encoder import Encoder, Readout, Window
+
+__all__ = ["Encoder", "Readout", "Window"]

@@ -2,57 +2,66 @@
 
 from __future__ import annotations
 
-from typing import Any, Protocol, TypeVar
+from abc import ABC, abstractmethod
+from typing import Generic, TypeVar
 
 import numpy as np
 import torch
 
-from torchclust.priors import _Prior
+from torchclust._utils import trees
+from torchclust._utils.types import Plain
+
+_Progress = TypeVar("_Progress")
 
 
-class Engine(Protocol):
+class Engine(ABC, Generic[_Progress]):
     """All that changes lies in ``progress``, a tree of named tuples, tensors and plain values.
 
     Random numbers derive from the seed and the step's number, so restoring ``progress`` resumes a fit exactly.
+    A constructor does no lengthy work: that belongs to the steps, which a trainer can log, limit and checkpoint.
     """
 
-    progress: Any
+    progress: _Progress
 
     @property
-    def done(self) -> bool: ...
-
-    @property
-    def stage(self) -> str: ...
-
-    def to(self, device: torch.device) -> Any:
-        """Move the data; the caller moves ``progress``."""
-
-    def step(self) -> dict[str, float]:
-        """Do a bounded amount of work, and return the figures to log."""
-
-    def picture(self) -> np.ndarray:
-        """The data as a (rows, columns) image between 0 and 1, sorted by the current clusters."""
-
-
-class Staged:
-    """For an engine whose progress names its stage."""
-
-    progress: Any
-
-    @property
+    @abstractmethod
     def stage(self) -> str:
-        return self.progress.stage
+        """A word for what the next step does; ``"done"`` at the end."""
 
     @property
     def done(self) -> bool:
         return self.stage == "done"
+
+    @abstractmethod
+    def step(self) -> dict[str, float]:
+        """Do a bounded amount of work, and return the figures to log."""
+
+    @abstractmethod
+    def picture(self, labels: np.ndarray | None = None) -> np.ndarray:
+        """The data as a (rows, columns) image between 0 and 1, sorted by these labels or by the current ones."""
+
+    def to(self, device: torch.device) -> None:
+        """Move the progress. A subclass moves its data as well."""
+        self.progress = trees.mapped(self.progress, lambda tensor: tensor.to(device))
+
+    def dump(self) -> Plain:
+        """The progress as a checkpoint holds it."""
+        return trees.pack(self.progress, stored_leaf)
+
+    def restore(self, stored: Plain) -> None:
+        self.progress = trees.unpack(stored, type(self.progress))
+
+
+def stored_leaf(leaf: np.ndarray | torch.Tensor) -> torch.Tensor:
+    """A checkpoint that loads without pickle holds only tensors."""
+    return torch.tensor(leaf) if isinstance(leaf, np.ndarray) else leaf.detach().cpu()
 
 
 _AnyEngine = TypeVar("_AnyEngine", bound=Engine)
 
 
 def finished(engine: _AnyEngine) -> _AnyEngine:
-    """Run an engine to its end, where it only prepares another."""
+    """Run an engine to its end, without a trainer."""
     with torch.inference_mode():
         while not engine.done:
             engine.step()
@@ -61,13 +70,6 @@ def finished(engine: _AnyEngine) -> _AnyEngine:
 
 def generator(seed: int, step: int) -> np.random.Generator:
     return np.random.default_rng([seed, step])
-
-
-def join_log_prior(prior: _Prior, labels: torch.Tensor, clusters: int) -> torch.Tensor:
-    """The (items, clusters) log prior weight of joining, given where the other items are."""
-    member = torch.nn.functional.one_hot(labels, clusters).double()
-    others = member.sum(0) - member
-    return torch.where(others > 0, (others + prior._join_offset).log(), prior._log_open(len(labels), clusters - 1))
 
 
 def sorted_image(values: np.ndarray, labels: np.ndarray, columns: int = 600) -> np.ndarray:

@@ -6,28 +6,52 @@ makes them visible to ``SVI``.
 
 from __future__ import annotations
 
+from abc import ABC, abstractmethod
+from collections.abc import Mapping
+
+import pyro
 import pyro.distributions as dist
 import torch
 from torch import Tensor, nn
 
+from torchclust._utils.learned import Learned, Ranges
 from torchclust.data._counts import Counts
+from torchclust.dynamics._base import Kernel
 from torchclust.dynamics._chains import GaussMarkov, Potentials
-from torchclust.dynamics._process import Kernel, state_space
+from torchclust.dynamics._process import as_chain
+from torchclust.likelihoods._emission import Emission
 
 
 def parameter(value: Tensor) -> nn.Parameter:
     return nn.Parameter(value.detach().double().clone())
 
 
-class Pair(nn.Module):
-    """A Pyro model and its guide, together with their data."""
+def draw_global(name: str, law: dist.Distribution) -> Tensor:
+    """Sample a site outside all plates, without the axis of length one that ``Predictive`` puts in front of it."""
+    return pyro.sample(name, law).reshape(law.shape())
+
+
+class Pair(nn.Module, ABC):
+    """A Pyro model and its guide, together with their data and all their parameters."""
+
+    @abstractmethod
+    def model(self, observe: bool = True) -> Tensor:
+        """Return the data; with ``observe=False`` they are drawn, as ``Predictive`` needs."""
+
+    @abstractmethod
+    def guide(self, observe: bool = True) -> None:
+        """The approximate posterior."""
+
+
+class CountsPair(Pair):
+    """The site ``counts`` has the shape (neurons, bins), with the trials end to end."""
 
     counts: Tensor
     observed: Tensor
     first: Tensor
 
-    def hold(self, data: Counts) -> None:
-        """Keep a recording's counts, mask and trial starts as buffers."""
+    def __init__(self, data: Counts) -> None:
+        super().__init__()
         counts, observed = data.read(slice(None), slice(0, data.n_bins))
         self.register_buffer("counts", counts.double())
         self.register_buffer("observed", torch.ones_like(counts) > 0 if observed is None else observed > 0)
@@ -61,17 +85,40 @@ class PositiveDefinite(nn.Module):
 
 
 class Gaussian(nn.Module):
-    """Independent Gaussians, or Gaussian vectors when the spread has one axis more than the mean."""
+    """Independent Gaussians."""
 
-    def __init__(self, mean: Tensor, spread: Tensor) -> None:
+    def __init__(self, mean: Tensor, variance: Tensor) -> None:
         super().__init__()
         self.mean = parameter(mean)
-        self.spread = Positive(spread) if spread.dim() == mean.dim() else PositiveDefinite(spread)
+        self.variance = Positive(variance)
 
     def forward(self) -> dist.Distribution:
-        if isinstance(self.spread, Positive):
-            return dist.Normal(self.mean, self.spread().sqrt()).to_event()
-        return dist.MultivariateNormal(self.mean, scale_tril=self.spread.root()).to_event()
+        return dist.Normal(self.mean, self.variance().sqrt())
+
+
+class Bounded(nn.Module):
+    """The parameters that a part declares, along the last axis."""
+
+    def __init__(self, declared: Mapping[str, Learned], values: Tensor) -> None:
+        super().__init__()
+        self.declared = dict(declared)
+        free = Ranges(declared, values.device).free(values)
+        self.free = parameter(free).requires_grad_(bool(declared))
+
+    def forward(self) -> Tensor:
+        return Ranges(self.declared, self.free.device).natural(self.free) if self.declared else self.free.detach()
+
+
+class FreeEmission(nn.Module):
+    """A likelihood whose parameters can be learned."""
+
+    def __init__(self, emission: Emission) -> None:
+        super().__init__()
+        self.likelihood = emission.likelihood
+        self.values = Bounded(emission.likelihood.parameters, emission.parameters)
+
+    def forward(self) -> Emission:
+        return Emission(self.likelihood, self.values())
 
 
 class FreePotentials(nn.Module):
@@ -90,20 +137,20 @@ class FreePotentials(nn.Module):
 class Stationary(nn.Module):
     """The learnable prior of a process."""
 
-    def __init__(self, kernel: Kernel, matern: bool) -> None:
+    def __init__(self, kernel: Kernel) -> None:
         super().__init__()
         self.decay_logit = parameter(kernel.decay.logit())
         self.variance = Positive(kernel.variance)
+        self.shape = Bounded(kernel.dynamics.parameters, kernel.shape)
+        self.dynamics = kernel.dynamics
         self.size = kernel.decay.shape[1]
-        self.matern = matern
 
     def kernel(self) -> Kernel:
-        return Kernel(self.decay_logit.sigmoid(), self.variance())
+        return Kernel(self.decay_logit.sigmoid(), self.variance(), self.shape(), self.dynamics)
 
-    def forward(self, first: Tensor, potentials: Potentials | None = None) -> dist.Distribution:
+    def forward(self, first: Tensor, potentials: Potentials | None = None) -> GaussMarkov:
         """The prior over paths, or with potentials the structured guide. The values are the first ``size`` states."""
         if potentials is None:
-            zeros = self.decay_logit.new_zeros(len(self.decay_logit), len(first), self.size)
-            potentials = Potentials(torch.diag_embed(zeros), zeros)
-        dynamics, potentials = state_space(self.kernel(), potentials, self.matern)
-        return GaussMarkov(dynamics, first, potentials).to_event(1)
+            return GaussMarkov(self.kernel().chain(), first)
+        dynamics, potentials = as_chain(self.kernel(), potentials)
+        return GaussMarkov(dynamics, first, potentials)

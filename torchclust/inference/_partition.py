@@ -1,4 +1,4 @@
-"""The partition prior as Pyro statements, in stick-breaking form, for all four families."""
+"""What searches and samplers need of a prior over partitions."""
 
 from __future__ import annotations
 
@@ -6,47 +6,42 @@ import math
 from collections.abc import Sequence
 
 import numpy as np
-import pyro
-import pyro.distributions as dist
 import torch
-from scipy.special import betaln, logsumexp
-from torch import Tensor
+from scipy.special import betaln
 
-from torchclust.priors import _Prior
-
-
-def _sticks(parts: tuple[np.ndarray, np.ndarray, np.ndarray], device: torch.device) -> Tensor:
-    """Draw the number of components, then the sticks; return the log weights of the first components."""
-    log_weight, taken, left = (torch.as_tensor(part, dtype=torch.float64, device=device) for part in parts)
-    option = pyro.sample("extra_components", dist.Categorical(logits=log_weight))
-    free = left[option] > 0
-    sticks = pyro.sample(
-        "sticks", dist.Beta(taken[option], torch.where(free, left[option], 1.0)).mask(free).to_event(1)
-    )
-    passed = torch.nn.functional.pad(torch.log1p(-sticks[..., :-1]).cumsum(-1), (1, 0))
-    return torch.where(free, sticks.log(), 0.0) + passed
+from torchclust._utils.errors import InputError
+from torchclust._utils.parts import resolved
+from torchclust._utils.types import Unchecked
+from torchclust.priors import FiniteDirichlet, PartitionPrior
 
 
-def partition_model(prior: _Prior, sizes: np.ndarray, device: torch.device) -> Tensor:
-    """Return the log probabilities of the labels, given that all items fall into ``len(sizes)`` components.
-
-    Two factors make the density that of the partition. One is the probability of that condition. The other
-    counts the relabellings of the partition, over which the guide is implicitly symmetric.
-    """
-    log_weight, taken, left = prior._sticks(len(sizes))
-    log_weights = _sticks((log_weight, taken, left), device)
-    covered = log_weights.logsumexp(-1)
-    relabellings = prior.log_prob(sizes) - logsumexp(prior._stick_posterior(sizes)[0])
-    pyro.factor("partition", float(sizes.sum()) * covered + float(logsumexp(log_weight) + relabellings))
-    return log_weights - covered[..., None]
+def resolved_prior(option: Unchecked, n_clusters: int | None = None) -> PartitionPrior:
+    """Turn a name, a prior or a stored description into a prior that allows this many clusters."""
+    if isinstance(option, str) and option == "finite":
+        if n_clusters is None:
+            raise InputError("prior='finite' needs a number of components. Give n_clusters, or FiniteDirichlet(k).")
+        option = FiniteDirichlet(n_clusters)
+    prior = resolved("prior", option, PartitionPrior)
+    if n_clusters is not None and prior.log_v(n_clusters, n_clusters) == -math.inf:
+        raise InputError(f"{prior} does not allow {n_clusters} clusters. Ask for fewer, or widen the prior.")
+    return prior
 
 
-def partition_guide(prior: _Prior, sizes: np.ndarray, device: torch.device) -> None:
-    """The optimal guide for the sticks, given how many items each component expects."""
-    _sticks(prior._stick_posterior(sizes), device)
+def log_open(prior: PartitionPrior, items: int, clusters: int) -> float:
+    """The log weight with which one of ``items`` opens a cluster beside ``clusters`` others."""
+    before = prior.log_v(items, max(clusters, 1))
+    after = prior.log_v(items, clusters + 1)
+    return after - before + float(prior.log_w(np.ones(1))[0]) if after > -math.inf else after
 
 
-def log_prior_with_independent(prior: _Prior, sizes: Sequence[int] | np.ndarray, independent: int) -> float:
+def join_log_prior(prior: PartitionPrior, labels: torch.Tensor, clusters: int) -> torch.Tensor:
+    """The (items, clusters) log prior weight of joining, given where the other items are."""
+    member = torch.nn.functional.one_hot(labels, clusters).double()
+    others = member.sum(0) - member
+    return torch.where(others > 0, (others + prior.join_offset).log(), log_open(prior, len(labels), clusters - 1))
+
+
+def log_prior_with_independent(prior: PartitionPrior, sizes: Sequence[int] | np.ndarray, independent: int) -> float:
     """The log probability of a partition that may leave items out.
 
     With probability one half it leaves none out. Otherwise each is left out with one probability, which is uniform.
@@ -54,31 +49,8 @@ def log_prior_with_independent(prior: _Prior, sizes: Sequence[int] | np.ndarray,
     return math.log(0.5) + float(betaln(independent + 1, np.sum(sizes) + 1)) * (independent > 0) + prior.log_prob(sizes)
 
 
-def within_prior(labels: np.ndarray, prior: _Prior) -> np.ndarray:
+def within_prior(labels: np.ndarray, prior: PartitionPrior) -> np.ndarray:
     """Join the last clusters until the prior allows their number. The label -1 is in none."""
     while prior.log_prob(np.bincount(labels[labels >= 0])) == -math.inf:
         labels = np.minimum(labels, labels.max() - 1)
     return labels
-
-
-def labels_model(prior: _Prior, labels: Tensor) -> None:
-    """The same in Pyro, for given labels, in which -1 marks the independent items."""
-    independent = labels < 0
-    half = torch.tensor(0.5, dtype=torch.float64, device=labels.device)
-    pyro.sample("any_independent", dist.Bernoulli(half), obs=independent.any().double())
-    if independent.any():
-        share = pyro.sample("independent_share", dist.Beta(2 * half, 2 * half))
-        pyro.sample("independent", dist.Bernoulli(share).expand(labels.shape).to_event(), obs=independent.double())
-    if len(placed := labels[~independent]):
-        log_weights = partition_model(prior, placed.bincount().double().cpu().numpy(), labels.device)
-        pyro.sample("labels", dist.Categorical(logits=log_weights).expand(placed.shape).to_event(), obs=placed)
-
-
-def labels_guide(prior: _Prior, labels: Tensor) -> None:
-    independent = labels < 0
-    if independent.any():
-        pyro.sample(
-            "independent_share", dist.Beta(1.0 + independent.sum().double(), 1.0 + (~independent).sum().double())
-        )
-    if len(placed := labels[~independent]):
-        partition_guide(prior, placed.bincount().double().cpu().numpy(), labels.device)

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -95,3 +96,16 @@ def correlations(signals: Tensor) -> Tensor:
     """The cosines between rows."""
     unit = torch.nn.functional.normalize(signals, dim=1)
     return (unit @ unit.T).clamp_(-1, 1)
+
+
+def affinity(signals: Tensor, rank: int) -> np.ndarray:
+    """How nearly each two neurons' signals lie in one subspace, from 0 to 1. A rank of zero is read off the spectrum.
+
+    Whitening makes the subspaces of independent populations orthogonal, and keeps a strong common drive
+    from making all neurons look alike.
+    """
+    power, vectors = (part.flip(-1) for part in torch.linalg.eigh(signals.double() @ signals.double().T))
+    power = power.clamp(min=1e-12)
+    rank = rank or max(1, int((power > 4 * power.median()).sum()))
+    whitened = vectors[:, :rank] * (power[:rank] / (power[:rank] + power[:rank].median() / 4)).sqrt()
+    return correlations(whitened).abs().cpu().numpy()

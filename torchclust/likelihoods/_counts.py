@@ -1,89 +1,144 @@
-"""Expected log-likelihoods of counts whose log rate is Gaussian.
-
-A dispersion is the ``alpha`` in ``variance = rate + alpha * rate**2``; ``None`` stands for the Poisson.
-For the negative binomial, Jensen's inequality moves the expectation inside ``log(1 + alpha * rate)``.
-That is the exact bound of the equivalent gamma-Poisson model under a factorised guide.
-"""
+"""Spike counts ``y`` whose log rate is ``N(m, v)``, so that the expected rate is ``r = exp(m + v / 2)``."""
 
 from __future__ import annotations
 
-from typing import NamedTuple
+from collections.abc import Mapping
+from dataclasses import dataclass
+from functools import cached_property
+from typing import ClassVar
 
+import pyro.distributions as dist
 import torch
 from torch import Tensor
 
-LEAST_DISPERSION = 1e-3
-MOST_DISPERSION = 30.0
+from torchclust._utils.learned import Learned
+from torchclust._utils.parts import register
+from torchclust.likelihoods._base import LARGEST_PREDICTIVE_VARIANCE, Expectation, Likelihood, Tally, row_sums
+
 _LARGEST_LOG_RATE = 40.0
 
 
-class Expectation(NamedTuple):
-    """Arrays of shape (neurons, bins), zero in unobserved bins."""
-
-    rate: Tensor
-    weight: Tensor  # the precision of the Gaussian potential; the gradient in the mean is counts - weight
+def _predicted_rate(mean: Tensor, variance: Tensor) -> Tensor:
+    return (mean + variance.clamp(max=LARGEST_PREDICTIVE_VARIANCE) / 2).clamp(-60, 30).exp()
 
 
-class Tally(NamedTuple):
-    """How often each neuron has each count, which is all that the normalising terms need."""
+class _PoissonExpectation(Expectation):
+    """``F = y m - r``, with the gradient ``y - r`` and the curvature ``r``."""
 
-    values: Tensor  # (values,)
-    frequency: Tensor  # (neurons, values)
+    def __init__(self, counts: Tensor, observed: Tensor | None, mean: Tensor, variance: Tensor | None) -> None:
+        self.counts = counts
+        self.mean = mean
+        log_rate = mean if variance is None else torch.add(mean, variance, alpha=0.5)
+        self.rate = log_rate.clamp(max=_LARGEST_LOG_RATE).exp_()
+        if observed is not None:
+            self.rate = self.rate * observed
 
+    @property
+    def value(self) -> Tensor:
+        return row_sums((self.counts * self.mean).sub_(self.rate))
 
-def expect(
-    counts: Tensor, observed: Tensor | None, mean: Tensor, variance: Tensor, dispersion: Tensor | None
-) -> Expectation:
-    """Return the expected rate and the weight of each bin."""
-    rate = torch.add(mean, variance, alpha=0.5).clamp_(max=_LARGEST_LOG_RATE).exp_()
-    if observed is not None:
-        rate *= observed
-    if dispersion is None:
-        return Expectation(rate, rate)
-    alpha = dispersion.to(rate.dtype)[:, None]
-    return Expectation(rate, (alpha * counts).add_(1).mul_(rate).div_((alpha * rate).add_(1)))
+    @property
+    def fitted(self) -> Tensor:
+        return self.rate
 
+    @property
+    def gradient(self) -> Tensor:
+        return self.counts - self.fitted
 
-def row_sums(values: Tensor) -> Tensor:
-    """Sum over the bins; torch sums in cascades, so float32 keeps about seven digits at any length."""
-    return values.sum(1).double()
+    @property
+    def curvature(self) -> Tensor:
+        return self.fitted
 
-
-def kernel(counts: Tensor, mean: Tensor, rate: Tensor, dispersion: Tensor | None) -> Tensor:
-    """Return each neuron's expected log-likelihood, without the terms in ``normalizer``."""
-    if dispersion is None:
-        return row_sums((counts * mean).sub_(rate))
-    alpha = dispersion.to(rate.dtype)[:, None]
-    return row_sums((counts * mean).addcmul_((alpha * rate).log1p_(), counts + 1 / alpha, value=-1))
-
-
-def normalizer(tally: Tally, dispersion: Tensor | None) -> Tensor:
-    """Return the terms of each neuron's log-likelihood that do not depend on its rate."""
-    terms = -torch.lgamma(tally.values + 1)
-    if dispersion is not None:
-        shape = 1 / dispersion[:, None]
-        terms = terms + torch.lgamma(tally.values + shape) - torch.lgamma(shape) - tally.values * shape.log()
-    return (tally.frequency * terms).sum(1)
+    @property
+    def statistics(self) -> Tensor:
+        return self.rate[:, :0]
 
 
-def dispersion_sums(expectation: Expectation, dispersion: Tensor) -> Tensor:
-    """Return the (3, neurons) sums over bins that ``improve_dispersion`` needs."""
-    scaled = dispersion.to(expectation.rate.dtype)[:, None] * expectation.rate
-    parts = scaled.log1p(), expectation.weight, (scaled / (1 + scaled)).square_()
-    return torch.stack([row_sums(part) for part in parts])
+@register(name="poisson")
+@dataclass(frozen=True)
+class Poisson(Likelihood):
+    """Counts whose variance is their rate."""
+
+    def distribution(self, predictor: Tensor) -> dist.Distribution:
+        return dist.Poisson(predictor.exp(), validate_args=False)
+
+    def expect(
+        self, values: Tensor, observed: Tensor | None, mean: Tensor, variance: Tensor | None, parameters: Tensor
+    ) -> Expectation:
+        return _PoissonExpectation(values, observed, mean, variance)
+
+    def constant(self, values: Tensor, parameters: Tensor) -> Tensor:
+        return -torch.lgamma(values + 1)
+
+    def predict(self, mean: Tensor, variance: Tensor, parameters: Tensor) -> Tensor:
+        return _predicted_rate(mean, variance)
 
 
-def improve_dispersion(tally: Tally, sums: Tensor, dispersion: Tensor, step: float) -> Tensor:
-    """Take a step of Fisher scoring."""
-    shape = 1 / dispersion[:, None]
-    from_counts = shape * (torch.digamma(tally.values + shape) - torch.digamma(shape)) - tally.values
-    slope = sums[0] / dispersion - sums[1] - (tally.frequency * from_counts).sum(1)  # in log(dispersion)
-    # The information is sums[2] / 2 near the Poisson, and greater when counts are very dispersed.
-    information = sums[2] / 2 * (1 + dispersion) + 1e-12
-    target = torch.minimum(dispersion * (1 + step * slope / information).clamp(min=0.2), 3 * dispersion + 0.1)
-    return target.clamp(LEAST_DISPERSION, MOST_DISPERSION)
+class _NegativeBinomialExpectation(_PoissonExpectation):
+    """``F >= y m - (y + 1 / alpha) log(1 + alpha r)``, by Jensen's inequality.
+
+    That is the exact bound of the equivalent gamma-Poisson model under a factorised guide. Its gradient is ``y - w``
+    and its curvature ``w``, with ``w = r (1 + alpha y) / (1 + alpha r)``. Without a variance it is the log-likelihood
+    itself, whose second derivative is ``-w / (1 + alpha r)``.
+    """
+
+    def __init__(
+        self, counts: Tensor, observed: Tensor | None, mean: Tensor, variance: Tensor | None, alpha: Tensor
+    ) -> None:
+        super().__init__(counts, observed, mean, variance)
+        self.alpha = alpha.to(mean.dtype)
+        self.is_point = variance is None
+
+    @property
+    def value(self) -> Tensor:
+        log_term = (self.alpha * self.rate).log1p_()
+        return row_sums((self.counts * self.mean).addcmul_(log_term, self.counts + 1 / self.alpha, value=-1))
+
+    @cached_property
+    def fitted(self) -> Tensor:
+        return (self.alpha * self.counts).add_(1).mul_(self.rate).div_((self.alpha * self.rate).add_(1))
+
+    @property
+    def curvature(self) -> Tensor:
+        return self.fitted / (1 + self.alpha * self.rate) if self.is_point else self.fitted
+
+    @property
+    def statistics(self) -> Tensor:
+        scaled = self.alpha * self.rate
+        terms = scaled.log1p(), self.fitted, (scaled / (1 + scaled)).square_()
+        return torch.stack([row_sums(term) for term in terms], 1)
 
 
-def predicted_rate(mean: Tensor, variance: Tensor) -> Tensor:
-    """The mean of the log-normal, with its variance capped: where nothing is observed, the far tail would dominate."""
-    return (mean + variance.clamp(max=4.0) / 2).clamp(-60, 30).exp()
+@register(name="negative_binomial")
+@dataclass(frozen=True)
+class NegativeBinomial(Likelihood):
+    """Counts of ``variance = rate + dispersion * rate**2``, with a dispersion per neuron."""
+
+    parameters: ClassVar[Mapping[str, Learned]] = {"dispersion": Learned(0.2, 1e-3, 30.0)}
+
+    def distribution(self, predictor: Tensor, dispersion: Tensor) -> dist.Distribution:
+        return dist.NegativeBinomial(1 / dispersion, logits=predictor + dispersion.log(), validate_args=False)
+
+    def expect(
+        self, values: Tensor, observed: Tensor | None, mean: Tensor, variance: Tensor | None, parameters: Tensor
+    ) -> Expectation:
+        return _NegativeBinomialExpectation(values, observed, mean, variance, parameters)
+
+    def constant(self, values: Tensor, parameters: Tensor) -> Tensor:
+        shape = 1 / parameters
+        return -torch.lgamma(values + 1) + torch.lgamma(values + shape) - torch.lgamma(shape) - values * shape.log()
+
+    def improve(self, parameters: Tensor, statistics: Tensor, tally: Tally, step: float) -> Tensor:
+        alpha = parameters[:, 0]
+        log_terms, fitted, saturation = statistics.unbind(1)
+        shape = 1 / parameters
+        from_counts = shape * (torch.digamma(tally.values + shape) - torch.digamma(shape)) - tally.values
+        slope = log_terms / alpha - fitted - (tally.frequency * from_counts).sum(1)  # in log(alpha)
+        # The information is half the saturation near the Poisson, and greater when counts are very dispersed.
+        information = saturation / 2 * (1 + alpha) + 1e-12
+        target = torch.minimum(alpha * (1 + step * slope / information).clamp(min=0.2), 3 * alpha + 0.1)
+        limits = self.parameters["dispersion"]
+        return target.clamp(limits.low, limits.high)[:, None]
+
+    def predict(self, mean: Tensor, variance: Tensor, parameters: Tensor) -> Tensor:
+        return _predicted_rate(mean, variance)

@@ -1,1 +1,5 @@
-"""Markov chain samplers, as torch modules. They run on the CPU."""
+"""Samplers as torch modules, their transition kernels and their diagnostics."""
+
+from torchclust.mcmc._sampler import Sampler
+
+__all__ = ["Sampler"]

@@ -1,144 +1,153 @@
-"""What all samplers share: state in buffers, several chains, and a bounded record of the draws."""
+"""The engine of every sampler: a variational start, then several chains with a bounded record of their draws."""
 
 from __future__ import annotations
 
 import math
-from abc import ABC, abstractmethod
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
+from functools import cached_property
 from types import SimpleNamespace
-from typing import Any, NamedTuple
+from typing import Generic, NamedTuple, TypeVar
 
 import numpy as np
 import torch
-from torch import Tensor, nn
+from torch import Tensor
 
-from torchclust.inference._engine import sorted_image
+from torchclust._utils.types import Plain
+from torchclust.inference._engine import Engine
+from torchclust.mcmc._sampler import Sampler, arrays, assign
 
 _STEPS = 40  # about this many logged steps per run
 _MOST_SNAPSHOTS = 200
 _MOST_LABELS = 20_000_000
+_Start = TypeVar("_Start", bound=Engine)
 
 
-class Sampler(nn.Module, ABC):
-    """One chain. Calling it makes one sweep; ``labels`` is among its buffers."""
+class Schedule(NamedTuple):
+    chains: int
+    samples: int  # over all chains
+    warm_up: int  # per chain
+    seed: int
 
-    local: tuple[str, ...] = ()  # buffers that snapshots leave out
-
-    @abstractmethod
-    def sweep(self, s: SimpleNamespace, rng: np.random.Generator, adapt: float) -> dict[str, float]:
-        """Update ``s``, the buffers as NumPy arrays, and return the figures to trace, among them ``log_density``.
-
-        ``adapt`` is how far step sizes may move; it is zero after the warm-up.
-        """
-
-    def assign(self, state: dict[str, Any]) -> None:
-        """Replace the buffers; their shapes change with the number of clusters."""
-        for name, value in state.items():
-            self._buffers[name] = torch.tensor(np.asarray(value))
-
-    def arrays(self) -> SimpleNamespace:
-        return SimpleNamespace(**{name: value.numpy() for name, value in self.named_buffers()})
-
-    def forward(self, rng: np.random.Generator, adapt: float = 0.0) -> dict[str, float]:
-        state = self.arrays()
-        figures = self.sweep(state, rng, adapt)
-        self._buffers.update({name: torch.from_numpy(np.asarray(value)) for name, value in vars(state).items()})
-        return figures | {"clusters": len(np.unique(state.labels))}
-
-
-def adapted(log_step: Any, accepted: Any, target: float, adapt: float) -> Any:
-    """A Robbins-Monro step toward a target acceptance rate."""
-    return log_step + adapt * (np.asarray(accepted, dtype=np.float64) - target)
-
-
-def accept(log_ratio: Any, rng: np.random.Generator) -> Any:
-    """The Metropolis rule; NaN is refused."""
-    return np.asarray(log_ratio) > -rng.standard_exponential(np.shape(log_ratio))
-
-
-def categorical(log_weights: np.ndarray, rng: np.random.Generator) -> Any:
-    """Draw along the last axis."""
-    return (np.nan_to_num(log_weights, nan=-np.inf, neginf=-np.inf) + rng.gumbel(size=log_weights.shape)).argmax(-1)
+    @property
+    def kept(self) -> int:
+        """Sweeps per chain after the warm-up."""
+        return math.ceil(self.samples / self.chains)
 
 
 class Progress(NamedTuple):
-    sweeps: int  # per chain, the warm-up included
-    states: tuple[dict[str, Tensor], ...]
+    sweeps: int = 0  # per chain, the warm-up included
+    states: tuple[dict[str, Tensor], ...] = ()
     labels: tuple[np.ndarray, ...] = ()  # per kept sweep, (chains, items); thinned only when there are very many items
     traces: tuple[dict[str, list[float]], ...] = ()  # per kept sweep, each figure of each chain
     snapshots: tuple[dict[str, Tensor], ...] = ()  # evenly spaced states, never more than a fixed number
 
 
-class Chains:
-    """An engine that steps several chains of one sampler."""
+class Chains(Engine[Progress], Generic[_Start]):
+    """``make`` gives the chains, once the ``start`` is done. Everything stays on the CPU.
+
+    With ``autograd``, the samplers run outside torch's inference mode, which is faster but forbids gradients.
+    """
 
     def __init__(
-        self, make: Callable[[int], Sampler], n_chains: int, n_samples: int, warm_up: int, seed: int, image: np.ndarray
+        self, start: _Start, make: Callable[[], Sequence[Sampler]], schedule: Schedule, autograd: bool = False
     ) -> None:
-        self.samplers = nn.ModuleList(make(chain) for chain in range(n_chains))
-        self.warm_up = warm_up
-        self.per_chain = math.ceil(n_samples / n_chains)
-        self.seed = seed
-        self._image = image
-        self.progress = Progress(0, self._states())
-        self._snapshot_every = math.ceil(n_chains * self.per_chain / _MOST_SNAPSHOTS)
-        self._labels_every = math.ceil(n_samples * len(self.progress.states[0]["labels"]) / _MOST_LABELS)
+        self._inference_mode = not autograd
+        self.start = start
+        self.schedule = schedule
+        self.progress = Progress()
+        self._make = make
+
+    @cached_property
+    def samplers(self) -> Sequence[Sampler]:
+        with torch.inference_mode(self._inference_mode):
+            return self._make()
+
+    @property
+    def has_begun(self) -> bool:
+        """Whether there are any sampled states."""
+        return self.start.done and self.progress.sweeps > 0
 
     @property
     def stage(self) -> str:
-        return "warm-up" if self.progress.sweeps < self.warm_up else "done" if self.done else "sample"
-
-    @property
-    def done(self) -> bool:
-        return self.progress.sweeps >= self.warm_up + self.per_chain
+        if not self.start.done:
+            return self.start.stage
+        if self.progress.sweeps < self.schedule.warm_up:
+            return "warm-up"
+        return "sample" if self.progress.sweeps < self.schedule.warm_up + self.schedule.kept else "done"
 
     def to(self, device: torch.device) -> None:
-        """The samplers stay on the CPU."""
+        """Nothing moves."""
 
-    def picture(self) -> np.ndarray:
-        return sorted_image(self._image, self.progress.states[0]["labels"].cpu().numpy()[: len(self._image)])
+    def dump(self) -> Plain:
+        return super().dump() | {"start": self.start.dump()}
+
+    def restore(self, stored: Plain) -> None:
+        """A checkpoint of format 1 lacks the start, which then runs again."""
+        super().restore({name: value for name, value in stored.items() if name != "start"})
+        if "start" in stored:
+            self.start.restore(stored["start"])
+
+    def picture(self, labels: np.ndarray | None = None) -> np.ndarray:
+        if labels is None and self.has_begun:
+            labels = self.progress.states[0]["labels"].numpy()
+        return self.start.picture(labels)
 
     def _states(self, snapshot: bool = False) -> tuple[dict[str, Tensor], ...]:
-        samplers: list[Any] = list(self.samplers)
         return tuple(
-            {name: value.clone() for name, value in s.named_buffers() if not (snapshot and name in s.local)}
-            for s in samplers
+            {name: value.clone() for name, value in sampler.named_buffers() if not (snapshot and name in sampler.local)}
+            for sampler in self.samplers
         )
 
     def step(self) -> dict[str, float]:
-        sweeps, states, labels, traces, snapshots = self.progress
-        samplers: list[Any] = list(self.samplers)
-        for sampler, state in zip(samplers, states, strict=True):
-            sampler.assign({name: value.cpu() for name, value in state.items()})
-        total = self.warm_up + self.per_chain
-        generators = [np.random.default_rng([self.seed, sweeps, chain]) for chain in range(len(states))]
-        stop = min(total, sweeps + math.ceil(total / _STEPS))
-        for sweep in range(sweeps, stop):
-            kept = sweep - self.warm_up
-            figures = [
-                sampler(rng, (sweep + 1) ** -0.5 * (kept < 0))
-                for sampler, rng in zip(samplers, generators, strict=True)
-            ]
+        if self.start.done:
+            with torch.inference_mode(self._inference_mode):
+                return self._sample()
+        # Whatever monitors a sampler finds the same figures from the first step on.
+        figures = self.start.step()
+        return {"log_density": figures.pop("bound"), **figures}
+
+    def _sample(self) -> dict[str, float]:
+        progress = self.progress
+        schedule = self.schedule
+        for sampler, state in zip(self.samplers, progress.states or self._states(), strict=True):
+            assign(sampler, state)
+        total = schedule.warm_up + schedule.kept
+        stop = min(total, progress.sweeps + math.ceil(total / _STEPS))
+        generators = [np.random.default_rng([schedule.seed, progress.sweeps, k]) for k in range(schedule.chains)]
+        for sweep in range(progress.sweeps, stop):
+            adapt = (sweep + 1) ** -0.5 if sweep < schedule.warm_up else 0.0
+            figures = [sampler(rng, adapt) for sampler, rng in zip(self.samplers, generators, strict=True)]
             trace = {name: [float(chain[name]) for chain in figures] for name in figures[0]}
-            if kept >= 0:
-                traces += (trace,)
-                labels += (np.stack([sampler.labels.numpy() for sampler in samplers]).astype(np.int16),) * (
-                    kept % self._labels_every == 0
-                )
-                snapshots += self._states(snapshot=True) if kept % self._snapshot_every == 0 else ()
-        self.progress = Progress(stop, self._states(), labels, traces, snapshots)
+            if sweep >= schedule.warm_up:
+                progress = self._recorded(progress, sweep - schedule.warm_up, trace)
+        self.progress = progress._replace(sweeps=stop, states=self._states())
         return {name: float(np.mean(values)) for name, values in trace.items()}
 
-    def draws(self) -> tuple[np.ndarray, dict[str, np.ndarray], list[SimpleNamespace]]:
-        """The (chains, samples, items) labels, the (chains, samples) traces, and the snapshots.
+    def _recorded(self, progress: Progress, number: int, trace: dict[str, list[float]]) -> Progress:
+        labels = _stacked([arrays(sampler).labels for sampler in self.samplers])
+        progress = progress._replace(traces=(*progress.traces, trace))
+        if number % math.ceil(self.schedule.samples * labels.shape[1] / _MOST_LABELS) == 0:
+            progress = progress._replace(labels=(*progress.labels, labels))
+        if number % math.ceil(self.schedule.chains * self.schedule.kept / _MOST_SNAPSHOTS) == 0:
+            progress = progress._replace(snapshots=progress.snapshots + self._states(snapshot=True))
+        return progress
 
-        A run that was stopped during its warm-up offers its present states.
-        """
-        _, states, labels, traces, snapshots = self.progress
-        labels = labels or (np.stack([state["labels"].numpy() for state in states]).astype(np.int16),)
-        arrays = {name: np.array([trace[name] for trace in traces]).T for name in (traces[0] if traces else ())}
-        return (
-            np.stack(labels, 1),
-            arrays,
-            [SimpleNamespace(**{k: v.numpy() for k, v in state.items()}) for state in snapshots or states],
-        )
+    # A run that was stopped during its warm-up offers its present states as its samples.
+
+    def labels(self) -> np.ndarray:
+        """Of shape (chains, samples, items)."""
+        present = _stacked([state["labels"].numpy() for state in self.progress.states])
+        return np.stack(self.progress.labels or [present], 1)
+
+    def traces(self) -> dict[str, np.ndarray]:
+        """Each of shape (chains, samples)."""
+        traces = self.progress.traces
+        return {name: np.array([trace[name] for trace in traces]).T for name in (traces[0] if traces else ())}
+
+    def snapshots(self) -> list[SimpleNamespace]:
+        states = self.progress.snapshots or self.progress.states
+        return [SimpleNamespace(**{name: value.numpy() for name, value in state.items()}) for state in states]
+
+
+def _stacked(labels: list[np.ndarray]) -> np.ndarray:
+    return np.stack(labels).astype(np.int16)

@@ -7,8 +7,8 @@ from collections.abc import Callable
 
 import numpy as np
 
-from torchclust.mcmc._chains import accept, categorical
-from torchclust.priors import _Prior
+from torchclust.mcmc._steps import accept, categorical
+from torchclust.priors import PartitionPrior
 
 Evidence = Callable[[np.ndarray], float]  # the log marginal likelihood of some items as one cluster
 _CHANCES = {"split": 0.25, "merge": 0.6, "move": 0.15}  # merges recur, so their evidence is mostly known already
@@ -31,18 +31,19 @@ def reassign(
     ``offset``, clusters weigh their size plus that, and none is emptied; without, the scores hold the weights.
     Returns the labels, and which items' proposals were accepted.
     """
-    labels, sizes, moved = labels.copy(), np.bincount(labels, minlength=scores.shape[1]), np.zeros(len(labels), bool)
+    labels = labels.copy()
+    sizes = np.bincount(labels, minlength=scores.shape[1])
+    moved = np.zeros(len(labels), bool)
     noisy = np.nan_to_num(scores, nan=-np.inf, neginf=-np.inf) + rng.gumbel(size=scores.shape)
     thresholds = -rng.standard_exponential(len(labels))
     for item, old in enumerate(labels.tolist()):
         sizes[old] -= 1
-        new = (
-            int(noisy[item].argmax())
-            if offset is None
-            else int((noisy[item] + np.log(sizes + offset)).argmax())
-            if sizes[old]
-            else old
-        )
+        if offset is None:
+            new = int(noisy[item].argmax())
+        elif sizes[old]:
+            new = int((noisy[item] + np.log(sizes + offset)).argmax())
+        else:
+            new = old
         moved[item] = corrections[1][item, new] - corrections[0][item] > thresholds[item]
         labels[item] = new if moved[item] else old
         sizes[labels[item]] += 1
@@ -68,7 +69,9 @@ class SplitMerge:
     ``affinity`` is any fixed (items, items) matrix between 0 and 1. It only steers the proposals.
     """
 
-    def __init__(self, evidence: Evidence, prior: _Prior, affinity: np.ndarray, fixed_number: bool = False) -> None:
+    def __init__(
+        self, evidence: Evidence, prior: PartitionPrior, affinity: np.ndarray, fixed_number: bool = False
+    ) -> None:
         self.evidence = evidence
         self.prior = prior
         self.fixed_number = fixed_number

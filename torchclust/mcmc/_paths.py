@@ -8,10 +8,15 @@ import numpy as np
 import torch
 
 from torchclust._utils.errors import require
+from torchclust._utils.learned import Learned, Ranges
+from torchclust.dynamics._base import Kernel, LatentDynamics
 from torchclust.dynamics._chains import Dynamics, Potentials, compiled
-from torchclust.dynamics._process import Kernel, state_space
-from torchclust.mcmc._chains import accept
+from torchclust.likelihoods._counts import NegativeBinomial
+from torchclust.likelihoods._emission import Emission
 from torchclust.mcmc._regression import Observations
+from torchclust.mcmc._steps import accept
+
+_SCALES = {"time scale": Learned(10.0, 0.2, 500.0), "standard deviation": Learned(1.0, 1e-3, 5.0)}
 
 
 class PathPrior(NamedTuple):
@@ -26,11 +31,11 @@ class PathPrior(NamedTuple):
         return cls(Dynamics(*(torch.from_numpy(part[None]) for part in parts)), first)
 
     @classmethod
-    def matern(cls, log_scales: np.ndarray, first: np.ndarray) -> PathPrior:
-        """From (2, latents) log time scales in bins and log standard deviations."""
-        time, sd = torch.from_numpy(log_scales[:, None]).exp()
-        empty = Potentials(torch.zeros(0, len(time.T), len(time.T)), torch.zeros(0, len(time.T)))
-        return cls(state_space(Kernel((-1 / time).exp(), sd**2), empty, matern=True)[0], first)
+    def stationary(cls, dynamics: LatentDynamics, scales: np.ndarray, first: np.ndarray) -> PathPrior:
+        """From the result of ``kernel_scales``."""
+        time, sd = torch.from_numpy(scales[:2, None]).exp()
+        shape = Ranges(dynamics.parameters, "cpu").natural(torch.from_numpy(scales[2:].T[None]))
+        return cls(Kernel((-1 / time).exp(), sd**2, shape, dynamics).chain(), first)
 
     def solve(
         self, weights: np.ndarray, working: np.ndarray, loadings: np.ndarray, noise: np.ndarray | float = 0.0
@@ -52,7 +57,10 @@ class PathPrior(NamedTuple):
         self, weights: np.ndarray, working: np.ndarray, loadings: np.ndarray, rng: np.random.Generator
     ) -> np.ndarray:
         """Perturb the shift by noise whose covariance is the posterior precision; the mean is then an exact draw."""
-        transition, noise, initial = (part.numpy()[0] for part in self.dynamics[:3])
+        dynamics = self.dynamics
+        transition, noise, initial = (
+            part.numpy()[0] for part in (dynamics.transition, dynamics.noise, dynamics.initial)
+        )
         white = rng.standard_normal((len(self.first), len(noise)))
         steps = white @ np.linalg.inv(np.linalg.cholesky(noise))
         steps[self.first] = 0
@@ -83,21 +91,21 @@ def polya_gamma(
 ) -> tuple[np.ndarray, bool]:
     """Algorithm 1 of Wei et al.: an exact transition; also returns whether it was accepted.
 
-    The augmentation is a Gibbs step for negative binomial counts. Poisson counts borrow it as a proposal, with a
-    dispersion of one over ``shape``, and a Metropolis-Hastings step corrects it.
+    The augmentation is a Gibbs step for negative binomial counts. Any other likelihood borrows it as a proposal,
+    with a dispersion of one over ``shape``, and a Metropolis-Hastings step corrects it.
     """
     draw = require("polyagamma", "The exact sampler of the latents").random_polyagamma
-    stand_in = data if data.dispersion is not None else data._replace(dispersion=np.full((len(loadings), 1), 1 / shape))
-    assert stand_in.dispersion is not None
-    known = data.offset + np.log(stand_in.dispersion)
+    is_exact = data.emission.dispersion is not None
+    borrowed = Emission(NegativeBinomial(), torch.full((len(loadings), 1), 1 / shape, dtype=torch.float64))
+    stand_in = data if is_exact else data._replace(emission=borrowed)
+    dispersion = stand_in.emission.parameters.numpy()
+    known = data.offset + np.log(dispersion)
     added = loadings @ path.T
-    weights = draw(data.counts + 1 / stand_in.dispersion, known + added, random_state=rng) * data.observed
-    proposal = prior.draw(
-        weights, (data.counts - data.observed / stand_in.dispersion) / 2 - weights * known, loadings, rng
-    )
-    if data.dispersion is not None:
+    weights = draw(data.counts + 1 / dispersion, known + added, random_state=rng) * data.observed
+    proposal = prior.draw(weights, (data.counts - data.observed / dispersion) / 2 - weights * known, loadings, rng)
+    if is_exact:
         return proposal, True
-    old, new = ((data.terms(part)[0] - stand_in.terms(part)[0]).sum() for part in (added, loadings @ proposal.T))
+    old, new = ((data.fit(part) - stand_in.fit(part)).sum() for part in (added, loadings @ proposal.T))
     return (proposal, True) if accept(new - old, rng) else (path, False)
 
 
@@ -146,17 +154,25 @@ class DynamicsPrior(NamedTuple):
         return transition, noise
 
 
-def matern_scales(
-    log_scales: np.ndarray,
+def kernel_scales(kernel: Kernel) -> np.ndarray:
+    """A column per latent: the logs of its time scale in bins and its standard deviation, then its own parameters."""
+    time = np.clip(-1 / np.log(kernel.decay[0].numpy()), 0.21, 499)
+    sd = np.clip(kernel.variance[0].numpy(), 1.1e-6, 24) ** 0.5
+    return np.vstack([np.log([time, sd]), Ranges(kernel.dynamics.parameters, "cpu").free(kernel.shape[0]).numpy().T])
+
+
+def walk_scales(
+    dynamics: LatentDynamics,
+    scales: np.ndarray,
     first: np.ndarray,
     potentials: tuple[np.ndarray, np.ndarray, np.ndarray],
     step: float,
     rng: np.random.Generator,
 ) -> tuple[np.ndarray, bool]:
-    """A random-walk step on one latent's scales, uniform within bounds, with the path integrated out."""
-    proposal = log_scales.copy()
-    proposal[:, rng.integers(log_scales.shape[1])] += step * rng.standard_normal(2)
-    if not ((np.log([[0.2], [1e-3]]) <= proposal) & (proposal <= np.log([[500], [5]]))).all():
-        return log_scales, False
-    new, old = (PathPrior.matern(scales, first).solve(*potentials)[1] for scales in (proposal, log_scales))
-    return (proposal, True) if accept(new - old, rng) else (log_scales, False)
+    """A random-walk step on one latent's ``kernel_scales``, uniform within bounds, with the path integrated out."""
+    proposal = scales.copy()
+    proposal[:, rng.integers(scales.shape[1])] += step * rng.standard_normal(len(scales))
+    if not Ranges({**_SCALES, **dynamics.parameters}, "cpu").contain(torch.from_numpy(proposal.T)).all():
+        return scales, False
+    new, old = (PathPrior.stationary(dynamics, each, first).solve(*potentials)[1] for each in (proposal, scales))
+    return (proposal, True) if accept(new - old, rng) else (scales, False)

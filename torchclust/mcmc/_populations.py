@@ -6,21 +6,27 @@ All latents lie side by side in ``paths``, and ``owner`` gives each one's cluste
 
 from __future__ import annotations
 
-from abc import abstractmethod
+from abc import ABC, abstractmethod
+from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import lru_cache
 from types import SimpleNamespace
-from typing import Any
+from typing import NamedTuple
 
 import numpy as np
+import torch
 from scipy.linalg import block_diag
 
+from torchclust._utils.learned import Ranges
 from torchclust.data._counts import Counts
+from torchclust.dynamics._base import Kernel, LatentDynamics
+from torchclust.likelihoods._emission import Emission
 from torchclust.mcmc import _partitions as partitions
 from torchclust.mcmc import _paths as paths
-from torchclust.mcmc._chains import Sampler, adapted
 from torchclust.mcmc._regression import Laplace, Observations, Regression
-from torchclust.models.mixdpfa._sampling.proposer import Cluster, Proposer
-from torchclust.priors import _Prior
+from torchclust.mcmc._sampler import Sampler
+from torchclust.mcmc._steps import accept, adapted
+from torchclust.priors import PartitionPrior
 
 # Split-merge attempts per sweep for 50 neurons: always, and more while the warm-up is young.
 _ATTEMPTS = 0.3
@@ -30,20 +36,61 @@ LABEL_CHANCE = 0.3  # that a sweep updates the labels, which costs more than all
 
 @dataclass(frozen=True)
 class Options:
-    prior: _Prior
+    prior: PartitionPrior
     frozen: bool = False  # the labels are known
     fixed_number: bool = False
     exact_latents: bool = False
-    matern: bool = False
+    dynamics: LatentDynamics | None = None  # None: linear, with a conjugate prior
     noise: str = "diagonal"
     poisson_gamma: bool = False
+
+
+class Cluster(NamedTuple):
+    """Where a sampler starts a cluster."""
+
+    baselines: np.ndarray  # (neurons,)
+    loadings: np.ndarray  # (neurons, latents)
+    path: np.ndarray  # (bins, latents)
+    kernel: Kernel
+
+
+class Proposer(ABC):
+    """New clusters from the data: variational fits of sets of neurons, with their bounds as evidence.
+
+    A set's result never changes.
+    """
+
+    affinity: np.ndarray  # (neurons, neurons), between 0 and 1
+
+    def __init__(self) -> None:
+        self._bounds: dict[bytes, float] = {}
+        self._kept = lru_cache(maxsize=64)(self._fitted)
+
+    @abstractmethod
+    def fit(self, rows: torch.Tensor) -> tuple[Cluster, float]:
+        """These neurons as one cluster, and its bound."""
+
+    def _fitted(self, key: bytes) -> Cluster:
+        cluster, self._bounds[key] = self.fit(torch.from_numpy(np.frombuffer(key, np.int64).copy()))
+        return cluster
+
+    def cluster(self, rows: np.ndarray) -> Cluster:
+        return self._kept(rows.astype(np.int64).tobytes())
+
+    def evidence(self, rows: np.ndarray) -> float:
+        key = rows.astype(np.int64).tobytes()
+        if key not in self._bounds:
+            self._kept(key)
+        return self._bounds[key]
 
 
 class PopulationSampler(Sampler):
     dynamics_prior = paths.DynamicsPrior()
 
-    def __init__(self, data: Counts, options: Options, proposer: Proposer | None) -> None:
+    def __init__(self, data: Counts, options: Options, proposer: Proposer | None, emission: Emission) -> None:
         super().__init__()
+        self.emission = emission
+        self.ranges = Ranges(emission.likelihood.parameters, "cpu")
         counts, observed = data.read(slice(None), slice(0, data.n_bins))
         self.counts = counts.double().numpy()
         self.first = data.first.numpy()
@@ -68,38 +115,47 @@ class PopulationSampler(Sampler):
     def empty(self, labels: np.ndarray) -> SimpleNamespace:
         """A state without latents."""
         neurons, bins = self.counts.shape
-        latents = {"paths": np.zeros((bins, 0)), "owner": np.zeros(0, np.int64), "loadings": np.zeros((neurons, 0))}
-        dynamics = {"transition": np.zeros((0, 0)), "noise": np.zeros((0, 0)), "log_scales": np.zeros((2, 0))}
-        return SimpleNamespace(
+        shapes = 0 if self.options.dynamics is None else len(self.options.dynamics.parameters)
+        s = SimpleNamespace(
             labels=labels.copy(),
             baselines=np.zeros(neurons),
-            log_shape=np.log(10.0),
+            loadings=np.zeros((neurons, 0)),
+            paths=np.zeros((bins, 0)),
+            owner=np.zeros(0, np.int64),
+            transition=np.zeros((0, 0)),
+            noise=np.zeros((0, 0)),
+            log_scales=np.zeros((2 + shapes, 0)),
             log_scale_step=-1.0,
-            **latents,
-            **dynamics,
+            log_shape=np.log(10.0),
         )
+        if self.emission.n_parameters:
+            s.free_parameters = self.ranges.free(self.emission.parameters).numpy()
+            s.log_parameter_step = np.full(neurons, -1.0)
+        return s
+
+    def _emission(self, free: np.ndarray) -> Emission:
+        return self.emission._replace(parameters=self.ranges.natural(torch.from_numpy(free)))
 
     def observations(self, s: SimpleNamespace, rows: np.ndarray, offset: np.ndarray) -> Observations:
-        dispersion = np.exp(s.log_dispersion[rows, None]) if hasattr(s, "log_dispersion") else None
-        return Observations(self.counts[rows], self.observed[rows], self.background(s, rows) + offset, dispersion)
+        if self.emission.n_parameters:
+            emission = self._emission(s.free_parameters[rows])
+        else:
+            emission = self.emission.take(torch.from_numpy(rows))
+        return Observations(self.counts[rows], self.observed[rows], self.background(s, rows) + offset, emission)
 
     def add(self, s: SimpleNamespace, label: int, rows: np.ndarray, cluster: Cluster) -> None:
         """Append a cluster's latents, at first uncoupled from the others."""
-        s.baselines[rows] = cluster.baselines
-        loadings = np.zeros((len(s.labels), len(cluster.decay)))
+        decay = cluster.kernel.decay[0].numpy()
+        loadings = np.zeros((len(s.labels), len(decay)))
         loadings[rows] = cluster.loadings
+        s.baselines[rows] = cluster.baselines
         s.paths = np.hstack([s.paths, cluster.path])
         s.loadings = np.hstack([s.loadings, loadings])
-        s.owner = np.append(s.owner, np.full(len(cluster.decay), label))
-        if len(cluster.decay):
-            s.transition = block_diag(s.transition, np.diag(cluster.decay))
-            s.noise = block_diag(s.noise, np.diag(cluster.variance * (1 - cluster.decay**2)))
-        s.log_scales = np.hstack(
-            [
-                s.log_scales,
-                np.log([np.clip(-1 / np.log(cluster.decay), 0.21, 499), np.clip(cluster.variance, 1.1e-6, 24) ** 0.5]),
-            ]
-        )
+        s.owner = np.append(s.owner, np.full(len(decay), label))
+        if len(decay):
+            s.transition = block_diag(s.transition, np.diag(decay))
+            s.noise = block_diag(s.noise, np.diag(cluster.kernel.variance[0].numpy() * (1 - decay**2)))
+            s.log_scales = np.hstack([s.log_scales, paths.kernel_scales(cluster.kernel)])
 
     def keep(self, s: SimpleNamespace, renamed: dict[int, int]) -> None:
         """Keep the shared latents and those of the clusters named, which get new labels."""
@@ -122,19 +178,18 @@ class PopulationSampler(Sampler):
         block = (columns[:, None], columns)
         path = s.paths[:, columns]
         options = self.options
-        prior = (
-            paths.PathPrior.matern(s.log_scales[:, columns], self.first)
-            if options.matern
-            else paths.PathPrior.linear(s.transition[block], s.noise[block], self.first)
-        )
-        if options.matern or not options.exact_latents:
+        if options.dynamics is None:
+            prior = paths.PathPrior.linear(s.transition[block], s.noise[block], self.first)
+        else:
+            prior = paths.PathPrior.stationary(options.dynamics, s.log_scales[:, columns], self.first)
+        if options.dynamics is not None or not options.exact_latents:
             potentials = (*paths.laplace_potentials(prior, data, loadings, path), loadings)
-        if options.matern:
-            s.log_scales[:, columns], accepted = paths.matern_scales(
-                s.log_scales[:, columns], self.first, potentials, np.exp(s.log_scale_step), rng
+        if options.dynamics is not None:
+            s.log_scales[:, columns], accepted = paths.walk_scales(
+                options.dynamics, s.log_scales[:, columns], self.first, potentials, np.exp(s.log_scale_step), rng
             )
             s.log_scale_step = adapted(s.log_scale_step, accepted, 0.35, adapt)
-            prior = paths.PathPrior.matern(s.log_scales[:, columns], self.first)
+            prior = paths.PathPrior.stationary(options.dynamics, s.log_scales[:, columns], self.first)
         if options.exact_latents:
             s.paths[:, columns], accepted = paths.polya_gamma(
                 prior, data, loadings, path, np.exp(s.log_shape) * (len(columns) / 3) ** 0.5, rng
@@ -142,6 +197,19 @@ class PopulationSampler(Sampler):
             s.log_shape = np.clip(adapted(s.log_shape, not accepted, 0.5, adapt), 0, 12)
         else:
             s.paths[:, columns] = prior.draw(*potentials, rng)
+
+    def update_emission(self, s: SimpleNamespace, rng: np.random.Generator, adapt: float) -> None:
+        """A random walk on each neuron's parameters of the likelihood, which are uniform within their ranges."""
+        if not self.emission.n_parameters:
+            return
+        data = self.observations(s, np.arange(len(s.labels)), s.baselines[:, None])
+        added = s.loadings @ s.paths.T
+        now = s.free_parameters
+        proposal = now + np.exp(s.log_parameter_step)[:, None] * rng.standard_normal(now.shape)
+        gain = data._replace(emission=self._emission(proposal)).log_likelihood(added) - data.log_likelihood(added)
+        accepted = self.ranges.contain(torch.from_numpy(proposal)).numpy() & accept(gain, rng)
+        s.free_parameters = np.where(accepted[:, None], proposal, now)
+        s.log_parameter_step = adapted(s.log_parameter_step, accepted, 0.44, adapt)
 
     def update_labels(
         self, s: SimpleNamespace, rng: np.random.Generator, log_weights: np.ndarray | None = None
@@ -152,7 +220,7 @@ class PopulationSampler(Sampler):
         laplace = [Laplace(fit) for fit in fits]
         drawn = [fit.draw(rng) for fit in laplace]
         scores, corrections = self.label_scores(s, laplace, columns, drawn)
-        offset = self.options.prior._join_offset if log_weights is None else None
+        offset = self.options.prior.join_offset if log_weights is None else None
         s.labels, accepted = partitions.reassign(
             s.labels, scores if log_weights is None else scores + log_weights, corrections, offset, rng
         )
@@ -164,7 +232,7 @@ class PopulationSampler(Sampler):
             s.loadings[rows[:, None], free] = coefficients[rows, 1:]
 
     def label_scores(
-        self, s: SimpleNamespace, laplace: list[Laplace], columns: Any, drawn: list[np.ndarray]
+        self, s: SimpleNamespace, laplace: list[Laplace], columns: Sequence[np.ndarray], drawn: list[np.ndarray]
     ) -> tuple[np.ndarray, tuple[np.ndarray, np.ndarray]]:
         """The arguments of ``partitions.reassign``."""
         now = np.zeros(len(s.labels))

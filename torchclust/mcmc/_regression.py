@@ -5,9 +5,12 @@ from __future__ import annotations
 from typing import NamedTuple
 
 import numpy as np
-from scipy.special import gammaln
+import torch
 
-from torchclust.mcmc._chains import accept
+from torchclust.likelihoods._base import Expectation, Tally
+from torchclust.likelihoods._counts import NegativeBinomial
+from torchclust.likelihoods._emission import Emission
+from torchclust.mcmc._steps import accept
 
 
 class Observations(NamedTuple):
@@ -16,32 +19,29 @@ class Observations(NamedTuple):
     counts: np.ndarray  # (neurons, bins)
     observed: np.ndarray
     offset: np.ndarray
-    dispersion: np.ndarray | None  # (neurons, 1)
+    emission: Emission
+
+    def _expectation(self, log_rate: np.ndarray) -> Expectation:
+        counts, observed, mean = (torch.from_numpy(part) for part in (self.counts, self.observed, log_rate))
+        return self.emission.expect(counts, observed, mean, None)
+
+    def fit(self, added: np.ndarray) -> np.ndarray:
+        """Each neuron's log-likelihood up to a constant, when this is added to its log rates."""
+        return self._expectation(added + self.offset).value.numpy()
 
     def terms(self, added: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """Each neuron's log-likelihood up to a constant, and its slope and curvature in each bin's log rate."""
-        log_rate = np.minimum(added + self.offset, 50)
-        rate = np.exp(log_rate)
-        rate *= self.observed
-        fit = np.vecdot(self.counts, log_rate)
-        if self.dispersion is None:
-            return fit - rate.sum(1), self.counts - rate, rate
-        damping = 1 + self.dispersion * rate
-        total = self.counts + 1 / self.dispersion
-        weight = total * self.dispersion * rate / damping
-        return fit - np.vecdot(total, np.log(damping)), self.counts - weight, weight / damping
+        """The same, and its slope and curvature in each bin's log rate."""
+        expectation = self._expectation(added + self.offset)
+        return expectation.value.numpy(), expectation.gradient.numpy(), expectation.curvature.numpy()
 
     def log_likelihood(self, added: np.ndarray) -> np.ndarray:
         """Each neuron's, with all its constants."""
-        constant = -gammaln(self.counts + 1)
-        if self.dispersion is not None:
-            shape = 1 / self.dispersion
-            constant += gammaln(self.counts + shape) - gammaln(shape) - self.counts * np.log(shape)
-        return self.terms(added)[0] + constant.sum(1)
+        tally = Tally(torch.from_numpy(self.counts), torch.from_numpy(self.observed))
+        return self.fit(added + np.zeros(self.counts.shape)) + self.emission.constant(tally).numpy()
 
-
-def _times(matrices: np.ndarray, vectors: np.ndarray) -> np.ndarray:
-    return np.matvec(matrices, vectors)
+    def typical_curvature(self) -> np.ndarray:
+        """With the counts in place of the rates, so that it does not depend on a chain's state."""
+        return self._expectation(np.log(np.maximum(self.counts, 1e-20))).curvature.numpy()
 
 
 class Regression(NamedTuple):
@@ -55,11 +55,12 @@ class Regression(NamedTuple):
     def log_density(self, coefficients: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """Each neuron's log joint density, its gradient, and the bins' curvatures."""
         fit, slope, curvature = self.data.terms(coefficients @ self.regressors.T)
-        pull = np.matvec(self.prior_precision, self.prior_mean - coefficients)
+        prior_gradient = np.matvec(self.prior_precision, self.prior_mean - coefficients)
         prior = (
-            np.vecdot(pull, coefficients - self.prior_mean) + np.linalg.slogdet(self.prior_precision / (2 * np.pi))[1]
+            np.vecdot(prior_gradient, coefficients - self.prior_mean)
+            + np.linalg.slogdet(self.prior_precision / (2 * np.pi))[1]
         )
-        return fit + prior / 2, slope @ self.regressors + pull, curvature
+        return fit + prior / 2, slope @ self.regressors + prior_gradient, curvature
 
     def information(self, weights: np.ndarray) -> np.ndarray:
         size = self.regressors.shape[1]
@@ -67,12 +68,8 @@ class Regression(NamedTuple):
         return (weights @ products).reshape(-1, size, size) + self.prior_precision
 
     def root(self) -> np.ndarray:
-        """A root of roughly the posterior covariance. The counts stand in for the rates, so it ignores the state."""
-        counts = self.data.counts
-        dispersion = self.data.dispersion
-        return np.linalg.inv(
-            np.linalg.cholesky(self.information(counts if dispersion is None else counts / (1 + dispersion * counts)))
-        ).mT
+        """A root of roughly the posterior covariance, which is the same wherever the chain is."""
+        return np.linalg.inv(np.linalg.cholesky(self.information(self.data.typical_curvature()))).mT
 
 
 def hamiltonian(
@@ -86,10 +83,10 @@ def hamiltonian(
     density, gradient, _ = model.log_density(start)
     before = density - np.vecdot(momentum, momentum) / 2
     for _ in range(leaps):
-        momentum = momentum + steps / 2 * _times(root.mT, gradient)
-        position = position + steps * _times(root, momentum)
+        momentum = momentum + steps / 2 * np.matvec(root.mT, gradient)
+        position = position + steps * np.matvec(root, momentum)
         density, gradient, _ = model.log_density(position)
-        momentum = momentum + steps / 2 * _times(root.mT, gradient)
+        momentum = momentum + steps / 2 * np.matvec(root.mT, gradient)
     accepted = accept(density - np.vecdot(momentum, momentum) / 2 - before, rng)
     return np.where(accepted[:, None], position, start), accepted
 
@@ -102,7 +99,7 @@ def metropolis(
     density = model.log_density(start)[0]
     rate = np.zeros(len(start))
     for _ in range(repeats):
-        proposal = start + steps[:, None] * _times(root, rng.standard_normal(start.shape))
+        proposal = start + steps[:, None] * np.matvec(root, rng.standard_normal(start.shape))
         proposed = model.log_density(proposal)[0]
         accepted = accept(proposed - density, rng)
         start = np.where(accepted[:, None], proposal, start)
@@ -139,7 +136,7 @@ class Laplace:
 
     def correction(self, coefficients: np.ndarray) -> np.ndarray:
         """The log ratio of the exact joint density to this approximation of it."""
-        whitened = _times(self.factor.mT, coefficients - self.mean)
+        whitened = np.matvec(self.factor.mT, coefficients - self.mean)
         return (
             self.model.log_density(coefficients)[0]
             - self.log_peak
@@ -150,7 +147,8 @@ class Laplace:
 
 def poisson_gamma_evidence(data: Observations, baselines: np.ndarray, factors: np.ndarray) -> np.ndarray:
     """Section 2.3 of Wei et al.: as if each bin drew its own standard normal loading, and the rate were gamma."""
-    spread = np.maximum((factors**2).sum(1), 1e-6)
-    if data.dispersion is not None:
-        spread = spread + data.dispersion * (1 + spread)
-    return data._replace(dispersion=spread).log_likelihood(baselines[:, None])
+    dispersion = torch.from_numpy(np.maximum((factors**2).sum(1), 1e-6))
+    if (own := data.emission.dispersion) is not None:
+        dispersion = dispersion + own[:, None] * (1 + dispersion)
+    law = NegativeBinomial().distribution(torch.from_numpy(baselines[:, None] + data.offset), dispersion)
+    return (law.log_prob(torch.from_numpy(data.counts)).numpy() * data.observed).sum(1)

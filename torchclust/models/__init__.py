@@ -1,1 +1,1 @@
-"""One Pyro model and guide per family, and the values of their parameters."""
+"""One folder per family. Their public names are the estimators, in ``torchclust`` itself."""

@@ -1,12 +1,13 @@
-"""The estimators by name, and loading a saved one."""
+"""The estimators by the names of the command line, and loading a saved one."""
 
 from __future__ import annotations
 
 import os
-from typing import Any
 
+from torchclust._utils.types import Unchecked
+from torchclust.base import Estimator
 from torchclust.base import _storage as storage
-from torchclust.base._estimator import Estimator
+from torchclust.base._estimator import restored
 from torchclust.models.dpnssm.estimator import DPnSSM
 from torchclust.models.focused.estimator import FocusedMixture
 from torchclust.models.mixdpfa.estimator import MixDPFA
@@ -20,7 +21,9 @@ MODELS: dict[str, type[Estimator]] = {
 }
 
 
-def load_fit(path: str | os.PathLike[str]) -> Any:
-    """Read back a fit that ``save`` wrote, with all its results. Nothing is unpickled."""
-    by_name = {model.__name__: model for model in MODELS.values()}
-    return storage.read(path, lambda header, fetch: by_name[header["model"]]._restore(header, fetch))
+def load_fit(path: str | os.PathLike[str]) -> Unchecked:
+    """Read back a fit that ``save`` wrote, with all its results.
+
+    Nothing is unpickled or imported. A part or an estimator of your own has to be registered first.
+    """
+    return storage.read(path, restored)

@@ -2,10 +2,6 @@
 
 from __future__ import annotations
 
-from typing import Any
-
-from matplotlib.figure import Figure
-
 from torchclust.plot._clusters import against, comparison, convergence, similarity
 from torchclust.plot._populations import influence, latents, raster, rates
 from torchclust.plot._responses import response_parameters, response_rasters, responses
@@ -27,12 +23,3 @@ __all__ = [
     "similarity",
     "templates",
 ]
-
-
-def _overview(fit: Any, panels: tuple[str, ...]) -> Figure:
-    import matplotlib.pyplot as plt
-
-    figure, axes = plt.subplots(2, 2, figsize=(13, 9), layout="constrained")
-    for name, ax in zip(panels[:4], axes.flat, strict=True):
-        globals()[name](fit, ax=ax)
-    return figure

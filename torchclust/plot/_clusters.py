@@ -10,6 +10,9 @@ from matplotlib.axes import Axes
 from matplotlib.ticker import MaxNLocator
 
 from torchclust._utils.errors import InputError, listing
+from torchclust.base._results import Results
+from torchclust.base._views import FitView
+from torchclust.evaluation import Comparison
 from torchclust.plot._common import axes, cluster_colour, cluster_name, literal, mark_clusters, row_order
 
 _MOST_ROWS = 1500
@@ -30,19 +33,19 @@ def _matrix(ax: Axes, matrix: np.ndarray, title: str) -> None:
     ax.set_title(title)
 
 
-def similarity(fit: Any, ax: Axes | None = None) -> Axes:
+def similarity(fit: Results, ax: Axes | None = None) -> Axes:
     """The similarity, or co-occurrence, matrix sorted by cluster; of very many rows, an even sample."""
     ax = axes(ax)
     order = row_order(fit)[:: 1 + len(fit.labels_) // _MOST_ROWS]
-    _matrix(ax, fit._similarity(order), "Similarity")
+    _matrix(ax, FitView(fit).similarity(order), "Similarity")
     mark_clusters(ax, fit, order, both=True)
-    ax.set_xlabel(f"{fit._item}s, sorted by cluster")
+    ax.set_xlabel(f"{FitView(fit).item}s, sorted by cluster")
     return ax
 
 
-def against(fit: Any, column: str | Sequence[Any] = "area", ax: Axes | None = None) -> Axes:
+def against(fit: Results, column: str | Sequence[Any] = "area", ax: Axes | None = None) -> Axes:
     """Clusters against a column of the recording's metadata, such as area or depth, or against one value per row."""
-    metadata = fit._result.source.metadata
+    metadata = FitView(fit).result.source.metadata
     if isinstance(column, str) and column not in metadata:
         raise InputError(
             f"The recording has no metadata {column!r}. It has: {listing(list(metadata)) or 'none'}. "
@@ -70,7 +73,7 @@ def against(fit: Any, column: str | Sequence[Any] = "area", ax: Axes | None = No
     return ax
 
 
-def convergence(fit: Any, ax: Axes | None = None) -> Axes:
+def convergence(fit: Results, ax: Axes | None = None) -> Axes:
     """The bound, or a sampler's log density, and the number of clusters at each step."""
     ax = axes(ax)
     history = fit.history_
@@ -87,7 +90,7 @@ def convergence(fit: Any, ax: Axes | None = None) -> Axes:
     return ax
 
 
-def comparison(compared: Any, ax: Axes | None = None) -> Axes:
+def comparison(compared: Comparison, ax: Axes | None = None) -> Axes:
     """The result of ``evaluation.compare_fits``: the first fit below the diagonal, the second above."""
     ax = axes(ax)
     _matrix(

@@ -3,16 +3,20 @@
 from __future__ import annotations
 
 import itertools
-from typing import Any
 
 import matplotlib as mpl
 import numpy as np
 from matplotlib.axes import Axes
+from matplotlib.typing import ColorType
+
+from torchclust.base._result import Timeline
+from torchclust.base._results import Results
+from torchclust.base._views import FitView
 
 _PALETTE = [*mpl.colormaps["tab10"](np.arange(10)), *mpl.colormaps["tab20b"](np.arange(0, 20, 2))]
 
 
-def colour(cluster: int) -> Any:
+def colour(cluster: int) -> ColorType:
     return _PALETTE[cluster % len(_PALETTE)]
 
 
@@ -24,27 +28,27 @@ def axes(ax: Axes | None) -> Axes:
     return ax
 
 
-def literal(text: Any) -> str:
+def literal(text: object) -> str:
     """Keep matplotlib from reading a name as mathematics."""
     return str(text).replace("$", r"\$")
 
 
-def row_order(fit: Any) -> np.ndarray:
+def row_order(fit: Results) -> np.ndarray:
     """Rows grouped by cluster: in the fit's own order if it has one, else by label and the surest first."""
     if hasattr(fit, "order_"):
         return np.asarray(fit.order_)
-    return np.lexsort((-fit._columns()["probability"], fit.labels_))
+    return np.lexsort((-FitView(fit).columns["probability"], fit.labels_))
 
 
-def cluster_colour(fit: Any, cluster: int) -> Any:
-    return "0.75" if cluster == fit._independent_label else colour(cluster)
+def cluster_colour(fit: Results, cluster: int) -> ColorType:
+    return "0.75" if cluster == FitView(fit).independent_label else colour(cluster)
 
 
-def cluster_name(fit: Any, cluster: int) -> str:
-    return "none" if cluster == fit._independent_label else str(cluster)
+def cluster_name(fit: Results, cluster: int) -> str:
+    return "none" if cluster == FitView(fit).independent_label else str(cluster)
 
 
-def mark_clusters(ax: Axes, fit: Any, rows: np.ndarray, both: bool = False) -> None:
+def mark_clusters(ax: Axes, fit: Results, rows: np.ndarray, both: bool = False) -> None:
     """Mark the clusters beside an image of rows that are grouped by them. Thin ones get a colour but no number."""
     labels = fit.labels_[rows]
     edges = np.flatnonzero(np.diff(labels, prepend=-1, append=-1)).tolist()
@@ -62,7 +66,7 @@ def mark_clusters(ax: Axes, fit: Any, rows: np.ndarray, both: bool = False) -> N
     ax.set_ylabel("cluster")
 
 
-def time_axis(ax: Axes, timeline: Any) -> tuple[float, float]:
+def time_axis(ax: Axes, timeline: Timeline) -> tuple[float, float]:
     """Label the time axis, and return its limits in seconds."""
     continuous = len(timeline.lengths) == 1
     start = float(timeline.starts[0]) if continuous else 0.0

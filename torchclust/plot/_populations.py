@@ -3,11 +3,14 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from typing import Any
 
 import numpy as np
 from matplotlib.axes import Axes
 
+from torchclust.base._populations import PopulationEstimator
+from torchclust.base._spiking import SpikingEstimator
+from torchclust.base._views import PopulationView, SpikingView
+from torchclust.models.mixplds.estimator import MixPLDS
 from torchclust.plot._common import axes, colour, mark_clusters, row_order, time_axis
 
 _COLUMNS = 600
@@ -21,13 +24,14 @@ def _shrunk(values: np.ndarray, columns: int) -> np.ndarray:
     return np.where(counts > 0, np.add.reduceat(np.nan_to_num(values), edges, axis=-1) / np.maximum(counts, 1), np.nan)
 
 
-def _activity(fit: Any, values: np.ndarray, title: str, ax: Axes | None) -> Axes:
+def _activity(fit: SpikingEstimator, values: np.ndarray, title: str, ax: Axes | None) -> Axes:
     ax = axes(ax)
-    observed = _shrunk(fit._timeline.raster, _COLUMNS)
-    scale = np.maximum(np.quantile(np.nan_to_num(observed), 0.98, axis=1), 3 * fit._timeline.mean_counts)
+    timeline = SpikingView(fit).timeline
+    observed = _shrunk(timeline.raster, _COLUMNS)
+    scale = np.maximum(np.quantile(np.nan_to_num(observed), 0.98, axis=1), 3 * timeline.mean_counts)
     image = (_shrunk(values, _COLUMNS) / scale[:, None])[row_order(fit)]
     ax.set_facecolor("#dbe9f6")  # shows where bins are unobserved
-    extent = (*time_axis(ax, fit._timeline), len(image), 0)
+    extent = (*time_axis(ax, timeline), len(image), 0)
     ax.imshow(
         image,
         cmap="Greys",
@@ -42,34 +46,37 @@ def _activity(fit: Any, values: np.ndarray, title: str, ax: Axes | None) -> Axes
     return ax
 
 
-def raster(fit: Any, ax: Axes | None = None) -> Axes:
+def raster(fit: SpikingEstimator, ax: Axes | None = None) -> Axes:
     """The counts, sorted by cluster, each neuron on its own scale. Unobserved bins are blue."""
-    return _activity(fit, fit._timeline.raster, "Recorded activity", ax)
+    return _activity(fit, SpikingView(fit).timeline.raster, "Recorded activity", ax)
 
 
-def rates(fit: Any, ax: Axes | None = None) -> Axes:
+def rates(fit: SpikingEstimator, ax: Axes | None = None) -> Axes:
     """The fitted rates, sorted and scaled as in ``raster``."""
-    bins = int(fit._timeline.lengths.sum())
+    bins = int(SpikingView(fit).timeline.lengths.sum())
     columns = np.linspace(0, bins - 1, min(bins, 8 * _COLUMNS)).astype(np.int64)
-    return _activity(fit, fit._flat_rates(columns), "Fitted rates", ax)
+    return _activity(fit, SpikingView(fit).rates(columns), "Fitted rates", ax)
 
 
-def latents(fit: Any, ax: Axes | None = None, clusters: Sequence[int] | None = None, level: float = 0.95) -> Axes:
+def latents(
+    fit: PopulationEstimator, ax: Axes | None = None, clusters: Sequence[int] | None = None, level: float = 0.95
+) -> Axes:
     """Each cluster's first latent with its credible band, and its others as thin lines.
 
     ``clusters`` chooses which to show; by default the 30 largest. All share one scale, given by the bar.
     """
-    populations = [k for k in range(fit.n_clusters_) if k != fit._independent_label]
+    view = PopulationView(fit)
+    populations = [k for k in range(fit.n_clusters_) if k != view.independent_label]
     ax = axes(ax)
     shown = populations[:30] if clusters is None else list(clusters)
     if not shown:
         ax.text(0.5, 0.5, "No populations", ha="center", va="center", fontsize=14, transform=ax.transAxes)
-        ax.set(xlim=time_axis(ax, fit._timeline), yticks=[], title="Latents")
+        ax.set(xlim=time_axis(ax, view.timeline), yticks=[], title="Latents")
         return ax
-    means = [_shrunk(mean, _POINTS) for mean, _ in fit._flat_latents()]
-    bands = fit._flat_bands(level)
+    means = [_shrunk(mean, _POINTS) for mean in view.latents()]
+    bands = view.bands(level)
     spacing = 1.2 * max(float(np.quantile([np.ptp(np.quantile(means[k], [0.01, 0.99])) for k in shown], 0.7)), 0.1)
-    time = np.linspace(*time_axis(ax, fit._timeline), means[0].shape[1])
+    time = np.linspace(*time_axis(ax, view.timeline), means[0].shape[1])
     for row, k in enumerate(shown):
         lower, upper = (_shrunk(end[0], _POINTS) - row * spacing for end in bands[k])
         ax.fill_between(time, lower, upper, color=colour(k), alpha=0.3, linewidth=0)
@@ -84,7 +91,7 @@ def latents(fit: Any, ax: Axes | None = None, clusters: Sequence[int] | None = N
     return ax
 
 
-def influence(fit: Any, ax: Axes | None = None) -> Axes:
+def influence(fit: MixPLDS, ax: Axes | None = None) -> Axes:
     """The directed influence between the groups of a ``MixPLDS`` fit; a group's own dynamics are left blank."""
     ax = axes(ax)
     between = np.ma.masked_where(np.eye(fit.n_clusters_) > 0, fit.influence_)

@@ -2,32 +2,34 @@
 
 from __future__ import annotations
 
-from typing import Any
-
 import numpy as np
 from matplotlib.axes import Axes
+from matplotlib.axis import Axis
 from matplotlib.ticker import FormatStrFormatter, LogLocator, NullFormatter
 from scipy.ndimage import uniform_filter1d
 from scipy.special import expit
 
+from torchclust.models.dpnssm._results import ResponseView
+from torchclust.models.dpnssm.estimator import DPnSSM
 from torchclust.plot._common import axes, colour
 
 
-def _fold_axis(axis: Any) -> None:
+def _fold_axis(axis: Axis) -> None:
     axis.set_major_locator(LogLocator(2))
     axis.set_major_formatter(FormatStrFormatter("%g"))
     axis.set_minor_formatter(NullFormatter())
 
 
-def responses(fit: Any, ax: Axes | None = None) -> Axes:
+def responses(fit: DPnSSM, ax: Axes | None = None) -> Axes:
     """Each cluster's mean fitted response as a line, over its smoothed data."""
     ax = axes(ax)
-    design = fit._own.design
-    series = fit._own.series
+    details, mean_responses = ResponseView.of(fit)
+    design = details.design
+    series = details.series
     steps = np.arange(series.counts.shape[1])
-    position = design.first_trial + steps if design.first_trial else (steps + 0.5) * fit._timeline.bin_width
+    position = design.first_trial + steps if design.first_trial else (steps + 0.5) * details.timeline.bin_width
     expected = series.draws * expit(series.baselines)[:, None]
-    for k, (path, words) in enumerate(zip(fit._mean_responses(), fit.response_types_, strict=True)):
+    for k, (path, words) in enumerate(zip(mean_responses, fit.response_types_, strict=True)):
         spikes, chance = (
             uniform_filter1d(part[fit.labels_ == k].sum(0), 1 + len(steps) // 40) + 0.5
             for part in (series.counts, expected)
@@ -48,12 +50,13 @@ def responses(fit: Any, ax: Axes | None = None) -> Axes:
     return ax
 
 
-def response_rasters(fit: Any, ax: Axes | None = None) -> Axes:
+def response_rasters(fit: DPnSSM, ax: Axes | None = None) -> Axes:
     """Per cluster, the spikes of all its neurons overlaid, with a row per trial."""
     ax = axes(ax)
-    design = fit._own.design
-    overlays = fit._own.overlays[:30]
-    line = fit._timeline
+    details = ResponseView.of(fit).details
+    design = details.design
+    overlays = details.overlays[:30]
+    line = details.timeline
     scaled = overlays / np.maximum(np.quantile(overlays, 0.98, axis=(1, 2), keepdims=True), 1)
     start = -design.onset_bin * line.bin_width
     ax.imshow(
@@ -74,7 +77,7 @@ def response_rasters(fit: Any, ax: Axes | None = None) -> Axes:
     return ax
 
 
-def response_parameters(fit: Any, ax: Axes | None = None) -> Axes:
+def response_parameters(fit: DPnSSM, ax: Axes | None = None) -> Axes:
     """Each cluster's fold change, with its 95% interval, against the log variance of its walk."""
     ax = axes(ax)
     for k, (fold, ends, height) in enumerate(

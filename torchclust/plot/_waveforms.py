@@ -2,16 +2,16 @@
 
 from __future__ import annotations
 
-from typing import Any
-
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.ticker import MaxNLocator
 
+from torchclust.models.focused._results import shown_spikes
+from torchclust.models.focused.estimator import FocusedMixture
 from torchclust.plot._common import axes, colour, literal
 
 
-def templates(fit: Any, ax: Axes | None = None) -> Axes:
+def templates(fit: FocusedMixture, ax: Axes | None = None) -> Axes:
     """The 30 largest clusters' mean waveforms, channels side by side, with one standard deviation of their spikes."""
     ax = axes(ax)
     means = fit.templates_[:30]
@@ -34,11 +34,11 @@ def templates(fit: Any, ax: Axes | None = None) -> Axes:
     return ax
 
 
-def features(fit: Any, ax: Axes | None = None) -> Axes:
+def features(fit: FocusedMixture, ax: Axes | None = None) -> Axes:
     """Some spikes along their first two principal components, coloured by cluster."""
     ax = axes(ax)
-    labels = fit.labels_[fit._own.shown]
-    points = fit._own.projection
+    rows, points = shown_spikes(fit)
+    labels = fit.labels_[rows]
     ax.scatter(points[:, 0], points[:, 1], c=[colour(k) for k in labels], s=5, linewidths=0, alpha=0.7)
     for k in np.unique(labels):
         ax.annotate(str(k), tuple(np.median(points[labels == k], axis=0)), ha="center", va="center", weight="bold")
@@ -46,7 +46,7 @@ def features(fit: Any, ax: Axes | None = None) -> Axes:
     return ax
 
 
-def presence(fit: Any, ax: Axes | None = None) -> Axes:
+def presence(fit: FocusedMixture, ax: Axes | None = None) -> Axes:
     """The spikes of each cluster in each session; blank where it is absent."""
     ax = axes(ax)
     names = fit.sessions_

@@ -1,1 +1,6 @@
-"""Lightning modules and callbacks, and the call that runs them."""
+"""The Lightning module and data module that ``Estimator.build`` returns."""
+
+from torchclust.training._data import DataModule
+from torchclust.training._module import FitModule
+
+__all__ = ["DataModule", "FitModule"]

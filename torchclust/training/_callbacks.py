@@ -5,11 +5,11 @@ from __future__ import annotations
 import sys
 import time
 from pathlib import Path
-from typing import Any
 
 import pytorch_lightning as pl
 
 from torchclust._utils.files import atomically
+from torchclust.training._module import FitModule, run_of
 
 
 class StatusLine(pl.Callback):
@@ -19,19 +19,21 @@ class StatusLine(pl.Callback):
         self._start = self._shown = time.monotonic()
         self._stage = ""
 
-    def on_train_epoch_end(self, trainer: pl.Trainer, module: Any) -> None:
+    def on_train_batch_end(self, trainer: pl.Trainer, module: pl.LightningModule, *batch: object) -> None:
+        assert isinstance(module, FitModule)
         now = time.monotonic()
-        stage = module.engine.stage
+        history = run_of(module).history
         terminal = sys.stderr.isatty()
+        stage = module.stage if module.stage != "check" else self._stage  # too brief for a line
         if (
-            not module.history
+            not history
             or not trainer.is_global_zero
             or not (terminal or stage != self._stage or now > self._shown + 10)
         ):
             return
         self._shown = now
         self._stage = stage
-        figures = module.history[-1]
+        figures = history[-1]
         name = "bound" if "bound" in figures else "log_density"
         line = (
             f"{now - self._start:6.1f} s  {stage:<9} {figures['clusters']:3.0f} clusters  {name} {figures[name]:,.1f}"
@@ -49,6 +51,10 @@ class LatestCheckpoint(pl.Callback):
     def __init__(self, path: Path) -> None:
         self._path = path
         self._due = 0.0
+
+    def on_train_batch_end(self, trainer: pl.Trainer, module: pl.LightningModule, *batch: object) -> None:
+        if not trainer.is_last_batch:
+            self.on_train_epoch_end(trainer, module)
 
     def on_train_epoch_end(self, trainer: pl.Trainer, module: pl.LightningModule) -> None:
         start = time.monotonic()

@@ -1,22 +1,47 @@
-"""What all of our Lightning modules do alike: logging, history and checkpoints."""
+"""What all of our Lightning modules do alike: checks, logging, history and checkpoints."""
 
 from __future__ import annotations
 
-from typing import Any
+from typing import Generic, NamedTuple, TypeVar
 
 import numpy as np
 import pytorch_lightning as pl
 import torch
 from pytorch_lightning.loggers import TensorBoardLogger
 
-from torchclust._utils import trees
 from torchclust._utils.errors import InputError
+from torchclust._utils.types import Plain
+from torchclust.data._digest import digest
+from torchclust.data._recording import Recording
+from torchclust.data._waveforms import Waveforms
 from torchclust.inference._engine import Engine
+from torchclust.training._data import DataModule
 
 CHECKPOINT_VERSION = 2
+_Engine = TypeVar("_Engine", bound=Engine)
+_Data = TypeVar("_Data", bound=Recording | Waveforms)
 
 
-def own_content(checkpoint: dict[str, Any], fingerprint: str) -> dict[str, Any]:
+class Job(NamedTuple, Generic[_Data]):
+    """What one fit is asked to do."""
+
+    data: _Data
+    labels: np.ndarray | None  # a known grouping
+    seed: int
+    fingerprint: str  # of the data and the options, so that a checkpoint of another fit is refused
+    started: float  # by ``time.perf_counter``
+    restart: np.ndarray | None = None  # the labels of an outdated checkpoint, from which the fit starts afresh
+
+
+class Run(NamedTuple):
+    """A module as its estimator reads it."""
+
+    engine: Engine
+    job: Job
+    history: list[dict[str, float]]
+
+
+def own_content(checkpoint: dict[str, Plain], fingerprint: str) -> dict[str, Plain]:
     """What torchclust has stored in a Lightning checkpoint, if it belongs to this fit."""
     stored = checkpoint.get("torchclust", {})
     if stored.get("version", 0) > CHECKPOINT_VERSION:
@@ -26,82 +51,111 @@ def own_content(checkpoint: dict[str, Any], fingerprint: str) -> dict[str, Any]:
     return stored
 
 
-class FitModule(pl.LightningModule):
-    """Runs an engine, one step per epoch, and stops the trainer when the engine has converged.
+class FitModule(pl.LightningModule, Generic[_Engine]):
+    """Runs a fit under a ``Trainer``, and stops that when it has converged. ``Estimator.build`` makes one."""
 
-    ``fingerprint`` identifies the data and the options, so that a checkpoint of another fit is refused.
-    """
+    _distributable = False
 
-    distributable = False
-    seed = 0
-    context: Any = None  # whatever else the estimator needs to read the results
-
-    def __init__(self, engine: Engine, fingerprint: str) -> None:
+    def __init__(self, engine: _Engine, job: Job) -> None:
         super().__init__()
-        self.engine = engine
-        self.fingerprint = fingerprint
-        self.history: list[dict[str, float]] = []
+        self._engine = engine
+        self._job = job
+        self._history: list[dict[str, float]] = []
 
-    def prepare(self, device: torch.device) -> None:
-        """Do what must precede the trainer."""
+    @property
+    def stage(self) -> str:
+        """A word for what the next step does, such as ``"search"`` or ``"warm-up"``; ``"done"`` at the end."""
+        return self._engine.stage
 
-    def move_engine(self, device: torch.device) -> None:
-        self.engine.to(device)
-        self.engine.progress = trees.mapped(self.engine.progress, lambda tensor: tensor.to(device))
+    def _check(self, trainer: pl.Trainer) -> None:
+        if trainer.world_size > 1 and not self._distributable:
+            raise InputError(
+                "This engine cannot be spread over several devices. Use devices=1, or MixDPFA(inference='amortized')."
+            )
+        if not str(trainer.precision).startswith("32"):
+            raise InputError(
+                f"precision={trainer.precision!r} cannot be used: each step sets its own. Leave the default."
+            )
+        if trainer.strategy.root_device.type == "mps":
+            raise InputError("Apple's MPS devices lack float64, which the chains need. Use accelerator='cpu'.")
+
+    def setup(self, stage: str) -> None:
+        self._check(self.trainer)
+        given = getattr(self.trainer, "datamodule", None)
+        if isinstance(given, DataModule) and digest(given.data) != digest(self._job.data):
+            raise InputError("This module was built for other data. Give it the data module that build returned.")
 
     def on_train_start(self) -> None:
-        self.move_engine(self.device)
-        self.trainer.should_stop = self.engine.done
+        self._engine.to(self.device)
+        self.trainer.should_stop = self._engine.done
 
-    def record(self, figures: dict[str, float]) -> None:
+    def _record(self, figures: dict[str, float]) -> None:
         """Log one step's figures."""
-        self.history.append({name: float(value) for name, value in figures.items()})
+        self._history.append({name: float(value) for name, value in figures.items()})
         for logger in self.loggers:
-            logger.log_metrics(self.history[-1], step=len(self.history))
+            logger.log_metrics(self._history[-1], step=len(self._history))
         # Callbacks such as EarlyStopping and ModelCheckpoint read these.
-        self.log_dict(self.history[-1], logger=False, prog_bar=True, batch_size=1)
-        self.trainer.should_stop |= self.engine.done
+        self.log_dict(self._history[-1], logger=False, prog_bar=True, batch_size=1)
+        self.trainer.should_stop |= self._engine.done
 
     def on_train_end(self) -> None:
-        for logger in self.loggers:
+        for logger in self.loggers if self._history else ():
             if isinstance(logger, TensorBoardLogger):
-                logger.experiment.add_image("sorted_raster", self.engine.picture(), len(self.history), dataformats="HW")
+                picture = self._engine.picture()
+                logger.experiment.add_image("sorted_raster", picture, len(self._history), dataformats="HW")
 
-    def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
-        progress = trees.pack(
-            self.engine.progress,
-            lambda leaf: torch.tensor(leaf) if isinstance(leaf, np.ndarray) else leaf.detach().cpu(),
-        )
+    def teardown(self, stage: str) -> None:
+        """A time limit may have passed before the first step. There must still be a fit to collect."""
+        if not self._history:
+            with torch.inference_mode():
+                self._history.append({name: float(value) for name, value in self._engine.step().items()})
+
+    def on_save_checkpoint(self, checkpoint: dict[str, Plain]) -> None:
         checkpoint["torchclust"] = {
             "version": CHECKPOINT_VERSION,
-            "fingerprint": self.fingerprint,
-            "seed": self.seed,
-            "progress": progress,
-            "history": self.history,
+            "fingerprint": self._job.fingerprint,
+            "seed": self._job.seed,
+            "progress": self._engine.dump(),
+            "history": self._history,
         }
 
-    def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:
-        stored = own_content(checkpoint, self.fingerprint)
-        self.engine.progress = trees.unpack(stored["progress"], type(self.engine.progress))
-        self.history = stored["history"]
+    def on_load_checkpoint(self, checkpoint: dict[str, Plain]) -> None:
+        stored = own_content(checkpoint, self._job.fingerprint)
+        if stored["seed"] != self._job.seed:
+            raise InputError("This checkpoint was made with another seed. Give it to build as well: resume=path.")
+        try:
+            self._engine.restore(stored["progress"])
+        except (KeyError, TypeError) as error:
+            raise InputError(
+                f"This checkpoint, of format {stored['version']}, cannot go on under your own trainer. "
+                "Give it to build as resume=path, and leave the trainer's ckpt_path out."
+            ) from error
+        self._history = stored["history"]
 
 
-class Stepper(FitModule):
-    """For engines that need no gradients: closed-form updates, searches and samplers."""
+def run_of(module: FitModule) -> Run:
+    """The interface through which other layers read a module."""
+    return Run(module._engine, module._job, module._history)  # noqa: SLF001
 
-    def __init__(self, engine: Engine, fingerprint: str) -> None:
-        super().__init__(engine, fingerprint)
+
+def check_trainer(module: FitModule, trainer: pl.Trainer) -> None:
+    """Refuse, before any process is started, what the module would refuse in each."""
+    module._check(trainer)  # noqa: SLF001
+
+
+class Stepper(FitModule[Engine]):
+    """For engines that need no gradients: closed-form updates, searches and samplers. Each step is an epoch."""
+
+    def __init__(self, engine: Engine, job: Job) -> None:
+        super().__init__(engine, job)
         self.automatic_optimization = False
 
     def configure_optimizers(self) -> None:
         return None
 
-    def train_dataloader(self) -> list[int]:
-        return [0]  # an engine reads its own data
-
-    def training_step(self, batch: int, index: int) -> None:
-        if not self.engine.done:
+    def training_step(self, data: Recording | Waveforms, index: int) -> None:
+        if not self._engine.done:
             with torch.inference_mode():
-                figures = self.engine.step()
-            self.record(figures)
+                figures = self._engine.step()
+            self._record(figures)
         self.optimizers().step()  # type: ignore[union-attr]  # counts the step; without it, no checkpoint is written

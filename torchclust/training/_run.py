@@ -15,7 +15,8 @@ import pytorch_lightning as pl
 import torch
 
 from torchclust._utils.errors import InputError
-from torchclust.training._module import FitModule
+from torchclust.training._data import DataModule
+from torchclust.training._module import FitModule, check_trainer
 
 # Advice that is meant for deep learning and does not apply to these modules.
 _IRRELEVANT = (
@@ -63,7 +64,9 @@ def read_checkpoint(path: str | os.PathLike[str]) -> dict[str, Any]:
     return checkpoint if isinstance(checkpoint, dict) else {}
 
 
-def train(module: FitModule, trainer: pl.Trainer | None = None, resume: str | os.PathLike[str] | None = None) -> None:
+def train(
+    module: FitModule, data: DataModule, trainer: pl.Trainer | None, resume: str | os.PathLike[str] | None
+) -> None:
     """Run the module until its engine is done or the trainer stops it."""
     if trainer is not None and not isinstance(trainer, pl.Trainer):
         raise InputError(
@@ -71,26 +74,14 @@ def train(module: FitModule, trainer: pl.Trainer | None = None, resume: str | os
         )
     silent = trainer is None
     trainer = trainer or plain_trainer()
-    if trainer.world_size > 1 and not module.distributable:
-        raise InputError(
-            "This engine cannot be spread over several devices. Use devices=1, or MixDPFA(inference='amortized')."
-        )
-    if not str(trainer.precision).startswith("32"):
-        raise InputError(f"precision={trainer.precision!r} cannot be used: each step sets its own. Leave the default.")
-    if trainer.strategy.root_device.type == "mps":
-        raise InputError("Apple's MPS devices lack float64, which the chains need. Use accelerator='cpu'.")
+    check_trainer(module, trainer)
     if trainer.current_epoch > 0 and resume is None:
         raise InputError("This Trainer has already run a fit, and keeps its counters. Make a new one for each fit.")
-    if resume is not None:
-        module.on_load_checkpoint(read_checkpoint(resume))
-    module.prepare(trainer.strategy.root_device)
     try:
         with quietly(silent):
-            trainer.fit(module, ckpt_path=None if resume is None else Path(resume), weights_only=True)
+            trainer.fit(module, datamodule=data, ckpt_path=None if resume is None else Path(resume), weights_only=True)
     except SystemExit:
-        if (
-            trainer.interrupted and not trainer.received_sigterm
-        ):  # Lightning turns Ctrl-C into an exit, which would end a notebook
+        # Lightning turns Ctrl-C into an exit, which would end a notebook.
+        if trainer.interrupted and not trainer.received_sigterm:
             raise KeyboardInterrupt from None
         raise
-    module.move_engine(torch.device("cpu"))

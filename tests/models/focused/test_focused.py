@@ -61,7 +61,18 @@ def test_pyros_elbo_matches_the_reported_bound(prior):
     fit = FocusedMixture(prior=prior).fit(waveforms)
     elbo, error = pyro_elbo(fit.to_pyro(waveforms), 200)
     assert abs(elbo - fit.bound_) < 4 * error + 0.3 < 3
-    assert (np.diff(fit.history_["bound"]) >= 0).all()
+
+
+@pytest.mark.parametrize("prior", ["focused", "hdp", "dp"])
+def test_no_pass_lowers_the_bound(prior):
+    """The engine keeps a state only if it is better, so this takes the passes by themselves."""
+    waveforms, truth = simulate.waveforms(2, 3, 30, channels=2, seed=2)
+    engine = FocusedMixture(prior=prior).build(clipped(waveforms, 10), truth)[0]._engine
+    state, bounds = engine.progress.state, []
+    for _ in range(12):
+        state, bound = engine.iterate(state)
+        bounds.append(bound)
+    assert np.diff(bounds).min() > -1e-6 and bounds[-1] > bounds[1] + 1
 
 
 def test_table_counts_have_the_mean_of_the_lemma():

@@ -11,7 +11,10 @@ from tests.helpers import canonical, partitions, pyro_elbo
 from tests.models.mixdpfa import cases
 from torchclust import MixDPFA, Recording, priors, simulate
 from torchclust.data._counts import Counts
-from torchclust.inference._partition import log_prior_with_independent
+from torchclust.data._recording import store
+from torchclust.dynamics._chains import Potentials, divergence, smooth
+from torchclust.inference._partition import log_open, log_prior_with_independent
+from torchclust.likelihoods import Poisson
 from torchclust.models.mixdpfa._variational import ascent, directions, scores, whole
 from torchclust.models.mixdpfa._variational.engine import Variational
 from torchclust.models.mixdpfa._variational.scope import Scope
@@ -72,7 +75,7 @@ def test_pyros_elbo_matches_the_reported_bound(make, options):
     elbo, error = pyro_elbo(fit.to_pyro(recording), 100)
     # Jensen's inequality leaves the bound below the negative binomial's ELBO by about variance * (alpha * rate)^2 / 2
     # per bin.
-    slack = 0.004 * recording._exposure.sum() if fit.dispersion_.any() else 0
+    slack = 0.004 * store(recording).exposure.sum() if fit.dispersion_.any() else 0
     assert -4 * error - 0.5 < elbo - fit.bound_ < 4 * error + 0.5 + slack
     assert error < 1.5
 
@@ -82,14 +85,35 @@ def test_graded_populations_guests_and_bursts_are_among_what_is_checked_against_
     overlapping = MixDPFA(seed=0, likelihood="poisson", n_shared=0).fit(overlapping_recording())
     assert overlapping.members_.sum(1).tolist() == [1] * 10 + [2]
     pair = MixDPFA(seed=0, likelihood="poisson").fit(recording := bursting_recording()).to_pyro(recording)
-    assert {"independent", "bursts_1"} <= set(pyro.poutine.trace(pair.model).get_trace().nodes)
+    assert {"independent_share", "bursts_1"} <= set(pyro.poutine.trace(pair.model).get_trace().nodes)
 
 
-@pytest.mark.parametrize("options", [PAPER, {**PAPER, "init": "one"}, {}])
-def test_the_bound_never_falls(options):
-    bounds = MixDPFA(seed=0, **options).fit(simulate.populations((6, 5, 5), 400, seed=2)[0]).history_["bound"]
-    assert len(bounds) > 3
-    assert (np.diff(bounds) > -0.01).all()
+@pytest.mark.parametrize("options", [{"latent_dim": 1, "likelihood": "poisson"}, {"n_shared": 1, "drift": False}])
+def test_the_fixed_point_of_the_sweeps_is_where_autograd_finds_no_gradient(options):
+    """The sweeps keep a step only if the bound rises, so a wrong update would merely stall, but elsewhere."""
+    recording, truth = simulate.populations((6, 5), 200, dispersion=0.2, shared_sd=0.4, seed=2)
+    data, state = Counts(recording), MixDPFA(seed=0, **options).fit(recording, labels=truth)._own.parts[0].state
+    view = View(data, state, "clusters", state.clusters[0].rows)
+    piece = ascent.measure(view, state.clusters[0], state.neurons.take(view.rows))
+    piece = ascent.settle(view, piece, 300, 1e-6)
+
+    def steepness(term):
+        """The length of the gradient in the loadings, or in the latents' potentials."""
+        leaves = [value.clone().requires_grad_() for value in (term.loadings, *term.process.potentials)]
+        chain = smooth(term.process.kernel.chain(), Potentials(*leaves[1:]), data.first)
+        loadings = torch.cat([term.loadings[:, :1], leaves[0][:, 1:]], 1)
+        mean = piece.neurons.baseline[:, None] + loadings @ chain.mean[0].T + view.whole().mean
+        variance = torch.einsum(
+            "nij,tij->nt", term.covariance + loadings[..., None] * loadings[:, None], chain.covariance[0]
+        )
+        variance = variance + torch.einsum("nij,ti,tj->nt", term.covariance, chain.mean[0], chain.mean[0])
+        variance = variance + piece.neurons.baseline_variance[:, None] + view.whole().variance
+        fit = piece.neurons.emission.expect(view.whole().counts.double(), None, mean, variance).value.sum()
+        bound = fit - divergence(Potentials(*leaves[1:]), chain).sum() - loadings[:, 1:].square().sum() / 2
+        return max(float(gradient.norm()) for gradient in torch.autograd.grad(bound, leaves))
+
+    assert piece.neurons.bursts is None or not piece.neurons.bursts.has.any()
+    assert steepness(piece.term) < 0.02 * steepness(piece.term._replace(loadings=piece.term.loadings * 1.1))
 
 
 def test_users_can_run_svi_and_predictive_on_the_pair():
@@ -99,7 +123,7 @@ def test_users_can_run_svi_and_predictive_on_the_pair():
     drawn = Predictive(pair.model, guide=pair.guide, num_samples=20)(observe=False)["counts"].reshape(20, 13, -1)
     np.testing.assert_allclose((drawn.mean(0) * pair.observed).sum(1), pair.counts.sum(1), rtol=0.15)
     with torch.no_grad():
-        pair.baseline.mean += 0.5
+        pair.variational.baseline.mean += 0.5
     before = pyro_elbo(pair, 5)[0]
 
     def guide():
@@ -116,14 +140,15 @@ def test_users_can_run_svi_and_predictive_on_the_pair():
 def test_a_neurons_score_is_what_it_adds_to_its_clusters_bound():
     recording, truth = simulate.populations((8, 8), 300, seed=3)
     settings = Settings(
-        priors.MFM(), 0, latent_dim=1, n_shared=0, overdispersed=False, drift=False, start=truth, frozen=True
+        priors.MFM(), 0, latent_dim=1, n_shared=0, likelihood=Poisson(), drift=False, start=truth, frozen=True
     )
     engine = Variational(Counts(recording), settings)
     while not engine.done:
         engine.step()
     search = Search(engine.full, engine.progress.parts[0].state, settings, Scope.unlimited(16, "cpu"))
     piece, state = search.pieces[0], search.state
-    table = scores.assignment_scores(search.view, state.clusters, state.neurons)
+    everywhere = torch.ones(16, 2, dtype=torch.bool)
+    table = scores.assignment_scores(search.view, state.clusters, state.neurons, everywhere, scored=everywhere[:, 0])
 
     def settled(which):
         view = search.view.take(piece.term.rows[which])
@@ -160,9 +185,9 @@ def test_the_loading_sampler_visits_partitions_as_enumeration_says():
         return evidence + prior.log_prob(np.bincount(labels))
 
     exact = {labels: np.exp(log_posterior(labels)) for labels in partitions(5)}
-    labels, opening, visits = np.zeros(5, np.int64), np.array([prior._log_open(5, k) for k in range(5)]), []
+    labels, opening, visits = np.zeros(5, np.int64), np.array([log_open(prior, 5, k) for k in range(5)]), []
     for _ in range(20_000):
-        directions.relabel(loadings, labels, reach, opening, prior._join_offset, rng)
+        directions.relabel(loadings, labels, reach, opening, prior.join_offset, rng)
         visits.append(canonical(labels))
     assert (
         sum(abs(visits.count(key) / len(visits) - value / sum(exact.values())) for key, value in exact.items()) < 0.06

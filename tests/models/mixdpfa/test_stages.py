@@ -7,6 +7,7 @@ from tests.helpers import ari
 from tests.models.mixdpfa import cases
 from torchclust import Recording, priors
 from torchclust.data._counts import Counts
+from torchclust.likelihoods._counts import Poisson
 from torchclust.models.mixdpfa._dependence import blocks
 from torchclust.models.mixdpfa._dependence.evidence import LeftOut
 from torchclust.models.mixdpfa._variational import screening, whole
@@ -57,7 +58,7 @@ def test_a_pool_whose_rows_are_not_sorted_fits_each_neuron_by_itself(monkeypatch
 def test_a_large_cluster_without_factors_can_still_be_split():
     counts, truth = cases.separate(0, (20, 20), 1500, -2.0)
     data = Counts(Recording(counts, 0.05))
-    blank = whole.blank(data, overdispersed=False)
+    blank = whole.blank(data, Poisson())
     search, rows = Search(data, blank, Settings(priors.MFM(), 0), Scope.unlimited(40, "cpu")), torch.arange(40)
     search.pieces = [search.fitter.new(rows, search.fitter.first_look(rows, blank.neurons), blank.neurons, 0)]
     assert search.pieces[0].term.process.size == 1

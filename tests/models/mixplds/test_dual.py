@@ -78,7 +78,7 @@ def test_away_from_the_optimum_the_gap_is_dual_minus_primal(small):
 def test_no_step_of_em_lowers_the_bound(nonnegative):
     recording, prior = simulate.interacting((6, 6), 100, 2, baseline=-1, seed=0)[0], priors.MFM()
     engine = DualVariational(Counts(recording), Settings(prior, 0, nonnegative=nonnegative))
-    state = engine._start(torch.arange(12) % 2, 2)
+    state = engine.starter.state(torch.arange(12) % 2, 2)
     bounds = [em.bound(engine.data, state, prior)]
     for _ in range(15):
         state = em.iterate(engine.data, state, prior, nonnegative, relabel=True)

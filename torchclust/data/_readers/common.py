@@ -3,11 +3,11 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, field
-from typing import Any
 
 import numpy as np
 
 from torchclust._utils.errors import InputError
+from torchclust._utils.types import Unchecked
 from torchclust.data._spikes import Spikes
 
 
@@ -27,11 +27,11 @@ class Options:
 class Binned:
     """Counts as a file holds them."""
 
-    counts: Any
+    counts: Unchecked
     bin_width: float | None = None
-    observed: Any = None
-    unit_ids: Any = None
-    covariates: Any = None
+    observed: Unchecked = None
+    unit_ids: Unchecked = None
+    covariates: Unchecked = None
     metadata: dict[str, np.ndarray] = field(default_factory=dict)
     notes: tuple[str, ...] = ()
     events: dict[str, np.ndarray] = field(default_factory=dict)

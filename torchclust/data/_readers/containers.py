@@ -19,6 +19,7 @@ import scipy.io
 import scipy.sparse
 
 from torchclust._utils.errors import InputError
+from torchclust._utils.types import Unchecked
 from torchclust.data._binning import LazyMatrix
 
 Variables = dict[str, Any]
@@ -81,7 +82,7 @@ def read_npz(path: Path) -> Variables:
 def read_mat(path: Path) -> Variables:
     """MATLAB files up to version 7."""
 
-    def walk(name: str, value: Any) -> Iterator[tuple[str, Any]]:
+    def walk(name: str, value: Unchecked) -> Iterator[tuple[str, Any]]:
         if scipy.sparse.issparse(value):
             _refuse_if_huge(name, 8 * math.prod(value.shape))
             yield name, value.toarray()
@@ -115,22 +116,22 @@ class _Chunked(LazyMatrix):
     def __init__(self, dataset: h5py.Dataset, transposed: bool) -> None:
         self._path = dataset.file.filename
         self._name = dataset.name
-        self._transposed = transposed
+        self.transposed = transposed
         self.dtype = dataset.dtype
         self.shape = dataset.shape[:: -1 if transposed else 1]
 
     def swapaxes(self, first: int, second: int) -> _Chunked:
         twin = copy.copy(self)
-        twin._transposed = not self._transposed
+        twin.transposed = not self.transposed
         twin.shape = (self.shape[1], self.shape[0])
         return twin
 
     def __getitem__(self, index: tuple[slice | np.ndarray, slice]) -> np.ndarray:
         with h5py.File(self._path, "r") as file:
-            return (file[self._name][index[1]].T if self._transposed else file[self._name][:, index[1]])[index[0]]
+            return (file[self._name][index[1]].T if self.transposed else file[self._name][:, index[1]])[index[0]]
 
 
-def _dataset(node: h5py.Dataset, matlab: bool) -> Any:
+def _dataset(node: h5py.Dataset, matlab: bool) -> Unchecked:
     if node.attrs.get("MATLAB_empty", 0):
         return np.zeros(0)
     if node.attrs.get("MATLAB_class", b"") == b"char":
@@ -149,7 +150,7 @@ def _dataset(node: h5py.Dataset, matlab: bool) -> Any:
 def read_hdf5(path: Path, matlab: bool) -> Variables:
     """Plain HDF5, or MATLAB 7.3, whose axes are reversed and whose cells are references."""
 
-    def walk(name: str, node: Any) -> Iterator[tuple[str, Any]]:
+    def walk(name: str, node: Unchecked) -> Iterator[tuple[str, Any]]:
         if node is None or name.count(".") > _DEEPEST:
             return
         yield from (

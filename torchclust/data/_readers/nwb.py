@@ -5,17 +5,17 @@ from __future__ import annotations
 import warnings
 from dataclasses import replace
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 
 from torchclust._utils.errors import InputError, require
+from torchclust._utils.types import Foreign
 from torchclust.data._arrays import plain_column
 from torchclust.data._readers.common import Options
 from torchclust.data._spikes import Spikes
 
 
-def _ragged(table: Any, name: str) -> list[np.ndarray]:
+def _ragged(table: Foreign, name: str) -> list[np.ndarray]:
     """One array per row of a column, whether or not it has an index."""
     column = table[name]
     if hasattr(column, "target"):
@@ -23,7 +23,7 @@ def _ragged(table: Any, name: str) -> list[np.ndarray]:
     return list(np.asarray(column.data[:])[:, None])
 
 
-def _metadata(file: Any) -> dict[str, np.ndarray]:
+def _metadata(file: Foreign) -> dict[str, np.ndarray]:
     units = file.units
     found = {}
     for name in set(units.colnames) - {"spike_times", "obs_intervals", "electrodes", "electrode_group"}:
@@ -45,7 +45,7 @@ def _metadata(file: Any) -> dict[str, np.ndarray]:
     return dict(sorted(found.items()))
 
 
-def _events(file: Any) -> dict[str, np.ndarray]:
+def _events(file: Foreign) -> dict[str, np.ndarray]:
     """Each interval table, and each of its columns of times as ``table.column``."""
     found = {}
     for name, table in file.intervals.items():

@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from torchclust._utils.errors import InputError
+from torchclust._utils.types import Foreign
 from torchclust.data._arrays import plain_column
 from torchclust.data._readers.common import Options
 from torchclust.data._spikes import Spikes
@@ -16,7 +17,7 @@ from torchclust.data._waveforms import Waveforms
 _OTHER_NAMES = {"area": ("brain_area", "location", "region"), "quality": ("KSLabel",)}
 
 
-def _is(value: Any, name: str) -> bool:
+def _is(value: Foreign, name: str) -> bool:
     return any(kind.__name__ == name for kind in type(value).__mro__)
 
 
@@ -29,7 +30,7 @@ def _columns(found: dict[str, Any], count: int) -> dict[str, np.ndarray]:
     return columns
 
 
-def _pynapple(group: Any) -> Spikes:
+def _pynapple(group: Foreign) -> Spikes:
     spikes = Spikes.from_trains([group[key].t for key in group], list(group))
     support = np.asarray(group.time_support.values)
     if not support.size:
@@ -53,7 +54,7 @@ def _neo(trains: list[Any]) -> Spikes:
     return replace(spikes, metadata=metadata, intervals=list(ranges), span=(ranges.min(), ranges.max()))
 
 
-def _sorting(sorting: Any) -> Spikes:
+def _sorting(sorting: Foreign) -> Spikes:
     if sorting.get_num_segments() != 1:
         raise InputError(
             f"The sorting has {sorting.get_num_segments()} segments. "
@@ -69,7 +70,7 @@ def _sorting(sorting: Any) -> Spikes:
     )
 
 
-def _analyzer_waveforms(analyzer: Any) -> Waveforms:
+def _analyzer_waveforms(analyzer: Foreign) -> Waveforms:
     if not analyzer.has_extension("waveforms") or analyzer.is_sparse():
         raise InputError(
             "For waveforms, make the analyzer with sparse=False and call compute(['random_spikes', 'waveforms']). "
@@ -88,7 +89,7 @@ def _analyzer_waveforms(analyzer: Any) -> Waveforms:
     return result
 
 
-def read_object(source: Any, options: Options) -> Spikes | Waveforms:
+def read_object(source: Foreign, options: Options) -> Spikes | Waveforms:
     if _is(source, "TsGroup"):
         return _pynapple(source)
     if _is(source, "SortingAnalyzer"):

@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 
 from torchclust._utils.errors import InputError, check_positive, listing
+from torchclust._utils.types import Unchecked
 from torchclust.data._arrays import plain_column
 from torchclust.data._readers.common import Binned, Options, looks_like_units, spikes_from_columns
 from torchclust.data._readers.containers import CellGrid, Variables
@@ -20,15 +21,15 @@ _COMPANIONS = "observed", "covariates", "unit_ids", "bin_width", "sample_rate", 
 _FEWEST_VALUES = 10
 
 
-def _numeric(value: Any) -> bool:
+def _numeric(value: Unchecked) -> bool:
     return hasattr(value, "dtype") and value.dtype.kind in "biuf"
 
 
-def _is_vector(value: Any) -> bool:
+def _is_vector(value: Unchecked) -> bool:
     return _numeric(value) and (sum(size > 1 for size in value.shape) <= 1 or 0 in value.shape)
 
 
-def _glimpse(value: Any) -> np.ndarray:
+def _glimpse(value: Unchecked) -> np.ndarray:
     """Enough of an array to tell what it is."""
     return np.asarray(value[:, :256] if len(value.shape) == 2 else value[:32])
 
@@ -48,7 +49,7 @@ class _Search:
             return None
         return check_positive(f"{leaf} in {self.file}", np.ravel(value)[0] if np.size(value) == 1 else value)
 
-    def beside(self, name: str, leaf: str) -> Any:
+    def beside(self, name: str, leaf: str) -> Unchecked:
         """A companion of a variable: its attribute, its sibling, or one at the top of the file."""
         places = f"{name}.{leaf}", f"{name.rpartition('.')[0]}.{leaf}", leaf
         return next((self.variables[place] for place in places if self.variables.get(place) is not None), None)

@@ -8,7 +8,6 @@ which multiplies through BLAS.
 from __future__ import annotations
 
 import math
-from typing import Any
 
 import numba
 import numpy as np
@@ -16,7 +15,8 @@ import torch
 from numba.core import cgutils
 from torch import Tensor
 
-from torchclust._utils.jit import INLINED, inlined, kernel
+from torchclust._utils.jit import INLINED, compiled, inlined
+from torchclust._utils.types import Foreign
 from torchclust.dynamics._chains.types import Dynamics, Moments, Potentials
 
 _LARGEST_UNROLLED = 5
@@ -26,8 +26,8 @@ _Tag = tuple[int, ...]
 
 
 @numba.extending.intrinsic
-def _stack_space(typing_context: Any) -> Any:
-    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+def _stack_space(typing_context: Foreign) -> Foreign:
+    def generate(context: Foreign, builder: Foreign, signature: Foreign, arguments: Foreign) -> Foreign:
         return cgutils.alloca_once(builder, context.get_data_type(numba.float64), size=_SCRATCH * _LARGEST_UNROLLED**2)
 
     return numba.types.CPointer(numba.float64)(), generate
@@ -79,12 +79,12 @@ def _multiply_large(left: _Array, right: _Array, out: _Array, tag: _Tag) -> None
 
 
 @numba.extending.overload(_multiply, jit_options=INLINED, strict=False)
-def _choose_multiply(left: Any, right: Any, out: Any, tag: Any) -> Any:
+def _choose_multiply(left: Foreign, right: Foreign, out: Foreign, tag: Foreign) -> Foreign:
     """Choosing by type keeps the BLAS call, which is slow to compile, out of the small versions."""
     return _multiply if len(tag) else _multiply_large
 
 
-@kernel
+@compiled
 def _smooth(
     blocks: _Array,
     start_shift: _Array,
@@ -157,7 +157,7 @@ def _smooth(
                     covariance[c, t, i, j] += block[i, j]
 
 
-@kernel
+@compiled
 def _prior_blocks(
     transition: _Array,
     noise: _Array,

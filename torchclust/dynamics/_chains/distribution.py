@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Sequence
 from functools import cached_property
 from typing import Any, ClassVar
 
@@ -48,7 +49,7 @@ class GaussMarkov(TorchDistribution):
     def variance(self) -> Tensor:
         return self._moments[1].diagonal(dim1=-2, dim2=-1)
 
-    def rsample(self, sample_shape: Any = ()) -> Tensor:
+    def rsample(self, sample_shape: Sequence[int] = ()) -> Tensor:
         return reduction.sample(self._reduction, torch.Size(sample_shape))
 
     def log_prob(self, value: Tensor) -> Tensor:

@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from torchclust._utils.jit import inlined, kernel
+from torchclust._utils.jit import compiled, inlined
 from torchclust.models.dpnssm.state import Series
 
 
@@ -22,7 +22,7 @@ def _softplus(x: float) -> float:
     return max(x, 0.0) + math.log1p(math.exp(-abs(x)))
 
 
-@kernel
+@compiled
 def fit_path(
     counts: np.ndarray,
     draws: np.ndarray,
@@ -55,9 +55,9 @@ def fit_path(
         largest = 0.0
         penalty = 0.0
         for t in range(steps):
-            pull = (shift[t] - precision[t] * previous) / (1 + precision[t] * spread)
-            previous = previous + spread * pull
-            penalty = penalty + spread * pull * pull
+            gradient = (shift[t] - precision[t] * previous) / (1 + precision[t] * spread)
+            previous = previous + spread * gradient
+            penalty = penalty + spread * gradient * gradient
             spread = step_variance
             largest = max(largest, abs(previous - x[t]))
             variance[t] = previous
@@ -88,7 +88,7 @@ def fit_path(
     return total + correction / (1 + variance.max() / 8)  # the expansion fades out where the posterior is very wide
 
 
-@kernel
+@compiled
 def _fit_all(
     series: tuple[np.ndarray, ...],
     rows: np.ndarray,

@@ -18,7 +18,8 @@ import numpy as np
 import torch
 
 from torchclust._utils.errors import InputError
-from torchclust._utils.jit import inlined, kernel
+from torchclust._utils.jit import compiled, inlined
+from torchclust._utils.types import Foreign
 from torchclust.models.dpnssm._laplace import fit_path
 from torchclust.models.dpnssm.state import Series
 
@@ -45,7 +46,7 @@ def _resample(weights: np.ndarray, total: float, ancestors: np.ndarray, uniform:
         ancestors[s] = source
 
 
-@kernel
+@compiled
 def _refit(policy: np.ndarray, particles: np.ndarray, fits: np.ndarray, variance: float) -> None:
     """The backward recursion: regress each step's log density, plus the twist from the future, on its particles."""
     steps, size, count = particles.shape
@@ -92,7 +93,7 @@ def _estimate(
     iterations: int,
     laplace: bool,
     rng: np.random.Generator,
-    density: Any,
+    density: Foreign,
 ) -> np.ndarray:
     counts = series[0]
     draws = series[1]
@@ -162,7 +163,7 @@ def _estimate(
     return result
 
 
-_estimate_binomial = kernel(_estimate)
+_estimate_binomial = compiled(_estimate)
 
 
 @cache

@@ -10,8 +10,8 @@ from scipy.special import expit
 
 from torchclust.base._result import Timeline
 from torchclust.base._spiking import SpikingEstimator
-from torchclust.models.dpnssm.model import Grid
-from torchclust.models.dpnssm.state import Design, Series
+from torchclust.models.dpnssm._variational.engine import Tabulated
+from torchclust.models.dpnssm.state import Design, Grid, Series
 
 _SMALLEST_RESPONSE = math.log(1.2)
 
@@ -29,7 +29,7 @@ class Details(NamedTuple):
     prior: dict[str, Any]
 
 
-class DPnSSMResults(SpikingEstimator):
+class DPnSSMResults(SpikingEstimator[Details, Tabulated]):
     """The results, apart from how they are fitted."""
 
     @property
@@ -115,3 +115,14 @@ class DPnSSMResults(SpikingEstimator):
             f"Type {cluster} peaks {step * self._timeline.bin_width:.2g} s after the onset, far beyond its jump. "
             "If the responses have a latency, add it to the onset."
         ]
+
+
+class ResponseView(NamedTuple):
+    """What the plots show of a fit beyond its public results."""
+
+    details: Details
+    mean_responses: np.ndarray  # (clusters, steps): the fitted log fold change
+
+    @classmethod
+    def of(cls, fit: DPnSSMResults) -> ResponseView:
+        return cls(fit._own, fit._mean_responses())  # noqa: SLF001

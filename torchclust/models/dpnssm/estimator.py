@@ -4,30 +4,44 @@ from __future__ import annotations
 
 import math
 import numbers
-from typing import Any
+from types import SimpleNamespace
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy.special import expit
 
-from torchclust import priors
 from torchclust._utils import summaries
 from torchclust._utils.errors import InputError, check_choice, check_integer, check_positive
+from torchclust._utils.parts import describe, register
 from torchclust.base import _sampling as sampling
 from torchclust.base._result import Clustering
 from torchclust.base._spiking import timeline
-from torchclust.data._recording import Recording
-from torchclust.inference._engine import finished
+from torchclust.data._recording import Recording, store
+from torchclust.inference._partition import resolved_prior
+from torchclust.inference._sticks import truncation
+from torchclust.mcmc._chains import Chains
 from torchclust.mcmc._diagnostics import shortest_interval
+from torchclust.mcmc._sampler import Sampler
 from torchclust.models.dpnssm._laplace import laplace
 from torchclust.models.dpnssm._particles import Density, Filter
 from torchclust.models.dpnssm._results import Details, DPnSSMResults
 from torchclust.models.dpnssm._variational.engine import Tabulated, means
-from torchclust.models.dpnssm.model import DPnSSMPair, Grid
+from torchclust.models.dpnssm.model import DPnSSMPair, prior_grid
 from torchclust.models.dpnssm.sampler import ResponseSampler
-from torchclust.models.dpnssm.state import LOG_VARIANCE_RANGE, Design, Series
-from torchclust.training._module import FitModule, Stepper
+from torchclust.models.dpnssm.state import LOG_VARIANCE_RANGE, Design, Grid, Series
+from torchclust.priors import PartitionPrior
+from torchclust.training._module import Job
 
 _OVERLAY_COLUMNS = 400
+
+
+class _Clusters(NamedTuple):
+    """The fields of ``Details`` that depend on the engine."""
+
+    values: np.ndarray
+    interval: np.ndarray
+    grids: tuple[Grid, ...]
+    responsibilities: np.ndarray
 
 
 def _interval(grid: Grid) -> np.ndarray:
@@ -36,18 +50,16 @@ def _interval(grid: Grid) -> np.ndarray:
 
 
 def _overlays(recording: Recording, labels: np.ndarray) -> np.ndarray:
-    length = int(recording._lengths.max())
+    length = int(store(recording).lengths.max())
     member = np.eye(labels.max() + 1, dtype=np.float32)[labels].T
     starts = np.linspace(0, length, min(length, _OVERLAY_COLUMNS), endpoint=False).astype(int)
-    trials = (
-        member @ recording._read(slice(None), a, b)[0]
-        for a, b in zip(recording._edges, recording._edges[1:], strict=False)
-    )
+    trials = (member @ counts for counts, _ in store(recording).by_trial())
     return np.stack(
         [np.add.reduceat(np.pad(trial, ((0, 0), (0, length - trial.shape[1]))), starts, axis=1) for trial in trials], 1
     ).astype(np.float32)
 
 
+@register
 class DPnSSM(DPnSSMResults):
     """A mixture of state-space models: neurons grouped by how far a stimulus moves their rate, and for how long.
 
@@ -68,7 +80,7 @@ class DPnSSM(DPnSSMResults):
     first_trial
         With ``over="trials"``, the first trial of the new condition, counted from 0. Those before it are the baseline.
     prior
-        Over partitions: ``"dp"``, ``"mfm"``, or an object from ``torchclust.priors``.
+        Over partitions: ``"dp"``, ``"mfm"``, or a ``PartitionPrior``.
     spike_resolution
         The seconds within which a neuron fires at most once; it sets the binomial's number of draws.
     exact_baselines
@@ -82,6 +94,8 @@ class DPnSSM(DPnSSMResults):
         For MCMC, a log density ``density(state, count, draws, step)`` in place of the binomial, and the length of its
         ``state``. Numba must be able to compile it. Each coordinate starts at its own jump, the first above the
         baseline. Rates, scores and the words for the response types still rest on the binomial.
+    sampler
+        With ``inference="mcmc"``, a ``Sampler`` of your own.
 
     Examples
     --------
@@ -103,13 +117,14 @@ class DPnSSM(DPnSSMResults):
         seed: int | None = None,
         *,
         first_trial: int | None = None,
-        prior: Any = "dp",
+        prior: str | PartitionPrior = "dp",
         spike_resolution: float = 0.001,
         exact_baselines: bool = False,
         n_samples: int = 1000,
         mcmc: dict[str, Any] | None = None,
         density: Density | None = None,
         state_dim: int = 1,
+        sampler: Sampler | None = None,
     ) -> None:
         self.onset = onset
         self.over = over
@@ -123,6 +138,7 @@ class DPnSSM(DPnSSMResults):
         self.mcmc = mcmc
         self.density = density
         self.state_dim = state_dim
+        self.sampler = sampler
         self._check_options()
 
     def _sampler_options(self) -> dict[str, Any]:
@@ -140,7 +156,7 @@ class DPnSSM(DPnSSMResults):
                 f"onset={self.onset!r} cannot be used. Give the seconds from the start of a trial to the stimulus."
             )
         check_choice("over", self.over, ("time", "trials"))
-        check_choice("inference", self.inference, ("variational", "mcmc"))
+        super()._check_options()
         check_choice("exact_baselines", self.exact_baselines, (False, True))
         check_integer("first_trial", self.first_trial, 1, [None])
         check_integer("state_dim", self.state_dim, 1)
@@ -151,69 +167,60 @@ class DPnSSM(DPnSSMResults):
             )
         if self.inference != "mcmc" and (self.density is not None or self.state_dim > 1):
             raise InputError("Only the sampler takes another density or a larger state. Add inference='mcmc'.")
-        priors._resolve(self.prior)
-        self._sampler_options()
+        resolved_prior(self.prior)
 
-    def _module(self, data: Recording, labels: np.ndarray | None, seed: int, fingerprint: str) -> FitModule:
+    def _design(self, data: Recording) -> Design:
+        return Design.of(data, self.onset, self.first_trial, self.spike_resolution, self.exact_baselines)
+
+    def _variational(self, job: Job[Recording]) -> Tabulated:
         if self.state_dim > 1 and self.density is None:
             raise InputError("The binomial has a state of one dimension. With state_dim, give a density too.")
-        design = Design.of(data, self.onset, self.first_trial, self.spike_resolution, self.exact_baselines)
-        series = design.series(data)
-        prior = priors._resolve(self.prior, None if labels is None else int(labels.max()) + 1)
-        engine = Tabulated(series, prior, labels)
-        module: FitModule = Stepper(engine, fingerprint)
-        if self.inference == "mcmc":
-            chosen = self._sampler_options()
-            state = finished(engine).progress
-            used, start = np.unique(state.responsibilities.argmax(1), return_inverse=True)
-            values = np.insert(np.array([means(state.grids[k]) for k in used]), [1] * (self.state_dim - 1), 0.0, axis=1)
-            controlled = chosen["filter"] == "controlled"
-            estimate = Filter(
-                chosen["particles"],
-                chosen["iterations"] * controlled,
-                controlled and self.density is None,
-                self.density,
-            )
+        prior = resolved_prior(self.prior, None if job.labels is None else int(job.labels.max()) + 1)
+        return Tabulated(self._design(job.data).series(job.data), prior, job.labels)
 
-            def make(chain: int) -> ResponseSampler:
-                return ResponseSampler(
-                    series, prior, estimate, chosen["auxiliary"], labels is not None, start, values, [seed, chain]
-                )
+    def _samplers(self, job: Job[Recording], start: Tabulated) -> list[ResponseSampler]:
+        chosen = self._sampler_options()
+        used, labels = np.unique(start.progress.responsibilities.argmax(1), return_inverse=True)
+        values = np.array([means(start.progress.grids[k]) for k in used])
+        values = np.insert(values, [1] * (self.state_dim - 1), 0.0, axis=1)  # the further coordinates' jumps
+        controlled = chosen["filter"] == "controlled"
+        iterations = chosen["iterations"] if controlled else 0
+        estimate = Filter(chosen["particles"], iterations, controlled and self.density is None, self.density)
+        shared = start.series, start.prior, estimate, chosen["auxiliary"], start.frozen, labels, values
+        return [ResponseSampler(*shared, seed=[job.seed, chain]) for chain in range(chosen["chains"])]
 
-            module = sampling.Sampling(make, chosen, self.n_samples, seed, engine, series.counts, fingerprint)
-        module.context = data, design
-        return module
-
-    def _collect(self, module: Any) -> tuple[Clustering, Details]:
-        recording, design = module.context
-        sampled = isinstance(module, sampling.Sampling)
-        engine: Tabulated = module.start if sampled else module.engine
-        if sampled:
-            clustering = module.clustering()
-            responsibilities = np.eye(clustering.labels.max() + 1)[clustering.labels]
-            grids = tuple(engine.table.posterior(column)[0] for column in responsibilities.T)
-            values, interval = _averaged(module.engine.draws()[2], clustering.labels)
-        else:
-            state = engine.progress
-            labels = state.responsibilities.argmax(1)
-            order = summaries.size_order(labels)
-            membership, responsibilities = (
-                part[:, order] + 1e-300 for part in (engine.membership(), state.responsibilities)
-            )
-            clustering = Clustering(
-                summaries.by_size(labels),
-                membership / membership.sum(1, keepdims=True),
-                None,
-                engine.bound(state),
-                state.settled,
-            )
-            grids = tuple(state.grids[k] for k in order)
-            values = np.array([means(grid) for grid in grids])
-            interval = np.array([_interval(grid) for grid in grids])
-        own = values[clustering.labels]
+    def _details_of(self, data: Recording, engine: Tabulated, labels: np.ndarray, found: _Clusters) -> Details:
+        own = found.values[labels]
         paths = laplace(engine.series, np.arange(len(own)), own[:, 0], own[:, -1], paths=True)
-        results = values, interval, grids, responsibilities, expit(paths.mode), _overlays(recording, clustering.labels)
-        return clustering, Details(timeline(recording), design, engine.series, *results, priors._describe(engine.prior))
+        return Details(
+            timeline=timeline(data),
+            design=self._design(data),
+            series=engine.series,
+            **found._asdict(),
+            chances=expit(paths.mode),
+            overlays=_overlays(data, labels),
+            prior=describe(engine.prior),
+        )
+
+    def _read(self, job: Job[Recording], engine: Tabulated) -> tuple[Clustering, Details]:
+        state = engine.progress
+        labels = state.responsibilities.argmax(1)
+        order = summaries.size_order(labels)
+        membership = engine.membership()[:, order] + 1e-300
+        membership = membership / membership.sum(1, keepdims=True)
+        clustering = Clustering(summaries.by_size(labels), membership, None, engine.bound(state), state.settled)
+        grids = tuple(state.grids[k] for k in order)
+        values = np.array([means(grid) for grid in grids])
+        interval = np.array([_interval(grid) for grid in grids])
+        found = _Clusters(values, interval, grids, state.responsibilities[:, order] + 1e-300)
+        return clustering, self._details_of(job.data, engine, clustering.labels, found)
+
+    def _read_samples(self, job: Job[Recording], chains: Chains[Tabulated]) -> tuple[Clustering, Details]:
+        clustering = sampling.clustering(chains, self._sampler_options()["estimate"])
+        responsibilities = np.eye(clustering.labels.max() + 1)[clustering.labels]
+        grids = tuple(chains.start.table.posterior(column)[0] for column in responsibilities.T)
+        found = _Clusters(*_averaged(chains.snapshots(), clustering.labels), grids, responsibilities)
+        return clustering, self._details_of(job.data, chains.start, clustering.labels, found)
 
     def _flat_rates(self, columns: np.ndarray) -> np.ndarray:
         own = self._own
@@ -246,13 +253,20 @@ class DPnSSM(DPnSSMResults):
         return float((fitted - still) / max(series.counts.sum(), 1) / math.log(2))
 
     def to_pyro(self, data: Recording) -> DPnSSMPair:
-        """A torch module whose ``model`` and ``guide`` are this fit, for Pyro's ``SVI`` or ``Predictive``."""
-        return DPnSSMPair(
-            self._series_of(data), self._own.grids, self._own.responsibilities, priors._resolve(self._own.prior)
-        )
+        """A torch module with the Pyro ``model`` of these data and its ``guide``, for ``SVI`` or ``Predictive``.
+
+        Before a fit, it is the prior, around the data's baselines. After one, the guide is the fit's.
+        """
+        if self.__sklearn_is_fitted__():
+            own = self._own
+            return DPnSSMPair(self._series_of(data), own.grids, own.responsibilities, resolved_prior(own.prior), True)
+        engine = self._variational(self._job(data, None))
+        count = truncation(engine.prior, data.n_neurons)
+        uniform = np.full((data.n_neurons, count), 1 / count)
+        return DPnSSMPair(engine.series, (prior_grid(),) * count, uniform, engine.prior, False)
 
 
-def _averaged(snapshots: list[Any], labels: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def _averaged(snapshots: list[SimpleNamespace], labels: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Appendix C: each cluster's mean parameters over the samples that hold it.
 
     Where those are few, its best match stands in.

@@ -1,8 +1,15 @@
-"""The definition of DPnSSM: its Pyro model and its guide."""
+"""The definition of DPnSSM (Lin et al., 2019): its Pyro model and its guide.
+
+label[i]               ~ drawn through the sticks
+mu[k], log psi[k]      ~ G: a normal jump and a uniform log variance
+x[i, 0]                ~ N(baseline[i] + mu[k], psi_0),    x[i, t] ~ N(x[i, t - 1], psi[k])
+count[i, t]            ~ Binomial(draws, sigmoid(x[i, t]))
+"""
 
 from __future__ import annotations
 
-from typing import Any, ClassVar, NamedTuple
+from collections.abc import Sequence
+from typing import Any, ClassVar
 
 import numpy as np
 import pyro
@@ -12,18 +19,10 @@ from torch import Tensor
 
 from torchclust.dynamics._chains import Dynamics, GaussMarkov, Potentials
 from torchclust.inference._guides import Pair, parameter
-from torchclust.inference._partition import partition_guide, partition_model
+from torchclust.inference._sticks import StickBreaking
 from torchclust.models.dpnssm._laplace import laplace
-from torchclust.models.dpnssm.state import JUMP_SD, LOG_VARIANCE_RANGE, Series
-from torchclust.priors import _Prior
-
-
-class Grid(NamedTuple):
-    """A distribution over one cluster's parameters that is uniform within each cell."""
-
-    jumps: np.ndarray  # the cells' centres, evenly spaced
-    log_variances: np.ndarray
-    weights: np.ndarray  # (jumps, log variances)
+from torchclust.models.dpnssm.state import JUMP_SD, LOG_VARIANCE_RANGE, Grid, Series
+from torchclust.priors import PartitionPrior
 
 
 class _Cells(dist.TorchDistribution):
@@ -39,7 +38,7 @@ class _Cells(dist.TorchDistribution):
         self.width = width
         super().__init__(logits.shape[:1], torch.Size([2]), validate_args=False)
 
-    def sample(self, sample_shape: Any = ()) -> Tensor:
+    def sample(self, sample_shape: Sequence[int] = ()) -> Tensor:
         cell = self.cell.sample(sample_shape)
         corner = torch.stack([cell // self.columns, cell % self.columns], -1)
         return self.low + self.width * (corner + torch.rand(corner.shape, dtype=self.low.dtype).clamp(1e-9, 1 - 1e-9))
@@ -60,7 +59,7 @@ class _Base(dist.TorchDistribution):
         self.parts = dist.Normal(zeros, JUMP_SD), dist.Uniform(zeros + LOG_VARIANCE_RANGE[0], LOG_VARIANCE_RANGE[1])
         super().__init__(zeros.shape, torch.Size([2]), validate_args=False)
 
-    def sample(self, sample_shape: Any = ()) -> Tensor:
+    def sample(self, sample_shape: Sequence[int] = ()) -> Tensor:
         return torch.stack([part.sample(sample_shape) for part in self.parts], -1)
 
     def log_prob(self, value: Tensor) -> Tensor:
@@ -73,20 +72,20 @@ class DPnSSMPair(Pair):
     Given the parameters and the labels, the guide's states are Laplace's approximation.
     """
 
-    def __init__(self, series: Series, grids: tuple[Grid, ...], responsibilities: np.ndarray, prior: _Prior) -> None:
+    def __init__(
+        self, series: Series, grids: tuple[Grid, ...], responsibilities: np.ndarray, prior: PartitionPrior, fitted: bool
+    ) -> None:
         super().__init__()
         self.series = series
-        self.prior = prior
-        self.sizes = responsibilities.sum(0)
+        self.sticks = StickBreaking(prior, responsibilities.sum(0) * fitted)
         self.counts = torch.tensor(series.counts)
         self.draws = torch.tensor(series.draws)
         self.first = torch.arange(series.counts.shape[1]) == 0
         self.label_logits = parameter(torch.tensor(responsibilities).clamp(min=1e-100).log())
         self.cell_logits = parameter(torch.tensor(np.stack([grid.weights for grid in grids])).clamp(min=1e-100).log())
-        self.width = torch.tensor([[axis[1] - axis[0] for axis in grid[:2]] for grid in grids], dtype=torch.float64)
-        self.low = (
-            torch.tensor([[axis[0] for axis in grid[:2]] for grid in grids], dtype=torch.float64) - self.width / 2
-        )
+        corners = torch.tensor(np.array([[grid.jumps[:2], grid.log_variances[:2]] for grid in grids]))
+        self.width = corners[..., 1] - corners[..., 0]
+        self.low = corners[..., 0] - self.width / 2
 
     def _walk(self, own: Tensor) -> Dynamics:
         noise = own[:, 1].exp()[:, None, None]
@@ -96,24 +95,35 @@ class DPnSSMPair(Pair):
         )
 
     def model(self, observe: bool = True) -> Tensor:
-        """Return the counts; with ``observe=False`` they are drawn, as ``Predictive`` needs."""
-        log_weights = partition_model(self.prior, self.sizes, self.first.device)
-        labels = pyro.sample("labels", dist.Categorical(logits=log_weights).expand([len(self.counts)]).to_event())
-        own = pyro.sample("parameters", _Base(len(self.sizes)).to_event())[labels]
-        states = pyro.sample("states", GaussMarkov(self._walk(own), self.first).to_event(1))[..., 0]
-        return pyro.sample(
-            "counts", dist.Binomial(self.draws, logits=states).to_event(), obs=self.counts if observe else None
-        )
+        log_weights = self.sticks.model()
+        with pyro.plate("clusters", self.sticks.n_clusters, dim=-1):
+            parameters = pyro.sample("parameters", _Base(self.sticks.n_clusters))
+        with pyro.plate("neurons", len(self.counts), dim=-1):
+            cluster = self.sticks.cluster_of(pyro.sample("labels", dist.Categorical(logits=log_weights)))
+            states = pyro.sample("states", GaussMarkov(self._walk(parameters[cluster]), self.first))[..., 0]
+            law = dist.Binomial(self.draws, logits=states).to_event(1)
+            return pyro.sample("counts", law, obs=self.counts if observe else None)
+
+    def _expansion(self, own: Tensor) -> Potentials:
+        """The binomial's parabola around each neuron's most probable path."""
+        jumps, log_variances = own.numpy().T
+        mode = torch.from_numpy(laplace(self.series, np.arange(len(own)), jumps, log_variances, paths=True).mode)
+        curvature = self.draws * mode.sigmoid() * (-mode).sigmoid()
+        gradient = self.counts - self.draws * mode.sigmoid()
+        return Potentials(curvature[..., None, None], (gradient + curvature * mode)[..., None])
 
     def guide(self, observe: bool = True) -> None:
-        partition_guide(self.prior, self.sizes, self.first.device)
-        labels = pyro.sample("labels", dist.Categorical(logits=self.label_logits).to_event())
-        own = pyro.sample("parameters", _Cells(self.cell_logits, self.low, self.width).to_event())[labels]
-        mode = torch.from_numpy(
-            laplace(self.series, np.arange(len(own)), own[:, 0].numpy(), own[:, 1].numpy(), paths=True).mode
-        )
-        weight = self.draws * mode.sigmoid() * (-mode).sigmoid()
-        potentials = Potentials(
-            weight[..., None, None], (self.counts - self.draws * mode.sigmoid() + weight * mode)[..., None]
-        )
-        pyro.sample("states", GaussMarkov(self._walk(own), self.first, potentials).to_event(1))
+        self.sticks.guide()
+        with pyro.plate("clusters", self.sticks.n_clusters, dim=-1):
+            parameters = pyro.sample("parameters", _Cells(self.cell_logits, self.low, self.width))
+        with pyro.plate("neurons", len(self.counts), dim=-1):
+            own = parameters[pyro.sample("labels", dist.Categorical(logits=self.sticks.over_labels(self.label_logits)))]
+            pyro.sample("states", GaussMarkov(self._walk(own), self.first, self._expansion(own)))
+
+
+def prior_grid() -> Grid:
+    """Nearly the prior, as a guide's start."""
+    jumps = np.linspace(-4 * JUMP_SD, 4 * JUMP_SD, 41)
+    edges = np.linspace(*LOG_VARIANCE_RANGE, 16)
+    weights = np.exp(-((jumps / JUMP_SD) ** 2) / 2)[:, None].repeat(len(edges) - 1, 1)
+    return Grid(jumps, (edges[1:] + edges[:-1]) / 2, weights / weights.sum())

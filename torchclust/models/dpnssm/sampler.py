@@ -11,10 +11,12 @@ from types import SimpleNamespace
 
 import numpy as np
 
-from torchclust.mcmc._chains import Sampler, accept, categorical
+from torchclust.inference._partition import log_open
+from torchclust.mcmc._sampler import Sampler, assign
+from torchclust.mcmc._steps import accept, categorical
 from torchclust.models.dpnssm._particles import Filter
 from torchclust.models.dpnssm.state import JUMP_SD, LOG_VARIANCE_RANGE, Series
-from torchclust.priors import _Prior
+from torchclust.priors import PartitionPrior
 
 
 class ResponseSampler(Sampler):
@@ -23,7 +25,7 @@ class ResponseSampler(Sampler):
     def __init__(
         self,
         series: Series,
-        prior: _Prior,
+        prior: PartitionPrior,
         estimate: Filter,
         auxiliary: int,
         frozen: bool,
@@ -38,12 +40,13 @@ class ResponseSampler(Sampler):
         self.auxiliary = auxiliary
         self.frozen = frozen
         self.constant = float(series.log_constant.sum()) if estimate.density is None else 0.0
-        self.assign(
+        assign(
+            self,
             {
                 "labels": labels,
                 "values": values,
                 "estimates": estimate(series, np.arange(len(labels)), values[labels], np.random.default_rng(seed)),
-            }
+            },
         )
 
     def _update_labels(self, s: SimpleNamespace, rng: np.random.Generator) -> None:
@@ -65,8 +68,8 @@ class ResponseSampler(Sampler):
         table, new_table, values, sizes = table[:, :known], table[:, known:], list(s.values), np.bincount(s.labels)
         for item, old in enumerate(s.labels.tolist()):
             sizes[old] -= 1
-            opening = np.full(extra, self.prior._log_open(count, int((sizes > 0).sum())) - math.log(extra))
-            weights = np.where(sizes > 0, np.log(np.maximum(sizes, 1) + self.prior._join_offset), -np.inf)
+            opening = np.full(extra, log_open(self.prior, count, int((sizes > 0).sum())) - math.log(extra))
+            weights = np.where(sizes > 0, np.log(np.maximum(sizes, 1) + self.prior.join_offset), -np.inf)
             if sizes[old] == 0:  # a cluster of one stands in for the first auxiliary one
                 weights[old] = opening[0]
                 opening[0] = -np.inf

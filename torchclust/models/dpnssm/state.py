@@ -9,7 +9,7 @@ from scipy.special import gammaln
 
 from torchclust._utils.errors import InputError
 from torchclust.data._binning import bin_indices
-from torchclust.data._recording import Recording
+from torchclust.data._recording import Recording, store
 
 JUMP_SD = 2.0
 LOG_VARIANCE_RANGE = -15.0, 0.0
@@ -46,7 +46,7 @@ class Design(NamedTuple):
     ) -> Design:
         """The onset falls to the bin that holds it."""
         onset_bin = int(bin_indices(np.array([float(onset)]), 0.0, recording.bin_width)[0])
-        length = int(recording._lengths.max())
+        length = int(store(recording).lengths.max())
         if not (first_trial is None) <= onset_bin < length:
             raise InputError(
                 f"onset={onset:g} s is outside the trial, or leaves no bin before it: "
@@ -61,18 +61,16 @@ class Design(NamedTuple):
         return cls(onset_bin, first_trial, max(1, round(recording.bin_width / resolution)), exact_baselines)
 
     def series(self, recording: Recording) -> Series:
-        steps = recording.n_trials if self.first_trial else int(recording._lengths.max())
+        steps = recording.n_trials if self.first_trial else int(store(recording).lengths.max())
         counts, bins = np.zeros((2, recording.n_neurons, steps))
-        for trial, (values, seen) in enumerate(
-            recording._read(slice(None), a, b) for a, b in zip(recording._edges, recording._edges[1:], strict=False)
-        ):
+        for trial, (values, seen) in enumerate(store(recording).by_trial()):
             if values.max() > self.draws_per_bin:
                 row, column = np.unravel_index(values.argmax(), values.shape)
                 raise InputError(
                     f"Unit {recording.unit_ids[row]} has {values.max():g} spikes in bin {column} of trial "
                     f"{trial}, but the binomial allows "
                     f"{self.draws_per_bin}. Give a finer spike_resolution, such as "
-                    f"{recording.bin_width / recording._largest:.2g} s."
+                    f"{recording.bin_width / store(recording).largest:.2g} s."
                 )
             for total, part in ((counts, values), (bins, seen)):
                 if self.first_trial:
@@ -90,3 +88,11 @@ class Design(NamedTuple):
         variance = np.full(len(hits), _EXACT_BASELINE_VARIANCE) if self.exact_baselines else 1 / hits + 1 / misses
         variance[unseen] = _UNSEEN_BASELINE_VARIANCE
         return Series(counts[:, start:].copy(), draws[:, start:].copy(), np.log(hits / misses), variance)
+
+
+class Grid(NamedTuple):
+    """A distribution over one cluster's parameters that is uniform within each cell."""
+
+    jumps: np.ndarray  # the cells' centres, evenly spaced
+    log_variances: np.ndarray
+    weights: np.ndarray  # (jumps, log variances)

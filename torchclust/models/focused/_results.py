@@ -8,9 +8,12 @@ import numpy as np
 import torch
 
 from torchclust._utils.errors import InputError, check_positive, listing, require
+from torchclust._utils.types import Foreign
 from torchclust.base._estimator import Estimator
-from torchclust.data._recording import Recording
+from torchclust.data._recording import Recording, store
+from torchclust.data._waveforms import Waveforms
 from torchclust.models.focused._variational import readout
+from torchclust.models.focused._variational.engine import Variational
 from torchclust.models.focused.state import State
 
 _REFRACTORY_SECONDS = 0.0015
@@ -30,7 +33,7 @@ class Details(NamedTuple):
     projection: np.ndarray
 
 
-class FocusedMixtureResults(Estimator):
+class FocusedMixtureResults(Estimator[Waveforms, Details, Variational]):
     """The results, apart from how they are fitted."""
 
     def _trains(self, purpose: str) -> list[tuple[np.ndarray, np.ndarray]]:
@@ -43,7 +46,7 @@ class FocusedMixtureResults(Estimator):
             for rows in np.split(order, np.bincount(self._own.session_of).cumsum()[:-1])
         ]
 
-    def to_sorting(self, sample_rate: float) -> Any:
+    def to_sorting(self, sample_rate: float) -> Foreign:
         """A SpikeInterface sorting at this sample rate in Hz, with a segment per session."""
         rate = check_positive("sample_rate", sample_rate, "Hz")
         times, labels = zip(*self._trains("A sorting"), strict=True)
@@ -73,11 +76,11 @@ class FocusedMixtureResults(Estimator):
             np.broadcast_to(there[units, None] > 0.5, (len(units), part.n_bins))
             for there, part in zip(self.presence_, parts, strict=True)
         ]
-        counts = [part._trials[0] for part in parts]
+        counts = [store(part).trials[0] for part in parts]
         recording = Recording(
             counts if len(parts) > 1 else counts[0], width, observed if len(parts) > 1 else observed[0], units
         )
-        recording._starts = np.array([part._starts[0] for part in parts])
+        store(recording).starts = np.array([store(part).starts[0] for part in parts])
         recording.notes = (
             f"Left out the artifacts: clusters {listing(np.flatnonzero(self.artifacts_).tolist())}.",
         ) * (len(units) < self.n_clusters_)
@@ -172,3 +175,9 @@ class FocusedMixtureResults(Estimator):
             for words, flag in flags.items()
             if flag.any()
         ]
+
+
+def shown_spikes(fit: FocusedMixtureResults) -> tuple[np.ndarray, np.ndarray]:
+    """For plots: some spikes' rows, and their first two principal components."""
+    details = fit._own  # noqa: SLF001
+    return details.shown, details.projection

@@ -9,23 +9,34 @@ import torch
 
 from torchclust._utils import summaries
 from torchclust._utils.errors import InputError, check_choice, check_positive, listing
+from torchclust._utils.parts import register
+from torchclust._utils.types import Plain, Unchecked
 from torchclust.base import _sampling as sampling
 from torchclust.base._result import Clustering, Source
-from torchclust.data._waveforms import Waveforms
-from torchclust.inference._engine import finished
+from torchclust.data._waveforms import Waveforms, totals
+from torchclust.mcmc._chains import Chains
+from torchclust.mcmc._sampler import Sampler
 from torchclust.models.focused import _usage as usage
 from torchclust.models.focused._results import Details, FocusedMixtureResults
 from torchclust.models.focused._variational import readout
 from torchclust.models.focused._variational.engine import Settings, Variational
 from torchclust.models.focused._variational.spikes import SpikeSet
-from torchclust.models.focused.model import FocusedPair
+from torchclust.models.focused.model import FocusedPair, template
 from torchclust.models.focused.sampler import FocusedSampler
-from torchclust.training._module import FitModule, Stepper
+from torchclust.training._module import Job
 
 _FEWEST_SPIKES = 10
 _SHOWN_SPIKES = 4000
 
 
+def _sessions(data: Waveforms) -> tuple[np.ndarray, np.ndarray]:
+    """Their names, and each spike's among them."""
+    return np.unique(
+        np.zeros(len(data.array), np.int64) if data.sessions is None else data.sessions, return_inverse=True
+    )
+
+
+@register
 class FocusedMixture(FocusedMixtureResults):
     """Learns waveform features and units together, over all channels and over several sessions.
 
@@ -46,6 +57,8 @@ class FocusedMixture(FocusedMixtureResults):
         The samples that MCMC keeps, over all chains.
     mcmc
         Options of the sampler: ``chains``, ``warm_up`` and ``estimate``.
+    sampler
+        With ``inference="mcmc"``, a ``Sampler`` of your own.
 
     Examples
     --------
@@ -70,6 +83,7 @@ class FocusedMixture(FocusedMixtureResults):
         noise_precision: float | None = None,
         n_samples: int = 1000,
         mcmc: dict[str, Any] | None = None,
+        sampler: Sampler | None = None,
     ) -> None:
         self.inference = inference
         self.seed = seed
@@ -77,39 +91,48 @@ class FocusedMixture(FocusedMixtureResults):
         self.noise_precision = noise_precision
         self.n_samples = n_samples
         self.mcmc = mcmc
+        self.sampler = sampler
         self._check_options()
 
     def _check_options(self) -> None:
-        check_choice("inference", self.inference, ("variational", "mcmc"))
+        super()._check_options()
         check_choice("prior", self.prior, ("focused", "hdp", "dp"))
         if self.noise_precision is not None:
             check_positive("noise_precision", self.noise_precision)
-        sampling.options(self.mcmc, self.n_samples, {})
 
-    def _check_kind(self, data: Any) -> None:
+    def _sampler_options(self) -> dict[str, Plain]:
+        return sampling.options(self.mcmc, self.n_samples, {})
+
+    def _check_kind(self, data: Unchecked) -> None:
         if not isinstance(data, Waveforms):
             raise InputError(
                 f"FocusedMixture takes Waveforms, not a {type(data).__name__}. "
                 "Use Waveforms(array), or load a file of waveforms."
             )
 
-    def _check_data(self, data: Any) -> Source:
+    def _check_data(self, data: Unchecked) -> None:
         self._check_kind(data)
-        if np.count_nonzero(data._present) < _FEWEST_SPIKES or data._total == 0:
+        if np.count_nonzero(totals(data).present) < _FEWEST_SPIKES or totals(data).magnitude == 0:
             raise InputError(
                 f"{data!r} is too small, or all zero. Give at least {_FEWEST_SPIKES} spikes with samples in them."
             )
+
+    def _describe(self, data: Waveforms) -> Source:
         metadata = {
             name: column for name, column in (("session", data.sessions), ("time", data.times)) if column is not None
         }
         return Source(
-            np.arange(len(data.array)), metadata, data.notes, repr(data).removeprefix("Waveforms(")[:-1], data._present
+            np.arange(len(data.array)),
+            metadata,
+            data.notes,
+            repr(data).removeprefix("Waveforms(")[:-1],
+            totals(data).present,
         )
 
-    def _module(self, data: Waveforms, labels: np.ndarray | None, seed: int, fingerprint: str) -> FitModule:
-        names, sessions = np.unique(
-            np.zeros(len(data.array), np.int64) if data.sessions is None else data.sessions, return_inverse=True
-        )
+    def _variational(self, job: Job[Waveforms]) -> Variational:
+        data = job.data
+        labels = job.labels
+        names, sessions = _sessions(data)
         if len(names) > max(100, len(sessions) // 10):
             raise InputError(
                 f"There are {len(names):,} sessions for {len(sessions):,} spikes. "
@@ -122,30 +145,24 @@ class FocusedMixture(FocusedMixtureResults):
                 "Identical spikes have different labels. Give them the same one, or leave the duplicates out."
             )
         noise = None if self.noise_precision is None else 1 / (self.noise_precision * spikes.scale**2)
-        engine = Variational(spikes, Settings(self.prior, noise, known))
-        module: FitModule = Stepper(engine, fingerprint)
-        if self.inference == "mcmc":
-            state = finished(engine).progress.state
-            components = self._shares(engine).argmax(1)
-            units = self._units(engine)
+        return Variational(spikes, Settings(self.prior, noise, known))
 
-            def make(chain: int) -> FocusedSampler:
-                return FocusedSampler(
-                    lambda: map(spikes.read, spikes.spans()),
-                    state,
-                    components,
-                    units,
-                    self.prior,
-                    noise is not None,
-                    known is not None,
-                )
-
-            image = spikes.read(slice(1000)).values.flatten(1).numpy()
-            module = sampling.Sampling(
-                make, sampling.options(self.mcmc, self.n_samples, {}), self.n_samples, seed, engine, image, fingerprint
+    def _samplers(self, job: Job[Waveforms], start: Variational) -> list[FocusedSampler]:
+        spikes = start.spikes
+        components = self._shares(start).argmax(1)
+        units = self._units(start)
+        return [
+            FocusedSampler(
+                batches=lambda: map(spikes.read, spikes.spans()),
+                state=start.progress.state,
+                components=components,
+                units=units,
+                kind=self.prior,
+                fixed_noise=start.settings.noise is not None,
+                frozen=job.labels is not None,
             )
-        module.context = data, names, sessions
-        return module
+            for _ in range(self._sampler_options()["chains"])
+        ]
 
     @staticmethod
     def _shares(engine: Variational) -> np.ndarray:
@@ -159,29 +176,35 @@ class FocusedMixture(FocusedMixtureResults):
             else np.arange(len(state.usage.shapes))
         )
 
-    def _collect(self, module: Any) -> tuple[Clustering, Details]:
-        data, names, sessions = module.context
-        sampled = isinstance(module, sampling.Sampling)
-        engine: Variational = module.start if sampled else module.engine
+    def _read(self, job: Job[Waveforms], engine: Variational) -> tuple[Clustering, Details]:
+        progress = engine.progress
+        shares = self._shares(engine)
+        units = self._units(engine)
+        membership = shares @ np.eye(units.max() + 1)[units]
+        clustering = Clustering(membership.argmax(1), membership, None, progress.bound, progress.converged)
+        chance = usage.presence(progress.state.usage, self.prior).numpy()
+        return self._results(job.data, engine, clustering, shares, chance)
+
+    def _read_samples(self, job: Job[Waveforms], chains: Chains[Variational]) -> tuple[Clustering, Details]:
+        clustering = sampling.clustering(chains, self._sampler_options()["estimate"])
+        chance = usage.presence(chains.start.progress.state.usage, self.prior).numpy()
+        if self.prior != "dp":
+            chance = np.mean([s.present[:, : chance.shape[1]] for s in chains.snapshots()], axis=0)
+        return self._results(job.data, chains.start, clustering, self._shares(chains.start), chance)
+
+    def _results(
+        self, data: Waveforms, engine: Variational, clustering: Clustering, shares: np.ndarray, chance: np.ndarray
+    ) -> tuple[Clustering, Details]:
+        """From the distinct spikes' clustering and shares, and the (sessions, components) chances of presence."""
         spikes = engine.spikes
         state = engine.progress.state
-        shares = self._shares(engine)
-        if sampled:
-            clustering = module.clustering()
-        else:
-            units = self._units(engine)
-            membership = shares @ np.eye(units.max() + 1)[units]
-            labels = membership.argmax(1)
-            clustering = Clustering(labels, membership, None, engine.progress.bound, engine.progress.converged)
+        names, sessions = _sessions(data)
         clustering = _for_all_rows(clustering, spikes.inverse)
         # A component belongs to the cluster that holds most of its spikes; a cluster without one borrows its spikes'
         # components.
         table = shares.T @ np.eye(clustering.membership.shape[1])[clustering.labels[spikes.rows]]
         member = (table.argmax(1)[:, None] == np.arange(table.shape[1])).astype(np.float64)
         member = np.where(member.any(0), member, table / table.sum(1, keepdims=True).clip(1e-300))
-        chance = usage.presence(state.usage, self.prior).numpy()
-        if sampled and self.prior != "dp":
-            chance = np.mean([s.present[:, : len(member)] for s in module.engine.draws()[2]], axis=0)
         presence = 1 - np.prod(1 - chance[..., None] * member, axis=1)
         shown = spikes.read(slice(_SHOWN_SPIKES)).values.flatten(1)
         left, values, _ = torch.linalg.svd(shown - shown.mean(0), full_matrices=False)
@@ -208,9 +231,7 @@ class FocusedMixture(FocusedMixtureResults):
                 f"{self.templates_.shape[1:]}. Cut them alike."
             )
         place = {name: index for index, name in enumerate(self.sessions_.tolist())}
-        names, sessions = np.unique(
-            np.zeros(len(data.array), np.int64) if data.sessions is None else data.sessions, return_inverse=True
-        )
+        names, sessions = _sessions(data)
         known = [
             place.get(name, len(place)) if data.sessions is not None or len(place) == 1 else len(place)
             for name in names.tolist()
@@ -233,7 +254,9 @@ class FocusedMixture(FocusedMixtureResults):
 
     def score(self, data: Waveforms) -> float:
         """The mean log density of new spikes, in nats per spike, in the data's own units."""
-        return float(self._joint(data).logsumexp(1).mean()) - float(data._present.mean() * np.log(self._own.scale))
+        return float(self._joint(data).logsumexp(1).mean()) - float(
+            totals(data).present.mean() * np.log(self._own.scale)
+        )
 
     def impute(self, data: Waveforms) -> tuple[np.ndarray, np.ndarray]:
         """The waveforms with their missing samples predicted, and the standard deviations of those; zero elsewhere."""
@@ -247,14 +270,22 @@ class FocusedMixture(FocusedMixtureResults):
         return np.where(np.isnan(data.array), values, data.array), sd
 
     def to_pyro(self, data: Waveforms) -> FocusedPair:
-        """A torch module whose ``model`` and ``guide`` are this fit, for Pyro's ``SVI`` or ``Predictive``."""
+        """A torch module with the Pyro ``model`` of these data and its ``guide``, for ``SVI`` or ``Predictive``.
+
+        Before a fit, it is the prior, around the data's principal axes. After one, the parameters and the guide are
+        the fit's.
+        """
+        if not self.__sklearn_is_fitted__():
+            engine = self._variational(self._job(data, None))
+            state = template(engine.progress.state, len(engine.spikes))
+            return FocusedPair(state, engine.spikes.read(slice(None)), self.prior, fitted=False)
         spikes = self._new_spikes(data)
         if spikes.sessions.max() >= len(self.sessions_):
             raise InputError(
                 f"The Pyro pair covers the fit's own sessions: {listing(self.sessions_.tolist())}. "
                 "Give spikes from those."
             )
-        return FocusedPair(self._own.state, spikes.read(slice(None)), self._own.kind)
+        return FocusedPair(self._own.state, spikes.read(slice(None)), self._own.kind, fitted=True)
 
 
 def _for_all_rows(clustering: Clustering, inverse: np.ndarray) -> Clustering:

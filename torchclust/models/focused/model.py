@@ -1,4 +1,11 @@
-"""The definition of the focused mixture: its Pyro model and its guide."""
+"""The definition of the focused mixture (Wu et al., 2012): its Pyro model and its guide.
+
+rate[session, k]      ~ Gamma(shape[k], odds[session]) where the component is present, else zero
+label[spike]          ~ in proportion to its session's rates; with the prior "dp", drawn through the sticks
+mean, precision       ~ normal-Wishart, per component and channel
+scores[spike]         ~ N(mean[label], precision[label]^-1)
+waveform[spike]       ~ N(dictionary @ scores, noise)
+"""
 
 from __future__ import annotations
 
@@ -7,10 +14,10 @@ import pyro.distributions as dist
 import torch
 from torch import Tensor, nn
 
-from torchclust.inference._guides import Positive, PositiveDefinite, parameter
-from torchclust.inference._partition import partition_guide, partition_model
+from torchclust.inference._guides import Pair, Positive, PositiveDefinite, parameter
+from torchclust.inference._sticks import StickBreaking, truncation
 from torchclust.models.focused import _usage as usage
-from torchclust.models.focused.state import Batch, Dictionary, NormalWishart, Scores, State
+from torchclust.models.focused.state import Batch, Dictionary, NormalWishart, Scores, State, Usage
 
 
 class _NormalWishart(nn.Module):
@@ -28,21 +35,36 @@ class _NormalWishart(nn.Module):
         """Draw a mean and a precision for each component and channel."""
         mean, strength, scatter, freedom = self.value()
         law = dist.Wishart(freedom.expand(shape), precision_matrix=scatter.expand(*shape, -1, -1), validate_args=False)
-        precision = pyro.sample("precisions", law.to_event())
-        means = dist.MultivariateNormal(
-            mean.expand(*shape, -1), precision_matrix=strength[..., None, None] * precision, validate_args=False
-        )
-        return pyro.sample("means", means.to_event()), precision
+        with pyro.plate("clusters", shape[0], dim=-1):
+            precision = pyro.sample("precisions", law.to_event(1))
+            means = dist.MultivariateNormal(
+                mean.expand(*shape, -1), precision_matrix=strength[..., None, None] * precision, validate_args=False
+            )
+            return pyro.sample("means", means.to_event(1)), precision
 
 
-class FocusedPair(nn.Module):
+def template(state: State, spikes: int) -> State:
+    """The model before any fit, around a first dictionary: as many components as it may need, all like the base."""
+    count = truncation(usage.PARTITION_PRIOR, spikes)
+    channels = state.components.mean.shape[1]
+    components = NormalWishart(*(part.expand(count, channels, *part.shape) for part in state.base))
+    counts = (state.usage.counts.sum(1, keepdim=True) / count).expand(-1, count)
+    shapes = torch.ones_like(counts[0])
+    return state._replace(components=components, usage=Usage(counts, counts >= 0, shapes, counts[:, 0].clamp(min=1)))
+
+
+class FocusedPair(Pair):
     """The site ``waveforms`` is (spikes, channels, samples): the distinct spikes, in the fit's order and scale.
 
     The guide's labels and scores are their closed-form optima given its other parameters.
     """
 
-    def __init__(self, state: State, batch: Batch, kind: str) -> None:
+    def __init__(self, state: State, batch: Batch, kind: str, fitted: bool) -> None:
         super().__init__()
+        self.fitted = fitted
+        self.sticks = (
+            StickBreaking(usage.PARTITION_PRIOR, state.usage.counts.sum(0).numpy() * fitted) if kind == "dp" else None
+        )
         self.batch = batch
         self.kind = kind
         self.usage = state.usage
@@ -54,42 +76,45 @@ class FocusedPair(nn.Module):
 
     def _rates(self, shapes: Tensor, inverse_scales: Tensor) -> Tensor:
         law = dist.Gamma(shapes.expand_as(self.usage.counts), inverse_scales[:, None]).mask(self.usage.present)
-        return pyro.sample("rates", law.to_event()) * self.usage.present
+        return pyro.sample("rates", law.to_event(1)) * self.usage.present
+
+    def _log_weights(self) -> Tensor:
+        """Of each spike's label."""
+        if self.sticks is not None:
+            return self.sticks.model()
+        sessions = self.batch.sessions
+        if self.fitted:
+            pyro.factor("point_estimates", usage.log_prior_of_estimates(self.usage, self.kind))
+        with pyro.plate("sessions", len(self.usage.counts), dim=-1):
+            rates = self._rates(self.usage.shapes, 1 / self.usage.odds)
+            pyro.sample("spikes", dist.Poisson(rates.sum(1)), obs=sessions.bincount(minlength=len(rates)).double())
+        return (rates + 1e-300).log()[sessions]
 
     def model(self, observe: bool = True) -> Tensor:
-        """Return the waveforms; with ``observe=False`` they are drawn, as ``Predictive`` needs."""
-        values, present, sessions = self.batch
-        if self.kind == "dp":
-            log_weights = partition_model(
-                usage.PARTITION_PRIOR, self.usage.counts.sum(0).numpy(), values.device
-            ).expand(len(values), -1)
-        else:
-            rates = self._rates(self.usage.shapes, 1 / self.usage.odds)
-            pyro.sample(
-                "spikes", dist.Poisson(rates.sum(1)).to_event(), obs=sessions.bincount(minlength=len(rates)).double()
-            )
-            pyro.factor("point_estimates", usage.log_prior_of_estimates(self.usage, self.kind))
-            log_weights = (rates + 1e-300).log()[sessions]
-        labels = pyro.sample("labels", dist.Categorical(logits=log_weights).to_event())
+        values, present, _ = self.batch
+        log_weights = self._log_weights()
         means, precisions = self.base(self.components.mean.shape[:2])
         root = torch.linalg.cholesky(torch.cholesky_inverse(torch.linalg.cholesky(precisions)))
-        scores = pyro.sample("scores", dist.MultivariateNormal(means[labels], scale_tril=root[labels]).to_event())
-        law = dist.Normal(scores @ self.elements.T, self.noise().sqrt()).mask(True if present is None else present)
-        return pyro.sample("waveforms", law.to_event(), obs=values if observe else None)
+        with pyro.plate("events", len(values), dim=-1):
+            labels = pyro.sample("labels", dist.Categorical(logits=log_weights))
+            cluster = labels if self.sticks is None else self.sticks.cluster_of(labels)
+            law = dist.MultivariateNormal(means[cluster], scale_tril=root[cluster])
+            scores = pyro.sample("scores", law.to_event(1))
+            law = dist.Normal(scores @ self.elements.T, self.noise().sqrt()).mask(True if present is None else present)
+            return pyro.sample("waveforms", law.to_event(2), obs=values if observe else None)
 
     def guide(self, observe: bool = True) -> None:
-        if self.kind == "dp":
-            partition_guide(usage.PARTITION_PRIOR, self.usage.counts.sum(0).numpy(), self.elements.device)
-        else:
-            self._rates(self.usage.shapes + self.usage.counts, 1 + 1 / self.usage.odds)
         scores = Scores(self.batch, Dictionary(self.elements, self.noise()), self.components.value().gaussians())
         logits = scores.log_likelihood + usage.log_weights(self.usage, self.kind)[self.batch.sessions]
-        labels = pyro.sample("labels", dist.Categorical(logits=logits).to_event())
+        if self.sticks is None:
+            with pyro.plate("sessions", len(self.usage.counts), dim=-1):
+                self._rates(self.usage.shapes + self.usage.counts, 1 + 1 / self.usage.odds)
+        else:
+            self.sticks.guide()
+            logits = self.sticks.over_labels(logits)
         self.components(self.components.mean.shape[:2])
-        roots = scores.covariance_roots(labels)
-        pyro.sample(
-            "scores",
-            dist.MultivariateNormal(
-                scores.given(labels), scale_tril=torch.linalg.cholesky(roots.mT @ roots)
-            ).to_event(),
-        )
+        with pyro.plate("events", len(logits), dim=-1):
+            labels = pyro.sample("labels", dist.Categorical(logits=logits))
+            roots = scores.covariance_roots(labels)
+            law = dist.MultivariateNormal(scores.given(labels), scale_tril=torch.linalg.cholesky(roots.mT @ roots))
+            pyro.sample("scores", law.to_event(1))

@@ -11,7 +11,8 @@ import numpy as np
 import torch
 from scipy.special import expit, log_ndtr, ndtri_exp
 
-from torchclust.mcmc._chains import Sampler, categorical
+from torchclust.mcmc._sampler import Sampler, assign
+from torchclust.mcmc._steps import categorical
 from torchclust.models.focused._variational import updates
 from torchclust.models.focused.state import Batch, Dictionary, Gaussians, NormalWishart, Scores, State
 
@@ -78,32 +79,25 @@ class FocusedSampler(Sampler):
         precisions[: len(units), :, :-extra, :-extra] = precision
         counts = pad(state.usage.counts, (0, spare))
         lengths = elements.norm(dim=0)
-        self.assign(
-            {
-                "labels": self.units[components],
-                "components": components,
-                "means": pad(mean, (0, extra, 0, 0, 0, spare)),
-                "precisions": precisions,
-            }
-            | {
-                "directions": pad(elements / lengths, (0, extra)),
-                "lengths": pad(lengths, (0, extra)),
-                "noise": state.dictionary.noise,
-            }
-            | {
-                "slab_precision": 1.0,
-                "unused": 0.5,
-                "shape_prior": 1.0,
-                "buffet": 1.0,
-                "present": counts > 0,
-                "rates": counts,
-            }
-            | {
-                "shapes": pad(state.usage.shapes, (0, spare), value=1.0),
-                "odds": state.usage.odds,
-                "popularity": np.full(len(self.units), 0.5),
-            }
+        first = SimpleNamespace(
+            labels=self.units[components],
+            components=components,
+            means=pad(mean, (0, extra, 0, 0, 0, spare)),
+            precisions=precisions,
+            directions=pad(elements / lengths, (0, extra)),
+            lengths=pad(lengths, (0, extra)),
+            noise=state.dictionary.noise,
+            slab_precision=1.0,
+            unused=0.5,
+            shape_prior=1.0,
+            buffet=1.0,
+            present=counts > 0,
+            rates=counts,
+            shapes=pad(state.usage.shapes, (0, spare), value=1.0),
+            odds=state.usage.odds,
+            popularity=np.full(len(self.units), 0.5),
         )
+        assign(self, vars(first))
 
     def _update_spikes(
         self, s: SimpleNamespace, rng: np.random.Generator
@@ -122,7 +116,7 @@ class FocusedSampler(Sampler):
             joint = scores.log_likelihood + log_weights[batch.sessions]
             drawn.append(s.components[start : start + len(joint)] if self.frozen else categorical(joint.numpy(), rng))
             labels = torch.from_numpy(drawn[-1])
-            values = scores.given(labels, torch.from_numpy(rng.standard_normal(scores.pull.shape)))
+            values = scores.given(labels, torch.from_numpy(rng.standard_normal(scores.shift.shape)))
             totals.append(updates.summarize_draws(batch, values, labels, s.rates.shape))
             density += float(joint.logsumexp(1).sum())
         s.components = np.concatenate(drawn)
@@ -156,11 +150,11 @@ class FocusedSampler(Sampler):
         s.directions = np.linalg.solve(factor.mT, white)[..., 0]
         weighted = s.directions / s.noise[:, None]
         gram = np.einsum("tk,tl,tkl->kl", weighted, s.directions, second)
-        pull = (weighted * crossed).sum(0)
+        shift = (weighted * crossed).sum(0)
         for k in range(size):  # a spike at zero, and a half-normal slab
             s.lengths[k] = 0.0
             precision = gram[k, k] + s.slab_precision
-            centre = (pull[k] - gram[k] @ s.lengths) / math.sqrt(precision)
+            centre = (shift[k] - gram[k] @ s.lengths) / math.sqrt(precision)
             log_odds = (
                 math.log(2 * (1 - s.unused) / s.unused)
                 + math.log(s.slab_precision / precision) / 2

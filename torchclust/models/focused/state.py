@@ -83,16 +83,16 @@ class Scores:
     def __init__(self, batch: Batch, dictionary: Dictionary, prior: Gaussians) -> None:
         weighted = dictionary.elements / dictionary.noise[:, None]
         size = dictionary.elements.shape[1]
-        self.pull = batch.values @ weighted  # (spikes, channels, elements)
-        self.prior_pull = (prior.precision @ prior.mean[..., None])[..., 0].transpose(
+        self.shift = batch.values @ weighted  # (spikes, channels, elements)
+        self.prior_shift = (prior.precision @ prior.mean[..., None])[..., 0].transpose(
             0, 1
         )  # (channels, components, elements)
         precision = prior.precision.transpose(0, 1)
         self.root = _inverse_root(precision + weighted.T @ dictionary.elements)
-        constant = (prior.log_det.T - (self.prior_pull * prior.mean.transpose(0, 1)).sum(-1)) / 2
-        white = (self.pull.transpose(0, 1) @ self.root.flatten(1, 2).mT).unflatten(2, (-1, size))
-        white += (self.root @ self.prior_pull[..., None])[:, None, ..., 0]
-        fit = torch.linalg.vector_norm(white, dim=-1).square_() / 2 + (constant + _log_diagonal(self.root))[:, None]
+        constant = (prior.log_det.T - (self.prior_shift * prior.mean.transpose(0, 1)).sum(-1)) / 2
+        white = (self.shift.transpose(0, 1) @ self.root.flatten(1, 2).mT).unflatten(2, (-1, size))
+        white += (self.root @ self.prior_shift[..., None])[:, None, ..., 0]
+        fit = torch.linalg.vector_norm(white, dim=-1).square() / 2 + (constant + _log_diagonal(self.root))[:, None]
         log_noise = (2 * math.pi * dictionary.noise).log()
         self.gaps = (
             (
@@ -104,7 +104,7 @@ class Scores:
             .T
         )
         self.gap_root = self.root[:0]
-        self.gap_mean = self.prior_pull[:0]
+        self.gap_mean = self.prior_shift[:0]
         if batch.present is not None and self.gaps.numel():
             spikes, channels = self.gaps
             patterns, index = torch.cat([channels[:, None], batch.present[spikes, channels]], 1).unique(
@@ -112,7 +112,7 @@ class Scores:
             )
             seen = (weighted.T * patterns[:, None, 1:]) @ dictionary.elements
             self.gap_root = _inverse_root(precision[patterns[:, 0]] + seen[:, None])[index]
-            white = self.gap_root @ (self.pull[spikes, channels, None] + self.prior_pull[channels])[..., None]
+            white = self.gap_root @ (self.shift[spikes, channels, None] + self.prior_shift[channels])[..., None]
             self.gap_mean = (self.gap_root.mT @ white)[..., 0]  # (gaps, components, elements)
             fit[channels, spikes] = white.square().sum((2, 3)) / 2 + constant[channels] + _log_diagonal(self.gap_root)
         volume = (
@@ -126,11 +126,11 @@ class Scores:
 
     def given(self, labels: Tensor, noise: Tensor | None = None) -> Tensor:
         """The (spikes, channels, elements) means under these labels; or draws, given standard normal ``noise``."""
-        result = torch.empty_like(self.pull)
+        result = torch.empty_like(self.shift)
         for label in labels.unique().tolist():
             rows = (labels == label).nonzero()[:, 0]
             root = self.root[:, label]
-            white = (self.pull[rows] + self.prior_pull[:, label]).transpose(0, 1) @ root.mT
+            white = (self.shift[rows] + self.prior_shift[:, label]).transpose(0, 1) @ root.mT
             result[rows] = ((white if noise is None else white + noise[rows].transpose(0, 1)) @ root).transpose(0, 1)
         spikes, channels = self.gaps
         own = torch.arange(len(spikes), device=labels.device), labels[spikes]

@@ -38,7 +38,7 @@ WEAK = 5.0  # evidence that a neuron outside a group may well have; it shapes on
 BASELINE_COST = 4.0  # the time scale and variance of a population's baseline
 BURST_COST = 4.0  # the same two for a neuron's bursts, so that neither is a cheap substitute for the other
 FACTOR_COST = 1.5  # the same two for a factor; less, because a factorised guide already undervalues factors
-NEURON_COST = 0.5  # a neuron's dispersion, and again its drift; every rival has them too
+NEURON_COST = 0.5  # each parameter of a neuron's likelihood, and its drift; every rival has them too
 GAIN_COST = 1.0  # a graded neuron's gain, which its data fix to about a third of the gains' spread
 
 # Separate or graded

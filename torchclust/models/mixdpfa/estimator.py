@@ -3,40 +3,64 @@
 from __future__ import annotations
 
 import copy
+from collections.abc import Callable
 from dataclasses import replace
 from typing import Any
 
 import numpy as np
 import torch
 
-from torchclust import priors
-from torchclust._utils import summaries, trees
+from torchclust._utils import summaries
 from torchclust._utils.errors import InputError, check_choice, check_integer, check_positive
-from torchclust.base import _population_sampling as population_sampling
+from torchclust._utils.parts import register, resolved
+from torchclust._utils.types import Plain, Shaped, Unchecked
 from torchclust.base import _sampling as sampling
+from torchclust.base._population_sampling import check_sampling
 from torchclust.base._result import Clustering
 from torchclust.base._spiking import timeline
 from torchclust.data._counts import Counts, standardized
-from torchclust.data._recording import Recording
-from torchclust.models.mixdpfa._amortized import engine as amortized
+from torchclust.data._recording import Recording, store
+from torchclust.dynamics._base import LatentDynamics
+from torchclust.inference._encoder import Encoder
+from torchclust.inference._engine import Engine
+from torchclust.inference._partition import resolved_prior
+from torchclust.likelihoods import Likelihood, NegativeBinomial, Poisson
+from torchclust.likelihoods._emission import is_discrete
+from torchclust.mcmc._chains import Chains
+from torchclust.mcmc._sampler import Sampler
+from torchclust.models.mixdpfa._amortized.encoder import PoolingEncoder
+from torchclust.models.mixdpfa._amortized.encoding import encode
+from torchclust.models.mixdpfa._amortized.engine import Amortized, seeded
 from torchclust.models.mixdpfa._amortized.module import Amortizer
-from torchclust.models.mixdpfa._results import details as mixdpfa_details
-from torchclust.models.mixdpfa._results import newcomers, readout
+from torchclust.models.mixdpfa._amortized.windows import Windows
+from torchclust.models.mixdpfa._guide import MixDPFAPair
+from torchclust.models.mixdpfa._layout import Layout, Place
+from torchclust.models.mixdpfa._results import details, newcomers, readout, upgrade
 from torchclust.models.mixdpfa._results.details import Details
 from torchclust.models.mixdpfa._results.results import MixDPFAResults
-from torchclust.models.mixdpfa._sampling import run as mixdpfa_sampling
+from torchclust.models.mixdpfa._sampling import run
+from torchclust.models.mixdpfa._sampling.parts import PartsSampler
+from torchclust.models.mixdpfa._template import template
 from torchclust.models.mixdpfa._variational.engine import Variational
 from torchclust.models.mixdpfa._variational.settings import Settings
-from torchclust.models.mixdpfa.model import MixDPFAPair
 from torchclust.models.mixdpfa.state import Part
-from torchclust.training._module import FitModule, Stepper
+from torchclust.priors import PartitionPrior
+from torchclust.training._data import DataModule
+from torchclust.training._module import FitModule, Job
 
 
-def _inferred(value: Any) -> Any:
+def _inferred(value: Unchecked) -> Unchecked:
     """None for ``"auto"``, else the value as one of Python's own types."""
     return None if value == "auto" else np.asarray(value).item()
 
 
+def _new_encoder(option: Unchecked, seed: int) -> Encoder:
+    """A copy of the user's, or else the default. Making one draws its weights, so that is done under the seed."""
+    with seeded(np.random.default_rng(seed), torch.device("cpu")):
+        return PoolingEncoder() if option is None else copy.deepcopy(resolved("encoder", option, Encoder))
+
+
+@register
 class MixDPFA(MixDPFAResults):
     """A mixture of dynamic Poisson factor analysers: which neurons work together, and in how many groups.
 
@@ -52,9 +76,9 @@ class MixDPFA(MixDPFAResults):
     n_shared
         Factors that all neurons in populations share. ``"auto"`` infers 0 to 20 for each independent block.
     likelihood
-        ``"poisson"``, ``"negative_binomial"`` with a dispersion per neuron, or ``"auto"``.
+        ``"poisson"``, ``"negative_binomial"`` with a dispersion per neuron, ``"auto"``, or a ``Likelihood``.
     prior
-        Over partitions: ``"mfm"``, ``"dp"``, ``"finite"``, or an object from ``torchclust.priors``.
+        Over partitions: ``"mfm"``, ``"dp"``, ``"finite"``, or a ``PartitionPrior``.
     inference
         ``"variational"``; ``"amortized"``, which trains an encoder and can use several devices; or ``"mcmc"``.
     init
@@ -67,12 +91,16 @@ class MixDPFA(MixDPFAResults):
     drift
         Whether each neuron has a slow drift of its own: True, False or ``"auto"``. False turns its bursts off too.
     dynamics
-        Of each latent: ``"ar1"``, or ``"matern"`` for a smoother Gaussian process (Matern 3/2).
+        Of each latent: ``"ar1"``, ``"matern"`` for a smoother Gaussian process, or a ``LatentDynamics``.
     resolution
         Where populations are graded and have no gaps between them, how much their neurons may differ.
         Smaller values give more and finer populations.
     mcmc
         Options of the sampler: ``chains``, ``warm_up``, ``estimate``, ``latents``, ``noise`` and ``marginal``.
+    encoder
+        With ``inference="amortized"``, an ``Encoder`` of your own.
+    sampler
+        With ``inference="mcmc"``, a ``Sampler`` of your own.
 
     Examples
     --------
@@ -83,6 +111,7 @@ class MixDPFA(MixDPFAResults):
     """
 
     _details_type = Details
+    _engines = "variational", "amortized", "mcmc"
     _takes_covariates = True
     _panels = "raster", "rates", "latents", "similarity"
 
@@ -91,17 +120,19 @@ class MixDPFA(MixDPFAResults):
         n_clusters: int | None = None,
         latent_dim: int | str = "auto",
         n_shared: int | str = "auto",
-        likelihood: str = "auto",
-        prior: Any = "mfm",
+        likelihood: str | Likelihood = "auto",
+        prior: str | PartitionPrior = "mfm",
         inference: str = "variational",
-        init: Any = "auto",
+        init: Unchecked = "auto",
         n_samples: int = 1000,
         seed: int | None = None,
         *,
         drift: bool | str = "auto",
-        dynamics: str = "ar1",
+        dynamics: str | LatentDynamics = "ar1",
         resolution: float = 0.6,
         mcmc: dict[str, Any] | None = None,
+        encoder: Encoder | None = None,
+        sampler: Sampler | None = None,
     ) -> None:
         self.n_clusters = n_clusters
         self.latent_dim = latent_dim
@@ -116,125 +147,133 @@ class MixDPFA(MixDPFAResults):
         self.dynamics = dynamics
         self.resolution = resolution
         self.mcmc = mcmc
+        self.encoder = encoder
+        self.sampler = sampler
         self._check_options()
 
+    def _sampler_options(self) -> dict[str, Plain]:
+        return sampling.options(self.mcmc, self.n_samples, run.OPTIONS)
+
+    def _likelihood(self) -> Likelihood | None:
+        """None where it is inferred."""
+        is_inferred = isinstance(self.likelihood, str) and self.likelihood == "auto"
+        return None if is_inferred else resolved("likelihood", self.likelihood, Likelihood, also=("auto",))
+
     def _check_options(self) -> None:
+        super()._check_options()
         check_integer("n_clusters", self.n_clusters, 1, [None])
         check_integer("latent_dim", self.latent_dim, 0, ["auto"])
         check_integer("n_shared", self.n_shared, 0, ["auto"])
-        sampling.options(self.mcmc, self.n_samples, population_sampling.DPFA_OPTIONS)
-        check_choice("likelihood", self.likelihood, ("auto", "poisson", "negative_binomial"))
-        check_choice("inference", self.inference, ("variational", "amortized", "mcmc"))
         check_choice("drift", self.drift, ("auto", True, False))
-        check_choice("dynamics", self.dynamics, ("ar1", "matern"))
         check_positive("resolution", self.resolution)
         if isinstance(self.init, str):
             check_choice("init", self.init, ("auto", "one", "singletons"))
-        priors._resolve(self.prior, self.n_clusters)
+        resolved_prior(self.prior, self.n_clusters)
+        resolved("dynamics", self.dynamics, LatentDynamics)
+        is_for_counts = type(self._likelihood() or Poisson()) in (Poisson, NegativeBinomial)
+        if self._sampler_options()["marginal"] == "poisson-gamma" and not is_for_counts:
+            raise InputError("The Poisson-Gamma formula is for the built-in likelihoods. Use the marginal 'laplace'.")
+        if self.encoder is not None:
+            resolved("encoder", self.encoder, Encoder)
+            if self.inference != "amortized":
+                raise InputError("An encoder is trained only with inference='amortized'. Add that, or leave it out.")
 
-    def _settings(self, rows: int, labels: np.ndarray | None, seed: int) -> Settings:
-        start = self._start(rows) if labels is None else labels
-        n_clusters = self.n_clusters and int(self.n_clusters) if labels is None else int(labels.max()) + 1
-        dimensions = _inferred(self.latent_dim), _inferred(self.n_shared)
-        overdispersed = None if self.likelihood == "auto" else self.likelihood != "poisson"
-        # The paper's model has no drift, and is chosen by turning shared activity off.
-        drift = False if self.drift == "auto" and self.n_shared == 0 else _inferred(self.drift)
-        prior = priors._resolve(self.prior, n_clusters)
-        matern = self.dynamics == "matern"
+    @property
+    def _takes_fractions(self) -> bool:
+        likelihood = self._likelihood()
+        return likelihood is not None and not is_discrete(likelihood)
+
+    def _settings(self, job: Job[Recording]) -> Settings:
+        frozen = job.labels is not None
+        start = self._start(job.data.n_neurons) if job.labels is None else job.labels
+        n_clusters = self.n_clusters and int(self.n_clusters) if job.labels is None else int(job.labels.max()) + 1
+        prior = resolved_prior(self.prior, n_clusters)
         if start is not None and not np.isfinite(prior.log_prob(np.bincount(start))):
             raise InputError(f"init has {start.max() + 1} clusters, more than the prior allows. Start from fewer.")
+        if job.restart is not None and job.restart.any() and not frozen:
+            start = summaries.by_size(job.restart)
         return Settings(
-            prior,
-            seed,
-            n_clusters,
-            *dimensions,
-            overdispersed,
-            drift,
-            matern,
-            start,
-            labels is not None,
-            self.resolution,
+            prior=prior,
+            seed=job.seed,
+            n_clusters=n_clusters,
+            latent_dim=_inferred(self.latent_dim),
+            n_shared=_inferred(self.n_shared),
+            likelihood=self._likelihood(),
+            # The paper's model has no drift, and is chosen by turning shared activity off.
+            drift=False if self.drift == "auto" and self.n_shared == 0 else _inferred(self.drift),
+            dynamics=resolved("dynamics", self.dynamics, LatentDynamics),
+            start=start,
+            frozen=frozen,
+            resolution=self.resolution,
         )
 
-    def _module(self, data: Recording, labels: np.ndarray | None, seed: int, fingerprint: str) -> FitModule:
-        return self._module_for(data, self._settings(data.n_neurons, labels, seed), fingerprint)
+    def _variational(self, job: Job[Recording]) -> Variational:
+        counts = Counts(job.data)
+        settings = self._settings(job)
+        if self.inference != "mcmc":
+            return Variational(counts, settings)
+        check_sampling(counts, self._sampler_options())
+        # ``init`` is where the chains start. The variational fit settles what is independent and what is shared.
+        return Variational(counts, settings if settings.frozen else replace(settings, start=None))
 
-    def _module_for(self, data: Recording, settings: Settings, fingerprint: str) -> FitModule:
-        if self.inference == "mcmc":
-            chosen = sampling.options(self.mcmc, self.n_samples, population_sampling.DPFA_OPTIONS)
-            return mixdpfa_sampling.start(Counts(data), settings, chosen, self.n_samples, fingerprint)
-        if self.inference == "amortized":
-            return Amortizer(amortized.Amortized(Counts(data), settings), fingerprint)
-        return Stepper(Variational(Counts(data), settings), fingerprint)
+    def _samplers(self, job: Job[Recording], start: Variational) -> list[PartsSampler]:
+        return run.samplers(start, self._settings(job), self._sampler_options())
 
-    def _restarted(
-        self, stored: dict[str, Any], data: Recording, labels: np.ndarray | None, seed: int
-    ) -> FitModule | None:
-        """A checkpoint of format 1 holds another model's progress. The fit starts again from its partition."""
-        if stored["version"] > 1:
-            return None
-        settings = self._settings(data.n_neurons, labels, seed)
-        progress = stored["progress"]
-        if self.inference == "mcmc":
-            start = progress["states"][0]["labels"].numpy()
-        else:
-            start = np.zeros(data.n_neurons, np.int64)
-            for label, cluster in enumerate(progress.get("search", progress)["state"]["clusters"]):
-                start[cluster["rows"].numpy()] = label
-        if start.any() and not settings.frozen:
-            settings = replace(settings, start=summaries.by_size(start))
-        return self._module_for(data, settings, stored["fingerprint"])
+    def _assemble(self, job: Job[Recording]) -> tuple[FitModule, DataModule]:
+        if self.inference != "amortized":
+            return super()._assemble(job)
+        engine = Amortized(Counts(job.data), self._settings(job), _new_encoder(self.encoder, job.seed))
+        return Amortizer(engine, job), Windows(job.data, job.seed)
 
-    def _collect(self, module: Any) -> tuple[Clustering, Details]:
-        if isinstance(module, sampling.Sampling):
-            return mixdpfa_sampling.collect(module, self.n_clusters)
-        engine = module.engine
-        pair = getattr(module, "pair", None)
+    def _restart_labels(self, stored: dict[str, Plain], job: Job[Recording]) -> np.ndarray | None:
+        return upgrade.checkpoint_labels(stored["progress"], job.data.n_neurons) if stored["version"] == 1 else None
+
+    def _read(self, job: Job[Recording], engine: Variational) -> tuple[Clustering, Details]:
         with torch.no_grad():
-            outcome = engine.outcome() if pair is None else engine.outcome(pair)
-            prior = priors._describe(engine.settings.prior)
-            labels, membership, details = mixdpfa_details.read(outcome, engine.full, engine.excerpt, prior)
-        clustering = Clustering(labels, membership, None, outcome.bound, engine.progress.converged)
-        return clustering, details._replace(encoder=pair and dict(pair.encoder.state_dict()))
+            return details.read(engine.outcome(), engine, engine.progress.converged)
+
+    def _read_samples(self, job: Job[Recording], chains: Chains[Variational]) -> tuple[Clustering, Details]:
+        return run.collect(chains, sampling.clustering(chains, self._sampler_options()["estimate"], self.n_clusters))
+
+    def _gather(self, job: Job[Recording], engine: Engine) -> tuple[Clustering, Details]:
+        if not isinstance(engine, Amortized):
+            return super()._gather(job, engine)
+        with torch.no_grad():
+            clustering, found = details.read(engine.outcome(), engine.search, engine.converged)
+        weights = {name: value.clone() for name, value in engine.encoder.state_dict().items()}
+        return clustering, found._replace(encoder=weights if engine.has_encoder else None)
 
     @classmethod
-    def _stored_details(cls, header: dict[str, Any], fetch: Any) -> Details:
-        if header["version"] > 1:
-            return super()._stored_details(header, fetch)
-        return mixdpfa_details.upgraded(trees.unpack(header["details"], mixdpfa_details.DetailsOfFormat1, fetch))
+    def _stored_details(cls, header: dict[str, Plain], fetch: Callable[[Plain], np.ndarray]) -> Details:
+        return (
+            upgrade.details(header["details"], fetch)
+            if header["version"] == 1
+            else super()._stored_details(header, fetch)
+        )
 
     def _counts(self, data: Recording, bins: np.ndarray | None = None) -> Counts:
-        if len(data._covariates) != self._own.scaling.shape[1]:
+        if len(store(data).covariates) != self._own.scaling.shape[1]:
             raise InputError(
                 f"The fit used {self._own.scaling.shape[1]} covariates, and this recording has "
-                f"{len(data._covariates)}. Give the same ones."
+                f"{len(store(data).covariates)}. Give the same ones."
             )
         return Counts(data, bins, scaling=self._own.scaling)
 
-    def _on(self, data: Recording) -> MixDPFA:
+    def _details_on(self, data: Recording) -> Details:
+        own = self._own
         counts = self._counts(data)
-        twin = copy.copy(self)
-        encoder = self._own.encoder
+        with torch.no_grad():
+            if own.encoder is None:
+                parts = [Part(rows, readout.infer_latents(state, counts.take(rows))) for rows, state in own.parts]
+            else:
+                encoder = _new_encoder(self._fitted_options.get("encoder"), 0)
+                encoder.load_state_dict(own.encoder)
+                parts = encode(own.parts, encoder, counts, learn=False)
+            parts = [Part(rows, readout.on_all_bins(state, counts)) for rows, state in parts]
+        covariates = standardized(store(data).covariates, counts.scaling)
+        return own._replace(posterior=None, timeline=timeline(data), parts=tuple(parts), covariates=covariates)
 
-        @torch.no_grad()
-        def inferred(part: Part) -> Part:
-            own = counts.take(part.rows)
-            state = (
-                readout.infer_latents(part.state, own)
-                if encoder is None
-                else amortized.encode(part.state, encoder, own)
-            )
-            return Part(part.rows, readout.on_all_bins(state, own))
-
-        twin._details = self._own._replace(
-            posterior=None,
-            timeline=timeline(data),
-            parts=tuple(map(inferred, self._own.parts)),
-            covariates=standardized(data._covariates, counts.scaling),
-        )
-        return twin
-
-    def transform(self, data: Recording, result: str = "latents") -> Any:
+    def transform(self, data: Recording, result: str = "latents") -> Shaped:
         """Follow the populations through new stretches or trials of the same neurons, such as sleep after a task.
 
         Parameters
@@ -251,7 +290,7 @@ class MixDPFA(MixDPFAResults):
         """(neurons, clusters) memberships of neurons that were left out of the fit, recorded over the same bins."""
         self._check_kind(data)
         self._check_bin_width(data)
-        if not np.array_equal(data._lengths, self._timeline.lengths):
+        if not np.array_equal(store(data).lengths, self._timeline.lengths):
             raise InputError(
                 f"These neurons have {data.n_bins:,} bins in {data.n_trials} trials, the fit "
                 f"{self._timeline.lengths.sum():,} in "
@@ -259,7 +298,7 @@ class MixDPFA(MixDPFAResults):
             )
         with torch.no_grad():
             counts = self._counts(data, np.arange(data.n_bins))
-            weights = newcomers.log_weights(self._own.parts, counts, priors._resolve(self._own.prior))
+            weights = newcomers.log_weights(self._own.parts, counts, resolved_prior(self._own.prior))
         column = np.full(self.n_clusters_, -1)
         column[self._labels_by_part()] = np.arange(self.n_populations_)
         return weights[:, column].softmax(1).numpy()
@@ -273,7 +312,16 @@ class MixDPFA(MixDPFAResults):
         return self.predict_proba(data).argmax(1)
 
     def to_pyro(self, data: Recording) -> MixDPFAPair:
-        """A torch module whose ``model`` and ``guide`` are this fit, for Pyro's ``SVI`` or ``Predictive``."""
-        parts = self._covering(data)._own.parts
+        """A torch module with the Pyro ``model`` of these data and its ``guide``, for ``SVI`` or ``Predictive``.
+
+        Before a fit, it is the prior that the options describe, with two factors per population unless ``latent_dim``
+        is given. After one, the structure, the parameters and the guide are the fit's.
+        """
+        if not self.__sklearn_is_fitted__():
+            settings = self._settings(self._job(data, None))
+            counts = Counts(data, np.arange(data.n_bins))
+            return MixDPFAPair(Layout([template(counts, settings)]), counts, settings.prior, False, settings.places_all)
+        places = [Place(population.part, population.cluster) for _, population, _ in self._populations()]
+        layout = Layout(self._covering(data).parts, places)
         counts = self._counts(data, np.arange(data.n_bins))
-        return MixDPFAPair(parts, self._labels_by_part(), counts, priors._resolve(self._own.prior))
+        return MixDPFAPair(layout, counts, resolved_prior(self._own.prior), fitted=True, places_all=False)

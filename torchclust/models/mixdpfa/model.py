@@ -1,116 +1,110 @@
-"""The definition of mixDPFA: its Pyro model and its structured guide."""
+"""The definition of mixDPFA (Wei, Stevenson and Wang, 2022) as a Pyro model.
+
+    label[i]        ~ independent with a probability of the recording's own, or else drawn through the sticks
+    mu[k], x[k]     ~ the dynamics: the population baseline and the factors of cluster k
+    g[b]            ~ the dynamics: the factors that the neurons of block b share
+    predictor[i, t] = baseline[i] + mu[k, t] + c[i]' x[k, t] + s[i]' g[b, t] + w[i]' u[t] + bursts and drift
+    count[i, t]     ~ the likelihood
+
+with ``k = label[i]`` and the covariates ``u``. The loadings ``c``, ``s`` and ``w`` are standard normal, except in a
+graded block, where ``s[i] ~ gain[i] * N(centre[k], spread^2)``. A guest loads on a second cluster as its members do.
+
+The blocks, the numbers of factors, the guests and who has bursts are structure: a fit chooses them, and the model is
+built around them. Before a fit there is one block, and each cluster has the same number of factors.
+"""
 
 from __future__ import annotations
 
 from collections.abc import Sequence
-from typing import Any
+from typing import ClassVar
 
 import pyro
 import pyro.distributions as dist
 import torch
 from torch import Tensor, nn
+from torch.nn.functional import one_hot, pad
 
-from torchclust.data._counts import Counts
-from torchclust.inference._guides import FreePotentials, Gaussian, Pair, Positive, Stationary
-from torchclust.inference._partition import labels_guide, labels_model
+from torchclust._utils.types import Plain
+from torchclust.dynamics._process import Process
+from torchclust.inference._encoder import Window
+from torchclust.inference._guides import FreeEmission, Positive, Stationary, draw_global
+from torchclust.inference._sticks import StickBreaking
+from torchclust.likelihoods._emission import Emission
 from torchclust.models.mixdpfa import _rules as rules
-from torchclust.models.mixdpfa.state import (
-    BASELINE_SD,
-    Own,
-    Part,
-    Term,
-    gathered,
-    labels_of,
-    log_prior_of_guests,
-    occam_cost,
-)
-from torchclust.priors import _Prior
+from torchclust.models.mixdpfa._layout import Layout, padded_kernel
+from torchclust.models.mixdpfa.state import BASELINE_SD, Own, log_prior_of_guests, occam_cost
 
-_POISSON_DISPERSION = 1e-7  # stands for the Poisson in the parts that have it, where others are overdispersed
+_LARGEST_PREDICTOR = 15.0  # a recording holds no larger counts
 
 
-def count_distribution(log_rate: Tensor, dispersion: Tensor | None) -> dist.Distribution:
-    """Poisson or negative binomial counts; ``dispersion`` broadcasts against the log rates."""
-    if dispersion is None:
-        return dist.Poisson(log_rate.exp(), validate_args=False)
-    return dist.NegativeBinomial(1 / dispersion, logits=log_rate + dispersion.log(), validate_args=False)
+class Latents(nn.Module):
+    """The latents of several groups, as one batch of chains."""
 
+    used: Tensor  # (groups + 1, size): which latents a group has; the last row is for the neurons in none
 
-class _TermPair(nn.Module):
-    """The latents and the free loadings of one term. ``rows`` are the recording's."""
-
-    rows: Tensor
-
-    def __init__(self, name: str, term: Term, rows: Tensor) -> None:
+    def __init__(self, name: str, processes: Sequence[Process]) -> None:
         super().__init__()
         self.name = name
-        self.pinned = int((term.prior_sd == 0).sum())
-        self.known = term.n_known
-        self.register_buffer("rows", rows[term.rows])
-        free = slice(self.pinned, None)
-        self.loadings = (
-            Gaussian(term.loadings[:, free], term.covariance[:, free, free]) if len(term.prior_sd[free]) else None
-        )
-        self.dynamics = Stationary(term.process.kernel, term.process.matern) if term.process.size else None
-        self.potentials = FreePotentials(term.process.potentials) if term.process.size else None
+        self.prior = Stationary(padded_kernel(processes))
+        sizes = torch.tensor([*(process.size for process in processes), 0], device=processes[0].mean.device)
+        self.register_buffer("used", torch.arange(self.prior.size, device=sizes.device) < sizes[:, None])
 
-    def loading_prior(self) -> tuple[Tensor | float, Tensor | float]:
-        """The mean and the standard deviation."""
-        return 0.0, 1.0
+    def plate(self) -> pyro.plate:
+        return pyro.plate(f"{self.name}s", len(self.used) - 1, dim=-1)
 
-    def model(self, first: Tensor, covariates: Tensor) -> Tensor:
-        """Return the term's (rows, bins) part of the log rates."""
-        regressors = covariates[:, : self.known]
-        if self.dynamics is not None:
-            latents = pyro.sample(f"{self.name}_latents", self.dynamics(first))[0, :, : self.dynamics.size]
-            regressors = torch.cat([regressors, latents], 1)
-        loadings = regressors.new_ones(len(self.rows), self.pinned)
-        if self.loadings is not None:
-            mean, sd = self.loading_prior()
-            prior = dist.Normal(torch.zeros_like(self.loadings.mean) + mean, sd).to_event()
-            loadings = torch.cat([loadings, pyro.sample(f"{self.name}_loadings", prior)], 1)
-        return loadings @ regressors.T
+    def spread_out(self, loadings: Tensor, group: Tensor) -> Tensor:
+        """From each row's (rows, size) loadings on its own group to (rows, groups, size)."""
+        return one_hot(group, len(self.used))[:, :-1, None] * (loadings * self.used[group])[:, None]
 
-    def guide(self, first: Tensor) -> None:
-        if self.dynamics is not None and self.potentials is not None:
-            pyro.sample(f"{self.name}_latents", self.dynamics(first, self.potentials()))
-        if self.loadings is not None:
-            pyro.sample(f"{self.name}_loadings", self.loadings())
+    def forward(self, first: Tensor, scale: float) -> Tensor:
+        """Return the (groups x size, bins) paths."""
+        with self.plate(), pyro.poutine.scale(scale=scale):
+            states = pyro.sample(f"{self.name}_latents", self.prior(first))
+        return states[..., : self.prior.size].mT.flatten(0, 1)
 
 
-class _GradedPair(_TermPair):
-    """Shared factors on which a neuron's loading is its gain times ``N(its population's centre, spread**2)``.
+class Grading(nn.Module):
+    """The prior of the shared loadings: in a graded block, around the centre of a neuron's cluster."""
 
-    An independent neuron's centre is zero.
-    """
+    block_of_cluster: Tensor  # (clusters + 1,): its graded block, or -1
 
-    labels: Tensor
+    def __init__(self, layout: Layout, size: int) -> None:
+        super().__init__()
+        ones = torch.ones(size, dtype=torch.float64, device=layout.device)
+        spread = ones.repeat(len(layout.blocks) + 1, 1)
+        centre_sd = spread.clone()
+        gains = ones.new_ones(layout.n_neurons)
+        block_of_cluster = torch.full((len(layout.places) + 1,), -1, device=layout.device)
+        for block, (number, term) in enumerate(zip(layout.block_parts, layout.blocks, strict=True)):
+            if (coupling := layout.parts[number].state.coupling) is not None:
+                spread[block, : term.process.size] = term.prior_sd[term.n_known :]
+                centre_sd[block, : term.process.size] = coupling.centre_sd
+                gains[term.rows] = 1.0 if term.gains is None else term.gains
+                block_of_cluster[[k for k, place in enumerate(layout.places) if place.part == number]] = block
+        self.spread = Positive(spread)
+        self.centre_sd = Positive(centre_sd)
+        self.gains = Positive(gains)
+        self.register_buffer("block_of_cluster", block_of_cluster)
 
-    def __init__(self, suffix: str, part: Part) -> None:
-        shared = part.state.shared
-        tie = part.state.coupling
-        assert shared is not None and tie is not None
-        super().__init__(f"shared{suffix}", shared, part.rows)
-        self.centres_name = f"centres{suffix}"
-        self.register_buffer("labels", part.state.labels)
-        self.centres = Gaussian(tie.centre, tie.centre_variance)
-        self.reach = Positive(tie.reach)
-        self.spread = Positive(shared.prior_sd[shared.n_known :])
-        self.gains = None if shared.gains is None else Positive(shared.gains[:, None])
+    def plate(self) -> pyro.plate:
+        return pyro.plate("graded_clusters", len(self.block_of_cluster) - 1, dim=-1)
 
-    def loading_prior(self) -> tuple[Tensor, Tensor]:
-        prior = dist.Normal(torch.zeros_like(self.centres.mean), self.reach()).to_event()
-        pad = nn.functional.pad
-        gains = 1.0 if self.gains is None else self.gains()
-        centres = pad(pyro.sample(self.centres_name, prior), (0, 0, 0, 1))[self.labels]
-        return pad(gains * centres, (self.known, 0)), pad(gains * self.spread(), (self.known, 0), value=1.0)
+    def in_use(self, used: Tensor) -> Tensor:
+        """(clusters, size): the axes on which each has a centre, given those that each block has."""
+        return used[self.block_of_cluster[:-1]]
 
-    def guide(self, first: Tensor) -> None:
-        pyro.sample(self.centres_name, self.centres())
-        super().guide(first)
+    def forward(self, cluster: Tensor, block: Tensor, used: Tensor) -> tuple[Tensor, Tensor]:
+        """Draw the centres; return the (neurons, size) mean and standard deviation of the loadings."""
+        centre_sd = self.centre_sd()[self.block_of_cluster[:-1]]
+        with self.plate():
+            centres = pyro.sample("centres", dist.Normal(0 * centre_sd, centre_sd).mask(self.in_use(used)).to_event(1))
+        at_home = (self.block_of_cluster[cluster] == block)[:, None] & used[block]
+        gains = self.gains()[:, None]
+        mean = gains * pad(centres, (0, 0, 0, 1))[cluster] * at_home
+        return mean, torch.where(used[block], gains * self.spread()[block], 1.0)
 
 
-class _OwnPair(nn.Module):
+class OwnProcess(nn.Module):
     """The bursts or the drift of some neurons, which run on through the gaps between trials."""
 
     rows: Tensor
@@ -120,81 +114,176 @@ class _OwnPair(nn.Module):
     def __init__(self, name: str, own: Own, rows: Tensor) -> None:
         super().__init__()
         self.name = name
-        self.dynamics = Stationary(own.process.kernel, False)
-        self.potentials = FreePotentials(own.process.potentials)
+        self.prior = Stationary(own.process.kernel)
         self.register_buffer("rows", rows[own.has])
         self.register_buffer("segment", own.segment.clone())
         self.register_buffer("start", torch.arange(own.process.mean.shape[1], device=rows.device) == 0)
 
-    def model(self, first: Tensor, covariates: Tensor) -> Tensor:
-        return pyro.sample(self.name, self.dynamics(self.start))[:, self.segment, 0]
+    def plate(self) -> pyro.plate:
+        return pyro.plate(f"{self.name}_neurons", len(self.rows), dim=-1)
 
-    def guide(self, first: Tensor) -> None:
-        pyro.sample(self.name, self.dynamics(self.start, self.potentials()))
-
-
-def _summands(parts: Sequence[Part], names: Sequence[int]) -> list[nn.Module]:
-    """All that is added to the baselines. ``names`` holds the label of each population, in the order of the parts."""
-    result: list[nn.Module] = []
-    unused = iter(names)
-    for number, (rows, state) in enumerate(parts):
-        suffix = f"_{number}" if number else ""
-        result += [_TermPair(f"cluster_{next(unused)}", term, rows) for term in state.clusters]
-        if state.coupling is not None:
-            result.append(_GradedPair(suffix, parts[number]))
-        elif state.shared is not None:
-            result.append(_TermPair(f"shared{suffix}", state.shared, rows))
-        for name, own in (("bursts", state.neurons.bursts), ("drift", state.drift)):
-            if own is not None and own.has.any():
-                result.append(_OwnPair(name + suffix, own, rows))
-    return result
+    def forward(self) -> Tensor:
+        with self.plate():
+            return pyro.sample(self.name, self.prior(self.start))[:, self.segment, 0]
 
 
-class MixDPFAPair(Pair):
-    """``model`` and ``guide`` hold all their parameters in this module.
+def own_processes(layout: Layout) -> dict[str, tuple[Own, Tensor]]:
+    """By the name of their site, with the rows of their part."""
+    return {
+        f"{kind}_{number}": (own, rows)
+        for number, (rows, state) in enumerate(layout.parts)
+        for kind, own in (("bursts", state.neurons.bursts), ("drift", state.drift))
+        if own is not None and own.has.any()
+    }
 
-    The guide is a point mass on the fit's partition, and the sites of each cluster are laid out for it.
-    The site ``counts`` has shape (neurons, bins), with the trials end to end.
+
+class _ByRows(dist.TorchDistribution):
+    """A (neurons, bins) batch in which each set of rows has a distribution of its own."""
+
+    arg_constraints: ClassVar[dict[str, Plain]] = {}
+    support = dist.constraints.real
+
+    def __init__(self, rows: Sequence[Tensor], laws: Sequence[dist.Distribution]) -> None:
+        self._parts = list(zip(rows, laws, strict=True))
+        self._order = torch.cat(list(rows)).argsort()
+        super().__init__(torch.Size([len(self._order), laws[0].batch_shape[-1]]), validate_args=False)
+
+    def sample(self, sample_shape: Sequence[int] = ()) -> Tensor:
+        return torch.cat([law.sample(sample_shape) for _, law in self._parts], -2)[..., self._order, :]
+
+    def log_prob(self, value: Tensor) -> Tensor:
+        return torch.cat([law.log_prob(value[..., rows, :]) for rows, law in self._parts], -2)[..., self._order, :]
+
+
+class Model(nn.Module):
+    """Calling it runs the generative process on a window, for a recording that is ``scale`` times as long.
+
+    The latents are stationary, so a window that starts from their stationary distribution is an exact marginal of the
+    whole recording. Bursts and drift belong to the recording's own bins, and a model for windows leaves them out.
+    The site ``labels`` counts the clusters from zero, and its last value is independence.
     """
 
-    covariates: Tensor
-    labels: Tensor
+    block: Tensor  # (neurons,); one past the last for none
+    guest_rows: Tensor
+    guest_cluster: Tensor
+    likelihood_index: Tensor
 
-    def __init__(self, parts: Sequence[Part], names: Sequence[int], data: Counts, prior: _Prior) -> None:
+    def __init__(self, layout: Layout, sticks: StickBreaking, with_own: bool, places_all: bool = False) -> None:
         super().__init__()
-        self.hold(data)
-        self.register_buffer("covariates", data.covariates.double())
-        self.register_buffer("labels", labels_of(parts))
-        states = [part.state for part in parts]
-        self.prior = prior
+        states = [part.state for part in layout.parts]
+        self.sticks = sticks
+        self.places_all = places_all
         self.baseline_prior = states[0].baseline_prior
-        bursting = sum(int(state.neurons.bursts.has.sum()) for state in states if state.neurons.bursts is not None)
-        self.occam_cost = sum(map(occam_cost, states)) + rules.BURST_COST * bursting
-        self.log_prior_of_guests = sum(map(log_prior_of_guests, states))
-        self.baseline = Gaussian(
-            gathered(parts, lambda state: state.neurons.baseline),
-            gathered(parts, lambda state: state.neurons.baseline_variance),
-        )
-        dispersion = gathered(parts, lambda state: state.neurons.alpha)
-        self.dispersion = Positive(dispersion.clamp(min=_POISSON_DISPERSION)) if dispersion.any() else None
-        self.summands: Any = nn.ModuleList(_summands(parts, names))
+        self.n_covariates = layout.n_covariates
+        processes = [cluster.process for cluster in layout.clusters]
+        self.clusters = Latents("cluster", processes) if any(process.size for process in processes) else None
+        self.shared = Latents("block", [block.process for block in layout.blocks]) if layout.blocks else None
+        is_graded = self.shared is not None and any(state.coupling is not None for state in states)
+        self.grading = Grading(layout, self.shared.prior.size) if self.shared is not None and is_graded else None
+        self.register_buffer("block", layout.block_index())
+        guest_rows, guest_cluster, _ = layout.guests()
+        self.register_buffer("guest_rows", guest_rows)
+        self.register_buffer("guest_cluster", guest_cluster)
+        own = own_processes(layout) if with_own else {}
+        self.own = nn.ModuleList(OwnProcess(name, *given) for name, given in own.items())
+        emissions = layout.emissions()
+        self.emissions = nn.ModuleList(FreeEmission(emission) for _, emission in emissions)
+        self.register_buffer("likelihood_index", layout.index([rows for rows, _ in emissions]))
+        self.log_constant = 0.0
+        if sticks.occupied.any() or not sticks.n_clusters:  # a fit, whose bound pays for its structure
+            bursting = sum(int(state.neurons.bursts.has.sum()) for state in states if state.neurons.bursts is not None)
+            cost = sum(map(occam_cost, states)) + rules.BURST_COST * bursting
+            self.log_constant = sum(map(log_prior_of_guests, states)) - cost
 
-    def model(self, observe: bool = True) -> Tensor:
-        """Return the counts; with ``observe=False`` they are drawn, as ``Predictive`` needs."""
-        labels_model(self.prior, self.labels)
-        pyro.factor("guests", self.counts.new_tensor(self.log_prior_of_guests))
-        pyro.factor("point_estimates", self.counts.new_tensor(-self.occam_cost))
-        baseline = pyro.sample(
-            "baseline", dist.Normal(torch.full_like(self.baseline.mean, self.baseline_prior), BASELINE_SD).to_event()
-        )
-        log_rate = baseline[:, None].expand_as(self.counts)
-        for summand in self.summands:
-            log_rate = log_rate.index_add(0, summand.rows, summand.model(self.first, self.covariates))
-        counts = count_distribution(log_rate, None if self.dispersion is None else self.dispersion()[:, None])
-        return pyro.sample("counts", counts.mask(self.observed).to_event(2), obs=self.counts if observe else None)
+    def neurons(self) -> pyro.plate:
+        return pyro.plate("neurons", len(self.block), dim=-1)
 
-    def guide(self, observe: bool = True) -> None:
-        labels_guide(self.prior, self.labels)
-        pyro.sample("baseline", self.baseline())
-        for summand in self.summands:
-            summand.guide(self.first)
+    def guests(self) -> pyro.plate:
+        return pyro.plate("guests", len(self.guest_rows), dim=-1)
+
+    def latents(self) -> list[Latents]:
+        return [latents for latents in (self.shared, self.clusters) if latents is not None]
+
+    def own_processes(self) -> list[OwnProcess]:
+        return [own for own in self.own if isinstance(own, OwnProcess)]
+
+    def shared_in_use(self) -> Tensor:
+        """(neurons, covariates + size): which of the shared loadings each neuron has."""
+        factors = self.block.new_zeros(len(self.block), 0) > 0 if self.shared is None else self.shared.used[self.block]
+        return pad(factors, (self.n_covariates, 0), value=True)
+
+    def emissions_by_rows(self) -> list[tuple[Tensor, Emission]]:
+        return [((self.likelihood_index == k).nonzero()[:, 0], free()) for k, free in enumerate(self.emissions)]
+
+    def cluster_of(self, labels: Tensor) -> Tensor:
+        """One past the last cluster for the independent neurons."""
+        count = self.sticks.n_clusters
+        return torch.where((labels < self.sticks.n_labels) & (count > 0), self.sticks.cluster_of(labels), count)
+
+    def _log_weights(self) -> Tensor:
+        """With probability one half no neuron is independent. Otherwise their share is uniform."""
+        log_weights = self.sticks.model()
+        half = log_weights.new_tensor(0.5)
+        any_independent = draw_global("any_independent", dist.Bernoulli(0 * half if self.places_all else half))
+        share = any_independent * draw_global("independent_share", dist.Beta(2 * half, 2 * half))
+        return torch.cat([log_weights + torch.log1p(-share), share.log()[None]])
+
+    def _standard_normal(self, name: str, rows: int, size: int) -> Tensor:
+        zeros = self.sticks.taken.new_zeros(rows, size)
+        return pyro.sample(name, dist.Normal(zeros, 1.0).to_event(1)) if size else zeros
+
+    def _cluster_loadings(self, latents: Latents, cluster: Tensor, neurons: pyro.plate) -> Tensor:
+        """(neurons, clusters, size), with a one for each population baseline."""
+        factors = latents.prior.size - 1
+        with neurons:
+            own = self._standard_normal("loadings", len(cluster), factors)
+        loadings = latents.spread_out(pad(own, (1, 0), value=1.0), cluster)
+        if not len(self.guest_rows):
+            return loadings
+        with self.guests():
+            second = self._standard_normal("guest_loadings", len(self.guest_rows), factors)
+        second = latents.spread_out(pad(second, (1, 0), value=1.0), self.guest_cluster)
+        return loadings.index_add(0, self.guest_rows, second)
+
+    def _shared_loadings(self, cluster: Tensor, neurons: pyro.plate) -> Tensor:
+        """(neurons, covariates + size)."""
+        if self.shared is None or self.grading is None:
+            size = self.n_covariates + (0 if self.shared is None else self.shared.prior.size)
+            with neurons:
+                return self._standard_normal("shared_loadings", len(cluster), size)
+        mean, sd = self.grading(cluster, self.block, self.shared.used)
+        law = dist.Normal(pad(mean, (self.n_covariates, 0)), pad(sd, (self.n_covariates, 0), value=1.0))
+        with neurons:
+            return pyro.sample("shared_loadings", law.to_event(1))
+
+    def forward(self, window: Window, scale: float = 1.0, observe: bool = True) -> Tensor:
+        neurons = self.neurons()
+        dtype = window.counts.dtype
+        log_weights = self._log_weights()
+        pyro.factor("structure", log_weights.new_tensor(self.log_constant))
+        with neurons:
+            cluster = self.cluster_of(pyro.sample("labels", dist.Categorical(logits=log_weights)))
+            baseline = pyro.sample("baseline", dist.Normal(log_weights.new_tensor(self.baseline_prior), BASELINE_SD))
+
+        shared_loadings = self._shared_loadings(cluster, neurons).to(dtype)
+        weights = shared_loadings[:, : self.n_covariates]
+        predictor = baseline.to(dtype)[:, None] + weights @ window.covariates.T.to(dtype)
+        if self.shared is not None:
+            loadings = self.shared.spread_out(shared_loadings[:, self.n_covariates :], self.block)
+            predictor = predictor + loadings.flatten(1) @ self.shared(window.first, scale).to(dtype)
+        if self.clusters is not None:
+            loadings = self._cluster_loadings(self.clusters, cluster, neurons).to(dtype)
+            predictor = predictor + loadings.flatten(1) @ self.clusters(window.first, scale).to(dtype)
+        for own in self.own_processes():
+            predictor = predictor.index_add(0, own.rows, own())
+
+        emissions = self.emissions_by_rows()
+        predictor = predictor.clamp(max=_LARGEST_PREDICTOR)
+        if len(emissions) == 1:
+            law = emissions[0][1].distribution(predictor)
+        else:
+            laws = [emission.distribution(predictor[rows]) for rows, emission in emissions]
+            law = _ByRows([rows for rows, _ in emissions], laws)
+        law = law.mask(True if window.observed is None else window.observed > 0)
+        with neurons, pyro.poutine.scale(scale=scale):
+            return pyro.sample("counts", law.to_event(1), obs=window.counts if observe else None)

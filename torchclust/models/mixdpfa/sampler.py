@@ -2,26 +2,27 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from types import SimpleNamespace
-from typing import Any
 
 import numpy as np
 import torch
 
 from torchclust.data._counts import Counts
-from torchclust.likelihoods._counts import LEAST_DISPERSION, MOST_DISPERSION
+from torchclust.inference._partition import log_open
 from torchclust.mcmc import _partitions as partitions
-from torchclust.mcmc._chains import accept, adapted
-from torchclust.mcmc._populations import LABEL_CHANCE, Options, PopulationSampler
+from torchclust.mcmc._populations import LABEL_CHANCE, Options, PopulationSampler, Proposer
 from torchclust.mcmc._regression import Laplace, Regression, hamiltonian, poisson_gamma_evidence
-from torchclust.models.mixdpfa._sampling.proposer import Cluster, Proposer
+from torchclust.mcmc._sampler import assign
+from torchclust.mcmc._steps import adapted
+from torchclust.models.mixdpfa._sampling.proposer import as_cluster
 from torchclust.models.mixdpfa._variational.directions import relabel
 from torchclust.models.mixdpfa.state import BASELINE_SD, State, background
 
 
 def _held(data: Counts, state: State) -> np.ndarray:
     """The (neurons, bins) part of the log rates that is not sampled."""
-    guests = [c.take(torch.arange(len(c.residents), len(c.rows))) for c in state.clusters]
+    guests = [cluster.only_guests() for cluster in state.clusters]
     rest = state._replace(clusters=tuple(guests), shared=None)
     return (
         background(rest, data.covariates, torch.arange(data.n_neurons), slice(None), ("baseline",))[0].double().numpy()
@@ -39,37 +40,35 @@ class DPFASampler(PopulationSampler):
     def __init__(
         self, data: Counts, options: Options, proposer: Proposer | None, state: State, labels: np.ndarray | None = None
     ) -> None:
-        super().__init__(data, options, proposer)
+        super().__init__(data, options, proposer, state.neurons.emission)
         self.covariates = data.covariates.double().numpy()
         self.graded = state.coupling is not None
         self.centre = state.baseline_prior
         self.held = _held(data, state)
         gains = None if state.shared is None else state.shared.gains
         self.gains = np.ones((data.n_neurons, 1)) if gains is None else gains.numpy()[:, None]
+        self.shared_sd = np.zeros(0)  # of the prior on the weights of covariates, and on shared loadings
         s = self.empty(state.labels.numpy() if labels is None else labels)
         s.baselines[:] = state.neurons.baseline.numpy()
         s.weights = np.zeros((data.n_neurons, 0))
         s.log_leap = -0.3
-        if state.neurons.dispersion is not None:
-            s.log_dispersion = state.neurons.dispersion.log().numpy()
-            s.log_dispersion_step = np.full(data.n_neurons, -1.0)
         if state.shared is not None:
             s.weights = state.shared.loadings[:, : state.shared.n_known].numpy()
-            self.spread = state.shared.prior_sd.numpy()
-            self.add(s, -1, np.arange(data.n_neurons), Cluster.of(state.shared, state.neurons.baseline))
+            self.shared_sd = state.shared.prior_sd.numpy()
+            self.add(s, -1, np.arange(data.n_neurons), as_cluster(state.shared, state.neurons.baseline))
         if state.coupling is not None:
-            self.reach = state.coupling.reach.numpy()
+            self.centre_sd = state.coupling.centre_sd.numpy()
         for label in range(0 if self.graded else s.labels.max() + 1):
             rows = np.flatnonzero(s.labels == label)
             fitted = (
-                Cluster.of(
+                as_cluster(
                     state.clusters[label].take(state.clusters[label].residents.argsort()), state.neurons.baseline[rows]
                 )
                 if labels is None or proposer is None
                 else proposer.cluster(rows)
             )
             self.add(s, label, rows, fitted)
-        self.assign(vars(s))
+        assign(self, vars(s))
 
     def background(self, s: SimpleNamespace, rows: np.ndarray) -> np.ndarray:
         return self.held[rows] + s.weights[rows] @ self.covariates.T if s.weights.size else self.held[rows]
@@ -86,7 +85,7 @@ class DPFASampler(PopulationSampler):
         return Regression(self.observations(s, rows, offset), regressors, mean, np.diag(precision)), own[1:]
 
     def label_scores(
-        self, s: SimpleNamespace, laplace: list[Laplace], columns: Any, drawn: list[np.ndarray]
+        self, s: SimpleNamespace, laplace: list[Laplace], columns: Sequence[np.ndarray], drawn: list[np.ndarray]
     ) -> tuple[np.ndarray, tuple[np.ndarray, np.ndarray]]:
         if not self.options.poisson_gamma:
             return super().label_scores(s, laplace, columns, drawn)
@@ -101,7 +100,7 @@ class DPFASampler(PopulationSampler):
         """One term's paths, then their dynamics."""
         if len(columns := np.flatnonzero(s.owner == label)):
             self.update_paths(s, columns, rows, rng, adapt)
-        if len(columns) and not self.options.matern:
+        if len(columns) and self.options.dynamics is None:
             index = np.arange(len(columns))
             cut = int(label >= 0)
             blocks = (
@@ -126,7 +125,7 @@ class DPFASampler(PopulationSampler):
         shared = s.owner < 0
         known = s.weights.shape[1]
         self._update_process(s, -1, everyone, rng, adapt)
-        mean = np.zeros((len(everyone), 1 + len(self.spread)))
+        mean = np.zeros((len(everyone), 1 + len(self.shared_sd)))
         mean[:, 0] = self.centre
         if self.graded:
             mean[:, 1 + known :] = self.gains * self._update_graded(s, rng)
@@ -134,7 +133,7 @@ class DPFASampler(PopulationSampler):
         s.weights = s.weights[:, :0]
         data = self.observations(s, everyone, s.loadings[:, ~shared] @ s.paths[:, ~shared].T)
         regressors = np.column_stack([np.ones(len(s.paths)), self.covariates, s.paths[:, shared]])
-        sd = np.tile(np.append(self.baseline_sd, self.spread), (len(everyone), 1))
+        sd = np.tile(np.append(self.baseline_sd, self.shared_sd), (len(everyone), 1))
         sd[:, 1 + known :] *= self.gains
         drawn = self._leap(
             s, Regression(data, regressors, mean, np.eye(sd.shape[1]) / sd[:, None] ** 2), start, rng, adapt
@@ -145,20 +144,20 @@ class DPFASampler(PopulationSampler):
 
     def _update_graded(self, s: SimpleNamespace, rng: np.random.Generator) -> np.ndarray:
         """Draw the labels given the shared loadings, then return a draw of each neuron's centre, before its gain."""
-        spread = self.spread[s.weights.shape[1] :]
+        spread = self.shared_sd[s.weights.shape[1] :]
         count = len(s.labels)
         prior = self.options.prior
         loadings = s.loadings / spread / self.gains
-        reach = (self.reach / spread) ** 2
+        centre_prior = (self.centre_sd / spread) ** 2
         if not self.options.frozen:
             labels = s.labels.copy()
             slots = s.labels.max() + 1 if self.options.fixed_number else count
             relabel(
                 np.ascontiguousarray(loadings),
                 labels,
-                reach,
-                np.array([prior._log_open(count, k) for k in range(slots)]),
-                prior._join_offset,
+                centre_prior,
+                np.array([log_open(prior, count, k) for k in range(slots)]),
+                prior.join_offset,
                 rng,
             )
             s.labels = (
@@ -167,21 +166,11 @@ class DPFASampler(PopulationSampler):
                 else s.labels
             )
         member = np.eye(s.labels.max() + 1)[s.labels].T
-        doubt = 1 / (member.sum(1, keepdims=True) + 1 / reach)
-        return spread * (doubt * (member @ loadings) + np.sqrt(doubt) * rng.standard_normal(doubt.shape))[s.labels]
-
-    def _update_dispersion(self, s: SimpleNamespace, rng: np.random.Generator, adapt: float) -> None:
-        """A random walk on the log dispersion, whose prior is uniform within the variational fit's bounds."""
-        data = self.observations(s, np.arange(len(s.labels)), s.baselines[:, None])
-        added = s.loadings @ s.paths.T
-        proposal = s.log_dispersion + np.exp(s.log_dispersion_step) * rng.standard_normal(len(s.labels))
-        inside = proposal == np.clip(proposal, np.log(LEAST_DISPERSION), np.log(MOST_DISPERSION))
-        proposal = np.where(inside, proposal, s.log_dispersion)
-        accepted = inside & accept(
-            data._replace(dispersion=np.exp(proposal[:, None])).log_likelihood(added) - data.log_likelihood(added), rng
+        variance = 1 / (member.sum(1, keepdims=True) + 1 / centre_prior)
+        return (
+            spread
+            * (variance * (member @ loadings) + np.sqrt(variance) * rng.standard_normal(variance.shape))[s.labels]
         )
-        s.log_dispersion = np.where(accepted, proposal, s.log_dispersion)
-        s.log_dispersion_step = adapted(s.log_dispersion_step, accepted, 0.44, adapt)
 
     def sweep(self, s: SimpleNamespace, rng: np.random.Generator, adapt: float) -> dict[str, float]:
         if not self.graded and not self.options.frozen:
@@ -195,10 +184,9 @@ class DPFASampler(PopulationSampler):
             )
             s.baselines[rows] = drawn[:, 0]
             s.loadings[rows[:, None], free] = drawn[:, 1:]
-        if hasattr(self, "spread"):
+        if len(self.shared_sd):
             self._update_shared(s, rng, adapt)
-        if hasattr(s, "log_dispersion"):
-            self._update_dispersion(s, rng, adapt)
+        self.update_emission(s, rng, adapt)
         if not self.graded and not self.options.frozen and s.labels.any() and rng.random() < LABEL_CHANCE:
             self.update_labels(s, rng)
         return self.figures(s)

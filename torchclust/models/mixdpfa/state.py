@@ -13,7 +13,9 @@ import torch
 from scipy.special import betaln
 from torch import Tensor
 
+from torchclust._utils import trees
 from torchclust.dynamics._process import Process
+from torchclust.likelihoods._emission import Emission
 from torchclust.models.mixdpfa import _rules as rules
 
 BASELINE_SD = 2.0
@@ -64,30 +66,20 @@ class Neurons(NamedTuple):
 
     baseline: Tensor  # delta in eq. (1)
     baseline_variance: Tensor
-    dispersion: Tensor | None
+    emission: Emission
     bursts: Own | None = None  # fluctuations at any time scale, which compete with the populations' latents
 
-    @property
-    def alpha(self) -> Tensor:
-        """The dispersions, with zeros for the Poisson."""
-        return torch.zeros_like(self.baseline) if self.dispersion is None else self.dispersion
-
     def take(self, rows: Tensor) -> Neurons:
-        return Neurons(
-            self.baseline[rows],
-            self.baseline_variance[rows],
-            None if self.dispersion is None else self.dispersion[rows],
-            None if self.bursts is None else self.bursts.take(rows),
-        )
+        bursts = None if self.bursts is None else self.bursts.take(rows)
+        return Neurons(self.baseline[rows], self.baseline_variance[rows], self.emission.take(rows), bursts)
 
     def followed_by(self, *others: Neurons) -> Neurons:
         parts = self, *others
-        dispersions = [part.dispersion for part in parts if part.dispersion is not None]
         bursts = [part.bursts for part in parts if part.bursts is not None]
         return Neurons(
             torch.cat([part.baseline for part in parts]),
             torch.cat([part.baseline_variance for part in parts]),
-            torch.cat(dispersions) if dispersions else None,
+            trees.zipped([part.emission for part in parts], torch.cat),
             bursts[0].followed_by(*bursts[1:]) if bursts else None,
         )
 
@@ -144,8 +136,31 @@ class Term(NamedTuple):
         return rules.BASELINE_COST * pinned + rules.FACTOR_COST * (self.process.size - pinned) + rules.GAIN_COST * gains
 
     def take(self, which: Tensor) -> Term:
-        parts = self.rows[which], self.loadings[which], self.covariance[which], self.prior_mean[which]
-        return Term(*parts, self.prior_sd, self.process, gains=None if self.gains is None else self.gains[which])
+        return Term(
+            self.rows[which],
+            self.loadings[which],
+            self.covariance[which],
+            self.prior_mean[which],
+            self.prior_sd,
+            self.process,
+            gains=None if self.gains is None else self.gains[which],
+        )
+
+    def without_guests(self) -> Term:
+        return self.take(torch.arange(len(self.residents), device=self.rows.device))
+
+    def only_guests(self) -> Term:
+        return self.take(torch.arange(len(self.residents), len(self.rows), device=self.rows.device))
+
+    def hosting(self, guests: Term) -> Term:
+        """A cluster without guests, with another term's rows as its guests."""
+        return self._replace(
+            rows=torch.cat([self.rows, guests.rows]),
+            loadings=torch.cat([self.loadings, guests.loadings]),
+            covariance=torch.cat([self.covariance, guests.covariance]),
+            prior_mean=torch.cat([self.prior_mean, guests.prior_mean]),
+            guests=len(guests.rows),
+        )
 
 
 class Coupling(NamedTuple):
@@ -153,7 +168,7 @@ class Coupling(NamedTuple):
 
     centre: Tensor  # (clusters, shared)
     centre_variance: Tensor
-    reach: Tensor  # (shared,): the prior standard deviation of the centres
+    centre_sd: Tensor  # (shared,): of their prior
     gain_sd: float = 0.0  # of the logs of the gains, for a neuron that is yet to be placed
 
 
@@ -225,7 +240,7 @@ def gathered(parts: Sequence[_HasPart], read: Callable[[State], Tensor]) -> Tens
 
 def occam_cost(state: State) -> float:
     """What the bound is charged for the point estimates, apart from those of the bursts."""
-    extras = (state.drift is not None) + (state.neurons.dispersion is not None)
+    extras = (state.drift is not None) + state.neurons.emission.n_parameters
     return sum(term.occam_cost for term in state.terms) + rules.NEURON_COST * extras * len(state.neurons.baseline)
 
 
@@ -257,7 +272,10 @@ def regressors(process: Process, known: Tensor, span: slice | Tensor) -> tuple[T
 
 
 def coefficients(loadings: Tensor, covariance: Tensor) -> tuple[Tensor, Tensor]:
-    """The partners of ``regressors``: the two matrix products give a log rate's mean and variance."""
+    """The partners of ``regressors``. For independent ``c ~ N(m, S)`` and ``x ~ N(u, V)``, two matrix products give
+
+    E[c'x] = m'u,    Var[c'x] = <S + m m', V> + <S, u u'>.
+    """
     second = torch.stack([torch.addcmul(covariance, loadings[:, :, None], loadings[:, None]), covariance], 1)
     return loadings.float(), second.flatten(1).float()
 
@@ -267,8 +285,8 @@ def contribution(
 ) -> tuple[Tensor, Tensor]:
     """Return the mean and variance that a term adds to its neurons' log rates."""
     mean, second = regressors(term.process, covariates[span, : term.n_known], span)
-    loadings, spread = coefficients(term.loadings[which], term.covariance[which])
-    return loadings @ mean, spread @ second
+    loadings, squares = coefficients(term.loadings[which], term.covariance[which])
+    return loadings @ mean, squares @ second
 
 
 def background(

@@ -8,10 +8,14 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torchclust._utils import summaries
+from torchclust._utils.parts import describe
 from torchclust.base._population_sampling import Posterior
 from torchclust.base._populations import PopulationEstimator
-from torchclust.base._result import Timeline
+from torchclust.base._result import Clustering, Timeline
+from torchclust.base._spiking import timeline
 from torchclust.models.mixplds._variational import readout
+from torchclust.models.mixplds._variational.engine import DualVariational
 from torchclust.models.mixplds.state import State
 
 
@@ -23,7 +27,18 @@ class Details(NamedTuple):
     posterior: Posterior | None = None  # after MCMC
 
 
-class MixPLDSResults(PopulationEstimator):
+def read(engine: DualVariational) -> tuple[Clustering, Details]:
+    with torch.no_grad():
+        state, bound, membership = engine.outcome()
+        labels = state.labels.numpy()
+        order = summaries.size_order(labels)
+        state = readout.on_all_bins(readout.reordered(state, order), engine.full)
+    clustering = Clustering(summaries.by_size(labels), membership[:, order], None, bound, engine.progress.converged)
+    basis = readout.basis(state, engine.settings.nonnegative)
+    return clustering, Details(timeline(engine.full.recording), state, basis, describe(engine.settings.prior))
+
+
+class MixPLDSResults(PopulationEstimator[Details, DualVariational]):
     """The results, apart from how they are fitted."""
 
     @property
@@ -45,6 +60,11 @@ class MixPLDSResults(PopulationEstimator):
     def baselines_(self) -> np.ndarray:
         """(neurons,) the log count per bin when the latents are zero."""
         return self._own.state.baselines.numpy()[np.arange(len(self.labels_)), self.labels_]
+
+    @property
+    def likelihood_parameters_(self) -> dict[str, np.ndarray]:
+        """By name, the (neurons,) values of the parameters that the likelihood declares."""
+        return {name: values.numpy() for name, values in self._own.state.emission.by_name().items()}
 
     @property
     def transition_(self) -> np.ndarray:

@@ -2,30 +2,42 @@
 
 from __future__ import annotations
 
-import copy
-from dataclasses import replace
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 import torch
 
-from torchclust import priors
-from torchclust._utils import memory, summaries
+from torchclust._utils import memory, trees
 from torchclust._utils.errors import InputError, check_choice, check_integer
-from torchclust.base import _population_sampling as population_sampling
+from torchclust._utils.parts import register, resolved
+from torchclust._utils.types import Plain, Unchecked
 from torchclust.base import _sampling as sampling
+from torchclust.base._population_sampling import check_sampling
 from torchclust.base._result import Clustering
 from torchclust.base._spiking import timeline
 from torchclust.data._counts import Counts
 from torchclust.data._recording import Recording
-from torchclust.inference._engine import finished
-from torchclust.models.mixplds._results import Details, MixPLDSResults
+from torchclust.inference._partition import resolved_prior
+from torchclust.inference._sticks import truncation
+from torchclust.likelihoods import Likelihood, NegativeBinomial, Poisson
+from torchclust.likelihoods._emission import is_discrete
+from torchclust.mcmc._chains import Chains
+from torchclust.mcmc._sampler import Sampler
+from torchclust.models.mixplds import _sampling as run
+from torchclust.models.mixplds._results import Details, MixPLDSResults, read
 from torchclust.models.mixplds._variational import em, readout
-from torchclust.models.mixplds._variational.engine import MOST_LATENTS, DualVariational, Settings, at_rest
-from torchclust.models.mixplds.model import MixPLDSPair
-from torchclust.training._module import FitModule, Stepper
+from torchclust.models.mixplds._variational.coefficients import Data
+from torchclust.models.mixplds._variational.engine import MOST_GROUPS, DualVariational, Settings, at_rest
+from torchclust.models.mixplds._variational.starts import MOST_LATENTS
+from torchclust.models.mixplds.model import MixPLDSPair, template
+from torchclust.models.mixplds.sampler import PLDSSampler
+from torchclust.models.mixplds.state import with_emission
+from torchclust.priors import PartitionPrior
+from torchclust.training._module import Job
 
 
+@register
 class MixPLDS(MixPLDSResults):
     """A mixture of Poisson linear dynamical systems: groups of neurons, and how they drive each other.
 
@@ -45,13 +57,18 @@ class MixPLDS(MixPLDSResults):
     seed
         The same seed gives the same fit on the same machine.
     prior
-        Over partitions: ``"mfm"``, ``"dp"``, ``"finite"``, or an object from ``torchclust.priors``.
+        Over partitions: ``"mfm"``, ``"dp"``, ``"finite"``, or a ``PartitionPrior``.
     init
         ``"auto"`` is Poisson subspace clustering. Or start from ``"one"`` group, (neurons,) labels, or another fit.
     n_samples
         The samples that MCMC keeps, over all chains.
     mcmc
         Options of the sampler: ``chains``, ``warm_up``, ``estimate``, ``latents``, ``noise`` and ``dynamics``.
+    likelihood
+        ``"poisson"``, ``"negative_binomial"`` or a ``Likelihood``. For any but the Poisson, natural gradients replace
+        the dual.
+    sampler
+        With ``inference="mcmc"``, a ``Sampler`` of your own.
 
     Examples
     --------
@@ -62,22 +79,23 @@ class MixPLDS(MixPLDSResults):
     """
 
     _details_type = Details
-    _takes_fractions = True
     _group = "group"
     _panels = "raster", "rates", "latents", "influence", "similarity"
 
     def __init__(
         self,
         n_clusters: int | None = None,
-        latent_dim: Any = "auto",
+        latent_dim: Unchecked = "auto",
         nonnegative: bool = False,
         inference: str = "variational",
         seed: int | None = None,
         *,
-        prior: Any = "mfm",
-        init: Any = "auto",
+        prior: str | PartitionPrior = "mfm",
+        init: Unchecked = "auto",
         n_samples: int = 1000,
         mcmc: dict[str, Any] | None = None,
+        likelihood: str | Likelihood = "poisson",
+        sampler: Sampler | None = None,
     ) -> None:
         self.n_clusters = n_clusters
         self.latent_dim = latent_dim
@@ -88,15 +106,26 @@ class MixPLDS(MixPLDSResults):
         self.init = init
         self.n_samples = n_samples
         self.mcmc = mcmc
+        self.likelihood = likelihood
+        self.sampler = sampler
         self._check_options()
 
+    def _sampler_options(self) -> dict[str, Plain]:
+        return sampling.options(self.mcmc, self.n_samples, run.OPTIONS)
+
+    @property
+    def _takes_fractions(self) -> bool:
+        """The built-in densities extend to them."""
+        likelihood = resolved("likelihood", self.likelihood, Likelihood)
+        return type(likelihood) in (Poisson, NegativeBinomial) or not is_discrete(likelihood)
+
     def _check_options(self) -> None:
+        super()._check_options()
+        resolved("likelihood", self.likelihood, Likelihood)
         check_integer("n_clusters", self.n_clusters, 1, [None])
         for size in self.latent_dim if np.ndim(self.latent_dim) else [self.latent_dim]:
             check_integer("latent_dim", size, 1, [] if np.ndim(self.latent_dim) else ["auto"])
         check_choice("nonnegative", self.nonnegative, (False, True))
-        check_choice("inference", self.inference, ("variational", "mcmc"))
-        sampling.options(self.mcmc, self.n_samples, population_sampling.PLDS_OPTIONS)
         if self.nonnegative and self.inference == "mcmc":
             raise InputError(
                 "The sampler's loadings are Gaussian, so they cannot be kept nonnegative. Use inference='variational'."
@@ -105,86 +134,67 @@ class MixPLDS(MixPLDSResults):
             raise InputError("The sampler gives every group the same dimension. Give latent_dim as one number.")
         if isinstance(self.init, str):
             check_choice("init", self.init, ("auto", "one"))
-        priors._resolve(self.prior, self.n_clusters)
+        resolved_prior(self.prior, self.n_clusters)
 
-    def _settings(self, rows: int, labels: np.ndarray | None, seed: int) -> Settings:
-        start = self._start(rows) if labels is None else labels
+    def _dimensions(self) -> int | tuple[int, ...] | None:
+        if np.ndim(self.latent_dim):
+            return tuple(map(int, self.latent_dim))
+        return None if self.latent_dim == "auto" else int(self.latent_dim)
+
+    def _settings(self, job: Job[Recording]) -> Settings:
+        start = self._start(job.data.n_neurons) if job.labels is None else job.labels
         groups = self.n_clusters if start is None else int(start.max()) + 1
         if self.n_clusters not in (None, groups):
             raise InputError(f"init holds {groups} groups, but n_clusters={self.n_clusters}. Leave one of them out.")
-        dims: Any = (
-            tuple(map(int, self.latent_dim))
-            if np.ndim(self.latent_dim)
-            else None
-            if self.latent_dim == "auto"
-            else int(self.latent_dim)
-        )
+        dims = self._dimensions()
         if isinstance(dims, tuple) and len(dims) != groups:
             raise InputError(
                 f"latent_dim has {len(dims)} entries. Give one for each group, together with n_clusters or labels."
             )
         return Settings(
-            priors._resolve(self.prior, groups),
-            seed,
-            self.n_clusters,
-            dims,
-            self.nonnegative,
-            start,
-            labels is not None,
+            prior=resolved_prior(self.prior, groups),
+            seed=job.seed,
+            # The sampler's start is the given partition itself.
+            n_clusters=groups if self.inference == "mcmc" else self.n_clusters,
+            latent_dim=dims,
+            nonnegative=self.nonnegative,
+            start=start,
+            frozen=job.labels is not None,
+            likelihood=resolved("likelihood", self.likelihood, Likelihood),
         )
 
-    def _module(self, data: Recording, labels: np.ndarray | None, seed: int, fingerprint: str) -> FitModule:
-        settings = self._settings(data.n_neurons, labels, seed)
+    def _variational(self, job: Job[Recording]) -> DualVariational:
+        data = job.data
+        settings = self._settings(job)
+        dims = settings.latent_dim
         latents = (
-            MOST_LATENTS
-            if settings.latent_dim is None
-            else int(np.sum(np.broadcast_to(settings.latent_dim, settings.n_clusters or np.size(settings.latent_dim))))
+            MOST_LATENTS if dims is None else sum(dims) if isinstance(dims, tuple) else dims * (self.n_clusters or 1)
         )
-        needed = 8 * data.n_bins * (16 * data.n_neurons + 14 * latents**2) + 48 * data.n_neurons**2
         memory.check(
-            needed,
+            8 * data.n_bins * (16 * data.n_neurons + 14 * latents**2) + 48 * data.n_neurons**2,
             f"MixPLDS on {data!r}",
             "Widen the bins, take a shorter stretch, or use MixDPFA, which works out of core.",
         )
+        counts = Counts(data)
         if self.inference == "mcmc":
-            chosen = sampling.options(self.mcmc, self.n_samples, population_sampling.PLDS_OPTIONS)
-            return population_sampling.start_plds(Counts(data), settings, chosen, self.n_samples, fingerprint)
-        return Stepper(DualVariational(Counts(data), settings), fingerprint)
+            check_sampling(counts, self._sampler_options())
+        return DualVariational(counts, settings)
 
-    def _collect(self, module: Any) -> tuple[Clustering, Details]:
-        if not isinstance(module, sampling.Sampling):
-            return self._read(module.engine)
-        # A variational fit to the sampled partition gives the frame in which the samples are reported.
-        clustering = module.clustering(self.n_clusters)
-        sampler = module.engine.samplers[0]
-        settings = replace(
-            module.start.settings, start=clustering.labels, frozen=True, n_clusters=None, latent_dim=sampler.size
-        )
-        details = self._read(finished(DualVariational(module.start.full, settings)))[1]
-        everyone = (details.state.loadings @ torch.linalg.inv(details.basis)).numpy()
-        loadings = [everyone[clustering.labels == label, block] for label, block in enumerate(details.state.blocks)]
-        found = population_sampling.posterior(module, clustering.labels, loadings, shared=False)
-        state = population_sampling.with_sampled_dynamics(details.state, details.basis, found, module.start.full.first)
-        level = np.split((details.basis @ state.moments.mean[0].mean(0)).numpy()[:, None], len(loadings))
-        found = found._replace(
-            latents=tuple((draws + shift).astype(np.float32) for draws, shift in zip(found.latents, level, strict=True))
-        )
-        return clustering, details._replace(state=state, posterior=found)
+    def _samplers(self, job: Job[Recording], start: DualVariational) -> list[PLDSSampler]:
+        return run.samplers(start, self._sampler_options(), fixed_number=self.n_clusters is not None)
 
-    def _read(self, engine: DualVariational) -> tuple[Clustering, Details]:
-        progress = engine.progress
-        with torch.no_grad():
-            state, bound, membership = engine.outcome()
-            labels = state.labels.numpy()
-            order = summaries.size_order(labels)
-            state = readout.on_all_bins(readout.reordered(state, order), engine.full)
-        clustering = Clustering(summaries.by_size(labels), membership[:, order], None, bound, progress.converged)
-        return clustering, Details(
-            timeline(engine.full.recording),
-            state,
-            readout.basis(state, self.nonnegative),
-            priors._describe(engine.settings.prior),
-        )
+    def _read(self, job: Job[Recording], engine: DualVariational) -> tuple[Clustering, Details]:
+        return read(engine)
+
+    def _read_samples(self, job: Job[Recording], chains: Chains[DualVariational]) -> tuple[Clustering, Details]:
+        clustering = sampling.clustering(chains, self._sampler_options()["estimate"], self.n_clusters)
+        return clustering, run.details(chains, clustering.labels)
+
+    @classmethod
+    def _stored_details(cls, header: dict[str, Plain], fetch: Callable[[Plain], np.ndarray]) -> Details:
+        stored = header["details"]
+        state = with_emission(stored["state"], len(fetch(stored["state"]["baselines"])))
+        return trees.unpack(stored | {"state": state}, Details, fetch)
 
     def _gaussian_rates(self, columns: np.ndarray) -> np.ndarray:
         return readout.rates(self._own.state, torch.from_numpy(columns)).numpy()
@@ -196,16 +206,26 @@ class MixPLDS(MixPLDSResults):
         variance = ((basis @ state.moments.covariance[0]) * basis).sum(2).T
         return [(mean[block].numpy(), variance[block].sqrt().numpy()) for block in state.blocks]
 
-    def _on(self, data: Recording) -> MixPLDS:
+    def _details_on(self, data: Recording) -> Details:
         counts = Counts(data)
-        twin = copy.copy(self)
         with torch.no_grad():
-            state = readout.on_all_bins(em.infer(em.Data.of(counts), at_rest(self._own.state, counts.first)), counts)
-        twin._details = self._own._replace(posterior=None, timeline=timeline(data), state=state)
-        return twin
+            state = readout.on_all_bins(em.infer(Data.of(counts), at_rest(self._own.state, counts.first)), counts)
+        return self._own._replace(posterior=None, timeline=timeline(data), state=state)
 
     def to_pyro(self, data: Recording) -> MixPLDSPair:
-        """A torch module whose ``model`` and ``guide`` are this fit, for Pyro's ``SVI`` or ``Predictive``."""
+        """A torch module with the Pyro ``model`` of these data and its ``guide``, for ``SVI`` or ``Predictive``.
+
+        Before a fit, it is the prior that the options describe, with two latents per group unless ``latent_dim`` is
+        given. After one, the parameters and the guide are the fit's.
+        """
+        if self.__sklearn_is_fitted__():
+            state = self._covering(data).state
+            counts = Counts(data, np.arange(data.n_bins))
+            prior = resolved_prior(self._own.prior)
+            return MixPLDSPair(state, counts, prior, self._fitted_options["nonnegative"], fitted=True)
+        settings = self._settings(self._job(data, None))
         counts = Counts(data, np.arange(data.n_bins))
-        prior = priors._resolve(self._own.prior)
-        return MixPLDSPair(self._covering(data)._own.state, counts, prior, self._fitted_options["nonnegative"])
+        groups = self.n_clusters or truncation(settings.prior, data.n_neurons, MOST_GROUPS)
+        dims = settings.latent_dim if isinstance(settings.latent_dim, tuple) else (settings.latent_dim or 2,) * groups
+        state = template(counts, dims, settings.likelihood)
+        return MixPLDSPair(state, counts, settings.prior, self.nonnegative, fitted=False)

@@ -1,6 +1,16 @@
-"""The definition of mixPLDS: its Pyro model and its structured guide."""
+"""The definition of mixPLDS (Buesing et al., 2014, eq. 1 to 3): its Pyro model and its structured guide.
+
+    label[i]    ~ drawn through the sticks
+    x[t]        = A x[t - 1] + N(0, Q), with the latents of all groups in one state
+    count[i, t] ~ the likelihood, with the predictor baseline[i] + c[i]' x[group of i, t]
+
+The fit takes point estimates of the baselines and loadings. In the guide they are point masses, whose density stands
+for the width of their posterior. The Poisson density is also evaluated at fractional activity.
+"""
 
 from __future__ import annotations
+
+import math
 
 import pyro
 import pyro.distributions as dist
@@ -8,59 +18,103 @@ import torch
 from torch import Tensor
 
 from torchclust.data._counts import Counts
-from torchclust.dynamics._chains import Dynamics, GaussMarkov
-from torchclust.inference._guides import FreePotentials, Pair, Positive, PositiveDefinite, parameter
-from torchclust.inference._partition import partition_guide, partition_model
-from torchclust.models.mixplds.state import State, coefficient_penalty, dynamics_penalty
-from torchclust.priors import _Prior
+from torchclust.dynamics._chains import Dynamics, GaussMarkov, Potentials, autoregression, smooth
+from torchclust.inference._guides import (
+    CountsPair,
+    FreeEmission,
+    FreePotentials,
+    Positive,
+    PositiveDefinite,
+    draw_global,
+    parameter,
+)
+from torchclust.inference._sticks import StickBreaking
+from torchclust.likelihoods import Likelihood
+from torchclust.likelihoods._emission import Emission
+from torchclust.models.mixplds.state import BASELINE_SD, IMAGINED_DECAY, State, dynamics_penalty, loading_cost
+from torchclust.priors import PartitionPrior
+
+_LARGEST_PREDICTOR = 15.0  # a recording holds no larger counts
 
 
-class MixPLDSPair(Pair):
-    """``model`` and ``guide`` hold all their parameters in this module.
+def template(data: Counts, dims: tuple[int, ...], likelihood: Likelihood) -> State:
+    """The state before any fit: uncoupled groups, with the dynamics that their prior imagines."""
+    ones = data.log_mean.new_ones(1, sum(dims))
+    dynamics = autoregression(IMAGINED_DECAY * ones, ones)
+    shift = ones.new_zeros(1, data.n_bins, sum(dims))
+    potentials = Potentials(torch.diag_embed(shift), shift)
+    return State(
+        dims=dims,
+        dynamics=dynamics,
+        loadings=0.1 * ones.repeat(data.n_neurons, 1),
+        baselines=data.log_mean[:, None].repeat(1, len(dims)),
+        baseline_prior=float(data.log_mean.mean()),
+        responsibilities=ones.new_full((data.n_neurons, len(dims)), 1 / len(dims)),
+        potentials=potentials,
+        moments=smooth(dynamics, potentials, data.first),
+        emission=Emission.initial(likelihood, data.n_neurons, data.device),
+    )
 
-    The site ``counts`` has shape (neurons, bins), with the trials end to end. Its Poisson density is also
-    evaluated at fractional activity.
-    """
 
-    def __init__(self, state: State, data: Counts, prior: _Prior, nonnegative: bool) -> None:
-        super().__init__()
-        self.hold(data)
-        self.prior = prior
-        self.blocks = state.blocks
+class MixPLDSPair(CountsPair):
+    """A group with fewer latents than the largest leaves its neurons' last loadings unused."""
+
+    columns: Tensor  # (groups, largest dimension): each group's latents within the state
+    used: Tensor
+
+    def __init__(self, state: State, data: Counts, prior: PartitionPrior, nonnegative: bool, fitted: bool) -> None:
+        super().__init__(data)
+        self.fitted = fitted
+        self.nonnegative = nonnegative
         self.baseline_prior = state.baseline_prior
+        self.sticks = StickBreaking(prior, state.responsibilities.sum(0).numpy() * fitted)
+        axes = torch.arange(max(state.dims))
+        self.register_buffer("used", axes < torch.tensor(state.dims)[:, None])
+        self.register_buffer("columns", (torch.tensor([b.start for b in state.blocks])[:, None] + axes) * self.used)
         self.transition = parameter(state.dynamics.transition)
         self.initial_mean = parameter(state.dynamics.initial_mean)
         self.noise = PositiveDefinite(state.dynamics.noise)
         self.initial = PositiveDefinite(state.dynamics.initial)
+        self.emission = FreeEmission(state.emission)
         self.loadings = Positive(state.loadings.clamp(min=1e-12)) if nonnegative else parameter(state.loadings)
         self.baselines = parameter(state.baselines)
         self.logits = parameter(state.responsibilities.clamp(min=1e-100).log())
         self.potentials = FreePotentials(state.potentials)
-        self.sizes = state.responsibilities.sum(0).cpu().numpy()
 
     def dynamics(self) -> Dynamics:
         return Dynamics(self.transition, self.noise(), self.initial(), self.initial_mean)
 
+    def _loading_prior(self, used: Tensor) -> dist.Distribution:
+        ones = self.counts.new_ones(used.shape)
+        return (dist.HalfNormal(ones) if self.nonnegative else dist.Normal(0 * ones, ones)).mask(used).to_event(1)
+
     def model(self, observe: bool = True) -> Tensor:
-        """Return the counts; with ``observe=False`` they are drawn, as ``Predictive`` needs."""
-        log_weights = partition_model(self.prior, self.sizes, self.first.device)
-        labels = pyro.sample("labels", dist.Categorical(logits=log_weights).expand([len(self.counts)]).to_event())
-        latents = pyro.sample("latents", GaussMarkov(self.dynamics(), self.first).to_event(1))[0]
-        loadings = self.loadings() if isinstance(self.loadings, Positive) else self.loadings
-        rows = torch.arange(len(labels))
-        groups = [(loadings[:, block], self.baselines[:, m], latents[:, block]) for m, block in enumerate(self.blocks)]
-        penalties = torch.stack(
-            [coefficient_penalty(c, b, self.baseline_prior, self.counts.sum(1)) for c, b, _ in groups]
-        )
-        pyro.factor(
-            "point_estimates",
-            -penalties[labels, rows].sum() - dynamics_penalty(self.dynamics(), int(self.observed.any(0).sum())),
-        )
-        log_rate = torch.stack([b[:, None] + c @ x.T for c, b, x in groups])[labels, rows]
-        counts = dist.Poisson(log_rate.exp(), validate_args=False).mask(self.observed).to_event(2)
-        return pyro.sample("counts", counts, obs=self.counts if observe else None)
+        neurons = pyro.plate("neurons", len(self.counts), dim=-1)
+        log_weights = self.sticks.model()
+        latents = draw_global("latents", GaussMarkov(self.dynamics(), self.first).to_event(1))[0]
+        if self.fitted:
+            pyro.factor("point_estimates", -dynamics_penalty(self.dynamics(), int(self.observed.any(0).sum())))
+        with neurons:
+            group = self.sticks.cluster_of(pyro.sample("labels", dist.Categorical(logits=log_weights)))
+            baseline = pyro.sample("baseline", dist.Normal(log_weights.new_tensor(self.baseline_prior), BASELINE_SD))
+            loadings = pyro.sample("loadings", self._loading_prior(self.used[group])) * self.used[group]
+            on_state = loadings.new_zeros(len(group), latents.shape[1]).scatter_add(1, self.columns[group], loadings)
+            predictor = (baseline[:, None] + on_state @ latents.T).clamp(max=_LARGEST_PREDICTOR)
+            law = self.emission().distribution(predictor).mask(self.observed).to_event(1)
+            return pyro.sample("counts", law, obs=self.counts if observe else None)
 
     def guide(self, observe: bool = True) -> None:
-        partition_guide(self.prior, self.sizes, self.first.device)
-        pyro.sample("labels", dist.Categorical(logits=self.logits).to_event())
-        pyro.sample("latents", GaussMarkov(self.dynamics(), self.first, self.potentials()).to_event(1))
+        self.sticks.guide()
+        draw_global("latents", GaussMarkov(self.dynamics(), self.first, self.potentials()).to_event(1))
+        with pyro.plate("neurons", len(self.counts), dim=-1):
+            group = pyro.sample("labels", dist.Categorical(logits=self.sticks.over_labels(self.logits)))
+            used = self.used[group]
+            table = self.loadings() if isinstance(self.loadings, Positive) else self.loadings
+            loadings = table.gather(1, self.columns[group]) * used
+            # The posterior's peak is the prior's, times the ratio of their widths.
+            peak = self._loading_prior(used).log_prob(torch.zeros_like(loadings))
+            log_density = peak + used.sum(1) * loading_cost(self.counts.sum(1))
+            pyro.sample("loadings", dist.Delta(loadings, log_density, event_dim=1))
+            baseline = self.baselines.gather(1, group[:, None])[:, 0]
+            peak = torch.full_like(baseline, -math.log(BASELINE_SD * math.sqrt(2 * math.pi)))
+            pyro.sample("baseline", dist.Delta(baseline, peak))

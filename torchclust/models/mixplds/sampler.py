@@ -5,18 +5,62 @@ from __future__ import annotations
 from types import SimpleNamespace
 
 import numpy as np
+import torch
 from scipy.signal import lfilter
 
 from torchclust.data._counts import Counts
+from torchclust.dynamics._autoregression import AR1
+from torchclust.dynamics._base import Kernel
+from torchclust.inference._smoothing import affinity, log_ratio
+from torchclust.likelihoods._emission import Emission
 from torchclust.mcmc import _partitions as partitions
 from torchclust.mcmc import _paths as paths
-from torchclust.mcmc._chains import adapted
-from torchclust.mcmc._populations import Options, PopulationSampler
+from torchclust.mcmc._populations import Cluster, Options, PopulationSampler, Proposer
 from torchclust.mcmc._regression import Regression, metropolis
-from torchclust.models.mixdpfa._sampling.proposer import Cluster, Proposer
-from torchclust.priors import DirichletProcess
+from torchclust.mcmc._sampler import assign
+from torchclust.mcmc._steps import adapted
+from torchclust.models.mixplds._variational import em
+from torchclust.models.mixplds._variational.starts import Starter
+from torchclust.models.mixplds.state import State
+from torchclust.priors import DirichletProcess, PartitionPrior
 
 _NEW_DECAY = 0.95
+_PROPOSAL_ROUNDS = 6
+
+
+def _unit_kernel(decay: np.ndarray) -> Kernel:
+    decays = torch.from_numpy(decay)[None]
+    return Kernel.of(decays, torch.ones_like(decays), AR1())
+
+
+def as_cluster(state: State, label: int) -> Cluster:
+    """The sampler takes a group's dynamics from its path, so the kernel is a placeholder."""
+    members = state.labels == label
+    block = state.blocks[label]
+    parts = state.baselines[members, label], state.loadings[members, block], state.moments.mean[0, :, block]
+    baselines, loadings, path = (part.numpy() for part in parts)
+    return Cluster(baselines, loadings, path, _unit_kernel(np.zeros(path.shape[1])))
+
+
+class GroupProposer(Proposer):
+    """A group's evidence is its bound by itself: the coupling between groups is left out."""
+
+    def __init__(self, starter: Starter, size: int, prior: PartitionPrior) -> None:
+        super().__init__()
+        self._starter = starter
+        self._size = size
+        self._prior = prior
+        counts, observed, _ = starter.data
+        expected = observed * (counts.sum(1, keepdim=True) + 0.5) / observed.sum(1, keepdim=True).clamp(min=1)
+        signals = log_ratio(counts, expected, 2 * starter.width)
+        self.affinity = affinity(signals - signals.mean(1, keepdim=True), 0)
+
+    def fit(self, rows: torch.Tensor) -> tuple[Cluster, float]:
+        data = self._starter.data.take(rows)
+        state = self._starter.state(torch.zeros_like(rows), self._size, rows=rows)
+        for _ in range(_PROPOSAL_ROUNDS):
+            state = em.iterate(data, state, self._prior, nonnegative=False, relabel=False)
+        return as_cluster(state, 0), em.bound(data, state, self._prior) - self._prior.log_prob([len(rows)])
 
 
 class PLDSSampler(PopulationSampler):
@@ -31,18 +75,20 @@ class PLDSSampler(PopulationSampler):
         data: Counts,
         options: Options,
         proposer: Proposer | None,
+        emission: Emission,
         size: int,
         labels: np.ndarray,
         clusters: list[Cluster],
     ) -> None:
-        super().__init__(data, options, proposer)
-        self.size, s = size, self.empty(labels)
+        super().__init__(data, options, proposer, emission)
+        self.size = size
+        s = self.empty(labels)
         s.centres = np.zeros((0, size + 1))
         s.spreads = np.zeros((0, size + 1, size + 1))
         s.log_steps = np.zeros(data.n_neurons)
         for label, cluster in enumerate(clusters):
             self.add(s, label, np.flatnonzero(labels == label), cluster)
-        self.assign(vars(s))
+        assign(self, vars(s))
 
     def background(self, s: SimpleNamespace, rows: np.ndarray) -> np.ndarray:
         return np.zeros((len(rows), 1))
@@ -71,7 +117,7 @@ class PLDSSampler(PopulationSampler):
                 for part in (loadings, path)
             )
             decay = ((path[1:] * path[:-1]).mean(0) / ((path**2).mean(0) + 1e-12)).clip(0.5, 0.98)
-            cluster = Cluster(cluster.baselines, loadings, path, decay, np.ones(self.size))
+            cluster = Cluster(cluster.baselines, loadings, path, _unit_kernel(decay))
         super().add(s, label, rows, cluster)
         centre = np.append(cluster.baselines.mean() if len(rows) else self.centre, np.zeros(self.size))
         s.centres = np.vstack([s.centres, centre])
@@ -109,14 +155,8 @@ class PLDSSampler(PopulationSampler):
             path = lfilter(
                 [(1 - _NEW_DECAY**2) ** 0.5], [1, -_NEW_DECAY], rng.standard_normal((len(s.paths), self.size)), axis=0
             )
-            self.add(
-                s,
-                label,
-                nobody,
-                Cluster(
-                    np.zeros(0), np.zeros((0, self.size)), path, np.full(self.size, _NEW_DECAY), np.ones(self.size)
-                ),
-            )
+            kernel = _unit_kernel(np.full(self.size, _NEW_DECAY))
+            self.add(s, label, nobody, Cluster(np.zeros(0), np.zeros((0, self.size)), path, kernel))
         self.update_labels(s, rng, log_weights)
         self.keep(s, {int(old): new for new, old in enumerate(np.unique(s.labels))})
         s.labels = partitions.compact(s.labels)
@@ -126,7 +166,7 @@ class PLDSSampler(PopulationSampler):
         if not options.frozen:
             self.restructure(s, rng, adapt)
         index = np.arange(len(s.owner))
-        if options.matern:  # the groups are then independent
+        if options.dynamics is not None:  # the groups are then independent
             for own in index.reshape(-1, self.size):
                 self.update_paths(s, own, np.flatnonzero(s.labels == s.owner[own[0]]), rng, adapt)
         else:
@@ -135,7 +175,8 @@ class PLDSSampler(PopulationSampler):
             s.transition, s.noise = self.dynamics_prior.draw(s.paths, self.first, list(blocks), True, rng)
         for label in range(s.labels.max() + 1):
             self._update_coefficients(s, label, rng, adapt)
-        if isinstance(options.prior, DirichletProcess) and not options.frozen and not options.fixed_number:
+        self.update_emission(s, rng, adapt)
+        if type(options.prior) is DirichletProcess and not options.frozen and not options.fixed_number:
             self._slice_labels(s, options.prior.concentration, rng)
         elif not options.frozen and s.labels.any():
             self.update_labels(s, rng)

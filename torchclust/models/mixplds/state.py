@@ -9,7 +9,9 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from torchclust._utils.types import Plain
 from torchclust.dynamics._chains import Dynamics, Moments, Potentials
+from torchclust.likelihoods._emission import Emission
 
 BASELINE_SD = 3.0
 # The prior on the dynamics is this many imagined trial starts and transitions of a unit AR(1) process.
@@ -28,6 +30,7 @@ class State(NamedTuple):
     responsibilities: Tensor  # (neurons, groups): pi in eq. (6)
     potentials: Potentials
     moments: Moments
+    emission: Emission
 
     @property
     def blocks(self) -> list[slice]:
@@ -47,9 +50,8 @@ def log_rate_moments(loadings: Tensor, baselines: Tensor, mean: Tensor, covarian
     """h and rho of eq. (6), shape (rows, bins), from (bins, latents) moments; or from moments for each row."""
     squares = (loadings[:, :, None] * loadings[:, None]).flatten(1)
     if mean.dim() == 3:
-        return baselines[:, None] + (mean @ loadings[..., None])[..., 0], (covariance.flatten(2) @ squares[..., None])[
-            ..., 0
-        ]
+        variance = (covariance.flatten(2) @ squares[..., None])[..., 0]
+        return baselines[:, None] + (mean @ loadings[..., None])[..., 0], variance
     return torch.addmm(baselines[:, None], loadings, mean.T), squares @ covariance.flatten(1).T
 
 
@@ -81,3 +83,8 @@ def dynamics_penalty(dynamics: Dynamics, bins: int) -> Tensor:
 
     occam = (1.5 * size**2 + 0.5 * size) * math.log1p(bins / 20) / 2  # about 20 bins per independent look
     return IMAGINED * (divergence(gap @ gap.T, noise, innovation) + divergence(mean.outer(mean), initial, 1.0)) + occam
+
+
+def with_emission(stored: Plain, neurons: int) -> Plain:
+    """A stored state of format 1 names no likelihood: it is the Poisson."""
+    return {"emission": {"likelihood": {"kind": "poisson"}, "parameters": torch.zeros(neurons, 0).double()}} | stored

@@ -5,17 +5,18 @@ from __future__ import annotations
 import itertools
 import math
 from collections.abc import Iterator
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
 import torch
 from scipy.special import digamma, softmax, xlogy
 
-from torchclust.inference._engine import sorted_image
+from torchclust.inference._engine import Engine, sorted_image
+from torchclust.inference._partition import log_open
 from torchclust.models.dpnssm._variational.table import Table
-from torchclust.models.dpnssm.model import Grid
-from torchclust.models.dpnssm.state import Series
-from torchclust.priors import _Prior
+from torchclust.models.dpnssm.state import Grid, Series
+from torchclust.priors import PartitionPrior
 
 _MOST_ROUNDS = 100
 _LEAST_GAIN = 0.05
@@ -34,30 +35,29 @@ def means(grid: Grid) -> np.ndarray:
     return np.array([grid.weights.sum(1) @ grid.jumps, grid.weights.sum(0) @ grid.log_variances])
 
 
-class Tabulated:
+class Tabulated(Engine[Progress]):
     """Fits DPnSSM on the table of likelihoods. It uses no random numbers, and runs on the CPU."""
 
-    def __init__(self, series: Series, prior: _Prior, labels: np.ndarray | None) -> None:
+    def __init__(self, series: Series, prior: PartitionPrior, labels: np.ndarray | None) -> None:
         self.series = series
         self.prior = prior
         self.frozen = labels is not None
-        self.table = Table(series)
-        start = np.ones((len(series.counts), 1)) if labels is None else np.eye(labels.max() + 1)[labels]
-        self.progress = self._replaced(Progress(start[:, :0], (), ()), [], start, 0)
+        self._start = np.ones((len(series.counts), 1)) if labels is None else np.eye(labels.max() + 1)[labels]
+        self.progress = Progress(self._start[:, :0], (), ())
 
-    @property
-    def done(self) -> bool:
-        return self.progress.settled or self.progress.rounds >= _MOST_ROUNDS
+    @cached_property
+    def table(self) -> Table:
+        return Table(self.series)
 
     @property
     def stage(self) -> str:
-        return "done" if self.done else "search"
+        return "done" if self.progress.settled or self.progress.rounds >= _MOST_ROUNDS else "search"
 
     def to(self, device: torch.device) -> None:
         """The table stays on the CPU."""
 
-    def picture(self) -> np.ndarray:
-        return sorted_image(self.series.counts, self.progress.responsibilities.argmax(1))
+    def picture(self, labels: np.ndarray | None = None) -> np.ndarray:
+        return sorted_image(self.series.counts, self.progress.responsibilities.argmax(1) if labels is None else labels)
 
     def bound(self, state: Progress) -> float:
         shares = state.responsibilities
@@ -72,10 +72,13 @@ class Tabulated:
             [self.table.predictive(grid, column) for grid, column in zip(self.progress.grids, shares.T, strict=True)], 1
         )
         others = shares.sum(0) - shares
-        alone = self.prior._log_open(len(shares), shares.shape[1] - 1)
+        alone = log_open(self.prior, len(shares), shares.shape[1] - 1)
         evidence = np.array(self.progress.evidence)
         return softmax(
-            np.where(others > 0.5, scores + np.log(others + self.prior._join_offset + 1e-12), evidence + alone), 1
+            np.where(
+                others > 0.5, scores + np.log(np.maximum(others + self.prior.join_offset, 0) + 1e-12), evidence + alone
+            ),
+            1,
         )
 
     def _replaced(
@@ -89,7 +92,9 @@ class Tabulated:
         for _ in range(iterations * (columns.shape[1] > 1)):
             scores = np.stack([self.table.expected(rows, grid) for grid, _ in fits], 1)
             new = np.zeros_like(columns)
-            new[rows] = total[rows] * softmax(scores + digamma(columns.sum(0) + self.prior._join_offset), 1)
+            new[rows] = total[rows] * softmax(
+                scores + digamma(np.maximum(columns.sum(0) + self.prior.join_offset, 1e-9)), 1
+            )
             kept = np.unique(new[total[:, 0] >= 0.5 * total.max()].argmax(1))
             change = np.abs(new - columns).max()
             columns = new[:, kept] * total / np.maximum(new[:, kept].sum(1, keepdims=True), 1e-300)
@@ -130,8 +135,8 @@ class Tabulated:
 
     def step(self) -> dict[str, float]:
         """Try every move, and polish the most promising; stop when none of those raises the bound."""
-        state = self.progress
-        before = self.bound(self.progress)
+        state = self.progress if self.progress.grids else self._replaced(self.progress, [], self._start, 0)
+        before = self.bound(state)
         settled = True
         candidates = [] if self.frozen else sorted(self._proposals(state), key=self.bound, reverse=True)[:2]
         for candidate in map(self._polished, [] if self.frozen else [*candidates, state]):

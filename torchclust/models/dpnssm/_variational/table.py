@@ -13,8 +13,7 @@ from scipy.interpolate import CubicSpline
 from scipy.special import logsumexp
 
 from torchclust.models.dpnssm._laplace import laplace
-from torchclust.models.dpnssm.model import Grid
-from torchclust.models.dpnssm.state import JUMP_SD, LOG_VARIANCE_RANGE, Series
+from torchclust.models.dpnssm.state import JUMP_SD, LOG_VARIANCE_RANGE, Grid, Series
 
 _KNOTS = np.linspace(*LOG_VARIANCE_RANGE, 26)
 _NODES = np.array([-30.0, -12, -5, -2, 2, 5, 12, 30])  # standard deviations from the best jump

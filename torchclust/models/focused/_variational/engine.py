@@ -15,7 +15,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchclust.inference._engine import Staged, sorted_image
+from torchclust.inference._engine import Engine, sorted_image
 from torchclust.models.focused import _usage as usage
 from torchclust.models.focused._variational import readout, updates
 from torchclust.models.focused._variational.spikes import SpikeSet
@@ -78,7 +78,7 @@ def select(components: NormalWishart, index: Tensor | list[int]) -> NormalWishar
     return NormalWishart(*(part[index] for part in components))
 
 
-class Variational(Staged):
+class Variational(Engine[Progress]):
     """Fits the focused mixture. It uses no random numbers."""
 
     def __init__(self, spikes: SpikeSet, settings: Settings) -> None:
@@ -109,15 +109,20 @@ class Variational(Staged):
         state = State(dictionary, base, updates.posterior(base, sums), usage.fit_usage(sums.counts, self.kind))
         self.progress = Progress("search" if settings.labels is None else "refine", 0, state, -math.inf)
 
+    @property
+    def stage(self) -> str:
+        return self.progress.stage
+
     def to(self, device: torch.device) -> None:
+        super().to(device)
         self.spikes.device = device
         self.sample = self.spikes.read(self._places)
 
-    def picture(self) -> np.ndarray:
+    def picture(self, labels: np.ndarray | None = None) -> np.ndarray:
         some = self.sample.take(slice(1000))
-        return sorted_image(
-            some.values.flatten(1).cpu().numpy(), self.assign(some, self.progress.state)[1].argmax(1).cpu().numpy()
-        )
+        if labels is None:
+            labels = self.assign(some, self.progress.state)[1].argmax(1).cpu().numpy()
+        return sorted_image(some.values.flatten(1).cpu().numpy(), labels[: len(some.values)])
 
     def step(self) -> dict[str, float]:
         progress = self.progress._replace(rounds=self.progress.rounds + 1)
@@ -244,7 +249,7 @@ class Variational(Staged):
             yield from attempt(list(pair))
 
     def _search(self, progress: Progress) -> Progress:
-        state, bound = self._settled(progress.state, 3) if progress.rounds == 1 else progress[2:4]
+        state, bound = self._settled(progress.state, 3) if progress.rounds == 1 else (progress.state, progress.bound)
         chosen: list[Move] = []
         for move in sorted(self._moves(state), key=lambda move: -move.gain):
             if move.gain > 1 and not any(set(move.removed) & set(other.removed) for other in chosen):

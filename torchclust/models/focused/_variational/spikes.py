@@ -7,7 +7,7 @@ from collections.abc import Iterator
 import numpy as np
 import torch
 
-from torchclust.data._waveforms import Waveforms
+from torchclust.data._waveforms import Waveforms, totals
 from torchclust.models.focused.state import Batch
 
 _BATCH_VALUES = 1 << 20
@@ -27,7 +27,7 @@ class SpikeSet:
         keys = []
         power = []
         self.batch_size = max(
-            64, _BATCH_VALUES // len(weights) // (8 if (waveforms._present < len(weights)).mean() > 0.2 else 1)
+            64, _BATCH_VALUES // len(weights) // (8 if (totals(waveforms).present < len(weights)).mean() > 0.2 else 1)
         )
         for start in range(0, count, self.batch_size):
             rows = np.asarray(self.array[start : start + self.batch_size], dtype=np.float64).reshape(-1, len(weights))
@@ -41,7 +41,7 @@ class SpikeSet:
         self.inverse = np.argsort(order)[inverse]
         self.sessions = sessions[self.rows]
         self.n_sessions = int(sessions.max()) + 1
-        typical = np.median(np.concatenate(power)[self.rows] / np.maximum(waveforms._present[self.rows], 1))
+        typical = np.median(np.concatenate(power)[self.rows] / np.maximum(totals(waveforms).present[self.rows], 1))
         self.scale = scale or float(np.sqrt(typical)) or 1.0
 
     def __len__(self) -> int:

@@ -36,7 +36,7 @@ class SampleSums(NamedTuple):
 
 
 def _complete(scores: Scores) -> Tensor:
-    return torch.ones_like(scores.pull[..., 0]).index_put_(tuple(scores.gaps), scores.pull.new_zeros(()))
+    return torch.ones_like(scores.shift[..., 0]).index_put_(tuple(scores.gaps), scores.shift.new_zeros(()))
 
 
 def _gap_moments(scores: Scores, shares: Tensor) -> tuple[Tensor, Tensor]:
@@ -55,11 +55,11 @@ def summarize(batch: Batch, scores: Scores, shares: Tensor, sessions: int) -> Su
     second = []
     for label, share in enumerate(shares.T):
         rows = (share > 1e-9).nonzero()[:, 0]
-        pull = (scores.pull[rows] + scores.prior_pull[:, label]).transpose(0, 1)
+        shift = (scores.shift[rows] + scores.prior_shift[:, label]).transpose(0, 1)
         weights = (complete[rows] * share[rows, None]).T[..., None]
         own = covariance[:, label]
-        first.append((own @ (weights * pull).sum(1)[..., None])[..., 0])
-        second.append(own @ ((weights * pull).mT @ pull) @ own + weights.sum(1)[..., None] * own)
+        first.append((own @ (weights * shift).sum(1)[..., None])[..., 0])
+        second.append(own @ ((weights * shift).mT @ shift) @ own + weights.sum(1)[..., None] * own)
     totals = (
         torch.stack(part, 1).index_add_(0, scores.gaps[1], extra)
         for part, extra in zip((first, second), _gap_moments(scores, shares), strict=True)
@@ -76,8 +76,8 @@ def summarize_samples(batch: Batch, scores: Scores, shares: Tensor, sums: Sums) 
     crossed = 0
     for label, share in enumerate(shares.T):
         rows = (share > 1e-9).nonzero()[:, 0]
-        pull = (scores.pull[rows] + scores.prior_pull[:, label]) * (complete[rows] * share[rows, None])[..., None]
-        crossed = crossed + (batch.values[rows].permute(1, 2, 0) @ pull.transpose(0, 1) @ covariance[:, label]).sum(0)
+        shift = (scores.shift[rows] + scores.prior_shift[:, label]) * (complete[rows] * share[rows, None])[..., None]
+        crossed = crossed + (batch.values[rows].permute(1, 2, 0) @ shift.transpose(0, 1) @ covariance[:, label]).sum(0)
     gap_first, gap_second = (part.sum(1) for part in _gap_moments(scores, shares))
     present = torch.ones_like(batch.values, dtype=torch.bool) if batch.present is None else batch.present
     second = sums.second.sum((0, 1)) - torch.tensordot((~present[tuple(scores.gaps)]).double().T, gap_second, 1)

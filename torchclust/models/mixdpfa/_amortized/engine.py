@@ -1,164 +1,290 @@
-"""Amortized mixDPFA: the partition search on an excerpt, then stochastic gradients on windows of everything."""
+"""Amortized mixDPFA. The search on an excerpt starts the guide, which then learns on all the data.
+
+1. ``search``: the stages of the default engine.
+2. ``train``: gradient steps on random windows. The Lightning module takes them.
+3. ``check``: the bound on a fixed set of windows. When it has stopped rising, the learning rate is halved, and
+4. ``relabel`` updates the guide's labels and sticks on all bins. The third time, that ends the fit.
+"""
 
 from __future__ import annotations
 
 import math
+from collections.abc import Iterator
+from contextlib import contextmanager
 from typing import NamedTuple
 
 import numpy as np
+import pyro
 import torch
-from torch import Tensor
+from pyro.infer import Trace_ELBO
+from torch import Tensor, nn
 
+from torchclust._utils import trees
+from torchclust._utils.types import Plain
 from torchclust.data._counts import Counts
-from torchclust.dynamics._chains import Potentials
-from torchclust.dynamics._process import infer
-from torchclust.models.mixdpfa._amortized.encoder import CONTEXT, Encoder, Window
-from torchclust.models.mixdpfa._amortized.guide import AmortizedPair, PartPair, term_sets
-from torchclust.models.mixdpfa._variational import engine, progress, whole
+from torchclust.inference._encoder import Encoder, Window
+from torchclust.inference._engine import Engine, stored_leaf
+from torchclust.models.mixdpfa._amortized import labels, windows
+from torchclust.models.mixdpfa._amortized.encoding import encode
+from torchclust.models.mixdpfa._amortized.pair import AmortizedPair
+from torchclust.models.mixdpfa._results import readout
+from torchclust.models.mixdpfa._variational import whole
+from torchclust.models.mixdpfa._variational.engine import Outcome, Variational
+from torchclust.models.mixdpfa._variational.progress import Fitted
 from torchclust.models.mixdpfa._variational.settings import Settings
-from torchclust.models.mixdpfa.state import Part, State, Term
+from torchclust.models.mixdpfa.state import Part, labels_of
 
-WINDOW_BINS = 128
-WINDOWS = 4
+_STEPS_PER_CHECK = 12
 _HALVINGS = 3
-_MOST_EPOCHS = 60
+_MOST_CHECKS = 60
+_MOST_SETBACKS = 6
+_ENOUGH = 1e-4  # nats per neuron and bin
+_SAMPLED_BINS = 2_000  # on which a long recording's neurons first rule out most clusters
+_NEGLIGIBLE = 1e-3  # a label's probability in the guide
+_RULED_OUT = 1e-12  # and on that sample
 
 
 class Progress(NamedTuple):
-    search: progress.Progress
-    epochs: int = 0
-    halvings: int = 0  # of the learning rate, one for each epoch that gained too little
+    stage: str = "search"
+    parts: tuple[Fitted, ...] = ()  # with the parameters of the last relabelling
+    membership: np.ndarray | None = None  # (neurons, populations + 1), with independence last
+    steps: int = 0  # gradient steps, the failed ones included
+    failures: int = 0  # those whose loss or gradient was not finite, and that were skipped
+    checked_failures: int = 0  # as of the last check
+    halvings: int = 0  # of the learning rate, because the bound had stopped rising
+    setbacks: int = 0  # the same, because steps had failed; these never count toward convergence
     best: float = -math.inf
 
-    @property
-    def converged_training(self) -> bool:
-        """Without any latents, there is nothing to train."""
-        idle = self.search.stage == "done" and not any(part.state.has_latents for part in self.search.parts)
-        return idle or self.halvings >= _HALVINGS
 
-    @property
-    def converged(self) -> bool:
-        return self.converged_training and self.search.converged
-
-
-def read_window(data: Counts, spans: list[slice]) -> Window:
-    counts, masks = zip(*(data.read(slice(None), span) for span in spans), strict=True)
-    observed = (
-        None
-        if all(mask is None for mask in masks)
-        else torch.cat([torch.ones_like(c) if m is None else m for c, m in zip(counts, masks, strict=True)], 1)
-    )
-    first = torch.cat(
-        [data.first[span] | (torch.arange(span.stop - span.start, device=data.device) == 0) for span in spans]
-    )
-    return Window(torch.cat(counts, 1), observed, torch.cat([data.covariates[span] for span in spans]), first)
+@contextmanager
+def seeded(rng: np.random.Generator, device: torch.device) -> Iterator[None]:
+    """Let torch's random numbers follow from a generator, and leave the program's own as they were."""
+    with torch.random.fork_rng(devices=[device] if device.type == "cuda" else []):
+        generator = torch.cuda.default_generators[device.index] if device.type == "cuda" else torch.default_generator
+        generator.manual_seed(int(rng.integers(2**62)))
+        yield
 
 
-def draw_window(data: Counts, rng: np.random.Generator, count: int = WINDOWS) -> tuple[Window, float]:
-    """Random windows, and how many times longer the recording is.
-
-    They wrap around, so every bin is as likely as any.
-    """
-    width = min(WINDOW_BINS, data.n_bins)
-    spans = []
-    for start in rng.integers(data.n_bins, size=count).tolist():
-        spans += [slice(start, min(start + width, data.n_bins)), slice(0, max(0, start + width - data.n_bins))]
-    return read_window(data, [span for span in spans if span.stop > span.start]), data.n_bins / (width * count)
+def _plain(parts: tuple[Fitted, ...]) -> list[Part]:
+    return [Part(part.rows, part.state) for part in parts]
 
 
-def encode(state: State, weights: dict[str, Tensor], data: Counts) -> State:
-    """Infer a part's latents in one pass over its neurons' data, and one solve per chain."""
-    resting = whole.at_rest(state, data)
-    if not state.has_latents:
-        return resting
-    with torch.random.fork_rng(devices=[]):
-        encoder = Encoder().to(data.device)
-        pair = PartPair("part", Part(state.labels, state)).to(data.device)
-    encoder.load_state_dict(weights)
-    parts = term_sets(state)
-    zeros = state.neurons.baseline.new_zeros
-    found = {
-        name: [
-            Potentials(zeros(1, data.n_bins, t.process.size, t.process.size), zeros(1, data.n_bins, t.process.size))
-            for t in terms
-        ]
-        for name, terms in parts.items()
-    }
-    for span in data.spans(max(1, data.n_neurons // 2)):
-        start = max(0, span.start - CONTEXT)
-        inner = slice(span.start - start, span.stop - start)
-        for name, (precision, shift) in pair.encode(
-            encoder, read_window(data, [slice(start, min(span.stop + CONTEXT, data.n_bins))])
-        ).items():
-            for label, target in enumerate(found[name]):
-                size = target.shift.shape[-1]
-                target.precision[0, span] = precision[label, inner, :size, :size]
-                target.shift[0, span] = shift[label, inner, :size]
-
-    def solved(name: str, label: int, term: Term) -> Term:
-        if not term.process.size:
-            return term
-        return term._replace(process=infer(term.process.kernel, found[name][label], data.first, term.process.matern))
-
-    clusters = tuple(solved("clusters", label, term) for label, term in enumerate(resting.clusters))
-    return resting._replace(clusters=clusters, shared=resting.shared and solved("shared", 0, resting.shared))
-
-
-class Amortized:
-    """Holds the search and the schedule; the Lightning module holds the Pyro pair and takes the gradient steps."""
-
-    def __init__(self, data: Counts, settings: Settings) -> None:
+class Amortized(Engine[Progress]):
+    def __init__(self, data: Counts, settings: Settings, encoder: Encoder) -> None:
         self.settings = settings
-        self._search = engine.Variational(data, settings, excerpt_only=True)
-        self.progress = Progress(self._search.progress)
+        self.encoder = encoder
+        self.search = Variational(data, settings, excerpt_only=True)
+        self.progress = Progress()
+        self.pair: AmortizedPair | None = None
 
     @property
     def full(self) -> Counts:
-        return self._search.recording
-
-    @property
-    def excerpt(self) -> Counts:
-        self._search.progress = self.progress.search
-        return self._search.excerpt
+        return self.search.recording
 
     @property
     def stage(self) -> str:
-        return "done" if self.done else "train"
+        return self.search.stage if self.progress.stage == "search" else self.progress.stage
 
     @property
-    def done(self) -> bool:
-        return self.progress.converged_training or self.progress.epochs >= _MOST_EPOCHS
+    def converged(self) -> bool:
+        return self.done and self.progress.halvings >= _HALVINGS and self.search.progress.converged
+
+    @property
+    def slowdown(self) -> int:
+        """By how much the learning rates have been divided."""
+        return 2 ** (self.progress.halvings + self.progress.setbacks)
+
+    def parameters(self) -> list[nn.Parameter]:
+        """Those of the model and the guide, the encoder aside. The search decides their shapes."""
+        modules = () if self.pair is None else (self.pair.generative, self.pair.variational)
+        return [value for module in modules for value in module.parameters() if value.requires_grad and value.numel()]
 
     def to(self, device: torch.device) -> None:
-        self._search.to(device)
+        super().to(device)
+        self.search.to(device)
+        (self.pair or self.encoder).to(device)
 
-    def picture(self) -> np.ndarray:
-        self._search.progress = self.progress.search
-        return self._search.picture()
+    def dump(self) -> Plain:
+        weights = trees.pack(dict((self.pair or self.encoder).state_dict()), stored_leaf)
+        return super().dump() | {"search": self.search.dump(), "weights": weights}
+
+    def restore(self, stored: Plain) -> None:
+        super().restore({name: value for name, value in stored.items() if name not in ("search", "weights")})
+        self.search.restore(stored["search"])
+        if self.pair is None and self._is_trainable:
+            self.pair = self._new_pair()
+        (self.pair or self.encoder).load_state_dict(stored["weights"])
+
+    def picture(self, labels: np.ndarray | None = None) -> np.ndarray:
+        if labels is None and self.progress.parts:
+            labels = labels_of(self.progress.parts).cpu().numpy()
+        return self.search.picture(labels)
+
+    def _update(self, **changes: Plain) -> None:
+        self.progress = self.progress._replace(**changes)
+
+    @property
+    def _is_trainable(self) -> bool:
+        return any(part.state.has_latents for part in self.progress.parts)
+
+    def _guide_membership(self) -> Tensor:
+        """Each placed neuron's probabilities within its own part, and certainty for an independent one."""
+        assert self.progress.membership is not None
+        own = labels_of(self.progress.parts)
+        sizes = [len(part.state.clusters) for part in self.progress.parts]
+        part_of = torch.repeat_interleave(own.new_tensor([*sizes, 1]))
+        table = torch.from_numpy(self.progress.membership).to(own.device)
+        table = torch.nn.functional.normalize(table * (part_of[own, None] == part_of), p=1, dim=1)
+        table = table * (table > _NEGLIGIBLE)
+        table[torch.arange(len(own), device=own.device), own] += 1e-9
+        return table / table.sum(1, keepdim=True)
+
+    def _new_pair(self) -> AmortizedPair:
+        parts = _plain(self.progress.parts)
+        with torch.inference_mode(False), torch.no_grad():  # autograd refuses tensors made in inference mode
+            pair = AmortizedPair(parts, self._guide_membership(), self.settings.prior, self.encoder)
+            return pair.to(parts[0].rows.device)
+
+    def loss(self, window: Window, *place: int) -> Tensor:
+        """Minus the bound of the whole recording, as these windows estimate it. ``place`` seeds the guide's draws."""
+        assert self.pair is not None
+        scale = self.full.n_bins / window.counts.shape[1]
+        rng = np.random.default_rng([self.settings.seed, *place])
+        with seeded(rng, window.counts.device), pyro.validation_enabled(False):
+            try:
+                return Trace_ELBO().differentiable_loss(self.pair.model, self.pair.guide, window, scale)
+            except torch.linalg.LinAlgError:
+                return window.counts.new_tensor(math.nan)
+
+    def count_step(self) -> None:
+        steps = self.progress.steps + 1
+        self._update(steps=steps, stage="train" if steps % _STEPS_PER_CHECK else "check")
+
+    def count_failure(self) -> None:
+        self._update(failures=self.progress.failures + 1)
 
     def step(self) -> dict[str, float]:
-        """One step of the search."""
-        self._search.progress = self.progress.search
-        figures = self._search.step()
-        self.progress = self.progress._replace(search=self._search.progress)
-        return figures
+        """Any step but a gradient step."""
+        if self.progress.stage == "search":
+            return self._search()
+        bound = self._check() if self.progress.stage == "check" else self._relabel()
+        clusters = sum(len(part.state.clusters) for part in self.progress.parts)
+        return {"bound": bound, "clusters": clusters, "failed_steps": self.progress.failures}
 
-    def end_epoch(self, bound: float) -> None:
-        """Take note of the bound on a fixed set of windows."""
-        before = self.progress
-        enough = 1e-4 * self.full.n_neurons * self.full.n_bins
-        halvings = before.halvings + (not bound > before.best + enough)
-        self.progress = Progress(before.search, before.epochs + 1, halvings, max(bound, before.best))
+    def _search(self) -> dict[str, float]:
+        figures = self.search.step()
+        if self.search.done:
+            outcome = self.search.outcome()
+            self._update(parts=outcome.parts, membership=outcome.verdict.membership)
+            if self._is_trainable:
+                self._update(stage="train")
+                self.pair = self._new_pair()
+            else:
+                self._update(stage="relabel", halvings=_HALVINGS)
+        return figures | {"failed_steps": 0}
 
-    def outcome(self, pair: AmortizedPair) -> engine.Outcome:
-        """As ``Variational.outcome``. Windows leave out what each neuron has to itself, so that is fitted last."""
-        self._search.progress = self.progress.search
-        found = self._search.outcome()
-        parts = []
-        for number, part in enumerate(found.parts):
-            data = self.full.take(part.rows)
-            state = encode(pair.export(number, part.state), pair.encoder.state_dict(), data)
-            state = whole.sweep_own(data, whole.improve_drift(data, state, steps=3), 4)
-            parts.append(part._replace(state=state, bound=whole.bound(data, state)))
-        bound = found.bound + sum(new.bound - old.bound for new, old in zip(parts, found.parts, strict=True))
-        return engine.Outcome(tuple(parts), bound, found.verdict)
+    def _fixed_bound(self) -> float:
+        window = windows.draw_window(self.full, np.random.default_rng([self.settings.seed, 2]), 4 * windows.WINDOWS)
+        return -float(self.loss(window, 2))
+
+    @property
+    def _is_over(self) -> bool:
+        progress = self.progress
+        out_of_steps = progress.steps >= _MOST_CHECKS * _STEPS_PER_CHECK
+        return progress.halvings >= _HALVINGS or progress.setbacks >= _MOST_SETBACKS or out_of_steps
+
+    def _check(self) -> float:
+        progress = self.progress
+        bound = self._fixed_bound()
+        if progress.failures > progress.checked_failures or not math.isfinite(bound):
+            self._update(setbacks=progress.setbacks + 1, checked_failures=progress.failures)
+        else:
+            is_flat = not bound > progress.best + _ENOUGH * self.full.n_neurons * self.full.n_bins
+            self._update(halvings=progress.halvings + is_flat, best=max(bound, progress.best))
+        has_choices = any((self._open_places(part).sum(1) > 1).any() for part in progress.parts)
+        relabels = self._is_over or (self.progress.halvings > progress.halvings and has_choices)
+        self._update(stage="relabel" if relabels else "train")
+        return bound
+
+    def _open_places(self, part: Fitted) -> Tensor:
+        allowed = self.search.scope(part.rows, limited=not self.settings.places_all).allowed
+        return labels.open_places(part.state, allowed, self.settings)
+
+    @property
+    def has_encoder(self) -> bool:
+        """False where training has not begun, or has broken down. The latents are then found by iteration."""
+        progress = self.progress
+        return self.pair is not None and progress.best > -math.inf and progress.setbacks < _MOST_SETBACKS
+
+    def _on(self, data: Counts) -> list[Part]:
+        """The parts as the guide has them now, over these bins."""
+        parts = _plain(self.progress.parts)
+        if self.pair is not None and self.has_encoder:
+            return encode(self.pair.export(parts), self.encoder, data, learn=True)
+        return [Part(rows, readout.infer_latents(state, data.take(rows))) for rows, state in parts]
+
+    def _log_weights(self) -> list[Tensor]:
+        """For each part, the (neurons, clusters) log prior of the labels that the data may yet prefer."""
+        assert self.pair is not None
+        parts = self.progress.parts
+        expected = self.pair.generative.sticks.expected_log_weights().split([len(p.state.clusters) for p in parts])
+        tables = [torch.where(self._open_places(p), own, -math.inf) for p, own in zip(parts, expected, strict=True)]
+        in_doubt = [k for k, part in enumerate(parts) if part.state.coupling is None and _has_choices(tables[k])]
+        if in_doubt and self.full.n_bins > 2 * _SAMPLED_BINS:
+            sample = self.full.excerpt(_SAMPLED_BINS)
+            on_sample = self._on(sample)
+            for number in in_doubt:
+                rows, state = on_sample[number]
+                chance = labels.membership(sample.take(rows), state, tables[number], self.settings)
+                own = torch.nn.functional.one_hot(state.labels, chance.shape[1]) > 0
+                tables[number] = tables[number].masked_fill((chance < _RULED_OUT) & ~own, -math.inf)
+        return tables
+
+    def _relabel(self) -> float:
+        assert self.progress.membership is not None
+        tables = self._log_weights() if self.has_encoder else []
+        parts = self._on(self.full)
+        membership = self.progress.membership.copy()
+        first_label = 0
+        for number, table in enumerate(tables):
+            rows, state = parts[number]
+            columns = np.arange(first_label, first_label + len(state.clusters))
+            first_label += len(columns)
+            if not _has_choices(table):
+                continue
+            data = self.full.take(rows)
+            chance = labels.membership(data, state, table, self.settings)
+            new = labels.tenable(state.labels, torch.where(state.labels >= 0, chance.argmax(1), -1))
+            parts[number] = Part(rows, labels.moved(data, state, new, self.settings))
+            learned = (new == chance.argmax(1)) & (table.isfinite().sum(1) > 1)
+            cells = np.ix_(rows[learned].cpu().numpy(), columns)
+            membership[cells] = membership[cells].sum(1, keepdims=True) * chance[learned].cpu().numpy()
+        fitted = self._fitted(parts)
+        if self._is_over:
+            self._update(stage="done", parts=fitted, membership=membership)
+        else:
+            at_rest = tuple(part._replace(state=whole.at_rest(part.state, self.full)) for part in fitted)
+            self._update(stage="train", parts=at_rest, membership=membership)
+            assert self.pair is not None
+            self.pair.load_state_dict(self._new_pair().state_dict())
+            self._update(best=self._fixed_bound())
+        return self.search.bound_of(fitted)
+
+    def _fitted(self, parts: list[Part]) -> tuple[Fitted, ...]:
+        return tuple(
+            old._replace(state=state, bound=whole.bound(self.full.take(rows), state))
+            for old, (rows, state) in zip(self.progress.parts, parts, strict=True)
+        )
+
+    def outcome(self) -> Outcome:
+        """The best fit so far, over all bins."""
+        found = self.search.outcome()
+        if self.progress.membership is None:  # the trainer stopped the search
+            self._update(parts=found.parts, membership=found.verdict.membership)
+        assert self.progress.membership is not None
+        parts = self.progress.parts if self.done else self._fitted(self._on(self.full))
+        return Outcome(parts, self.search.bound_of(parts), found.verdict._replace(membership=self.progress.membership))
+
+
+def _has_choices(log_weights: Tensor) -> bool:
+    return bool((log_weights.isfinite().sum(1) > 1).any())

@@ -2,98 +2,98 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
-from contextlib import contextmanager
-from typing import Any
-
-import numpy as np
 import torch
-from pyro.infer import Trace_ELBO
+from torch import Tensor
 
-from torchclust._utils import trees
-from torchclust.models.mixdpfa._amortized.engine import WINDOWS, Amortized, draw_window
-from torchclust.models.mixdpfa._amortized.guide import AmortizedPair
-from torchclust.models.mixdpfa.state import Part
-from torchclust.training._module import FitModule
+from torchclust._utils.types import Plain
+from torchclust.inference._encoder import Window
+from torchclust.models.mixdpfa._amortized.engine import Amortized
+from torchclust.training._module import FitModule, Job
 
-_STEPS_PER_EPOCH = 12
 _RATES = 3e-2, 4e-3  # for the encoder, which starts from nothing, and for the rest, which starts from the search
 
 
-class Amortizer(FitModule):
-    """The search fixes the parameters' shapes, so it runs before the trainer does."""
+class Amortizer(FitModule[Amortized]):
+    """Each batch is one step of the engine. In those that are no gradient steps, the first process works for all.
 
-    engine: Amortized
-    distributable = True
+    Only the encoder exists before the search, so it alone is a submodule. The other parameters join the optimiser when
+    they appear, and their gradients are averaged over the processes here.
+    """
 
-    def prepare(self, device: torch.device) -> None:
-        self.move_engine(device)
-        while self.engine.progress.search.stage != "done":
-            with torch.inference_mode():
-                self.engine.step()
-        self.move_engine(torch.device("cpu"))
-        self._build()
+    _distributable = True
 
-    def _build(self) -> None:
-        parts = [Part(part.rows, part.state) for part in self.engine.progress.search.parts]
-        with self._seeded():  # cloned, because autograd refuses tensors made in inference mode
-            self.pair = AmortizedPair(trees.mapped(parts, torch.clone), self.engine.settings.prior)
-
-    def setup(self, stage: str) -> None:
-        if self.trainer.world_size > 1:  # rounding may have led the ranks' searches apart
-            self.engine.progress, self.seed = self.trainer.strategy.broadcast((self.engine.progress, self.seed))
-            self._build()
-
-    @contextmanager
-    def _seeded(self, *place: int) -> Iterator[np.random.Generator]:
-        """Random numbers that depend on the seed and the place in the run alone."""
-        rng = np.random.default_rng([self.seed, *place])
-        with torch.random.fork_rng(devices=[self.device] if self.device.type == "cuda" else []):
-            generator = (
-                torch.cuda.default_generators[self.device.index]
-                if self.device.type == "cuda"
-                else torch.default_generator
-            )
-            generator.manual_seed(int(rng.integers(2**62)))
-            yield rng
-
-    def _loss(self, windows: int, *place: int) -> torch.Tensor:
-        with self._seeded(*place) as rng:
-            return Trace_ELBO().differentiable_loss(
-                self.pair.model, self.pair.guide, *draw_window(self.engine.full, rng, windows)
-            )
+    def __init__(self, engine: Amortized, job: Job) -> None:
+        super().__init__(engine, job)
+        self.encoder = engine.encoder
+        self._took_gradient = False
+        self._loss_failed = False
 
     def configure_optimizers(self) -> torch.optim.Optimizer:
-        rest = [value for name, value in self.pair.named_parameters() if not name.startswith("encoder.")]
-        return torch.optim.Adam([{"params": list(self.pair.encoder.parameters())}, {"params": rest}], betas=(0.8, 0.99))
+        groups = [{"params": list(self.encoder.parameters())}, {"params": self._engine.parameters()}]
+        return torch.optim.Adam(groups, betas=(0.8, 0.99))
 
-    def train_dataloader(self) -> list[int]:
-        return list(range(_STEPS_PER_EPOCH))  # each rank draws its own windows
+    def _no_loss(self) -> Tensor:
+        """Several processes need a loss that reaches every parameter."""
+        zero = torch.zeros((), device=self.device, requires_grad=True)
+        return zero + sum(value.nan_to_num(0.0, 0.0, 0.0).sum() * 0 for value in self.encoder.parameters())
 
-    def on_train_epoch_start(self) -> None:
-        for group, rate in zip(self.trainer.optimizers[0].param_groups, _RATES, strict=True):
-            group["lr"] = 0.0 if self.engine.done else rate / 2**self.engine.progress.halvings
+    def _step_engine(self) -> None:
+        figures = None
+        if self.trainer.is_global_zero:
+            with torch.inference_mode():
+                figures = self._engine.step()
+        if self.trainer.world_size > 1:
+            figures, stored = self.trainer.strategy.broadcast((figures, figures and self._engine.dump()))
+            if not self.trainer.is_global_zero:
+                self._engine.restore(stored)
+                self._engine.to(self.device)
+        assert figures is not None
+        self._record(figures)
 
-    def training_step(self, batch: int, index: int) -> torch.Tensor:
-        if not self.pair.parts:  # no populations; Lightning still wants a loss that reaches every parameter
-            return 0 * sum(value.sum() for value in self.pair.parameters())  # type: ignore[return-value]
-        return self._loss(WINDOWS, 1, self.engine.progress.epochs, index, self.global_rank) / self.engine.full.n_bins
+    def training_step(self, window: Window, index: int) -> Tensor:
+        engine = self._engine
+        if engine.stage != "train":
+            if not engine.done:
+                self._step_engine()
+            return self._no_loss()
+        loss = engine.loss(window, 1, engine.progress.steps, self.global_rank) / engine.full.n_bins
+        engine.count_step()
+        self._took_gradient = True
+        if not loss.isfinite():
+            self._loss_failed = True
+            return self._no_loss()
+        return loss + self._no_loss() if self.trainer.world_size > 1 else loss
+
+    def _averaged_and_finite(self) -> bool:
+        """Average the gradients that Lightning does not know of; say whether every process's step is sound."""
+        late = self._engine.parameters()
+        gradients = [torch.zeros_like(value) if value.grad is None else value.grad for value in late]
+        flat = torch.cat([*(gradient.flatten() for gradient in gradients), late[0].new_tensor([self._loss_failed])])
+        if self.trainer.world_size > 1:
+            flat = self.trainer.strategy.reduce(flat, reduce_op="mean")
+            for value, gradient in zip(late, flat[:-1].split([value.numel() for value in late]), strict=True):
+                value.grad = gradient.view_as(value)
+        known = [value.grad for value in self.encoder.parameters() if value.grad is not None]
+        return bool(flat[-1] == 0) and all(gradient.isfinite().all() for gradient in (flat, *known))
 
     def on_before_optimizer_step(self, optimizer: torch.optim.Optimizer) -> None:
-        for value in self.pair.parameters():
-            if value.grad is not None:
-                value.grad.nan_to_num_(0.0, 0.0, 0.0)  # one window with an overflow must not undo the fit
+        optimizer.param_groups[1]["params"] = self._engine.parameters()
+        for group, rate in zip(optimizer.param_groups, _RATES, strict=True):
+            group["lr"] = rate / self._engine.slowdown
+        is_sound = self._took_gradient and self._averaged_and_finite()
+        if self._took_gradient and not is_sound:
+            self._engine.count_failure()
+        if not is_sound:
+            optimizer.zero_grad(set_to_none=True)  # Adam passes over a parameter without a gradient
+        self._took_gradient = self._loss_failed = False
 
-    def on_train_batch_end(self, outputs: Any, batch: int, index: int) -> None:
-        if self.trainer.is_last_batch or index + 1 == self.trainer.num_training_batches:
-            with torch.no_grad():
-                self.engine.end_epoch(bound := self.trainer.strategy.broadcast(-float(self._loss(4 * WINDOWS, 2))))
-            self.record({"bound": bound, "clusters": int(self.pair.labels.max()) + 1})
-
-    def get_extra_state(self) -> dict[str, Any]:
+    def get_extra_state(self) -> dict[str, Plain]:
         """Travels in the state dict, which is all that a spawned process hands back."""
-        return {"schedule": list(self.engine.progress[1:]), "history": self.history}
+        is_shared = self._trainer is not None and self.trainer.world_size > 1
+        return {"progress": self._engine.dump(), "history": self._history} if is_shared else {}
 
-    def set_extra_state(self, state: dict[str, Any]) -> None:
-        self.engine.progress = type(self.engine.progress)(self.engine.progress.search, *state["schedule"])
-        self.history = state["history"]
+    def set_extra_state(self, state: dict[str, Plain]) -> None:
+        if state:
+            self._engine.restore(state["progress"])
+            self._engine.to(self.device)
+            self._history = state["history"]

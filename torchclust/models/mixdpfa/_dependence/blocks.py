@@ -16,7 +16,7 @@ from scipy.special import gammaln, log_softmax, logsumexp, softmax
 
 from torchclust.models.mixdpfa import _rules as rules
 from torchclust.models.mixdpfa._dependence.evidence import Evidence, Groups, LeftOut
-from torchclust.priors import _Prior
+from torchclust.priors import PartitionPrior
 
 _MOST_ROUNDS = 10
 
@@ -167,7 +167,7 @@ class Verdicts(NamedTuple):
     proven: np.ndarray  # the same, if those pay their whole price and so need no confirmation by the bound
 
 
-def standing(groups: Groups, found: LeftOut, prior: _Prior, screened: Blocks | None = None) -> Verdicts:
+def standing(groups: Groups, found: LeftOut, prior: PartitionPrior, screened: Blocks | None = None) -> Verdicts:
     """Which groups chance does not explain.
 
     A group is firm if its evidence outweighs the number of ways to choose its members from the neurons that no firm
@@ -230,7 +230,7 @@ def _core(rows: np.ndarray, evidence: np.ndarray) -> np.ndarray:
     return shown if len(shown) > 1 else rows
 
 
-def find(evidence: Evidence, prior: _Prior) -> Blocks:
+def find(evidence: Evidence, prior: PartitionPrior) -> Blocks:
     """Propose blocks, for the bound to examine."""
     neurons = evidence.n_neurons
     groups = _joined(evidence, list(np.arange(neurons)[:, None]), _mutual)

@@ -102,7 +102,7 @@ class Evidence:
         self.pairs = (total - math.log(len(scales))).fill_diagonal_(-math.inf).cpu().numpy()
         # Such a neuron can show nothing, and would otherwise go wherever the prior sends it.
         data = scales[0].data
-        self._mute = (self._correlations[0].diagonal() == 0) | (data.recording._spikes[data.rows] < FEW_SPIKES)
+        self._mute = (self._correlations[0].diagonal() == 0) | (data.store.spikes[data.rows] < FEW_SPIKES)
         self.pairs[self._mute] = self.pairs[:, self._mute] = _NONE
 
     def _components(self, index: int, groups: Groups) -> _Components:

@@ -143,7 +143,7 @@ def all_scales(data: Counts, expected: Expected) -> list[Scale]:
 
     Those that need segments cost most of the time, so of them only every other one is taken.
     """
-    seen = data.recording._any_observed[data.bins]
+    seen = data.store.any_observed[data.bins]
     data = data if seen.all() else data.during(np.flatnonzero(seen))
     keep = data.n_neurons * data.n_bins <= _MOST_KEPT_CELLS
     scales: list[Scale] = []

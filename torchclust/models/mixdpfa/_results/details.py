@@ -10,8 +10,9 @@ import torch
 from torch import Tensor
 
 from torchclust._utils import summaries
+from torchclust._utils.parts import describe
 from torchclust.base._population_sampling import Posterior
-from torchclust.base._result import Timeline
+from torchclust.base._result import Clustering, Timeline
 from torchclust.base._spiking import timeline
 from torchclust.data._counts import Counts, standardized
 from torchclust.inference._smoothing import best_width, blur
@@ -19,8 +20,8 @@ from torchclust.models.mixdpfa._results import courses, readout, tree
 from torchclust.models.mixdpfa._results.courses import Course
 from torchclust.models.mixdpfa._results.readout import Frame
 from torchclust.models.mixdpfa._variational import overlap
-from torchclust.models.mixdpfa._variational.engine import Outcome
-from torchclust.models.mixdpfa.state import Part, State, labels_of
+from torchclust.models.mixdpfa._variational.engine import Outcome, Variational
+from torchclust.models.mixdpfa.state import Part, labels_of
 
 
 class Population(NamedTuple):
@@ -49,20 +50,7 @@ class Details(NamedTuple):
     posterior: Posterior | None = None  # after MCMC
 
 
-class DetailsOfFormat1(NamedTuple):
-    """One state held all the neurons, each in a cluster."""
-
-    timeline: Timeline
-    state: State
-    frames: tuple[Frame, ...]
-    covariates: Tensor
-    scaling: np.ndarray
-    prior: dict[str, Any]
-    encoder: dict[str, Tensor] | None = None
-    posterior: Posterior | None = None
-
-
-def _participation(
+def participation_of(
     parts: Sequence[Part], populations: Sequence[Population | None], data: Counts | None
 ) -> tuple[np.ndarray, np.ndarray]:
     """How strongly, and whether, each neuron takes part in each population. Graded overlaps need the data."""
@@ -86,7 +74,7 @@ def _participation(
     return strength, members
 
 
-def _tree(
+def tree_of(
     parts: Sequence[Part], populations: Sequence[Population | None], dependence: np.ndarray, labels: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
     """The linkage, and each neuron's leaf in it. ``dependence`` is in the order of the leaves."""
@@ -104,13 +92,10 @@ def _smoothed(data: Counts) -> np.ndarray:
     return ((blur(counts, width) + 1e-3 * data.log_mean.exp()[:, None].float()) / (exposure + 1e-3)).sqrt().numpy()
 
 
-def read(
-    outcome: Outcome, data: Counts, searched: Counts, prior: dict[str, Any]
-) -> tuple[np.ndarray, np.ndarray, Details]:
-    """Return the labels, the memberships and the details.
-
-    The outcome's states cover the bins of ``data``. ``searched`` is the excerpt, which fits in memory.
-    """
+def read(outcome: Outcome, engine: Variational, converged: bool) -> tuple[Clustering, Details]:
+    """The outcome's states cover all the bins that the engine was given."""
+    data = engine.recording
+    searched = engine.excerpt  # which fits in memory
     fitted = [Part(part.rows, part.state) for part in outcome.parts]
     flat = labels_of(fitted).numpy()
     labels = summaries.by_size(flat)
@@ -125,9 +110,9 @@ def read(
         )
 
     populations = tuple(None if index < 0 else population(index) for index in by_size)
-    participation, members = _participation(fitted, populations, searched)
+    participation, members = participation_of(fitted, populations, searched)
     real = by_size[by_size >= 0]
-    merges, leaves = _tree(fitted, populations, outcome.verdict.dependence[np.ix_(real, real)], labels)
+    merges, leaves = tree_of(fitted, populations, outcome.verdict.dependence[np.ix_(real, real)], labels)
     parts = tuple(Part(rows, readout.on_all_bins(state, data)) for rows, state in fitted)
     details = Details(
         timeline(data.recording),
@@ -138,38 +123,12 @@ def read(
         members,
         merges,
         tree.order(merges, leaves, _smoothed(searched), data.log_mean.numpy()),
-        standardized(data.recording._covariates, data.scaling),
+        standardized(data.store.covariates, data.scaling),
         data.scaling,
-        prior,
+        describe(engine.settings.prior),
         readout.largest_counts(data),
         outcome.verdict.vetoed,
     )
     membership = outcome.verdict.membership[:, by_size]
-    return labels, membership / membership.sum(1, keepdims=True), details
-
-
-def upgraded(old: DetailsOfFormat1) -> Details:
-    """The same fit. It never faced the test against shifts, so it has no independent neurons and one block."""
-    state = old.state
-    labels = old.state.labels.numpy()
-    parts = (Part(torch.arange(len(labels)), state),)
-    count = len(state.clusters)
-    populations = tuple(Population(0, k, courses.course(state, k), "untested", np.nan) for k in range(count))
-    merges, leaves = _tree(parts, populations, np.full((count, count), np.inf), labels)
-    raster = old.timeline.raster
-    rates = old.timeline.mean_counts
-    order = tree.order(merges, leaves, np.sqrt(np.where(np.isnan(raster), rates[:, None], raster)), rates)
-    return Details(
-        old.timeline,
-        parts,
-        (old.frames,),
-        populations,
-        *_participation(parts, populations, None),
-        merges,
-        order,
-        old.covariates,
-        old.scaling,
-        old.prior,
-        encoder=old.encoder,
-        posterior=old.posterior,
-    )
+    membership = membership / membership.sum(1, keepdims=True)
+    return Clustering(labels, membership, None, outcome.bound, converged), details

@@ -10,9 +10,10 @@ from torch import Tensor
 
 from torchclust.data._counts import Counts
 from torchclust.models.mixdpfa._variational import ascent, bursts, directions, scores, whole
+from torchclust.models.mixdpfa._variational.divergences import loading_divergence
 from torchclust.models.mixdpfa._variational.view import View
 from torchclust.models.mixdpfa.state import Part, State, Term
-from torchclust.priors import _Prior
+from torchclust.priors import PartitionPrior
 
 _STEPS = 8
 
@@ -20,7 +21,7 @@ _STEPS = 8
 def _adopted(data: Counts, state: State, term: Term, part: str) -> tuple[State, Term]:
     """Fit the neurons to a term's latents, and let them take up bursts."""
     view = View(data, state, part)
-    term, neurons, _ = scores.adopt(view, term, state.neurons, _STEPS, dispersion=True)
+    term, neurons, _ = scores.adopt(view, term, state.neurons, _STEPS, learn_emission=True)
     term, neurons = bursts.reconsidered(view, term, neurons)
     return state._replace(neurons=neurons), term
 
@@ -29,7 +30,7 @@ def _bounds(data: Counts, state: State, term: Term) -> Tensor:
     """Each neuron's bound in one cluster, beside the shared term that it has adopted."""
     state, term = _adopted(data, state, term, "clusters")
     bounds = ascent.bounds_given_latents(View(data, state, "clusters"), term, state.neurons)
-    return bounds if state.shared is None else bounds - ascent.loading_divergence(state.shared)
+    return bounds if state.shared is None else bounds - loading_divergence(state.shared)
 
 
 def _with_shared(data: Counts, bare: State, fitted: State) -> State:
@@ -39,7 +40,7 @@ def _with_shared(data: Counts, bare: State, fitted: State) -> State:
     known = fitted.shared.n_known
     sd = fitted.shared.prior_sd
     if fitted.coupling is not None:
-        sd = torch.cat([sd[:known], (sd[known:] ** 2 + fitted.coupling.reach**2).sqrt()])
+        sd = torch.cat([sd[:known], (sd[known:] ** 2 + fitted.coupling.centre_sd**2).sqrt()])
     loose = fitted.shared._replace(prior_mean=0 * fitted.shared.prior_mean, prior_sd=sd)
     state, term = _adopted(data, bare, loose, "shared")
     return state._replace(shared=term)
@@ -52,9 +53,9 @@ def _graded_gain(data: Counts, state: State, fitted: State) -> Tensor:
     known = fitted.shared.n_known
     scale = directions.factor_moments(data, state).diagonal().sqrt().numpy()
     loose = state.shared.prior_sd[known:].numpy() * scale
-    stiffness = found.precision * loose * loose[:, None] + np.eye(len(loose))
+    narrowing = found.precision * loose * loose[:, None] + np.eye(len(loose))
     shift = found.shift * loose
-    before = (shift * np.linalg.solve(stiffness, shift[..., None])[..., 0]).sum(1) - np.linalg.slogdet(stiffness)[1]
+    before = (shift * np.linalg.solve(narrowing, shift[..., None])[..., 0]).sum(1) - np.linalg.slogdet(narrowing)[1]
     centres = np.tile(fitted.coupling.centre.numpy() * scale, (data.n_neurons, 1, 1))
     widening = np.tile(1 + 1 / np.array(fitted.sizes), (data.n_neurons, 1))
     spread = fitted.shared.prior_sd[known:].numpy() * scale
@@ -64,18 +65,18 @@ def _graded_gain(data: Counts, state: State, fitted: State) -> Tensor:
     )
 
 
-def log_weights(parts: Sequence[Part], data: Counts, prior: _Prior) -> Tensor:
+def log_weights(parts: Sequence[Part], data: Counts, prior: PartitionPrior) -> Tensor:
     """The (neurons, populations + 1) unnormalised log posterior, with independence last."""
     states = [part.state for part in parts]
-    overdispersed = any(state.neurons.dispersion is not None for state in states)
-    bare = whole.blank(data, overdispersed, states[0].neurons.bursts is not None)
+    emission = max((state.neurons.emission for state in states), key=lambda each: each.n_parameters)
+    bare = whole.blank(data, emission.likelihood, states[0].neurons.bursts is not None)
     bare = bare._replace(baseline_prior=states[0].baseline_prior)
     columns = []
     for fitted in (state for state in states if state.clusters):
         state = _with_shared(data, bare, fitted)
         table = torch.stack([_bounds(data, state, cluster) for cluster in fitted.clusters], 1)
         table += 0 if fitted.coupling is None else _graded_gain(data, state, fitted)
-        columns.append(table + (torch.tensor(fitted.sizes) + prior._join_offset).log())
+        columns.append(table + (torch.tensor(fitted.sizes) + prior.join_offset).log())
     independent = sum(int((state.labels < 0).sum()) for state in states)
     covariates_only = next((state for state in states if not state.has_latents), bare)
     alone = _bounds(data, _with_shared(data, bare, covariates_only), whole.bare_term(data, bare.labels[:1] + 1))

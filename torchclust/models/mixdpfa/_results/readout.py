@@ -9,8 +9,7 @@ from torch import Tensor
 
 from torchclust.data._counts import Counts, first_bins
 from torchclust.dynamics._chains import Potentials
-from torchclust.dynamics._process import infer
-from torchclust.likelihoods._counts import predicted_rate
+from torchclust.dynamics._process import infer, resting
 from torchclust.models.mixdpfa._variational import building, whole
 from torchclust.models.mixdpfa.state import Own, State, Term, background
 
@@ -20,15 +19,13 @@ def on_all_bins(state: State, data: Counts) -> State:
     if data.n_bins == data.recording.n_bins:
         return state
     bins = torch.from_numpy(data.bins)
-    first = first_bins(data.recording._lengths)
+    first = first_bins(data.store.lengths)
 
     def extended(term: Term) -> Term:
         old = term.process
         if old.size == 0:
-            return term._replace(process=building.resting(old.kernel, first, old.matern))
-        return term._replace(
-            process=infer(old.kernel, Potentials(*map(data.spread, old.potentials)), first, old.matern)
-        )
+            return term._replace(process=resting(old.kernel, len(first)))
+        return term._replace(process=infer(old.kernel, Potentials(*map(data.spread, old.potentials)), first))
 
     nearest = torch.searchsorted(bins, torch.arange(len(first))).clamp(max=len(bins) - 1)
 
@@ -46,7 +43,7 @@ def on_all_bins(state: State, data: Counts) -> State:
 def rates(state: State, covariates: Tensor, columns: Tensor) -> Tensor:
     """The (neurons, columns) expected counts."""
     mean, variance = background(state, covariates, torch.arange(len(state.labels)), columns)
-    return predicted_rate(mean, variance)
+    return state.neurons.emission.predict(mean, variance)
 
 
 def largest_counts(data: Counts) -> Tensor:

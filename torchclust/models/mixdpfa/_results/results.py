@@ -9,15 +9,18 @@ import torch
 
 from torchclust._utils import summaries
 from torchclust._utils.errors import check_integer, listing
+from torchclust._utils.types import Shaped
 from torchclust.base._populations import PopulationEstimator
+from torchclust.likelihoods._counts import NegativeBinomial, Poisson
 from torchclust.models.mixdpfa import _rules as rules
 from torchclust.models.mixdpfa._results import courses, readout, tree
-from torchclust.models.mixdpfa._results.details import Population
+from torchclust.models.mixdpfa._results.details import Details, Population
 from torchclust.models.mixdpfa._results.readout import Frame
+from torchclust.models.mixdpfa._variational.engine import Variational
 from torchclust.models.mixdpfa.state import State, Term, gathered
 
 
-class MixDPFAResults(PopulationEstimator):
+class MixDPFAResults(PopulationEstimator[Details, Variational]):
     """The results, apart from how they are fitted."""
 
     def _populations(self) -> list[tuple[int, Population, State]]:
@@ -61,7 +64,7 @@ class MixDPFAResults(PopulationEstimator):
         return result
 
     @property
-    def activity_(self) -> Any:
+    def activity_(self) -> Shaped:
         """One time course per cluster: shaped like ``counts``, with clusters in place of neurons.
 
         It is the change in log rate of a typical member, with the sign of most. The independent neurons' is zero.
@@ -126,7 +129,7 @@ class MixDPFAResults(PopulationEstimator):
         return sum(int(part.state.n_shared) for part in self._own.parts)
 
     @property
-    def shared_latents_(self) -> Any:
+    def shared_latents_(self) -> Shaped:
         """The shared factors' posterior means: shaped like ``counts``, with factors in place of neurons."""
         means = [readout.paths(term, frame)[0].numpy() for _, term, frame in self._shared_terms()]
         return self._shaped(np.concatenate([np.zeros((0, self._timeline.lengths.sum())), *means]))
@@ -151,7 +154,30 @@ class MixDPFAResults(PopulationEstimator):
     @property
     def dispersion_(self) -> np.ndarray:
         """(neurons,) the alpha in ``variance = rate + alpha * rate**2``; zero under the Poisson."""
-        return gathered(self._own.parts, lambda state: state.neurons.alpha).numpy()
+        return self.likelihood_parameters_.get("dispersion", np.zeros(len(self.labels_)))
+
+    @property
+    def likelihood_parameters_(self) -> dict[str, np.ndarray]:
+        """By name, the (neurons,) values of the parameters that the likelihood declares."""
+        result: dict[str, np.ndarray] = {}
+        for rows, state in self._own.parts:
+            for name, values in state.neurons.emission.by_name().items():
+                result.setdefault(name, np.zeros(len(self.labels_)))[rows.numpy()] = values.numpy()
+        return result
+
+    @property
+    def dynamics_parameters_(self) -> list[dict[str, np.ndarray]]:
+        """Per cluster and latent of its own, the ``"time_scale"`` in seconds, and whatever the dynamics declare."""
+        result: list[dict[str, np.ndarray]] = [{"time_scale": np.zeros(0)} for _ in range(self.n_clusters_)]
+        for label, population, state in self._populations():
+            kernel = state.clusters[population.cluster].process.kernel
+            order = self._own.frames[population.part][population.cluster].order
+            declared = zip(kernel.dynamics.parameters, kernel.shape[0, order].T.numpy(), strict=True)
+            result[label] = {
+                "time_scale": -self._timeline.bin_width / kernel.decay[0, order].log().numpy(),
+                **dict(declared),
+            }
+        return result
 
     def _gaussian_rates(self, columns: np.ndarray) -> np.ndarray:
         own = self._own
@@ -223,7 +249,13 @@ class MixDPFAResults(PopulationEstimator):
             own = ", ".join(str(self.latent_dims_[label]) for label, _, _ in found)
             own = f"Factors per population, beside its baseline: {own}. " * bool(self.latent_dims_.any())
             lines.append(f"{own}Shared factors: {self.n_shared_}.")
+        return [*lines, self._likelihood_finding(), *self._caveats()]
+
+    def _likelihood_finding(self) -> str:
+        likelihood = self._own.parts[0].state.neurons.emission.likelihood
+        if type(likelihood) not in (Poisson, NegativeBinomial):
+            return f"The likelihood is {likelihood!r}."
         dispersed = int((self.dispersion_ > 0).sum())
         counts = "overdispersed (negative binomial)" if dispersed else "Poisson"
         some = f" in {dispersed:,} neurons" * (0 < dispersed < len(self.labels_))
-        return [*lines, f"Counts are {counts}{some}.", *self._caveats()]
+        return f"Counts are {counts}{some}."

@@ -7,8 +7,8 @@ from types import SimpleNamespace
 
 import numpy as np
 
-from torchclust.mcmc._chains import Sampler
-from torchclust.mcmc._populations import PopulationSampler
+from torchclust.mcmc._sampler import Sampler, arrays, assign
+from torchclust.models.mixdpfa.sampler import DPFASampler
 
 INDEPENDENT = 0  # the label of the neurons that are in no part, or in a cluster by themselves
 
@@ -23,7 +23,7 @@ class PartsSampler(Sampler):
     """``rows`` are the recording's rows of each part. With ``places_all``, one neuron may be a cluster."""
 
     def __init__(
-        self, samplers: Sequence[PopulationSampler], rows: Sequence[np.ndarray], neurons: int, places_all: bool
+        self, samplers: Sequence[DPFASampler], rows: Sequence[np.ndarray], neurons: int, places_all: bool
     ) -> None:
         super().__init__()
         self.samplers = tuple(samplers)
@@ -31,9 +31,9 @@ class PartsSampler(Sampler):
         self.places_all = places_all
         s = SimpleNamespace(labels=np.full(neurons, INDEPENDENT))
         for number, sampler in enumerate(samplers):
-            self._store(s, number, sampler.arrays())
+            self._store(s, number, arrays(sampler))
         self._gather_labels(s)
-        self.assign(vars(s))
+        assign(self, vars(s))
 
     @staticmethod
     def _store(s: SimpleNamespace, number: int, own: SimpleNamespace) -> None:

@@ -1,78 +1,41 @@
-"""New clusters proposed from the data: variational fits of sets of neurons, and their bounds as evidence."""
+"""New clusters for mixDPFA's sampler."""
 
 from __future__ import annotations
 
-from functools import lru_cache
-from typing import NamedTuple
-
 import numpy as np
-import torch
+from torch import Tensor
 
 from torchclust.data._counts import Counts
+from torchclust.inference._smoothing import affinity
+from torchclust.mcmc._populations import Cluster, Proposer
 from torchclust.models.mixdpfa import _rules as rules
-from torchclust.models.mixdpfa._variational import proposals, whole
+from torchclust.models.mixdpfa._variational import whole
 from torchclust.models.mixdpfa._variational.fitting import Fitter
 from torchclust.models.mixdpfa._variational.settings import Settings
 from torchclust.models.mixdpfa.state import State, Term
 
 
-class Cluster(NamedTuple):
-    """Where a sampler starts a cluster."""
-
-    baselines: np.ndarray  # (neurons,)
-    loadings: np.ndarray  # (neurons, latents)
-    path: np.ndarray  # (bins, latents)
-    decay: np.ndarray  # (latents,)
-    variance: np.ndarray
-
-    @classmethod
-    def of(cls, term: Term, baselines: torch.Tensor) -> Cluster:
-        process = term.process
-        parts = (
-            baselines,
-            term.loadings[:, term.n_known :],
-            process.mean[0],
-            process.kernel.decay[0],
-            process.kernel.variance[0],
-        )
-        return cls(*(part.numpy().copy() for part in parts))
+def as_cluster(term: Term, baselines: Tensor) -> Cluster:
+    loadings = term.loadings[:, term.n_known :]
+    return Cluster(baselines.numpy(), loadings.numpy(), term.process.mean[0].numpy(), term.process.kernel)
 
 
-class Proposer:
-    """Fits clusters against a variational fit's shared activity and dispersions. A set's result never changes.
+class PopulationProposer(Proposer):
+    """Fits clusters against a variational fit's shared activity and dispersions.
 
     ``allowed`` is a (neurons, blocks) mask of the places that the test against shifts has not ruled out.
     """
 
-    def __init__(
-        self,
-        data: Counts,
-        state: State,
-        settings: Settings,
-        width: int | None = None,
-        allowed: np.ndarray | None = None,
-    ) -> None:
-        self._state = state
+    def __init__(self, data: Counts, state: State, settings: Settings, allowed: np.ndarray | None) -> None:
+        super().__init__()
+        self._neurons = state.neurons
         self._fitter = Fitter(data, state, settings)
         self._allowed = allowed
-        self._signals = whole.unshared_signal(data, state, width)
-        self.affinity = proposals.affinity(self._signals, sum(term.process.size for term in state.clusters))
-        self._bounds: dict[bytes, float] = {}
-        self._fit = lru_cache(maxsize=64)(self._uncached_fit)
+        self._signals = whole.unshared_signal(data, state)
+        self.affinity = affinity(self._signals, sum(term.process.size for term in state.clusters))
 
-    def _uncached_fit(self, key: bytes) -> Cluster:
-        rows = torch.from_numpy(np.frombuffer(key, np.int64).copy())
+    def fit(self, rows: Tensor) -> tuple[Cluster, float]:
         factors = 2 + (len(rows) > 5) + (len(rows) > 9)
-        piece = self._fitter.new(rows, self._signals[rows], self._state.neurons, factors, keep_bursts=True)
-        self._bounds[key] = piece.bound
-        return Cluster.of(piece.term, piece.neurons.baseline)
-
-    def cluster(self, rows: np.ndarray) -> Cluster:
-        return self._fit(rows.astype(np.int64).tobytes())
-
-    def evidence(self, rows: np.ndarray) -> float:
-        key = rows.astype(np.int64).tobytes()
-        if key not in self._bounds:
-            self._fit(key)
-        misplaced = 0 if self._allowed is None else len(rows) - int(self._allowed[rows].sum(0).max())
-        return self._bounds[key] - rules.RULED_OUT_IF_SLOW * misplaced
+        piece = self._fitter.new(rows, self._signals[rows], self._neurons, factors, keep_bursts=True)
+        misplaced = 0 if self._allowed is None else len(rows) - int(self._allowed[rows.numpy()].sum(0).max())
+        return as_cluster(piece.term, piece.neurons.baseline), piece.bound - rules.RULED_OUT_IF_SLOW * misplaced

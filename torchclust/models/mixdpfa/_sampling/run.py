@@ -3,68 +3,87 @@
 from __future__ import annotations
 
 from dataclasses import replace
-from typing import Any
 
 import numpy as np
 import torch
 
-from torchclust import priors
 from torchclust._utils import summaries
+from torchclust._utils.types import Plain
 from torchclust.base import _population_sampling as population_sampling
 from torchclust.base._population_sampling import Posterior
 from torchclust.base._result import Clustering
-from torchclust.base._sampling import Sampling
-from torchclust.data._counts import Counts
-from torchclust.inference._engine import finished
-from torchclust.models.mixdpfa._results import details as mixdpfa_details
+from torchclust.dynamics._autoregression import AR1
+from torchclust.mcmc._chains import Chains
+from torchclust.mcmc._populations import Options
 from torchclust.models.mixdpfa._results import readout
-from torchclust.models.mixdpfa._results.details import Details
+from torchclust.models.mixdpfa._results.details import Details, read
 from torchclust.models.mixdpfa._sampling import relabelling
 from torchclust.models.mixdpfa._sampling.parts import INDEPENDENT, PartsSampler, own_state
-from torchclust.models.mixdpfa._sampling.proposer import Proposer
+from torchclust.models.mixdpfa._sampling.proposer import PopulationProposer
 from torchclust.models.mixdpfa._variational import whole
 from torchclust.models.mixdpfa._variational.engine import Variational
+from torchclust.models.mixdpfa._variational.progress import Fitted
 from torchclust.models.mixdpfa._variational.settings import Settings
 from torchclust.models.mixdpfa.sampler import DPFASampler
 from torchclust.models.mixdpfa.state import gathered
 
+OPTIONS = {
+    "latents": ("laplace", "polya-gamma"),
+    "noise": ("diagonal", "full"),
+    "marginal": ("laplace", "poisson-gamma"),
+}
 
-@torch.inference_mode()
-def start(counts: Counts, settings: Settings, chosen: dict[str, Any], n_samples: int, fingerprint: str) -> Sampling:
-    """The variational fit settles what is independent and what is shared. It gives the labels unless ``init`` does."""
-    options = population_sampling.sampler_options(counts, settings, chosen, settings.matern)
-    engine = finished(Variational(counts, settings if settings.frozen else replace(settings, start=None)))
-    assert engine.progress.blocks is not None
-    arguments = []
-    all_rows = []
-    for part in (part for part in engine.progress.parts if part.state.clusters):
-        placed = (part.state.labels >= 0).nonzero()[:, 0]
-        rows = part.rows[placed].numpy()
-        state = whole.restricted(part.state, placed)
-        data = counts.take(part.rows[placed])
-        proposer = None
-        labels = None
-        if not settings.frozen and state.coupling is None:
-            allowed = None if settings.places_all else engine.progress.blocks.allowed[rows, :-1]
-            proposer = Proposer(data, state, settings, allowed=allowed)
-            labels = None if settings.start is None or settings.n_clusters else summaries.by_size(settings.start[rows])
+
+def _part_samplers(
+    start: Variational, part: Fitted, settings: Settings, options: Options, chains: int
+) -> tuple[np.ndarray, list[DPFASampler]]:
+    """The rows of a part's placed neurons, and their sampler in each chain."""
+    assert start.progress.blocks is not None
+    placed = (part.state.labels >= 0).nonzero()[:, 0]
+    rows = part.rows[placed].numpy()
+    state = whole.restricted(part.state, placed)
+    data = start.recording.take(part.rows[placed])
+    proposer = labels = None
+    if state.coupling is not None:
         # The number of graded populations is a matter of resolution, which the sampler leaves alone.
-        own_options = replace(options, fixed_number=True) if state.coupling is not None else options
-        arguments.append((data, own_options, proposer, state, labels))
-        all_rows.append(rows)
-
-    def chain(_: int) -> PartsSampler:
-        return PartsSampler(
-            [DPFASampler(*given) for given in arguments], all_rows, counts.n_neurons, settings.places_all
-        )
-
-    return Sampling(chain, chosen, n_samples, settings.seed, engine, population_sampling.image(counts), fingerprint)
+        options = replace(options, fixed_number=True)
+    elif not settings.frozen:
+        allowed = None if settings.places_all else start.progress.blocks.allowed[rows, :-1]
+        proposer = PopulationProposer(data, state, settings, allowed)
+        if settings.start is not None and not settings.n_clusters:
+            labels = summaries.by_size(settings.start[rows])
+    return rows, [DPFASampler(data, options, proposer, state, labels) for _ in range(chains)]
 
 
-def _independent_apart(module: Sampling, clustering: Clustering) -> np.ndarray:
+def samplers(start: Variational, settings: Settings, chosen: dict[str, Plain]) -> list[PartsSampler]:
+    """The chains. They begin at the variational fit's labels, unless the settings have a start."""
+    options = Options(
+        prior=settings.prior,
+        frozen=settings.frozen,
+        fixed_number=settings.n_clusters is not None,
+        exact_latents=chosen["latents"] == "polya-gamma",
+        dynamics=None if type(settings.dynamics) is AR1 else settings.dynamics,
+        noise=chosen["noise"],
+        poisson_gamma=chosen["marginal"] == "poisson-gamma",
+    )
+    parts = [part for part in start.progress.parts if part.state.clusters]
+    made = [_part_samplers(start, part, settings, options, chosen["chains"]) for part in parts]
+    rows = [own for own, _ in made]
+    return [
+        PartsSampler([each[chain] for _, each in made], rows, start.recording.n_neurons, settings.places_all)
+        for chain in range(chosen["chains"])
+    ]
+
+
+def _first_chain(chains: Chains[Variational]) -> PartsSampler:
+    assert isinstance(chains.samplers[0], PartsSampler)
+    return chains.samplers[0]
+
+
+def _independent_apart(chains: Chains[Variational], clustering: Clustering) -> np.ndarray:
     """The point estimate, with -1 for the neurons that are mostly independent or that it leaves by themselves."""
     labels = clustering.labels
-    if module.start.settings.places_all:
+    if chains.start.settings.places_all:
         return labels
     assert clustering.draws is not None
     mostly = (clustering.draws.labels == INDEPENDENT).mean((0, 1)) > 0.5
@@ -72,11 +91,11 @@ def _independent_apart(module: Sampling, clustering: Clustering) -> np.ndarray:
     return np.where(np.bincount(labels + 1)[labels + 1] > 1, labels, -1)
 
 
-def _posterior(module: Sampling, labels: np.ndarray, details: Details) -> Posterior:
+def _posterior(chains: Chains[Variational], labels: np.ndarray, details: Details) -> Posterior:
     """Each part's snapshots in the frame of its variational fit. Neurons that were not sampled keep its rates."""
-    chain: Any = module.engine.samplers[0]
-    snapshots = module.engine.draws()[2]
-    bins = module.start.full.bins
+    chain = _first_chain(chains)
+    snapshots = chains.snapshots()
+    bins = chains.start.full.bins
     rates = gathered(
         details.parts, lambda state: readout.rates(state, details.covariates, torch.from_numpy(bins))
     ).numpy()
@@ -98,16 +117,14 @@ def _posterior(module: Sampling, labels: np.ndarray, details: Details) -> Poster
     return Posterior(bins, tuple(latents), rates)
 
 
-def collect(module: Sampling, n_clusters: int | None) -> tuple[Clustering, Details]:
+def collect(chains: Chains[Variational], clustering: Clustering) -> tuple[Clustering, Details]:
     """A variational fit to the sampled partition gives the frame in which the samples are reported."""
-    clustering = module.clustering(n_clusters)
-    engine = module.start
+    engine = chains.start
     assert clustering.draws is not None
     with torch.inference_mode():
-        outcome = relabelling.relabelled(engine, _independent_apart(module, clustering))
-        labels, _, details = mixdpfa_details.read(
-            outcome, engine.full, engine.excerpt, priors._describe(engine.settings.prior)
-        )
+        outcome = relabelling.relabelled(engine, _independent_apart(chains, clustering))
+        refitted, details = read(outcome, engine, converged=True)
+    labels = refitted.labels
     samples = clustering.draws.labels.reshape(-1, len(labels)).astype(np.int64)
     together = clustering.similarity
     if together is not None and not engine.settings.places_all:  # sharing that label is not working together
@@ -117,6 +134,6 @@ def collect(module: Sampling, n_clusters: int | None) -> tuple[Clustering, Detai
     clustering = clustering._replace(
         labels=labels, membership=summaries.membership(samples, labels), similarity=together
     )
-    if not module.engine.samplers[0].samplers:  # there was nothing to sample
+    if not _first_chain(chains).samplers:  # there was nothing to sample
         clustering = clustering._replace(converged=engine.progress.converged)
-    return clustering, details._replace(posterior=_posterior(module, labels, details))
+    return clustering, details._replace(posterior=_posterior(chains, labels, details))

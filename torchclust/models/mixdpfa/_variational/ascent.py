@@ -1,7 +1,23 @@
 """Coordinate ascent on one term: its latents, their dynamics, its loadings and its neurons' own parameters.
 
-The latents take natural-gradient steps: each bin's Gaussian potential moves toward the one that the
-likelihood's gradients give. A sweep that lowers the bound is taken again at half the step.
+Eq. (1) of Wei et al. gives neuron ``i`` in bin ``t`` the log rate
+
+    eta[i, t] = delta[i] + c[i]' x[t] + (the other terms),
+
+where ``x`` begins with the population baseline ``mu``, on which every loading is one. The guide is Gaussian, and
+factorises into the path ``x ~ N(u[t], V[t])`` and each neuron's ``delta`` and ``c ~ N(m[i], S[i])``. The term's share
+of the bound is
+
+    sum over i, t of F(E eta, Var eta)  -  KL(x)  -  sum over i of (KL(c[i]) + KL(delta[i]))  -  Occam's charges,
+
+with ``F`` the expected log-likelihood. Write ``g`` for its gradient and ``h`` for its curvature. Each factor of the
+guide is its prior times a Gaussian potential, and the bound is stationary where (Khan and Lin, 2017)
+
+    x[t]:  precision = sum_i h (S[i] + m[i] m[i]'),    shift = sum_i (g m[i] - h S[i] u[t]) + precision u[t]
+    c[i]:  precision = sum_t h (V[t] + u[t] u[t]'),    shift = sum_t (g u[t] - h V[t] m[i]) + precision m[i].
+
+Moving a potential toward this target is a natural-gradient step. A sweep that lowers the bound is taken again at half
+the step.
 """
 
 from __future__ import annotations
@@ -12,11 +28,13 @@ from typing import NamedTuple
 
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
 from torchclust.dynamics._chains import Potentials
 from torchclust.dynamics._process import Process, infer
-from torchclust.likelihoods import _counts as likelihoods
+from torchclust.likelihoods import Expectation
 from torchclust.models.mixdpfa._variational import own
+from torchclust.models.mixdpfa._variational.divergences import baseline_divergence, loading_divergence
 from torchclust.models.mixdpfa._variational.view import Chunk, View
 from torchclust.models.mixdpfa.state import BASELINE_SD, Neurons, Term, coefficients, regressors
 
@@ -24,6 +42,8 @@ _LARGEST_RISE = 2.0  # of a log rate in one step; a Newton step on exp overshoot
 # Loadings and latents trade off along narrow ridges, which steps beyond one climb several times faster.
 _SMALLEST_STEP = 0.05
 _LARGEST_STEP = 1.6
+_WATCHED_NEURONS = 64  # those with the longest loadings, whose log rates rise most
+_WATCHED_BINS = 8192
 
 
 class Piece(NamedTuple):
@@ -38,143 +58,138 @@ class Piece(NamedTuple):
 
 
 class Evaluated(NamedTuple):
+    """A stretch of time, with the two results of ``state.regressors``."""
+
     chunk: Chunk
-    regressors: tuple[Tensor, Tensor]
-    mean: Tensor
-    expectation: likelihoods.Expectation
+    regressor_means: Tensor
+    regressor_squares: Tensor
+    expectation: Expectation
+
+
+class Regression(NamedTuple):
+    """The target of the potential on each neuron's baseline and loadings."""
+
+    precision: Tensor  # (neurons, coefficients, coefficients)
+    shift: Tensor
+    statistics: Tensor | None  # for the likelihood's parameters
 
 
 def joined(term: Term, neurons: Neurons) -> tuple[Tensor, Tensor]:
     """Put the baseline in front of the loadings, as the coefficient of a constant."""
-    covariance = torch.nn.functional.pad(term.covariance, (1, 0, 1, 0))
+    covariance = pad(term.covariance, (1, 0, 1, 0))
     covariance[:, 0, 0] = neurons.baseline_variance
     return torch.cat([neurons.baseline[:, None], term.loadings], 1), covariance
 
 
-def _log_rates(view: View, term: Term, neurons: Neurons) -> Iterator[tuple[Chunk, tuple[Tensor, Tensor]]]:
+def _log_rates(view: View, term: Term, neurons: Neurons) -> Iterator[tuple[Chunk, Tensor, Tensor]]:
     """Walk through time with the moments of the log rates but for the bursts, and with the regressors."""
-    loadings, spread = coefficients(*joined(term, neurons))
+    means, squares = coefficients(*joined(term, neurons))
     for chunk in view:
-        first, second = regressors(term.process, chunk.known, chunk.span)
-        mean = torch.addmm(chunk.mean, loadings, first)
-        variance = torch.addmm(chunk.variance, spread, second)
-        yield chunk._replace(mean=mean, variance=variance), (first, second)
+        regressor_means, regressor_squares = regressors(term.process, chunk.known, chunk.span)
+        mean = torch.addmm(chunk.mean, means, regressor_means)
+        variance = torch.addmm(chunk.variance, squares, regressor_squares)
+        yield chunk._replace(mean=mean, variance=variance), regressor_means, regressor_squares
 
 
 def evaluate(view: View, term: Term, neurons: Neurons) -> Iterator[Evaluated]:
-    """Walk through time with the log rates' moments."""
-    for chunk, columns in _log_rates(view, term, neurons):
+    """Walk through time with the expected log-likelihood."""
+    for chunk, regressor_means, regressor_squares in _log_rates(view, term, neurons):
         if neurons.bursts is not None:
             neurons.bursts.add_to(chunk.mean, chunk.variance, chunk.span)
-        expectation = likelihoods.expect(chunk.counts, chunk.observed, chunk.mean, chunk.variance, neurons.dispersion)
-        yield Evaluated(chunk, columns, chunk.mean, expectation)
+        expectation = neurons.emission.expect(chunk.counts, chunk.observed, chunk.mean, chunk.variance)
+        yield Evaluated(chunk, regressor_means, regressor_squares, expectation)
 
 
 def beside_bursts(view: View, term: Term, neurons: Neurons) -> own.Background:
     """What the neurons' bursts have to improve on."""
-    return own.Background(
-        view.data, lambda: (chunk for chunk, _ in _log_rates(view, term, neurons)), neurons.dispersion
-    )
+    return own.Background(view.data, lambda: (chunk for chunk, *_ in _log_rates(view, term, neurons)), neurons.emission)
 
 
-def normal_divergence(
-    mean: Tensor, variance: Tensor, prior_mean: Tensor | float, prior_variance: Tensor | float
-) -> Tensor:
-    """The KL divergence between scalar Gaussians."""
-    ratio = variance / prior_variance
-    return (ratio + (mean - prior_mean) ** 2 / prior_variance - 1 - ratio.log()) / 2
-
-
-def loading_divergence(term: Term) -> Tensor:
-    """Each neuron's KL divergence from the prior of its loadings."""
-    pinned = term.prior_sd == 0
-    scale = term.loading_sd + pinned
-    whitened = term.covariance / (scale[:, :, None] * scale[:, None]) + torch.diag(pinned)
-    squares = ((term.loadings - term.prior_mean) / scale).square() + whitened.diagonal(dim1=1, dim2=2) - 1
-    return (squares.sum(1) - torch.logdet(whitened)) / 2
-
-
-def baseline_divergence(neurons: Neurons, prior_mean: float) -> Tensor:
-    return normal_divergence(neurons.baseline, neurons.baseline_variance, prior_mean, BASELINE_SD**2)
-
-
-def neuron_bounds(view: View, term: Term, neurons: Neurons, expected: Tensor) -> Tensor:
+def _neuron_bounds(view: View, term: Term, neurons: Neurons, expected: Tensor) -> Tensor:
     """Complete each neuron's expected log-likelihood to its share of the bound, latents aside."""
     penalty = loading_divergence(term) + baseline_divergence(neurons, view.state.baseline_prior)
-    return expected + likelihoods.normalizer(view.tally, neurons.dispersion) - penalty - neurons.burst_penalty()
+    return expected + neurons.emission.constant(view.tally) - penalty - neurons.burst_penalty()
 
 
 def bounds_given_latents(view: View, term: Term, neurons: Neurons) -> Tensor:
     """Each neuron's share of the bound; very low where it has overflowed."""
     expected = torch.zeros_like(neurons.baseline)
     for part in evaluate(view, term, neurons):
-        expected += likelihoods.kernel(part.chunk.counts, part.mean, part.expectation.rate, neurons.dispersion)
-    return neuron_bounds(view, term, neurons, expected).nan_to_num(-1e30, neginf=-1e30)
+        expected += part.expectation.value
+    return _neuron_bounds(view, term, neurons, expected).nan_to_num(-1e30, neginf=-1e30)
 
 
 def measure(view: View, term: Term, neurons: Neurons, step: float = 1.0) -> Piece:
-    """Compute the bound, and in the same pass the potentials that the next step aims at."""
-    loadings, spread = coefficients(*joined(term, neurons))
-    total = loadings.shape[1]
-    known = 1 + term.n_known
-    spread = spread.view(-1, 2, total, total)[:, :, known:].flatten(1)
+    """Compute the bound, and in the same pass the target of the potentials on ``x``."""
+    means, squares = coefficients(*joined(term, neurons))
+    total = means.shape[1]
+    known = 1 + term.n_known  # the constant and the covariates
+    latent_means = means[:, known:]
+    latent_squares = squares.view(-1, 2, total, total)[:, :, known:].flatten(1)  # S + m m' and S, in the latents' rows
     target = Potentials(*(part.new_empty(part.shape) for part in (term.process.covariance, term.process.mean)))
     expected = torch.zeros_like(neurons.baseline)
-    for chunk, (first, _), mean, (rate, weight) in evaluate(view, term, neurons):
-        expected += likelihoods.kernel(chunk.counts, mean, rate, neurons.dispersion)
-        curvature, uncertain = (spread.T @ weight).view(2, total - known, total, first.shape[1])
-        gradient = loadings[:, known:].T @ (chunk.counts - weight) - (uncertain * first).sum(1)
-        target.precision[0, chunk.span] = curvature[:, known:].permute(2, 0, 1)
-        target.shift[0, chunk.span] = (gradient + (curvature[:, known:] * first[known:]).sum(1)).T
-    bound = float(neuron_bounds(view, term, neurons, expected).sum()) - float(term.process.divergence) - term.occam_cost
+    for chunk, u, _, expectation in evaluate(view, term, neurons):
+        expected += expectation.value
+        weighted = (latent_squares.T @ expectation.curvature).view(2, total - known, total, u.shape[1])
+        precision = weighted[0, :, known:]
+        gradient = latent_means.T @ expectation.gradient - (weighted[1] * u).sum(1)
+        target.precision[0, chunk.span] = precision.permute(2, 0, 1)
+        target.shift[0, chunk.span] = (gradient + (precision * u[known:]).sum(1)).T
+    bound = (
+        float(_neuron_bounds(view, term, neurons, expected).sum()) - float(term.process.divergence) - term.occam_cost
+    )
     return Piece(term, neurons, bound if math.isfinite(bound) else -math.inf, target, step)
 
 
-def regression(
-    view: View, term: Term, neurons: Neurons, with_dispersion: bool = False
-) -> tuple[Tensor, Tensor, Tensor]:
-    """Return the Gaussian potential on each neuron's baseline and loadings, and sums for its dispersion."""
-    coefficient = torch.cat([neurons.baseline[:, None], term.loadings], 1)
-    count, total = coefficient.shape
-    curvature = coefficient.new_zeros(count, 2 * total * total)
-    gradient = torch.zeros_like(coefficient)
-    sums = coefficient.new_zeros(3, count)
-    for chunk, (first, second), _, expectation in evaluate(view, term, neurons):
-        curvature += expectation.weight @ second.T
-        gradient += (chunk.counts - expectation.weight) @ first.T
-        if with_dispersion and neurons.dispersion is not None:
-            sums += likelihoods.dispersion_sums(expectation, neurons.dispersion)
-    uncertain, certain = curvature.view(count, 2, total, total).unbind(1)
-    return uncertain + certain, gradient + (certain * coefficient[:, None]).sum(2), sums
+def regression(view: View, term: Term, neurons: Neurons, with_statistics: bool = False) -> Regression:
+    """The target of the potential on ``(delta, c)``, in which the two terms with ``h V m`` cancel."""
+    current = torch.cat([neurons.baseline[:, None], term.loadings], 1)
+    count, total = current.shape
+    weighted = current.new_zeros(count, 2 * total * total)
+    gradient = torch.zeros_like(current)
+    statistics = []
+    for _, regressor_means, regressor_squares, expectation in evaluate(view, term, neurons):
+        weighted += expectation.curvature @ regressor_squares.T
+        gradient += expectation.gradient @ regressor_means.T
+        if with_statistics and neurons.emission.n_parameters:
+            statistics.append(expectation.statistics)
+    of_covariances, of_means = weighted.view(count, 2, total, total).unbind(1)
+    shift = gradient + (of_means * current[:, None]).sum(2)
+    return Regression(of_covariances + of_means, shift, sum(statistics[1:], statistics[0]) if statistics else None)
+
+
+def _cautious(view: View, term: Term, change: Tensor, step: float) -> Tensor:
+    """Shorten each neuron's step on ``(delta, c)``, so that its log rate rises nowhere by more than the limit."""
+    some = slice(None, None, 1 + view.data.n_bins // _WATCHED_BINS)
+    sampled = torch.cat([view.data.covariates[some, : term.n_known], term.process.mean[0, some].float()], 1)
+    rise = (change[:, 1:].float() @ sampled.T).amax(1) + change[:, 0]
+    return change * (_LARGEST_RISE / rise.clamp(min=_LARGEST_RISE / step))[:, None]
 
 
 def improve_loadings(
-    view: View, term: Term, neurons: Neurons, step: float, dispersion: bool = True
+    view: View, term: Term, neurons: Neurons, step: float, learn_emission: bool = True
 ) -> tuple[Term, Neurons]:
-    """Take a Newton step on every neuron's baseline and loadings together."""
-    precision, shift, sums = regression(view, term, neurons, dispersion)
-    pad = torch.nn.functional.pad
+    """Take a Newton step on every neuron's baseline and loadings together.
+
+    It is solved in units of the prior's standard deviations, so that a pinned loading, which has none, stays put.
+    """
+    precision, shift, statistics = regression(view, term, neurons, learn_emission)
     prior_mean = pad(term.prior_mean, (1, 0), value=view.state.baseline_prior)
-    scale = pad(term.loading_sd, (1, 0), value=BASELINE_SD)
-    square = scale[:, :, None] * scale[:, None]
-    whitened = precision * square
-    whitened.diagonal(dim1=1, dim2=2).add_(1)
-    pull = scale * (shift - (precision * prior_mean[:, None]).sum(2))
+    prior_sd = pad(term.loading_sd, (1, 0), value=BASELINE_SD)
+    prior_square = prior_sd[:, :, None] * prior_sd[:, None]
+    white_precision = precision * prior_square
+    white_precision.diagonal(dim1=1, dim2=2).add_(1)
+    white_shift = prior_sd * (shift - (precision * prior_mean[:, None]).sum(2))
+    target = prior_mean + prior_sd * torch.linalg.solve_ex(white_precision, white_shift).result
     current = torch.cat([neurons.baseline[:, None], term.loadings], 1)
-    change = prior_mean + scale * torch.linalg.solve_ex(whitened, pull).result - current
-    some = slice(None, None, 1 + view.data.n_bins // 8192)
-    sampled = torch.cat([view.data.covariates[some, : term.n_known], term.process.mean[0, some].float()], 1)
-    rise = (change[:, 1:].float() @ sampled.T).amax(1) + change[:, 0]
-    current = current + change * (_LARGEST_RISE / rise.clamp(min=_LARGEST_RISE / step))[:, None]
-    step = min(step, 1.0)
-    covariance = term.covariance.lerp(torch.linalg.inv_ex(whitened[:, 1:, 1:]).inverse * square[:, 1:, 1:], step)
-    variance = neurons.baseline_variance.lerp(BASELINE_SD**2 / whitened[:, 0, 0], step)
-    alpha = neurons.dispersion
-    if dispersion and alpha is not None:
-        alpha = likelihoods.improve_dispersion(view.tally, sums, alpha, step)
-    return term._replace(loadings=current[:, 1:], covariance=covariance), Neurons(
-        current[:, 0], variance, alpha, neurons.bursts
-    )
+    current = current + _cautious(view, term, target - current, step)
+
+    step = min(step, 1.0)  # only the means are over-relaxed
+    covariance = torch.linalg.inv_ex(white_precision[:, 1:, 1:]).inverse * prior_square[:, 1:, 1:]
+    term = term._replace(loadings=current[:, 1:], covariance=term.covariance.lerp(covariance, step))
+    variance = neurons.baseline_variance.lerp(BASELINE_SD**2 / white_precision[:, 0, 0], step)
+    emission = neurons.emission if statistics is None else neurons.emission.improved(statistics, view.tally, step)
+    return term, Neurons(current[:, 0], variance, emission, neurons.bursts)
 
 
 def improve_bursts(view: View, term: Term, neurons: Neurons, learn: bool = True) -> Neurons:
@@ -187,12 +202,12 @@ def improve_bursts(view: View, term: Term, neurons: Neurons, learn: bool = True)
     return neurons._replace(bursts=neurons.bursts._replace(process=improved.process))
 
 
-def improve_latents(term: Term, target: Potentials, first: Tensor, step: float, dynamics: bool = True) -> Process:
+def improve_latents(term: Term, target: Potentials, first: Tensor, step: float, learn: bool = True) -> Process:
     """Move the potentials toward their target; less far in the bins where a rate would leap."""
     old = term.process
     if old.size == 0:
         return old
-    kernel = old.kernel.toward(old.better_kernel, min(step, 1.0)) if dynamics else old.kernel
+    kernel = old.kernel.toward(old.better_kernel, min(step, 1.0)) if learn else old.kernel
 
     def holding(precision: Tensor) -> Tensor:
         """The shift that keeps the mean where it is under another precision."""
@@ -201,28 +216,31 @@ def improve_latents(term: Term, target: Potentials, first: Tensor, step: float, 
     # Only the mean is over-relaxed; the precision must stay positive.
     precision = target.precision if step >= 1 else old.potentials.precision.lerp(target.precision, step)
     held = holding(precision)
-    push = step * (target.shift - (held if step >= 1 else holding(target.precision)))
+    change = step * (target.shift - (held if step >= 1 else holding(target.precision)))
     loadings = term.loadings[:, term.n_known :].float()
-    if len(loadings) > 64:
-        loadings = loadings[loadings.norm(dim=1).topk(64).indices]
+    if len(loadings) > _WATCHED_NEURONS:
+        loadings = loadings[loadings.norm(dim=1).topk(_WATCHED_NEURONS).indices]
     for _ in range(3):
-        new = infer(kernel, Potentials(precision, held + push), first, old.matern)
+        new = infer(kernel, Potentials(precision, held + change), first)
         rise = (loadings @ (new.mean[0] - old.mean[0]).float().T).amax(0)
         if not rise.max() > 1.5 * _LARGEST_RISE:
             break
-        push *= (_LARGEST_RISE / rise.clamp(min=_LARGEST_RISE))[:, None]
+        change *= (_LARGEST_RISE / rise.clamp(min=_LARGEST_RISE))[:, None]
     return new
 
 
 def _rebalance(term: Term) -> Term:
-    """Trade scale between loadings and latents, which leaves the rates alone and saves many sweeps."""
+    """Trade scale between loadings and latents, which leaves the rates alone and saves many sweeps.
+
+    ``KL(x)`` does not change, and ``KL(c)`` is least where the loadings' mean square is their prior's variance.
+    """
     known = term.n_known
     free = (term.prior_sd[known:] > 0) & (term.prior_mean[:, known:] == 0).all(0)
     power = (term.loadings.square() + term.covariance.diagonal(dim1=1, dim2=2)).mean(0) / term.prior_sd.square()
     factor = torch.where(free, power[known:].sqrt(), 1.0)
-    full = torch.nn.functional.pad(factor, (known, 0), value=1.0)
-    covariance = term.covariance / (full[:, None] * full)
-    return term._replace(loadings=term.loadings / full, covariance=covariance, process=term.process.scaled(factor))
+    padded = pad(factor, (known, 0), value=1.0)
+    covariance = term.covariance / (padded[:, None] * padded)
+    return term._replace(loadings=term.loadings / padded, covariance=covariance, process=term.process.scaled(factor))
 
 
 def sweep(view: View, piece: Piece, learn: bool = True) -> Piece:

@@ -7,8 +7,10 @@ import math
 import torch
 from torch import Tensor
 
+from torchclust._utils import trees
+from torchclust.dynamics._base import Kernel, LatentDynamics
 from torchclust.dynamics._chains import Potentials
-from torchclust.dynamics._process import Kernel, Process, infer
+from torchclust.dynamics._process import Process, infer, resting
 from torchclust.inference._smoothing import clearest_ratio, principal_components
 from torchclust.models.mixdpfa._variational import ascent, bursts
 from torchclust.models.mixdpfa._variational.ascent import Piece
@@ -20,8 +22,8 @@ _PRIVATE = 0.6  # of a factor's squared loadings
 
 
 def expected_counts(view: View, term: Term, neurons: Neurons) -> Tensor:
-    """The (neurons, bins) counts at which the likelihood's gradient would vanish."""
-    return torch.cat([part.expectation.weight for part in ascent.evaluate(view, term, neurons)], 1)
+    """The (neurons, bins) counts that the fit accounts for."""
+    return torch.cat([part.expectation.fitted for part in ascent.evaluate(view, term, neurons)], 1)
 
 
 def fitted(term: Term) -> Tensor:
@@ -29,21 +31,13 @@ def fitted(term: Term) -> Tensor:
     return term.loadings[:, term.n_known :].float() @ term.process.mean[0].float().T
 
 
-def guess(paths: Tensor, matern: bool) -> Process:
+def guess(paths: Tensor, dynamics: LatentDynamics) -> Process:
     """Wrap (bins, size) paths as a process without uncertainty, to evaluate the likelihood at."""
     paths = paths.double()
-    variance = paths.square().mean(0).clamp(min=1e-4)
-    decay = ((paths[1:] * paths[:-1]).sum(0) / len(paths) / variance).clamp(0.3, 0.98)
-    kernel = Kernel(decay[None], variance[None])
+    kernel = Kernel.resembling(paths, dynamics)
     zeros = paths.new_zeros(1, *paths.shape, paths.shape[1])
     return Process(
-        kernel,
-        Potentials(zeros, zeros[..., 0] if paths.shape[1] else paths[None]),
-        paths[None],
-        zeros,
-        paths.new_zeros(1),
-        kernel,
-        matern,
+        kernel, Potentials(zeros, torch.zeros_like(paths)[None]), paths[None], zeros, paths.new_zeros(1), kernel
     )
 
 
@@ -58,39 +52,39 @@ def assemble(rows: Tensor, loadings: Tensor, process: Process, pinned: bool) -> 
 
 def anchor(view: View, term: Term, neurons: Neurons) -> Piece:
     """Turn guessed paths into a proper posterior: observe them with the likelihood's own precision."""
-    term, neurons = ascent.improve_loadings(view, term, neurons, 1.0, dispersion=False)
+    term, neurons = ascent.improve_loadings(view, term, neurons, 1.0, learn_emission=False)
     if term.process.size:
         target = ascent.measure(view, term, neurons).target
         process = term.process
         assert target is not None
         potentials = Potentials(target.precision, (target.precision * process.mean[..., None, :]).sum(-1))
-        term = term._replace(process=infer(process.kernel, potentials, view.data.first, process.matern))
+        term = term._replace(process=infer(process.kernel, potentials, view.data.first))
     return ascent.measure(view, term, neurons)
 
 
-def new_cluster(view: View, signals: Tensor, neurons: Neurons, factors: int, matern: bool) -> Piece:
+def new_cluster(view: View, signals: Tensor, neurons: Neurons, factors: int, dynamics: LatentDynamics) -> Piece:
     """Start a cluster from its neurons' signals: their mean, and the principal components of the rest."""
     common = signals.mean(0)
     loadings, paths = principal_components(signals - common, factors)
     loadings = torch.nn.functional.pad(loadings, (1, 0), value=1.0)
-    process = guess(torch.cat([common[:, None], paths], 1), matern)
+    process = guess(torch.cat([common[:, None], paths], 1), dynamics)
     return anchor(view, assemble(view.rows, loadings, process, pinned=True), neurons)
 
 
-def _shared_term(view: View, loadings: Tensor, paths: Tensor, matern: bool) -> Term:
+def _shared_term(view: View, loadings: Tensor, paths: Tensor, dynamics: LatentDynamics) -> Term:
     """Scale the loadings to their prior, and keep the covariates' weights that the state has."""
     scale = loadings.square().mean(0).sqrt().clamp(min=1e-6)
     old = view.state.shared
     known = view.data.covariates.shape[1]
     weights = loadings.new_zeros(len(loadings), known) if old is None else old.loadings[:, :known]
-    return assemble(view.rows, torch.cat([weights, loadings / scale], 1), guess(paths * scale, matern), pinned=False)
+    return assemble(view.rows, torch.cat([weights, loadings / scale], 1), guess(paths * scale, dynamics), pinned=False)
 
 
-def new_shared(view: View, signals: Tensor, neurons: Neurons, factors: int, matern: bool) -> Piece:
+def new_shared(view: View, signals: Tensor, neurons: Neurons, factors: int, dynamics: LatentDynamics) -> Piece:
     """Start the shared term from principal components, in which neurons with more spikes count for more."""
     weight = (view.data.log_mean[:, None] / 4).exp()
     loadings, paths = principal_components(signals * weight, factors)
-    return anchor(view, _shared_term(view, loadings / weight, paths, matern), neurons)
+    return anchor(view, _shared_term(view, loadings / weight, paths, dynamics), neurons)
 
 
 def rotated(view: View, piece: Piece) -> Piece:
@@ -100,31 +94,21 @@ def rotated(view: View, piece: Piece) -> Piece:
     """
     process = piece.term.process
     paths = process.mean[0]
-    doubt = 0.01 * process.covariance[0].mean(0)
+    floor = 0.01 * process.covariance[0].mean(0)
     centred = paths - paths.mean(0)
     steps = paths.diff(dim=0)
     speed = (2 - 2 * process.kernel.decay).sqrt()
-    whitening = torch.linalg.inv(torch.linalg.cholesky(centred.T @ centred / len(paths) + doubt)).T
-    roughness = steps.T @ steps / len(paths) + doubt * speed * speed.T
+    whitening = torch.linalg.inv(torch.linalg.cholesky(centred.T @ centred / len(paths) + floor)).T
+    roughness = steps.T @ steps / len(paths) + floor * speed * speed.T
     axes = whitening @ torch.linalg.eigh(whitening.T @ roughness @ whitening).eigenvectors
     loadings = piece.term.loadings[:, piece.term.n_known :] @ torch.linalg.inv(axes).T
-    return anchor(view, _shared_term(view, loadings, paths @ axes, process.matern), piece.neurons)
+    return anchor(view, _shared_term(view, loadings, paths @ axes, process.kernel.dynamics), piece.neurons)
 
 
-def resting(kernel: Kernel, first: Tensor, matern: bool) -> Process:
-    """A process that has seen no data. It is the same in every bin, and takes no memory."""
-    covariance = torch.diag_embed(kernel.variance)[:, None]
-    mean, covariance, precision = (
-        part.expand(1, len(first), *part.shape[2:])
-        for part in (0 * kernel.variance[:, None], covariance, 0 * covariance)
-    )
-    return Process(kernel, Potentials(precision, mean), mean, covariance, mean.new_zeros(1), kernel, matern)
-
-
-def quiet_cluster(rows: Tensor, first: Tensor, size: int, matern: bool) -> Term:
+def quiet_cluster(rows: Tensor, first: Tensor, size: int, dynamics: LatentDynamics) -> Term:
     """A cluster with a faint population baseline and no factors (size 1), or with no latents at all (size 0)."""
     ones = torch.ones(len(rows), size, dtype=torch.float64, device=rows.device)
-    return assemble(rows, ones, resting(Kernel(0.8 * ones[:1], 0.01 * ones[:1]), first, matern), pinned=True)
+    return assemble(rows, ones, resting(Kernel.of(0.8 * ones[:1], 0.01 * ones[:1], dynamics), len(first)), pinned=True)
 
 
 def with_more(view: View, piece: Piece, count: int) -> Piece:
@@ -134,13 +118,15 @@ def with_more(view: View, piece: Piece, count: int) -> Piece:
     residual = clearest_ratio(view.whole().counts, expected_counts(view, term, piece.neurons))
     loadings, paths = principal_components(residual, count)
     old = term.process
-    added = assemble(term.rows, loadings, guess(paths, term.process.matern), pinned=False)
-    kernel = Kernel(*(torch.cat(pair, 1) for pair in zip(old.kernel, added.process.kernel, strict=True)))
+    added = assemble(term.rows, loadings, guess(paths, term.process.kernel.dynamics), pinned=False)
+    kernel = trees.zipped([old.kernel, added.process.kernel], lambda pair: torch.cat(pair, 1))
     mean = torch.cat([old.mean, added.process.mean], 2)
     process = old._replace(kernel=kernel, mean=mean, covariance=pad(old.covariance, (0, count, 0, count)))
     covariance = pad(term.covariance, (0, count, 0, count))
     covariance[:, -count:, -count:] = added.covariance
-    loadings, prior_mean, prior_sd = (torch.cat([term[field], added[field]], -1) for field in (1, 3, 4))  # type: ignore[list-item]
+    loadings = torch.cat([term.loadings, added.loadings], 1)
+    prior_mean = torch.cat([term.prior_mean, added.prior_mean], 1)
+    prior_sd = torch.cat([term.prior_sd, added.prior_sd])
     return anchor(view, Term(term.rows, loadings, covariance, prior_mean, prior_sd, process), piece.neurons)
 
 
@@ -156,9 +142,9 @@ def with_only(view: View, piece: Piece, kept: Tensor) -> Piece:
     term = piece.term
     old = piece.term.process
     potentials = Potentials(old.potentials.precision[..., kept, :][..., kept], old.potentials.shift[..., kept])
-    kernel = Kernel(*(part[:, kept] for part in old.kernel))
+    kernel = trees.mapped(old.kernel, lambda values: values[:, kept])
     process = (
-        infer(kernel, potentials, view.data.first, old.matern) if len(kept) else guess(old.mean[0, :, :0], old.matern)
+        infer(kernel, potentials, view.data.first) if len(kept) else guess(old.mean[0, :, :0], old.kernel.dynamics)
     )
     columns = torch.cat([torch.arange(term.n_known, device=kept.device), term.n_known + kept])
     covariance = term.covariance[:, columns][:, :, columns]

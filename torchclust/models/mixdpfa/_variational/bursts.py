@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from torch import Tensor
 
-from torchclust.likelihoods._counts import LEAST_DISPERSION
+from torchclust.likelihoods._counts import NegativeBinomial
 from torchclust.models.mixdpfa import _rules as rules
 from torchclust.models.mixdpfa._variational import ascent, own
 from torchclust.models.mixdpfa._variational.ascent import Piece
@@ -54,8 +54,9 @@ def reconsidered(view: View, term: Term, neurons: Neurons) -> tuple[Term, Neuron
     if len(rows := (~had & (prospect.gain > 0)).nonzero()[:, 0]):
         trial = neurons.take(rows)._replace(bursts=prospect.begun(rows, segment))
         trial = trial._replace(baseline=trial.baseline - prospect.kernel.variance[rows, 0] / 2)  # keeps the mean rate
-        if trial.dispersion is not None:
-            trial = trial._replace(dispersion=(trial.dispersion * prospect.kept[rows]).clamp(min=LEAST_DISPERSION))
+        if (dispersion := trial.emission.dispersion) is not None:
+            kept = (dispersion * prospect.kept[rows]).clamp(min=NegativeBinomial.parameters["dispersion"].low)
+            trial = trial._replace(emission=trial.emission._replace(parameters=kept[:, None]))
         term, neurons = _where_better(view, term, neurons, rows, trial)
     return term, neurons
 

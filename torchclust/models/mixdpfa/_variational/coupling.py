@@ -1,5 +1,11 @@
 """Closed-form updates of the prior that ties shared loadings to clusters.
 
+In cluster ``k`` a loading is ``gain * N(centre[k], within)``, and ``centre[k] ~ N(0, between)``, axis by axis. With
+``n`` members, whose loadings over their gains have the means ``m`` and the variances ``s``,
+
+    variance[k] = 1 / (n / within + 1 / between),       centre[k] = variance[k] * sum(m) / within,
+    between = mean(centre^2 + variance),                within = mean((m - centre)^2 + s + variance).
+
 A neuron in no cluster may still load on the factors. Its centre is zero, and all such neurons have one gain.
 """
 
@@ -8,7 +14,7 @@ from __future__ import annotations
 import torch
 from torch import Tensor
 
-from torchclust.models.mixdpfa._variational.ascent import normal_divergence
+from torchclust.models.mixdpfa._variational.divergences import normal_divergence
 from torchclust.models.mixdpfa.state import Coupling, State
 
 
@@ -19,8 +25,8 @@ def penalty(state: State) -> float:
     tie = state.coupling
     labels = state.labels
     spread = state.shared.prior_sd[state.shared.n_known :]
-    doubt = (tie.centre_variance[labels[labels >= 0]] / spread**2).sum() / 2
-    return float(doubt + normal_divergence(tie.centre, tie.centre_variance, 0.0, tie.reach**2).sum())
+    from_centres = (tie.centre_variance[labels[labels >= 0]] / spread**2).sum() / 2
+    return float(from_centres + normal_divergence(tie.centre, tie.centre_variance, 0.0, tie.centre_sd**2).sum())
 
 
 def couple(state: State, gains: Tensor | None = None) -> State:
@@ -52,7 +58,7 @@ def improve(state: State, rounds: int = 2) -> State:
     outside = (all_loadings**2 + all_variances)[~placed]
     member = torch.nn.functional.one_hot(labels, len(state.sizes)).double().T
     within = shared.prior_sd[known:] ** 2
-    between = state.coupling.reach**2
+    between = state.coupling.centre_sd**2
     for _ in range(rounds):
         variance = 1 / (member.sum(1, keepdim=True) / within + 1 / between)
         centre = variance * (member @ loadings) / within

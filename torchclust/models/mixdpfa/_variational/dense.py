@@ -5,6 +5,7 @@ from __future__ import annotations
 from torch import Tensor
 
 from torchclust.data._counts import Counts
+from torchclust.dynamics._base import LatentDynamics
 from torchclust.models.mixdpfa import _rules as rules
 from torchclust.models.mixdpfa._variational import ascent, building, bursts, own, whole
 from torchclust.models.mixdpfa._variational.settings import Settings
@@ -14,13 +15,13 @@ from torchclust.models.mixdpfa.state import State
 _MOST_ROUNDS = 12
 
 
-def with_factors(data: Counts, state: State, signals: Tensor, factors: int, matern: bool) -> State:
+def with_factors(data: Counts, state: State, signals: Tensor, factors: int, dynamics: LatentDynamics) -> State:
     """Replace all latents by this many shared factors, started from (neurons, bins) signals."""
     state = state._replace(clusters=(), coupling=None)
     if factors == 0 and not data.covariates.shape[1]:
         return state._replace(shared=None)
     view = View(data, state, "shared")
-    return whole.with_shared(state, building.new_shared(view, signals, state.neurons, factors, matern))
+    return whole.with_shared(state, building.new_shared(view, signals, state.neurons, factors, dynamics))
 
 
 def fit(data: Counts, state: State, settings: Settings) -> State:
@@ -28,7 +29,7 @@ def fit(data: Counts, state: State, settings: Settings) -> State:
     tolerance = whole.tolerance(data, data.n_neurons)
     inferred = settings.n_shared is None
     most = min(rules.MOST_SHARED, data.n_neurons // 3) if settings.n_shared is None else settings.n_shared
-    state = with_factors(data, state, whole.total_signal(data, state), most - most // 3, settings.matern)
+    state = with_factors(data, state, whole.total_signal(data, state), most - most // 3, settings.dynamics)
     bound = whole.bound(data, state)
     for number in range(1, _MOST_ROUNDS + 1):
         if not state.n_shared:

@@ -2,7 +2,7 @@
 
 A neuron's data then reduce to one Gaussian potential on its loading c. In population k,
 
-    c = gain * (centre_k + e),    e ~ N(0, spread^2),    centre_k ~ N(0, reach^2),
+    c = gain * (centre_k + e),    e ~ N(0, spread^2),    centre_k ~ N(0, centre_prior),
 
 so that populations differ in the direction of their loadings, and a weakly loaded neuron is not at home anywhere.
 """
@@ -17,7 +17,7 @@ import torch
 from scipy.special import logsumexp, softmax
 from scipy.stats import norm
 
-from torchclust._utils.jit import inlined, kernel
+from torchclust._utils.jit import compiled, inlined
 from torchclust.data._counts import Counts
 from torchclust.models.mixdpfa._variational import ascent
 from torchclust.models.mixdpfa._variational.view import View
@@ -75,7 +75,7 @@ class Loadings(NamedTuple):
 def factor_moments(data: Counts, state: State) -> torch.Tensor:
     """The covariance of the shared factors over the observed bins."""
     assert state.shared is not None
-    paths = state.shared.process.mean[0][torch.from_numpy(data.recording._any_observed[data.bins]).to(data.device)]
+    paths = state.shared.process.mean[0][torch.from_numpy(data.store.any_observed[data.bins]).to(data.device)]
     return torch.atleast_2d(paths.T.cov(correction=0)) + 1e-8 * torch.eye(state.n_shared, device=data.device)
 
 
@@ -109,18 +109,18 @@ def _count(tally: np.ndarray, loading: np.ndarray, sign: float) -> None:
         tally[1 + j] += sign * loading[j]
 
 
-@kernel
+@compiled
 def relabel(
     loadings: np.ndarray,
     labels: np.ndarray,
-    reach: np.ndarray,
+    centre_prior: np.ndarray,
     opening: np.ndarray,
     offset: float,
     rng: np.random.Generator,
 ) -> np.ndarray:
     """One Gibbs sweep over the labels, in place, with the centres integrated out; returns the tallies.
 
-    A loading is ``N(centre, 1)`` and a centre ``N(0, reach)``. ``opening[k]`` is the log weight of
+    A loading is ``N(centre, 1)`` and a centre ``N(0, centre_prior)``. ``opening[k]`` is the log weight of
     a new cluster beside k others.
     """
     tallies = np.zeros((len(opening), 1 + loadings.shape[1]))
@@ -140,11 +140,11 @@ def relabel(
             seen_empty |= empty
             distance = 0.0
             volume = 1.0
-            for j in range(len(reach)):
-                doubt = 1 / (tallies[k, 0] + 1 / reach[j])
-                spread = 1 + doubt
-                distance += (loadings[i, j] - doubt * tallies[k, 1 + j]) ** 2 / spread
-                volume *= spread
+            for j in range(len(centre_prior)):
+                centre_variance = 1 / (tallies[k, 0] + 1 / centre_prior[j])
+                predictive_variance = 1 + centre_variance
+                distance += (loadings[i, j] - centre_variance * tallies[k, 1 + j]) ** 2 / predictive_variance
+                volume *= predictive_variance
             weight = opening[occupied] if empty else math.log(tallies[k, 0] + offset)
             score = weight - (distance + math.log(volume)) / 2 - math.log(rng.standard_exponential())
             if score > best:
@@ -168,7 +168,7 @@ def sample_partitions(
     variance = found.mean.var(0) + np.diagonal(found.covariance, axis1=1, axis2=2).mean(0)
     spread = math.sqrt(share * (variance**2).sum() / variance.sum())
     start = (found.mean - middle) / spread
-    reach = np.maximum(variance / spread**2, 1e-9)
+    centre_prior = np.maximum(variance / spread**2, 1e-9)
     curvature, axes = np.linalg.eigh(found.precision * spread**2)
     curvature = curvature.clip(0)
     shift = (spread * (found.shift - found.precision @ middle)[:, None] @ axes)[:, 0]
@@ -178,8 +178,8 @@ def sample_partitions(
     labels = (start @ start[rng.choice(count, seeds, replace=False)].T).argmax(1)
     for sweep in range(_WARM_UP + _KEPT * _THINNING):
         slots = min(len(opening), int(labels.max()) + 4)  # room for a few more, however many there are
-        tallies = relabel(drawn, labels, reach, opening[:slots], offset, rng)
-        centre_variance = 1 / (tallies[:, :1] + 1 / reach)
+        tallies = relabel(drawn, labels, centre_prior, opening[:slots], offset, rng)
+        centre_variance = 1 / (tallies[:, :1] + 1 / centre_prior)
         centres = rng.normal(centre_variance * tallies[:, 1:], np.sqrt(centre_variance))
         noise = np.sqrt(1 + curvature) * rng.standard_normal((count, size))
         along_axes = (shift + (centres[labels, None] @ axes)[:, 0] + noise) / (1 + curvature)
@@ -201,7 +201,7 @@ class Placement(NamedTuple):
 def place(
     found: Loadings, centres: np.ndarray, widening: np.ndarray, spread: np.ndarray, gain_prior: tuple[float, float]
 ) -> Placement:
-    """Weigh (neurons, clusters, shared) centres, whose doubt multiplies spread^2 by the (neurons, clusters) widening.
+    """Weigh (neurons, clusters, shared) centres. Their uncertainty multiplies spread^2 by the ``widening``.
 
     ``gain_prior`` is the mean and the standard deviation of the log gains. With the latter zero, all gains are one.
     """
@@ -225,26 +225,28 @@ def _place(
     gain = nodes[:, None, :, None]
     mean = gain * ((centres / spread) @ axes)[:, :, None]
     variance = gain**2 * widening[..., None, None]
-    pull = shift - curvature * mean
-    stiffness = 1 + variance * curvature
-    log_weight = (mean * (shift + pull) + variance * pull**2 / stiffness - np.log(stiffness)).sum(3) / 2
+    gradient = shift - curvature * mean
+    narrowing = 1 + variance * curvature
+    log_weight = (mean * (shift + gradient) + variance * gradient**2 / narrowing - np.log(narrowing)).sum(3) / 2
     log_gain = np.log(gain[..., 0])
     if gain_prior[1]:
         step = math.log(_GAIN_NODES[1] / _GAIN_NODES[0])
         log_weight += norm.logpdf(log_gain, *gain_prior) + math.log(step)
     weight = softmax(log_weight, axis=2)[..., None]
-    deviation = (variance * pull / stiffness / gain) @ axes.mT[:, None]
-    doubt = (weight * widening[..., None, None] / stiffness).sum(2) @ (axes**2).mT
+    deviation = (variance * gradient / narrowing / gain) @ axes.mT[:, None]
+    posterior_variance = (weight * widening[..., None, None] / narrowing).sum(2) @ (axes**2).mT
     return Placement(
         logsumexp(log_weight, axis=2),
         (weight * np.stack([log_gain, log_gain**2], -1)).sum(2),
         centres + spread * (weight * deviation).sum(2),
-        spread**2 * ((weight * deviation**2).sum(2) + doubt) / widening[..., None],
+        spread**2 * ((weight * deviation**2).sum(2) + posterior_variance) / widening[..., None],
     )
 
 
-def memberships(found: Loadings, labels: np.ndarray, offset: float, frozen: bool) -> tuple[np.ndarray, np.ndarray]:
-    """Learn the spread by EM, from these labels. Return the (neurons, clusters) probabilities, and the gains.
+def memberships(
+    found: Loadings, labels: np.ndarray, log_prior: np.ndarray, frozen: bool
+) -> tuple[np.ndarray, np.ndarray]:
+    """Learn the spread by EM, from these labels and (neurons, clusters) priors. Return the posteriors, and the gains.
 
     Each neuron is weighed against centres that leave it out. The centres stay those of the given members, because on a
     continuum they would otherwise wander.
@@ -252,9 +254,9 @@ def memberships(found: Loadings, labels: np.ndarray, offset: float, frozen: bool
     chance = given = np.eye(labels.max() + 1)[labels]
     unit = found.divided(found.length)
     direction = np.broadcast_to(unit.mean[:, None], (*chance.shape, unit.mean.shape[1]))
-    doubt = np.diagonal(unit.covariance, axis1=1, axis2=2).mean(0)
+    posterior_variance = np.diagonal(unit.covariance, axis1=1, axis2=2).mean(0)
     residuals = unit.mean - (chance.T @ unit.mean / chance.sum(0)[:, None])[labels]
-    spread = np.sqrt((residuals**2).mean(0) + doubt)
+    spread = np.sqrt((residuals**2).mean(0) + posterior_variance)
     gain_prior = float(np.log(found.length).mean()), float(np.log(found.length).std() + 0.1)
     others = given.sum(0) - given
     for _ in range(_EM_STEPS):
@@ -262,7 +264,7 @@ def memberships(found: Loadings, labels: np.ndarray, offset: float, frozen: bool
         pseudo_count = (spread**2).sum() / (unit.mean**2).sum(1).mean()  # of the centres' prior
         centres = (shares.sum(0) - shares) / (others + pseudo_count)[..., None]
         placed = place(found, centres, 1 + 1 / (others + pseudo_count), spread, gain_prior)
-        chance = given if frozen else softmax(placed.log_evidence + np.log(others + max(offset, 1e-9)), axis=1)
+        chance = given if frozen else softmax(placed.log_evidence + log_prior, axis=1)
         direction = placed.direction
         spread = np.sqrt((chance[..., None] * placed.scatter).sum(1).mean(0))
         log_gain = (chance[..., None] * placed.log_gain).sum(1)

@@ -9,6 +9,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -41,17 +42,19 @@ class Variational(Workspace):
 
     def __init__(self, data: Counts, settings: Settings, excerpt_only: bool = False) -> None:
         sizes = [settings.n_shared or 0, *[1 + (settings.latent_dim or 0)] * (settings.n_clusters or 1)]
-        finishing.check_memory(data, sizes, settings.matern)
+        finishing.check_memory(data, sizes, settings.dynamics)
         super().__init__(data, settings, excerpt_only)
 
-    def _bound(self, parts: list[Fitted]) -> float:
+    def bound_of(self, parts: Sequence[Fitted]) -> float:
         sizes = [size for part in parts for size in part.state.sizes]
         log_prior = log_prior_with_independent(self.settings.prior, sizes, self.recording.n_neurons - sum(sizes))
         return sum(part.bound for part in parts) + log_prior
 
-    def picture(self) -> np.ndarray:
+    def picture(self, labels: np.ndarray | None = None) -> np.ndarray:
         data = self.excerpt
-        return sorted_image(data.read(slice(None), slice(0, data.n_bins))[0].cpu().numpy(), self.labels())
+        return sorted_image(
+            data.read(slice(None), slice(0, data.n_bins))[0].cpu().numpy(), self.labels() if labels is None else labels
+        )
 
     def step(self) -> dict[str, float]:
         self.update(rounds=self.progress.rounds + 1, steps=self.progress.steps + 1)
@@ -59,9 +62,9 @@ class Variational(Workspace):
         parts = self.so_far()
         data = self.recording
         fit = sum(part.bound + whole.penalty(part.state) for part in parts)
-        spikes = float(data.recording._spikes.sum()) * self.present.n_bins / data.n_bins
+        spikes = float(data.store.spikes.sum()) * self.present.n_bins / data.n_bins
         return {
-            "bound": self._bound(parts),
+            "bound": self.bound_of(parts),
             "clusters": sum(len(part.state.clusters) for part in parts),
             "shared_factors": sum(part.state.n_shared for part in parts),
             "log_likelihood_per_spike": fit / max(spikes, 1.0),
@@ -76,4 +79,4 @@ class Variational(Workspace):
             labels = self.labels()
             count = int(labels.max()) + 1
             verdict = Verdict(np.eye(count + 1)[labels], np.zeros((count, count)), np.full(count, np.nan))
-        return Outcome(tuple(parts), self._bound(parts), verdict)
+        return Outcome(tuple(parts), self.bound_of(parts), verdict)

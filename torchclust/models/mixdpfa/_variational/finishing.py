@@ -9,6 +9,9 @@ import torch
 
 from torchclust._utils import memory
 from torchclust.data._counts import Counts
+from torchclust.dynamics._base import Kernel, LatentDynamics
+from torchclust.likelihoods._counts import Poisson
+from torchclust.likelihoods._emission import Emission
 from torchclust.models.mixdpfa._variational import guests, own, veto, whole
 from torchclust.models.mixdpfa._variational.fitting import Fitter
 from torchclust.models.mixdpfa._variational.progress import Fitted, Pool, Verdict
@@ -20,11 +23,14 @@ _SEARCHED_BINS = 2_000
 _MOST_ROUNDS = 100
 
 
-def check_memory(data: Counts, sizes: list[int], matern: bool) -> None:
+def check_memory(data: Counts, sizes: list[int], dynamics: LatentDynamics) -> None:
     """The potentials and moments of latents of these sizes, the largest one's work space, and the earlier stages."""
     per_bin = [8 * (size**2 + size) for size in sizes]
     search = data.n_neurons * (60 * min(data.n_bins, _SEARCHED_BINS) + 150 * data.n_neurons)
-    needed = data.n_bins * (60 + 2.5 * sum(per_bin) + 6 * max(per_bin) * (1 + 3 * matern)) + search
+    order = (
+        Kernel.of(data.log_mean.new_full((1, 1), 0.5), data.log_mean.new_ones(1, 1), dynamics).chain().noise.shape[-1]
+    )
+    needed = data.n_bins * (60 + 2.5 * sum(per_bin) + 6 * max(per_bin) * order**2) + search
     memory.check(
         needed,
         f"MixDPFA on {data.recording!r}, with {sum(sizes)} latents,",
@@ -48,8 +54,9 @@ def _with_best_options(data: Counts, state: State, settings: Settings) -> State:
         options = [drifting] if settings.drift else [state, drifting]
     elif state.drift is not None and settings.drift is None:
         options.append(_without_drift(data, state))
-    if settings.overdispersed is None:
-        options += [option._replace(neurons=option.neurons._replace(dispersion=None)) for option in options]
+    if settings.likelihood is None:
+        poisson = Emission.initial(Poisson(), data.n_neurons, data.device)
+        options += [option._replace(neurons=option.neurons._replace(emission=poisson)) for option in options]
     return max(options, key=lambda option: whole.bound(data, option))
 
 
@@ -104,7 +111,7 @@ def extended(work: Workspace, parts: list[Fitted]) -> list[Fitted]:
     """From the excerpt to all the bins of the last stage."""
     if not work.recording.is_resident:
         sizes = [term.process.size for part in parts for term in part.state.terms]
-        check_memory(work.recording, sizes or [0], work.settings.matern)
+        check_memory(work.recording, sizes or [0], work.settings.dynamics)
     result = []
     for part in parts:
         data = work.full.take(part.rows)

@@ -54,7 +54,7 @@ class Fitter:
         fixed = self.settings.latent_dim
         factors = min(factors, self._most_factors(rows)) if fixed is None else fixed
         members = neurons.take(rows) if keep_bursts else bursts.quiet(neurons.take(rows))
-        piece = building.new_cluster(view, signals, members, factors, self.settings.matern)
+        piece = building.new_cluster(view, signals, members, factors, self.settings.dynamics)
         rival -= _PRUNING_ALLOWANCE * factors
         # The latents have the first pick, or else bursts would take up what the neurons have in common.
         piece = ascent.settle(view, piece, 3, 2 * tolerance)

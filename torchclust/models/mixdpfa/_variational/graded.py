@@ -17,6 +17,8 @@ from scipy.spatial import KDTree
 
 from torchclust._utils import summaries
 from torchclust.data._counts import Counts
+from torchclust.dynamics._base import LatentDynamics
+from torchclust.inference._partition import log_open
 from torchclust.models.mixdpfa import _rules as rules
 from torchclust.models.mixdpfa._variational import building, coupling, directions, whole
 from torchclust.models.mixdpfa._variational.directions import Loadings
@@ -101,13 +103,13 @@ def cut(
     found = block.take(np.flatnonzero(placed))
     count = len(found.mean)
     prior = settings.prior
-    opening = np.array([prior._log_open(count, k) for k in range(min(count, n_clusters or count))])
-    opening[1:][np.isinf([prior._log_v(count + others, others + k + 1) for k in range(1, len(opening))])] = -np.inf
+    opening = np.array([log_open(prior, count, k) for k in range(min(count, n_clusters or count))])
+    opening[1:][np.isinf([prior.log_v(count + others, others + k + 1) for k in range(1, len(opening))])] = -np.inf
 
     def consensus(views: list[tuple[float, float]]) -> np.ndarray:
         """Of one chain for each multiple of the resolution and weighting of the factors."""
         share = rules.SPREAD_PER_RESOLUTION * settings.resolution
-        offset = prior._join_offset
+        offset = prior.join_offset
         samples = np.concatenate(
             [
                 directions.sample_partitions(found.weighted(power), share * times, opening, offset, rng)
@@ -133,10 +135,10 @@ def cut(
     return Cut(consensus(at_resolution), "resolution")
 
 
-def with_bare_clusters(data: Counts, state: State, labels: np.ndarray, matern: bool) -> State:
+def with_bare_clusters(data: Counts, state: State, labels: np.ndarray, dynamics: LatentDynamics) -> State:
     """Replace the clusters by ones without latents. The label -1 is in none."""
     groups = [torch.from_numpy(np.flatnonzero(labels == k)).to(data.device) for k in np.unique(labels[labels >= 0])]
-    return state._replace(clusters=tuple(building.quiet_cluster(rows, data.first, 0, matern) for rows in groups))
+    return state._replace(clusters=tuple(building.quiet_cluster(rows, data.first, 0, dynamics) for rows in groups))
 
 
 def fit(
@@ -150,7 +152,9 @@ def fit(
     chance = np.ones((len(labels), 1))
     gains = None
     while labels.max() > 0:
-        chance, gains = directions.memberships(found, labels, settings.prior._join_offset, frozen)
+        member = np.eye(labels.max() + 1)[labels]
+        log_prior = np.log(np.maximum(member.sum(0) - member + settings.prior.join_offset, 1e-9))
+        chance, gains = directions.memberships(found, labels, log_prior, frozen)
         sizes = np.bincount(chance.argmax(1), minlength=chance.shape[1])
         if sizes.min() > 1 or frozen:
             labels = chance.argmax(1)
@@ -164,6 +168,6 @@ def fit(
         gains = None
     all_labels = np.full(len(placed), -1)
     all_labels[placed] = labels
-    state = with_bare_clusters(data, state, all_labels, settings.matern)
+    state = with_bare_clusters(data, state, all_labels, settings.dynamics)
     state = coupling.couple(state, None if gains is None else torch.from_numpy(gains).to(data.device))
     return whole.sweep(data, state, 3), chance

@@ -18,14 +18,7 @@ def _hosting(cluster: Term, rows: Tensor) -> Term:
     """Add guests, who start with half of the average resident's free loadings."""
     typical = cluster.loadings.mean(0)
     loadings = torch.where(cluster.prior_sd > 0, typical / 2, typical).expand(len(rows), -1)
-    guests = cluster.take(torch.zeros_like(rows))
-    return cluster._replace(
-        rows=torch.cat([cluster.rows, rows]),
-        loadings=torch.cat([cluster.loadings, loadings]),
-        covariance=torch.cat([cluster.covariance, guests.covariance]),
-        prior_mean=torch.cat([cluster.prior_mean, guests.prior_mean]),
-        guests=len(rows),
-    )
+    return cluster.hosting(cluster.take(torch.zeros_like(rows))._replace(rows=rows, loadings=loadings))
 
 
 def _pruned(data: Counts, state: State, label: int) -> State:

@@ -1,7 +1,9 @@
 """Each neuron's own fluctuations, which would otherwise claim a cluster or a shared factor.
 
 Bursts and drift are the same kind of process, on short and on long segments of time. Given the rest of the log rate,
-the neurons' processes are independent, so each neuron keeps a step only if it raises its own bound.
+the neurons' processes are independent, so each neuron keeps a step only if it raises its own bound. The steps are
+those of ``ascent`` for a loading of one: a segment's potential moves toward ``precision = h``, ``shift = g + h u``,
+with the gradient ``g`` and the curvature ``h`` summed over its bins.
 """
 
 from __future__ import annotations
@@ -15,9 +17,11 @@ from torch import Tensor
 
 from torchclust._utils import trees
 from torchclust.data._counts import Counts
+from torchclust.dynamics._autoregression import AR1
+from torchclust.dynamics._base import Kernel
 from torchclust.dynamics._chains import Potentials
-from torchclust.dynamics._process import Kernel, Process, infer
-from torchclust.likelihoods import _counts as likelihoods
+from torchclust.dynamics._process import Process, infer
+from torchclust.likelihoods._emission import Emission
 from torchclust.models.mixdpfa import _rules as rules
 from torchclust.models.mixdpfa._variational.view import Chunk
 from torchclust.models.mixdpfa.state import Own
@@ -37,9 +41,9 @@ _BANDS = 16
 class Background:
     """Some neurons' counts, and their log rates without the process. Kept, where the data fit in memory."""
 
-    def __init__(self, data: Counts, walk: Callable[[], Iterable[Chunk]], dispersion: Tensor | None) -> None:
+    def __init__(self, data: Counts, walk: Callable[[], Iterable[Chunk]], emission: Emission) -> None:
         self.data = data
-        self.dispersion = dispersion
+        self.emission = emission
         kept = list(walk()) if data.is_resident else None
         self.walk = walk if kept is None else lambda: kept
 
@@ -48,8 +52,7 @@ class Background:
         if which.all():
             return self
         rows = which.nonzero()[:, 0]
-        dispersion = None if self.dispersion is None else self.dispersion[rows]
-        return Background(self.data, lambda: (chunk.take(rows) for chunk in self.walk()), dispersion)
+        return Background(self.data, lambda: (chunk.take(rows) for chunk in self.walk()), self.emission.take(rows))
 
 
 class _Measured(NamedTuple):
@@ -57,7 +60,7 @@ class _Measured(NamedTuple):
 
     process: Process
     bound: Tensor  # up to a constant
-    weight: Tensor  # (neurons, segments): minus the second derivative of the expected log-likelihood
+    curvature: Tensor  # (neurons, segments): minus the second derivative of the expected log-likelihood
     gradient: Tensor
 
 
@@ -75,14 +78,14 @@ def _resting(data: Counts, kernel: Kernel, width: int, active: Tensor | None) ->
     zeros = kernel.decay.new_zeros(len(kernel.decay), math.ceil(data.n_bins / width), 1)
     potentials = Potentials(zeros[..., None], zeros)
     covariance = zeros[..., None] + kernel.variance[:, None, None]
-    process = Process(kernel, potentials, zeros, covariance, zeros[:, 0, 0], kernel, False)
+    process = Process(kernel, potentials, zeros, covariance, zeros[:, 0, 0], kernel)
     return Own(process, torch.arange(data.n_bins, device=data.device) // width, active)
 
 
 def new_drift(data: Counts, old: Own | None = None) -> Own:
     """Drift that has seen no data, with the kernel of an old one."""
     ones = torch.ones_like(data.log_mean)[:, None]
-    kernel = Kernel(0.8 * ones, 0.02 * ones) if old is None else old.process.kernel
+    kernel = Kernel.of(0.8 * ones, 0.02 * ones, AR1()) if old is None else old.process.kernel
     return _resting(data, kernel, max(_DRIFT_BINS, math.ceil(data.n_bins / _MOST_DRIFT_SEGMENTS)), None)
 
 
@@ -91,9 +94,13 @@ def new_bursts(data: Counts, old: Own | None = None) -> Own:
     width = max(_BURST_BINS, math.ceil(data.recording.n_neurons * data.n_bins / _MOST_BURST_CELLS / 2))
     if old is None:
         nothing = data.log_mean.new_zeros(0, 1)
-        return _resting(data, Kernel(nothing, nothing), width, torch.zeros_like(data.log_mean, dtype=torch.bool))
-    decay, variance = old.process.kernel
-    return _resting(data, Kernel((decay ** (width / _width(old))).clamp(min=0.01), variance), width, old.active)
+        return _resting(
+            data, Kernel.of(nothing, nothing, AR1()), width, torch.zeros_like(data.log_mean, dtype=torch.bool)
+        )
+    kernel = old.process.kernel
+    return _resting(
+        data, kernel._replace(decay=(kernel.decay ** (width / _width(old))).clamp(min=0.01)), width, old.active
+    )
 
 
 def _segment_sums(values: Tensor, span: slice, width: int, totals: Tensor) -> None:
@@ -104,10 +111,9 @@ def _segment_sums(values: Tensor, span: slice, width: int, totals: Tensor) -> No
 
 
 def _sums(own: Own, background: Background, count: int) -> tuple[Tensor, Tensor, Tensor]:
-    """Each neuron's expected log-likelihood, and per segment its weight and gradient."""
+    """Each neuron's expected log-likelihood, and per segment its curvature and gradient."""
     width = _width(own)
-    dispersion = background.dispersion
-    weight, gradient = torch.zeros(2, count, own.process.mean.shape[1], device=own.segment.device)
+    curvature, gradient = torch.zeros(2, count, own.process.mean.shape[1], device=own.segment.device)
     fit = torch.zeros(count, dtype=torch.float64, device=own.segment.device)
     for chunk in background.walk():
         mean = chunk.mean
@@ -116,16 +122,16 @@ def _sums(own: Own, background: Background, count: int) -> tuple[Tensor, Tensor,
             mean = mean.clone()
             variance = variance.clone()
             own.add_to(mean, variance, chunk.span)
-        expectation = likelihoods.expect(chunk.counts, chunk.observed, mean, variance, dispersion)
-        fit += likelihoods.kernel(chunk.counts, mean, expectation.rate, dispersion)
-        _segment_sums(expectation.weight, chunk.span, width, weight)
-        _segment_sums(chunk.counts - expectation.weight, chunk.span, width, gradient)
-    return fit.nan_to_num(nan=-math.inf), weight, gradient
+        expectation = background.emission.expect(chunk.counts, chunk.observed, mean, variance)
+        fit += expectation.value
+        _segment_sums(expectation.curvature, chunk.span, width, curvature)
+        _segment_sums(expectation.gradient, chunk.span, width, gradient)
+    return fit.nan_to_num(nan=-math.inf), curvature, gradient
 
 
 def _measure(process: Process, segment: Tensor, background: Background) -> _Measured:
-    fit, weight, gradient = _sums(Own(process, segment), background, len(process.mean))
-    return _Measured(process, fit - process.divergence, weight, gradient)
+    fit, curvature, gradient = _sums(Own(process, segment), background, len(process.mean))
+    return _Measured(process, fit - process.divergence, curvature, gradient)
 
 
 def _step(old: _Measured, segment: Tensor, background: Background, size: float, learn: bool) -> _Measured:
@@ -134,11 +140,11 @@ def _step(old: _Measured, segment: Tensor, background: Background, size: float, 
     kernel = process.kernel.toward(process.better_kernel, size * learn)
     if int((segment == 0).sum()) >= _DRIFT_BINS and learn:
         kernel = kernel._replace(decay=kernel.decay.clamp(min=_FASTEST_DRIFT))
-    weight = old.weight.double()[..., None]
-    gradient = torch.minimum(old.gradient[..., None], 2 * weight + 2)  # a longer Newton step on exp would overshoot
+    curvature = old.curvature.double()[..., None]
+    gradient = torch.minimum(old.gradient[..., None], 2 * curvature + 2)  # a longer Newton step on exp would overshoot
     potentials = Potentials(
-        process.potentials.precision.lerp(weight[..., None], size),
-        process.potentials.shift.lerp(gradient + weight * process.mean, size),
+        process.potentials.precision.lerp(curvature[..., None], size),
+        process.potentials.shift.lerp(gradient + curvature * process.mean, size),
     )
     new = _measure(_solved(kernel, potentials), segment, background)
     better = new.bound > old.bound
@@ -181,27 +187,27 @@ class Prospect(NamedTuple):
     kernel: Kernel
     gain: Tensor  # nats
     kept: Tensor  # the share of the dispersion that it would not replace
-    weight: Tensor  # (neurons, segments)
+    curvature: Tensor  # (neurons, segments)
 
     def begun(self, which: Tensor, segment: Tensor) -> Own:
         """The processes of some neurons, still at zero, but already as certain as their data will make them."""
-        kernel = Kernel(self.kernel.decay[which], self.kernel.variance[which])
-        weight = self.weight[which].double()
-        process = _solved(kernel, Potentials(weight[..., None, None], 0 * weight[..., None]))
+        kernel = trees.mapped(self.kernel, lambda values: values[which])
+        curvature = self.curvature[which].double()
+        process = _solved(kernel, Potentials(curvature[..., None, None], 0 * curvature[..., None]))
         return Own(process, segment, torch.ones_like(process.divergence, dtype=torch.bool))
 
 
 def prospect(own: Own, background: Background) -> Prospect:
     """Choose each neuron's kernel from a grid.
 
-    Without a process, the gradient over the root of the mean weight w is white, of variance one. A process of spectrum
-    S adds w S to that, and may replace a part of the white variance that the dispersion stands for.
+    Without a process, the gradient over the root of the mean curvature h is white, of variance one. A process of
+    spectrum S adds h S to that, and may replace a part of the white variance that the dispersion stands for.
     """
-    _, weight, gradient = _sums(without(own), background, len(own.has))
-    segments = weight.shape[1]
-    device = weight.device
-    mean_weight = weight.mean(1).clamp(min=1e-9)
-    power = torch.fft.rfft(gradient)[:, 1:].abs().square() / (segments * mean_weight[:, None])
+    _, curvature, gradient = _sums(without(own), background, len(own.has))
+    segments = curvature.shape[1]
+    device = curvature.device
+    mean_curvature = curvature.mean(1).clamp(min=1e-9)
+    power = torch.fft.rfft(gradient)[:, 1:].abs().square() / (segments * mean_curvature[:, None])
     harmonics = torch.arange(1.0, power.shape[1] + 1, device=device)
     band = (harmonics.log() * (_BANDS / math.log(len(harmonics) + 2))).long()
     in_band = (band[:, None] == torch.arange(_BANDS, device=device)).float()
@@ -212,9 +218,9 @@ def prospect(own: Own, background: Background) -> Prospect:
     time_scale, variance, kept = grid.T
     decay = (-1 / time_scale).exp()[:, None]
     spectrum = variance[:, None] * (1 - decay**2) / (1 + decay**2 - 2 * decay * angle.cos())
-    dispersion = 0.0 if background.dispersion is None else background.dispersion.float()
-    replaceable = (dispersion * mean_weight / _width(own)).clamp(max=0.9)
-    total = (1 - replaceable[:, None] * (1 - kept))[..., None] + mean_weight[:, None, None] * spectrum
+    dispersion = 0.0 if background.emission.dispersion is None else background.emission.dispersion.float()
+    replaceable = (dispersion * mean_curvature / _width(own)).clamp(max=0.9)
+    total = (1 - replaceable[:, None] * (1 - kept))[..., None] + mean_curvature[:, None, None] * spectrum
     gain, best = (power * (1 - 1 / total) - counts * total.log()).sum(2).max(1)
-    kernel = Kernel(decay[best].double(), variance[best, None].double())
-    return Prospect(kernel, gain.double().nan_to_num(0.0) - rules.BURST_COST, kept[best].double(), weight)
+    kernel = Kernel.of(decay[best].double(), variance[best, None].double(), AR1())
+    return Prospect(kernel, gain.double().nan_to_num(0.0) - rules.BURST_COST, kept[best].double(), curvature)

@@ -11,7 +11,7 @@ from scipy.cluster.hierarchy import fcluster
 from torch import Tensor
 
 from torchclust._utils import summaries
-from torchclust.inference._smoothing import correlations, principal_components
+from torchclust.inference._smoothing import affinity, correlations, principal_components
 
 _ALIKE = 0.35  # a first guess joins neurons down to this share of the absolute correlation of close pairs
 _GAP = 5.0  # standard deviations
@@ -19,19 +19,6 @@ _INSEPARABLE = 0.6  # the mean correlation between two sides, above which a spli
 _UNRELATED = 0.12  # the mean squared correlation between two clusters, below which a merge is not
 _ONE_SUBSPACE = 0.35  # the mean squared canonical correlation between their latents, above which it is after all
 _HARDLY = 0.25  # a correlation; the halves of a Gaussian cloud have more
-
-
-def affinity(signals: Tensor, rank: int) -> np.ndarray:
-    """How nearly each two neurons' signals lie in one subspace, from 0 to 1. A rank of zero is read off the spectrum.
-
-    Whitening makes the subspaces of independent populations orthogonal, and keeps a strong common drive
-    from making all neurons look alike.
-    """
-    power, vectors = (part.flip(-1) for part in torch.linalg.eigh(signals.double() @ signals.double().T))
-    power = power.clamp(min=1e-12)
-    rank = rank or max(1, int((power > 4 * power.median()).sum()))
-    whitened = vectors[:, :rank] * (power[:rank] / (power[:rank] + power[:rank].median() / 4)).sqrt()
-    return correlations(whitened).abs().cpu().numpy()
 
 
 def first_guess(signals: Tensor, rank: int) -> np.ndarray:

@@ -9,9 +9,9 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torchclust.inference._partition import log_prior_with_independent
+from torchclust.inference._partition import log_open, log_prior_with_independent
 from torchclust.models.mixdpfa.state import Neurons
-from torchclust.priors import _Prior
+from torchclust.priors import PartitionPrior
 
 
 class Alone(NamedTuple):
@@ -41,11 +41,11 @@ class Scope(NamedTuple):
     def may_be_alone(self) -> Tensor:
         return self.allowed[:, -1]
 
-    def log_prior(self, prior: _Prior, sizes: Sequence[int], independent: int) -> float:
+    def log_prior(self, prior: PartitionPrior, sizes: Sequence[int], independent: int) -> float:
         """Of the whole recording's partition."""
         return log_prior_with_independent(prior, [*self.other_sizes, *sizes], self.other_independent + independent)
 
-    def log_weights(self, labels: Tensor, clusters: list[Tensor], prior: _Prior) -> Tensor:
+    def log_weights(self, labels: Tensor, clusters: list[Tensor], prior: PartitionPrior) -> Tensor:
         """The (neurons, clusters + 1) log prior of each neuron's label given the others', with independence last.
 
         A neuron that is a cluster by itself gets the weight of opening one.
@@ -55,8 +55,8 @@ class Scope(NamedTuple):
         others = member.sum(0) - member
         placed = sum(self.other_sizes) + int((labels >= 0).sum())
         groups = len(self.other_sizes) + count
-        in_any = math.log(placed + 1) + prior._log_v(placed + 1, groups) - prior._log_v(placed, groups)
-        joining = torch.where(others > 0, (others + prior._join_offset).log(), prior._log_open(placed, groups - 1))
+        in_any = math.log(placed + 1) + prior.log_v(placed + 1, groups) - prior.log_v(placed, groups)
+        joining = torch.where(others > 0, (others + prior.join_offset).log(), log_open(prior, placed, groups - 1))
         weights = joining + (in_any if math.isfinite(in_any) else 0.0)
         independent = others[:, -1] + self.other_independent
         weights[:, -1] = torch.where(independent > 0, (independent + 1).log(), -math.log(placed + 1))

@@ -2,17 +2,24 @@
 
 A neuron has shaped its own cluster's latents, so scored against them it would never leave. Each score
 therefore uses the cluster without the neuron, and lets the latents respond when the neuron joins.
+
+A neuron's evidence about the latents is a Gaussian potential ``psi``, and ``Z`` is the normaliser of the prior times
+the cluster's potentials. Holding the latents credits the neuron with ``E log psi``. In place of that it gets
+
+    log Z(with psi) - log Z(without psi).
 """
 
 from __future__ import annotations
 
 from collections.abc import Sequence
+from operator import itemgetter
 
 import torch
 from torch import Tensor
 
+from torchclust._utils import trees
 from torchclust.dynamics._chains import Potentials, smooth
-from torchclust.dynamics._process import Kernel, state_space
+from torchclust.dynamics._process import as_chain
 from torchclust.models.mixdpfa._variational import ascent, bursts
 from torchclust.models.mixdpfa._variational.view import View
 from torchclust.models.mixdpfa.state import Neurons, Term, coefficients
@@ -23,7 +30,7 @@ _CHAIN_CELLS = 1 << 21
 
 
 def adopt(
-    view: View, cluster: Term, neurons: Neurons, steps: int = 3, dispersion: bool = False
+    view: View, cluster: Term, neurons: Neurons, steps: int = 3, learn_emission: bool = False
 ) -> tuple[Term, Neurons, Tensor]:
     """Fit the view's neurons to a cluster's latents, which stay as they are; also return their bounds."""
     count = len(view.rows)
@@ -31,55 +38,65 @@ def adopt(
     covariance = torch.diag(0.01 * cluster.prior_sd.square()).expand(count, -1, -1)
     term = Term(view.rows, prior_mean, covariance, prior_mean, cluster.prior_sd, cluster.process)
     for _ in range(steps):
-        term, neurons = ascent.improve_loadings(view, term, neurons, 1.0, dispersion)
+        term, neurons = ascent.improve_loadings(view, term, neurons, 1.0, learn_emission)
     return term, neurons, ascent.bounds_given_latents(view, term, neurons)
 
 
 def _own_potentials(view: View, term: Term, neurons: Neurons) -> Potentials:
     """Each neuron's evidence about the latents, as a batch of chains."""
-    parts = [(p.chunk.counts, p.expectation.weight) for p in ascent.evaluate(view, term, neurons)]
-    counts, weight = (torch.cat(part, 1).double() for part in zip(*parts, strict=True))
+    parts = [(p.expectation.gradient, p.expectation.curvature) for p in ascent.evaluate(view, term, neurons)]
+    gradient, curvature = (torch.cat(part, 1).double() for part in zip(*parts, strict=True))
     second = coefficients(term.loadings, term.covariance)[1].view(-1, 2, *term.covariance.shape[1:])[:, 0]
-    working = counts - weight + weight * (term.loadings @ term.process.mean[0].T)
-    return Potentials(weight[..., None, None] * second[:, None], working[..., None] * term.loadings[:, None])
+    working = gradient + curvature * (term.loadings @ term.process.mean[0].T)
+    return Potentials(curvature[..., None, None] * second[:, None], working[..., None] * term.loadings[:, None])
 
 
 def _response(view: View, term: Term, neurons: Neurons, cluster: Potentials, sign: int) -> Tensor:
     """What each neuron's bound gains once the latents take in its evidence (+1), or loses without it (-1)."""
     process = term.process
     first = view.data.first
-    alone = smooth(*state_space(process.kernel, cluster, process.matern), first)
+    alone = smooth(*as_chain(process.kernel, cluster), first)
     square = (process.covariance + process.mean[..., None] * process.mean[..., None, :]).flatten()
     results = []
     for part in torch.arange(len(term.rows), device=first.device).split(max(1, _CHAIN_CELLS // len(square))):
         own = _own_potentials(view.take(part), term.take(part), neurons.take(part))
         expected = own.shift.flatten(1) @ process.mean.flatten() - own.precision.flatten(1) @ square / 2
         combined = Potentials(*(torch.add(a, b, alpha=sign) for a, b in zip(cluster, own, strict=True)))
-        kernel = Kernel(*(value.expand(len(part), -1) for value in process.kernel))
-        changed = smooth(*state_space(kernel, combined, process.matern), first).log_normalizer
+        kernel = trees.mapped(process.kernel, itemgetter(torch.zeros_like(part)))
+        changed = smooth(*as_chain(kernel, combined), first).log_normalizer
         results.append(sign * (changed - alone.log_normalizer) - expected)
     return torch.cat(results).nan_to_num(0.0)
 
 
-def assignment_scores(
-    view: View, clusters: Sequence[Term], neurons: Neurons, members: bool = True, allowed: Tensor | None = None
-) -> Tensor:
-    """Return the (neurons, clusters) log predictive probability of each neuron's counts.
+def _at_home(view: View, cluster: Term, members: Neurons, which: Tensor) -> Tensor:
+    """The scores of some of a cluster's own members."""
+    some = view.take(which), cluster.take(which), members.take(which)
+    bounds = ascent.bounds_given_latents(*some)
+    if not cluster.process.size:
+        return bounds
+    total = ascent.measure(view, cluster, members).target or cluster.process.potentials
+    return bounds + _response(*some, total, -1)
 
-    With ``members``, the view's neurons include those that the clusters hold; otherwise all are newcomers. A newcomer
-    comes without its bursts, and may take up new ones where it comes close. Pairs that are not ``allowed`` are
-    skipped.
+
+def assignment_scores(
+    view: View, clusters: Sequence[Term], neurons: Neurons, allowed: Tensor, scored: Tensor | None = None
+) -> Tensor:
+    """Return the (neurons, clusters) log predictive probability of each neuron's counts, in the pairs ``allowed``.
+
+    With ``scored``, the view's neurons include those that the clusters hold, and this mask picks the members whose
+    score at home is needed; the others' is zero. Otherwise all are newcomers. A newcomer comes without its bursts, and
+    may take up new ones where it comes close.
     """
     table = neurons.baseline.new_full((len(view.rows), len(clusters)), -torch.inf)
-    outside = torch.ones_like(table, dtype=torch.bool) if allowed is None else allowed.clone()
-    for label, cluster in enumerate(clusters if members else ()):
-        own_view = view.take(cluster.rows)
-        own = neurons.take(cluster.rows)
-        total = ascent.measure(own_view, cluster, own).target or cluster.process.potentials
-        table[cluster.rows, label] = ascent.bounds_given_latents(own_view, cluster, own)
-        if cluster.process.size:
-            table[cluster.rows, label] += _response(own_view, cluster, own, total, -1)
+    outside = allowed.clone()
+    for label, cluster in enumerate(clusters) if scored is not None else ():
+        assert scored is not None
         outside[cluster.rows, label] = False
+        table[cluster.rows, label] = 0.0
+        if len(which := scored[cluster.rows].nonzero()[:, 0]):
+            table[cluster.rows[which], label] = _at_home(
+                view.take(cluster.rows), cluster, neurons.take(cluster.rows), which
+            )
     quiet = bursts.quiet(neurons)
     adopted = {}
     for label, cluster in enumerate(clusters):

@@ -13,6 +13,7 @@ from torch import Tensor
 from torchclust._utils import summaries
 from torchclust.data._counts import Counts
 from torchclust.inference._partition import within_prior
+from torchclust.likelihoods._counts import NegativeBinomial
 from torchclust.models.mixdpfa import _rules as rules
 from torchclust.models.mixdpfa._dependence import blocks, scales
 from torchclust.models.mixdpfa._dependence.blocks import Blocks
@@ -35,10 +36,10 @@ class Plan(NamedTuple):
 
 def blank(data: Counts, settings: Settings) -> tuple[State, Tensor]:
     """Every neuron at its mean rate, but for the covariates; and each one's bound."""
-    state = whole.blank(data, settings.overdispersed is not False, settings.drift is not False)
+    state = whole.blank(data, settings.likelihood or NegativeBinomial(), settings.drift is not False)
     if data.covariates.shape[1]:
         nothing = data.covariates.new_zeros(data.n_neurons, data.n_bins)
-        state = whole.sweep(data, dense.with_factors(data, state, nothing, 0, settings.matern), 8)
+        state = whole.sweep(data, dense.with_factors(data, state, nothing, 0, settings.dynamics), 8)
     view = View(data, state, "shared")
     return state, ascent.bounds_given_latents(view, state.shared or whole.bare_term(data, view.rows), state.neurons)
 

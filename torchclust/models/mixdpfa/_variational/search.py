@@ -112,11 +112,13 @@ class Search:
         alone = table.new_zeros(len(table)) if self.alone is None else self.alone.bounds[rows]
         return torch.cat([table, alone[:, None]], 1)
 
-    def preferences(self) -> Tensor:
-        """The (neurons, clusters + 1) unnormalised log probability of each label, given all the others."""
+    def preferences(self, prior: Tensor | None = None) -> Tensor:
+        """The (neurons, clusters + 1) unnormalised log probability of each label, by default given all the others."""
         state = self.state
-        prior = self._log_prior_weights(state.labels)
-        table = scores.assignment_scores(self.view, state.clusters, state.neurons, allowed=prior[:, :-1].isfinite())
+        prior = self._log_prior_weights(state.labels) if prior is None else prior
+        has_choice = prior.isfinite().sum(1) > 1
+        allowed = prior[:, :-1].isfinite()
+        table = scores.assignment_scores(self.view, state.clusters, state.neurons, allowed, scored=has_choice)
         return self._with_independence(table) + prior
 
     def leads(self) -> Tensor:
@@ -125,10 +127,11 @@ class Search:
         if self.alone is None or not self.pieces:
             return torch.full_like(state.neurons.baseline, math.inf)
         nowhere = torch.zeros(self.data.n_neurons, len(self.pieces), dtype=torch.bool, device=self.data.device)
-        own = scores.assignment_scores(self.view, state.clusters, state.neurons, allowed=nowhere).amax(1)
+        everyone = torch.ones_like(nowhere[:, 0])
+        own = scores.assignment_scores(self.view, state.clusters, state.neurons, nowhere, scored=everyone).amax(1)
         return own - self.alone.bounds
 
-    def membership(self) -> Tensor:
+    def membership(self, prior: Tensor | None = None) -> Tensor:
         """The (neurons, clusters + 1) probability of each label, with independence last.
 
         Leaving a neuron out of the latents still leaves its mark on the dynamics and on other neurons' loadings.
@@ -141,10 +144,10 @@ class Search:
         certain = torch.nn.functional.one_hot(labels % (count + 1), count + 1).double()
         if self.settings.frozen or not count:
             return certain
-        prior = self._log_prior_weights(labels)
+        prior = self._log_prior_weights(labels) if prior is None else prior
         if (prior.isfinite().sum(1) <= 1).all():
             return certain
-        table = self.preferences()
+        table = self.preferences(prior)
         if (1 - table.softmax(1).amax(1)).sum() > 0.5:
             in_company = torch.tensor([*state.sizes, 0], device=labels.device)[labels] > 1
             fold = torch.where(in_company, labels.argsort(stable=True).argsort() % _FOLDS, -1)
@@ -155,7 +158,7 @@ class Search:
                     for p in self.pieces
                 ]
                 allowed = prior[held, :-1].isfinite()
-                found = scores.assignment_scores(self.view.take(held), rest, state.neurons.take(held), False, allowed)
+                found = scores.assignment_scores(self.view.take(held), rest, state.neurons.take(held), allowed)
                 table[held] = self._with_independence(found, held) + prior[held]
         return table.softmax(1)
 

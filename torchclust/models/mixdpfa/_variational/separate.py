@@ -60,7 +60,7 @@ class Separate:
             common = signals @ basis @ basis.T
             shared = shared.shape[1]
         bare = state._replace(drift=None, neurons=bursts.quiet(state.neurons))
-        state = dense.with_factors(self.data, bare, common, shared, self.settings.matern)
+        state = dense.with_factors(self.data, bare, common, shared, self.settings.dynamics)
         search = Search(self.data, state, self.settings, self.scope)
         search.start(labels, signals if state.shared is None else signals - building.fitted(state.shared))
         if state.shared is None:

@@ -14,7 +14,7 @@ from torchclust.models.mixdpfa._dependence import blocks
 from torchclust.models.mixdpfa._dependence.blocks import Blocks
 from torchclust.models.mixdpfa._dependence.evidence import Evidence, Groups
 from torchclust.models.mixdpfa._variational.progress import Fitted
-from torchclust.priors import _Prior
+from torchclust.priors import PartitionPrior
 
 
 class Ruling(NamedTuple):
@@ -43,7 +43,7 @@ def _beside_members(evidence: np.ndarray, groups: Groups) -> np.ndarray:
 
 
 def rule(
-    evidence: Evidence, graded: Groups, separate: Groups, screened: Blocks, leads: np.ndarray, prior: _Prior
+    evidence: Evidence, graded: Groups, separate: Groups, screened: Blocks, leads: np.ndarray, prior: PartitionPrior
 ) -> Ruling:
     """The graded blocks have passed the test already, and stand beside the separate populations.
 

@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from torchclust.data._counts import Counts
-from torchclust.likelihoods._counts import Tally
+from torchclust.likelihoods._base import Tally
 from torchclust.models.mixdpfa.state import State, background
 
 

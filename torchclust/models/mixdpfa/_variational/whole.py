@@ -8,19 +8,24 @@ from collections.abc import Iterator
 import torch
 
 from torchclust.data._counts import Counts
+from torchclust.dynamics._autoregression import AR1
+from torchclust.dynamics._process import resting
 from torchclust.inference._smoothing import best_width, clearest_ratio, clearest_width, have_much_in_common, log_ratio
-from torchclust.likelihoods import _counts as likelihoods
+from torchclust.likelihoods._base import Expectation, Likelihood, Tally
+from torchclust.likelihoods._counts import Poisson
+from torchclust.likelihoods._emission import Emission
 from torchclust.models.mixdpfa._variational import ascent, building, coupling, own
 from torchclust.models.mixdpfa._variational.ascent import Piece
+from torchclust.models.mixdpfa._variational.divergences import baseline_divergence, loading_divergence
 from torchclust.models.mixdpfa._variational.view import Chunk, View
 from torchclust.models.mixdpfa.state import Neurons, State, Term, background, log_prior_of_guests, occam_cost
 
 
-def blank(data: Counts, overdispersed: bool, bursting: bool = False) -> State:
+def blank(data: Counts, likelihood: Likelihood, bursting: bool = False) -> State:
     """Every neuron at its mean rate, in no cluster."""
     ones = torch.ones_like(data.log_mean)
     bursts = own.new_bursts(data) if bursting else None
-    neurons = Neurons(data.log_mean, 0.01 * ones, 0.2 * ones if overdispersed else None, bursts)
+    neurons = Neurons(data.log_mean, 0.01 * ones, Emission.initial(likelihood, data.n_neurons, data.device), bursts)
     return State(neurons, float(data.log_mean.mean()), (), None, None, None)
 
 
@@ -29,26 +34,27 @@ def tolerance(data: Counts, rows: int) -> float:
     return 0.05 + rows * (0.02 + 5e-6 * data.n_bins)
 
 
+def _expectation(
+    data: Counts, state: State, span: slice, without: tuple[str, ...] = ()
+) -> tuple[torch.Tensor, Expectation]:
+    """All neurons' counts in some bins, and their expected log-likelihood without the parts named."""
+    counts, observed = data.read(slice(None), span)
+    mean, variance = background(state, data.covariates, torch.arange(data.n_neurons, device=data.device), span, without)
+    return counts, state.neurons.emission.expect(counts, observed, mean, variance)
+
+
 def expected_log_likelihood(data: Counts, state: State) -> float:
-    rows = torch.arange(data.n_neurons, device=data.device)
-    dispersion = state.neurons.dispersion
-    total = likelihoods.normalizer(likelihoods.Tally(*data.tally), dispersion)
+    total = state.neurons.emission.constant(Tally(*data.tally))
     for span in data.spans(data.n_neurons):
-        counts, observed = data.read(slice(None), span)
-        mean, variance = background(state, data.covariates, rows, span)
-        total += likelihoods.kernel(
-            counts, mean, likelihoods.expect(counts, observed, mean, variance, dispersion).rate, dispersion
-        )
+        total += _expectation(data, state, span)[1].value
     return float(total.sum())
 
 
 def penalty(state: State) -> float:
     """The expected log-likelihood minus the bound."""
-    total = float(
-        (ascent.baseline_divergence(state.neurons, state.baseline_prior) + state.neurons.burst_penalty()).sum()
-    )
+    total = float((baseline_divergence(state.neurons, state.baseline_prior) + state.neurons.burst_penalty()).sum())
     for term in state.terms:
-        total += float(ascent.loading_divergence(term).sum()) + float(term.process.divergence)
+        total += float(loading_divergence(term).sum()) + float(term.process.divergence)
     if state.drift is not None:
         total += float(state.drift.process.divergence.sum())
     return total + coupling.penalty(state) + occam_cost(state) - log_prior_of_guests(state)
@@ -89,7 +95,7 @@ def restricted(state: State, rows: torch.Tensor) -> State:
 
 def bare_term(data: Counts, rows: torch.Tensor) -> Term:
     """A term without latents, through which neurons' own parameters are updated."""
-    return building.quiet_cluster(rows, data.first, 0, matern=False)
+    return building.quiet_cluster(rows, data.first, 0, dynamics=AR1())
 
 
 def improve_drift(data: Counts, state: State, learn: bool = True, steps: int = 1) -> State:
@@ -102,7 +108,7 @@ def improve_drift(data: Counts, state: State, learn: bool = True, steps: int = 1
             rest = background(state, data.covariates, rows, span, ("drift",))
             yield Chunk(span, data.covariates[span, :0], *data.read(slice(None), span), *rest)
 
-    rest = own.Background(data, walk, state.neurons.dispersion)
+    rest = own.Background(data, walk, state.neurons.emission)
     return state._replace(drift=own.improved(state.drift, rest, learn, steps))
 
 
@@ -165,21 +171,12 @@ def sweep(data: Counts, state: State, repeats: int = 1, learn: bool = True) -> S
     return sweep_independent(data, state, repeats, learn)
 
 
-def counts_and_expected(data: Counts, state: State) -> tuple[torch.Tensor, torch.Tensor]:
-    """Both of shape (neurons, bins); only for an excerpt that fits in memory."""
-    rows = torch.arange(data.n_neurons, device=data.device)
-    span = slice(0, data.n_bins)
-    counts, observed = data.read(slice(None), span)
-    mean, variance = background(state, data.covariates, rows, span)
-    return counts, likelihoods.expect(counts, observed, mean, variance, state.neurons.dispersion).weight
-
-
 def missed_signal(data: Counts, state: State) -> torch.Tensor | None:
     """The (neurons, bins) activity that the latents miss or leave to the bursts, if the neurons have any in common."""
-    rows = torch.arange(data.n_neurons, device=data.device)
-    span = slice(0, data.n_bins)
-    counts, observed = data.read(slice(None), span)
-    rate = likelihoods.expect(counts, observed, *background(state, data.covariates, rows, span, ("bursts",)), None).rate
+    # The plain rates: an overdispersed likelihood's fitted values would follow the counts part of the way.
+    plain = state.neurons._replace(emission=Emission.initial(Poisson(), data.n_neurons, data.device))
+    counts, expectation = _expectation(data, state._replace(neurons=plain), slice(0, data.n_bins), ("bursts",))
+    rate = expectation.fitted
     rate *= counts.sum(1, keepdim=True) / rate.sum(1, keepdim=True).clamp(min=1e-9)
     return clearest_ratio(counts, rate) if have_much_in_common(counts, rate) else None
 
@@ -189,7 +186,8 @@ def total_signal(data: Counts, state: State, width: int | None = None) -> torch.
 
     That rest is smoothed over ``width`` bins; by default, over those in which it is clearest.
     """
-    counts, expected = counts_and_expected(data, state)
+    counts, expectation = _expectation(data, state, slice(0, data.n_bins))
+    expected = expectation.fitted
     total = log_ratio(counts, expected, width or clearest_width(counts, expected))
     for term in state.terms:
         total[term.rows] += building.fitted(term)
@@ -198,14 +196,14 @@ def total_signal(data: Counts, state: State, width: int | None = None) -> torch.
     return total - total.mean(1, keepdim=True)
 
 
-def smooth_signal(data: Counts, state: State, width: int | None = None) -> torch.Tensor:
-    """``total_signal``, by default with the window under which the counts are best predicted."""
-    return total_signal(data, state, width or best_width(*data.read(slice(None), slice(0, data.n_bins))))
+def smooth_signal(data: Counts, state: State) -> torch.Tensor:
+    """``total_signal``, with the window under which the counts are best predicted."""
+    return total_signal(data, state, best_width(*data.read(slice(None), slice(0, data.n_bins))))
 
 
-def unshared_signal(data: Counts, state: State, width: int | None = None) -> torch.Tensor:
+def unshared_signal(data: Counts, state: State) -> torch.Tensor:
     """``smooth_signal`` without the shared factors: what the clusters have to explain."""
-    total = smooth_signal(data, state, width)
+    total = smooth_signal(data, state)
     if state.shared is None:
         return total
     shared = building.fitted(state.shared)
@@ -216,7 +214,7 @@ def at_rest(state: State, data: Counts) -> State:
     """The same parameters over other bins, about which the latents know nothing yet."""
 
     def emptied(term: Term) -> Term:
-        return term._replace(process=building.resting(term.process.kernel, data.first, term.process.matern))
+        return term._replace(process=resting(term.process.kernel, len(data.first)))
 
     bursts = state.neurons.bursts and own.new_bursts(data, state.neurons.bursts)
     return state._replace(

@@ -8,8 +8,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torchclust._utils.types import Plain
 from torchclust.data._counts import Counts
-from torchclust.inference._engine import Staged, generator
+from torchclust.inference._engine import Engine, generator
 from torchclust.models.mixdpfa._dependence.blocks import Blocks
 from torchclust.models.mixdpfa._dependence.evidence import Evidence
 from torchclust.models.mixdpfa._variational import graded, screening, whole
@@ -20,10 +21,8 @@ from torchclust.models.mixdpfa._variational.settings import Settings
 from torchclust.models.mixdpfa.state import State, labels_of
 
 
-class Workspace(Staged):
+class Workspace(Engine[Progress]):
     """All that changes is in ``progress``. The rest follows from the data, and a resumed fit computes it again."""
-
-    progress: Progress
 
     def __init__(self, data: Counts, settings: Settings, excerpt_only: bool) -> None:
         self.settings = settings
@@ -33,15 +32,24 @@ class Workspace(Staged):
         self._evidence: Evidence | None = None
         self._views: dict[bytes, Counts] = {}
 
+    @property
+    def stage(self) -> str:
+        return self.progress.stage
+
     def forget(self) -> None:
         """Free what has been kept for the stages so far."""
         self._evidence = None
         self._views = {}
 
     def to(self, device: torch.device) -> None:
+        super().to(device)
         if device != self.recording.device:
             self.recording = self.recording.to(device)
             self.forget()
+
+    def restore(self, stored: Plain) -> None:
+        super().restore(stored)
+        self._views = {}
 
     def update(self, **changes: Any) -> None:
         if "stage" in changes:
@@ -113,7 +121,9 @@ class Workspace(Staged):
             parts.append(pool.as_part())
         if len(rows := self.uncovered(parts)):
             blank, bounds = self.blank(rows)
-            state = graded.with_bare_clusters(self.excerpt, blank, self.proposal[rows.cpu().numpy()], False)
+            state = graded.with_bare_clusters(
+                self.excerpt, blank, self.proposal[rows.cpu().numpy()], self.settings.dynamics
+            )
             parts.append(Fitted(rows, state, float(bounds.sum()), "unfinished"))
         return parts
 

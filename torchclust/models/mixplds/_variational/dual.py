@@ -46,20 +46,20 @@ def evaluate(problem: Problem, duals: Tensor) -> Point:
     size = loadings.shape[1]
     residual = weights * (counts - duals)
     precision = ((weights * duals).T @ (loadings[:, :, None] * loadings[:, None]).flatten(1)).view(1, -1, size, size)
-    pull = (residual.T @ loadings)[None]
-    pulled = smooth(dynamics, Potentials(torch.zeros_like(precision), pull), first)
-    narrowed = smooth(_centred(dynamics), Potentials(precision, torch.zeros_like(pull)), first)
-    mean, variance = log_rate_moments(loadings, baselines, pulled.mean[0], narrowed.covariance[0])
+    shift = (residual.T @ loadings)[None]
+    shifted = smooth(dynamics, Potentials(torch.zeros_like(precision), shift), first)
+    narrowed = smooth(_centred(dynamics), Potentials(precision, torch.zeros_like(shift)), first)
+    mean, variance = log_rate_moments(loadings, baselines, shifted.mean[0], narrowed.covariance[0])
     log_duals = duals.log()
     slope = torch.where(weights > 0, log_duals - mean - variance / 2, 0.0)
     value = (
         (weights * duals * (log_duals - 1)).sum()
         + residual.sum(1) @ baselines
-        + pulled.log_normalizer
+        + shifted.log_normalizer
         + narrowed.log_normalizer
     )
     gap = (weights * duals * ((-slope).expm1() + slope)).sum()
-    potentials = Potentials(precision, pull + (precision @ pulled.mean[..., None])[..., 0])
+    potentials = Potentials(precision, shift + (precision @ shifted.mean[..., None])[..., 0])
     return Point(duals, float(value), float(gap), potentials, slope)
 
 
@@ -73,10 +73,10 @@ def minimize(problem: Problem, duals: Tensor, tolerance: float) -> Point:
     for _ in range(_MOST_STEPS):
         if point.gap < tolerance:
             break
-        pull = ((problem.weights * point.duals * point.slope).T @ problem.loadings)[None]
-        response = smooth(_centred(problem.dynamics), Potentials(point.potentials.precision, pull), problem.first).mean[
-            0
-        ]
+        shift = ((problem.weights * point.duals * point.slope).T @ problem.loadings)[None]
+        response = smooth(
+            _centred(problem.dynamics), Potentials(point.potentials.precision, shift), problem.first
+        ).mean[0]
         relative = torch.where(problem.weights > 0, problem.loadings @ response.T - point.slope, 0.0)
         for step in (1.0, 0.5, 0.2, 0.05, 0.01):
             # A straight line would leave the positive numbers; its tail is bent into an exponential.

@@ -1,145 +1,87 @@
-"""Variational EM for mixPLDS. No step here lowers the bound."""
+"""Variational EM for mixPLDS. No step here lowers the bound, eq. (6) of Buesing et al.:
+
+    sum over neurons and groups of pi (phi - log pi)  +  log p(partition)  -  KL(x)  -  the dynamics' penalty,
+
+where ``pi`` is a neuron's responsibility and ``phi`` its score. The partition's prior is taken at the expected sizes,
+which is what the optimal guide for its sticks leaves.
+"""
 
 from __future__ import annotations
 
 import math
-from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
-from torchclust.data._counts import Counts
 from torchclust.dynamics._chains import Dynamics, Moments, Potentials, divergence, last_bins, smooth
+from torchclust.likelihoods import Expectation, Poisson
 from torchclust.models.mixplds._variational import dual
-from torchclust.models.mixplds.state import (
-    BASELINE_SD,
-    IMAGINED,
-    IMAGINED_DECAY,
-    State,
-    coefficient_penalty,
-    dynamics_penalty,
-    loading_cost,
-    log_rate_moments,
-)
-from torchclust.priors import _Prior
+from torchclust.models.mixplds._variational.coefficients import Data, Group, regress
+from torchclust.models.mixplds.state import IMAGINED, IMAGINED_DECAY, State, dynamics_penalty, log_rate_moments
+from torchclust.priors import PartitionPrior
 
 _NEGLIGIBLE = 1e-7  # responsibilities below this are set to zero, which spares their duals
 _LARGEST_RADIUS = 0.9995  # the dual needs a prior whose variance stays finite
-_CHAIN_CELLS = 1 << 22
+_MOST_NATURAL_STEPS = 20
 
 
-class Data(NamedTuple):
-    counts: Tensor  # (neurons, bins)
-    observed: Tensor
-    first: Tensor
-
-    @classmethod
-    def of(cls, data: Counts) -> Data:
-        counts, observed = data.read(slice(None), slice(0, data.n_bins))
-        return cls(
-            counts.double(), torch.ones_like(counts).double() if observed is None else observed.double(), data.first
-        )
-
-    def take(self, rows: Tensor) -> Data:
-        return Data(self.counts[rows], self.observed[rows], self.first)
+def _groups(data: Data, state: State) -> list[Group]:
+    return [Group.of(data, state, label) for label in range(len(state.dims))]
 
 
-def _fit(data: Data, coefficients: Tensor, mean: Tensor, covariance: Tensor, centre: float) -> tuple[Tensor, Tensor]:
-    """Each neuron's penalised expected log-likelihood in one group, and its expected rates."""
-    log_rate, variance = log_rate_moments(coefficients[:, 1:], coefficients[:, 0], mean, covariance)
-    rates = torch.add(log_rate, variance, alpha=0.5).clamp_(max=50).exp_().mul_(data.observed)
-    penalty = coefficient_penalty(coefficients[:, 1:], coefficients[:, 0], centre, data.counts.sum(1))
-    return log_rate.mul_(data.counts).sub_(rates).sum(1) - penalty, rates
-
-
-def regress(
-    data: Data, coefficients: Tensor, mean: Tensor, covariance: Tensor, centre: float, nonnegative: bool, steps: int = 1
-) -> tuple[Tensor, Tensor]:
-    """Improve (neurons, 1 + latents) baselines and loadings by projected Newton steps; also return their scores."""
-    pad = torch.nn.functional.pad
-    size = coefficients.shape[1]
-    first = pad(mean, (1, 0), value=1.0)
-    spread = pad(covariance, (1, 0, 1, 0))
-    second = torch.cat([spread, spread + first[..., None] * first[..., None, :]], -2).flatten(-2)
-    ridge = pad(torch.ones_like(coefficients[0, 1:]), (1, 0), value=BASELINE_SD**-2)
-    target = pad(0 * coefficients[0, 1:], (1, 0), value=centre)
-    floor = pad(torch.full_like(ridge[1:], 0.0 if nonnegative else -math.inf), (1, 0), value=-math.inf)
-
-    def weighted(weights: Tensor, features: Tensor) -> Tensor:
-        return weights @ features if features.dim() == 2 else (weights[:, None] @ features)[:, 0]
-
-    score, rates = _fit(data, coefficients, mean, covariance, centre)
-    for _ in range(steps):
-        uncertain, curvature = weighted(rates, second).view(-1, 2, size, size).unbind(1)
-        gradient = (
-            weighted(data.counts - rates, first)
-            - (uncertain @ coefficients[..., None])[..., 0]
-            - ridge * (coefficients - target)
-        )
-        free = ((coefficients > floor) | (gradient > 0)).double()
-        change = torch.linalg.solve(curvature * free[:, :, None] * free[:, None] + torch.diag(ridge), gradient * free)
-        pending = torch.ones_like(score, dtype=torch.bool)
-        for step in (1.0, 0.3, 0.05):
-            trial = torch.maximum(coefficients + step * change, floor)
-            trial_score, trial_rates = _fit(data, trial, mean, covariance, centre)
-            better = pending & (trial_score > score)
-            pending &= ~(trial_score > score - 1e-6)
-            coefficients = torch.where(better[:, None], trial, coefficients)
-            rates = torch.where(better[:, None], trial_rates, rates)
-            score = torch.where(better, trial_score, score)
-            if not pending.any():
-                break
-    return coefficients, score
-
-
-def group(state: State, label: int) -> tuple[Tensor, Tensor, Tensor]:
-    """One group's coefficients for every neuron, and the means and covariances of its latents."""
-    block = state.blocks[label]
-    moments = state.moments
-    return (
-        torch.cat([state.baselines[:, label, None], state.loadings[:, block]], 1),
-        moments.mean[0, :, block],
-        moments.covariance[0, :, block, block],
-    )
+def _scores(data: Data, state: State) -> Tensor:
+    """The (neurons, groups) phi."""
+    return torch.stack([group.scores(group.expectation()) for group in _groups(data, state)], 1)
 
 
 def improve_coefficients(data: Data, state: State, nonnegative: bool, steps: int = 1) -> tuple[State, Tensor]:
-    """Fit every neuron to every group; also return the (neurons, groups) scores, phi in eq. (6)."""
-    fits = [regress(data, *group(state, m), state.baseline_prior, nonnegative, steps) for m in range(len(state.dims))]
-    loadings = torch.cat([fit[0][:, 1:] for fit in fits], 1)
-    baselines = torch.stack([fit[0][:, 0] for fit in fits], 1)
-    return state._replace(loadings=loadings, baselines=baselines), torch.stack([fit[1] for fit in fits], 1)
+    """Fit every neuron to every group; also return their scores."""
+    groups, scores = zip(*(regress(group, nonnegative, steps) for group in _groups(data, state)), strict=True)
+    loadings = torch.cat([group.loadings for group in groups], 1)
+    baselines = torch.stack([group.coefficients[:, 0] for group in groups], 1)
+    return state._replace(loadings=loadings, baselines=baselines), torch.stack(scores, 1)
 
 
-def _label_bound(responsibilities: Tensor, scores: Tensor, prior: _Prior) -> float:
+def improve_emission(data: Data, state: State) -> State:
+    """A step on the likelihood's parameters, which the neurons keep whose bound it raises."""
+    if not state.emission.n_parameters:
+        return state
+    statistics = torch.stack([group.expectation().statistics for group in _groups(data, state)], 1)
+    averaged = torch.einsum("ng,ng...->n...", state.responsibilities, statistics)
+    trial = state._replace(emission=state.emission.improved(averaged, data.tally, 1.0))
+    new, old = (
+        (each.responsibilities * _scores(data, each)).sum(1) + each.emission.constant(data.tally)
+        for each in (trial, state)
+    )
+    parameters = torch.where((new > old)[:, None], trial.emission.parameters, state.emission.parameters)
+    return state._replace(emission=state.emission._replace(parameters=parameters))
+
+
+def _label_bound(responsibilities: Tensor, scores: Tensor, prior: PartitionPrior) -> float:
     entropy = -torch.xlogy(responsibilities, responsibilities).sum()
     return float((responsibilities * scores).sum() + entropy) + prior.log_prob(responsibilities.sum(0).cpu().numpy())
 
 
-def improve_responsibilities(state: State, scores: Tensor, prior: _Prior) -> State:
-    """The closed-form memberships, unless they would leave a group with no neuron."""
-    new = (scores + torch.digamma(state.responsibilities.sum(0) + prior._join_offset)).softmax(1)
+def improve_responsibilities(state: State, scores: Tensor, prior: PartitionPrior) -> State:
+    """``pi = softmax(phi + E log weight)``, unless that would leave a group with no neuron."""
+    log_weights = torch.digamma((state.responsibilities.sum(0) + prior.join_offset).clamp(min=1e-9))
+    new = (scores + log_weights).softmax(1)
     new = torch.nn.functional.normalize(new * (new > _NEGLIGIBLE), p=1, dim=1)
-    filled = len(new.argmax(1).unique()) == len(state.dims)
-    return (
-        state._replace(responsibilities=new)
-        if filled and _label_bound(new, scores, prior) > _label_bound(state.responsibilities, scores, prior)
-        else state
-    )
+    is_filled = len(new.argmax(1).unique()) == len(state.dims)
+    if is_filled and _label_bound(new, scores, prior) > _label_bound(state.responsibilities, scores, prior):
+        return state._replace(responsibilities=new)
+    return state
 
 
 def best_dynamics(moments: Moments, first: Tensor, old: Dynamics | None = None) -> Dynamics:
-    """The M step, with the transition moved only as far as it stays stable."""
+    """The M step: regress each state on the one before. The transition moves only as far as it stays stable."""
     mean = moments.mean[0]
     goes_on = ~last_bins(first)
     identity = torch.eye(mean.shape[1], dtype=mean.dtype, device=mean.device)
 
     def scatter(where: Tensor) -> Tensor:
-        return (
-            mean[where].T @ mean[where]
-            + torch.tensordot(where.double(), moments.covariance[0], 1)
-            + IMAGINED * identity
-        )
+        of_covariances = torch.tensordot(where.double(), moments.covariance[0], 1)
+        return mean[where].T @ mean[where] + of_covariances + IMAGINED * identity
 
     before = scatter(goes_on)
     after = scatter(~first)
@@ -148,94 +90,86 @@ def best_dynamics(moments: Moments, first: Tensor, old: Dynamics | None = None) 
     start = IMAGINED_DECAY * identity if old is None else old.transition[0]
     trials = (start.lerp(best, step) for step in (1.0, 0.7, 0.4, 0.1))
     transition = next((trial for trial in trials if torch.linalg.eigvals(trial).abs().max() < _LARGEST_RADIUS), start)
-    noise = (after - transition @ crossed.T - crossed @ transition.T + transition @ before @ transition.T) / (
-        goes_on.sum() + IMAGINED
-    )
+    errors = after - transition @ crossed.T - crossed @ transition.T + transition @ before @ transition.T
+    noise = errors / (goes_on.sum() + IMAGINED)
     initial_mean = mean[first].sum(0) / (first.sum() + IMAGINED)
     initial = scatter(first) / (first.sum() + IMAGINED) - initial_mean.outer(initial_mean)
     return Dynamics(transition[None], (noise + noise.T)[None] / 2, (initial + initial.T)[None] / 2, initial_mean[None])
 
 
-def problem(data: Data, state: State) -> tuple[dual.Problem, Tensor]:
-    """One row for each neuron and group that are not ruled out, and the rows' expected rates."""
+def _problem(data: Data, state: State) -> dual.Problem:
+    """One row for each neuron and group that are not ruled out."""
     neurons, groups = state.responsibilities.nonzero().T
     owner = torch.repeat_interleave(torch.tensor(state.dims, device=groups.device))
     loadings = state.loadings[neurons] * (owner == groups[:, None])
-    baselines = state.baselines[neurons, groups]
     weights = data.observed[neurons] * state.responsibilities[neurons, groups, None]
-    mean, variance = log_rate_moments(loadings, baselines, state.moments.mean[0], state.moments.covariance[0])
-    return dual.Problem(state.dynamics, data.first, data.counts[neurons], weights, loadings, baselines), (
-        mean + variance / 2
-    ).clamp(-30, 15).exp()
+    baselines = state.baselines[neurons, groups]
+    return dual.Problem(state.dynamics, data.first, data.counts[neurons], weights, loadings, baselines)
+
+
+def _by_natural_gradients(problem: dual.Problem, state: State, tolerance: float) -> Potentials:
+    """The dual is the Poisson's alone. Any likelihood's potentials can move toward those that its gradients give."""
+    emission = state.emission.take(state.responsibilities.nonzero()[:, 0])
+    loadings = problem.loadings
+    squares = (loadings[:, :, None] * loadings[:, None]).flatten(1)
+    shares = problem.weights.amax(1, keepdim=True)
+
+    def expect(moments: Moments) -> Expectation:
+        mean, variance = log_rate_moments(loadings, problem.baselines, moments.mean[0], moments.covariance[0])
+        return emission.expect(problem.counts, (problem.weights > 0).double(), mean, variance)
+
+    def target(moments: Moments, expectation: Expectation) -> Potentials:
+        precision = ((shares * expectation.curvature).T @ squares).view_as(moments.covariance)
+        gradient = (shares * expectation.gradient).T @ loadings
+        return Potentials(precision, gradient + (precision @ moments.mean[..., None])[..., 0])
+
+    def measured(potentials: Potentials) -> tuple[float, Potentials]:
+        moments = smooth(problem.dynamics, potentials, problem.first)
+        expectation = expect(moments)
+        value = shares[:, 0] @ expectation.value - divergence(potentials, moments)[0]
+        return float(value), target(moments, expectation)
+
+    best = state.potentials
+    best_value = measured(best)[0]
+    aim = target(state.moments, expect(state.moments))
+    step = 1.0
+    for _ in range(_MOST_NATURAL_STEPS):
+        trial = Potentials(best.precision.lerp(aim.precision, step), best.shift.lerp(aim.shift, step))
+        value, next_aim = measured(trial)
+        gain = value - best_value
+        if gain > 0:
+            best, best_value, aim = trial, value, next_aim
+        else:
+            step /= 2
+        if abs(gain) < 10 * tolerance:
+            break
+    return best
 
 
 def infer(data: Data, state: State, tolerance: float = 0.01) -> State:
     """The E step for the latents."""
-    potentials = dual.minimize(*problem(data, state), tolerance).potentials
+    problem = _problem(data, state)
+    if type(state.emission.likelihood) is Poisson:
+        moments = state.moments
+        mean, variance = log_rate_moments(problem.loadings, problem.baselines, moments.mean[0], moments.covariance[0])
+        potentials = dual.minimize(problem, (mean + variance / 2).clamp(-30, 15).exp(), tolerance).potentials
+    else:
+        potentials = _by_natural_gradients(problem, state, tolerance)
     return state._replace(potentials=potentials, moments=smooth(state.dynamics, potentials, data.first))
 
 
-def bound(data: Data, state: State, prior: _Prior) -> float:
-    """Eq. (6) with the partition prior, less the charges for point estimates."""
-    scores = torch.stack([_fit(data, *group(state, m), state.baseline_prior)[0] for m in range(len(state.dims))], 1)
-    penalty = divergence(state.potentials, state.moments)[0] + dynamics_penalty(
-        state.dynamics, int(data.observed.any(0).sum())
-    )
-    value = _label_bound(state.responsibilities, scores, prior) - float(
-        penalty + torch.lgamma(data.counts[data.counts > 0] + 1).sum()
-    )
+def bound(data: Data, state: State, prior: PartitionPrior) -> float:
+    """The module's formula, with the likelihood's constant."""
+    observed_bins = int(data.observed.any(0).sum())
+    penalty = divergence(state.potentials, state.moments)[0] + dynamics_penalty(state.dynamics, observed_bins)
+    value = _label_bound(state.responsibilities, _scores(data, state), prior)
+    value += float(state.emission.constant(data.tally).sum() - penalty)
     return value if math.isfinite(value) else -math.inf
 
 
-def iterate(data: Data, state: State, prior: _Prior, nonnegative: bool, relabel: bool) -> State:
+def iterate(data: Data, state: State, prior: PartitionPrior, nonnegative: bool, relabel: bool) -> State:
     """One round of EM."""
     state, scores = improve_coefficients(data, state, nonnegative)
     state = improve_responsibilities(state, scores, prior) if relabel else state
+    state = improve_emission(data, state)
     return infer(data, state._replace(dynamics=best_dynamics(state.moments, data.first, state.dynamics)))
-
-
-def _evidence(
-    data: Data, coefficients: Tensor, mean: Tensor, centre: float, spread: Tensor, nonnegative: bool
-) -> Tensor:
-    """Laplace's approximation to each neuron's likelihood given some latents, over loadings from ``N(0, spread)``."""
-    root = torch.diag(spread.diagonal().sqrt()) if nonnegative else torch.linalg.cholesky(spread)
-    start = torch.cat([coefficients[:, :1], coefficients[:, 1:] @ torch.linalg.inv(root).T], 1)
-    mean, certain = mean @ root, torch.diag_embed(0 * mean)
-    coefficients, score = regress(data, start, mean, certain, centre, nonnegative, 4)
-    first = torch.nn.functional.pad(mean, (1, 0), value=1.0)
-    curvature = (_fit(data, coefficients, mean, certain, centre)[1][..., None] * first).mT @ first
-    curvature.diagonal(dim1=1, dim2=2).add_(1)
-    return (
-        score + len(root) * loading_cost(data.counts.sum(1)) - torch.logdet(curvature) / 2
-    )  # in place of the fixed factor
-
-
-def left_out_scores(data: Data, state: State, nonnegative: bool) -> Tensor:
-    """The (neurons, groups) log predictive probabilities, from latents that the neuron has not shaped."""
-    columns = []
-    for label, block in enumerate(state.blocks):
-        coefficients, mean, covariance = group(state, label)
-        members = (state.labels == label).nonzero()[:, 0]
-        scatter = coefficients[members, 1:].T @ coefficients[members, 1:]
-        spread = (
-            scatter + torch.eye(len(scatter), device=scatter.device) * (scatter.trace() / len(members) + 1e-3)
-        ) / (len(members) + len(scatter))
-        scores = _evidence(data, coefficients, mean, state.baseline_prior, spread, nonnegative)
-        for rows in members.split(max(1, _CHAIN_CELLS // state.potentials.precision.numel())):
-            own = data.take(rows)
-            loadings = coefficients[rows, 1:]
-            rates = _fit(own, coefficients[rows], mean, covariance, state.baseline_prior)[1]
-            share = state.responsibilities[rows, label, None]
-            precision, shift = (part.repeat(len(rows), *[1] * (part.dim() - 1)) for part in state.potentials)
-            precision[..., block, block] -= (share * rates)[..., None, None] * (
-                loadings[:, :, None] * loadings[:, None]
-            )[:, None]
-            shift[..., block] -= (share * (own.counts - rates + rates * (loadings @ mean.T)))[..., None] * loadings[
-                :, None
-            ]
-            dynamics = Dynamics(*(part.expand(len(rows), *part.shape[1:]) for part in state.dynamics))
-            without = smooth(dynamics, Potentials(precision, shift), data.first).mean[..., block]
-            found = _evidence(own, coefficients[rows], without, state.baseline_prior, spread, nonnegative)
-            scores[rows] = torch.where(found.isfinite(), found, scores[rows])
-        columns.append(scores)
-    return torch.stack(columns, 1)

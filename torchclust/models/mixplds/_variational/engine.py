@@ -17,32 +17,37 @@ import torch
 from torch import Tensor
 
 from torchclust._utils.summaries import by_size
+from torchclust._utils.types import Plain
 from torchclust.data._counts import Counts
-from torchclust.dynamics._chains import Moments, Potentials, smooth
-from torchclust.inference._engine import Staged, join_log_prior, sorted_image
-from torchclust.inference._smoothing import best_width
+from torchclust.dynamics._chains import Potentials, smooth
+from torchclust.inference._engine import Engine, sorted_image
+from torchclust.inference._partition import join_log_prior
+from torchclust.likelihoods._base import Likelihood
+from torchclust.likelihoods._counts import Poisson
 from torchclust.models.mixplds._variational import em, merging, subspaces
-from torchclust.models.mixplds.state import State
-from torchclust.priors import _Prior
+from torchclust.models.mixplds._variational.coefficients import Data, left_out_scores
+from torchclust.models.mixplds._variational.starts import MOST_LATENTS, Starter
+from torchclust.models.mixplds.state import State, with_emission
+from torchclust.priors import PartitionPrior
 
-MOST_DIMENSIONS = 6  # per group, when inferred
-MOST_LATENTS = 24  # over all groups, when inferred
-_MOST_GROUPS = 20
+MOST_GROUPS = 20
 _PATIENCE = 2
 _MOST_ROUNDS = 100
 _ITERATIONS_PER_ROUND = 5
 _CLOSE = 2.0  # nats per neuron
+_POISSON = Poisson()
 
 
 @dataclass(frozen=True)
 class Settings:
-    prior: _Prior
+    prior: PartitionPrior
     seed: int
     n_clusters: int | None = None
     latent_dim: int | tuple[int, ...] | None = None
     nonnegative: bool = False
     start: np.ndarray | None = None
     frozen: bool = False
+    likelihood: Likelihood = _POISSON
 
 
 class Progress(NamedTuple):
@@ -53,23 +58,36 @@ class Progress(NamedTuple):
     converged: bool = True
 
 
-class DualVariational(Staged):
+class DualVariational(Engine[Progress]):
     """Fits mixPLDS by variational EM."""
 
     def __init__(self, counts: Counts, settings: Settings) -> None:
         self.full = counts
         self.settings = settings
-        self.data = em.Data.of(counts)
+        self._hold(Data.of(counts))
         self.progress = Progress("propose", 0, None, -math.inf)
-        self.width = max(1, min(best_width(self.data.counts, self.data.observed) // 2, counts.n_bins // 20))
         self._tolerance = 0.05 + 4e-6 * self.data.counts.numel()
 
-    def to(self, device: torch.device) -> None:
-        self.data = em.Data(*(part.to(device) for part in self.data))
+    def _hold(self, data: Data) -> None:
+        self.data = data
+        self.starter = Starter(self.full, data, self.settings.likelihood, self.settings.nonnegative)
 
-    def picture(self) -> np.ndarray:
+    @property
+    def stage(self) -> str:
+        return self.progress.stage
+
+    def to(self, device: torch.device) -> None:
+        super().to(device)
+        if device != self.data.counts.device:
+            self._hold(Data(*(part.to(device) for part in self.data)))
+
+    def restore(self, stored: Plain) -> None:
+        super().restore(stored | {"state": stored["state"] and with_emission(stored["state"], len(self.data.counts))})
+
+    def picture(self, labels: np.ndarray | None = None) -> np.ndarray:
         assert self.progress.state is not None
-        return sorted_image(self.data.counts.cpu().numpy(), self.progress.state.labels.cpu().numpy())
+        own = self.progress.state.labels.cpu().numpy()
+        return sorted_image(self.data.counts.cpu().numpy(), own if labels is None else labels)
 
     def step(self) -> dict[str, float]:
         self.progress = self.progress._replace(rounds=self.progress.rounds + 1)
@@ -92,78 +110,23 @@ class DualVariational(Staged):
         """The guide's own responsibilities are too sure, because each neuron has shaped its group's latents."""
         if self.settings.frozen or len(state.dims) == 1:
             return state.responsibilities
-        scores = em.left_out_scores(self.data, state, self.settings.nonnegative)
+        scores = left_out_scores(self.data, state, self.settings.nonnegative)
         return (scores + join_log_prior(self.settings.prior, state.labels, len(state.dims))).softmax(1)
-
-    @cached_property
-    def _coarse(self) -> tuple[Tensor, Tensor, float]:
-        """Counts and exposures summed over a few bins, in which the subspaces stand out better; and the noise level."""
-        padding = (0, -len(self.data.first) % self.width)
-        counts, exposure = (
-            torch.nn.functional.pad(part, padding).unflatten(1, (-1, self.width)).sum(2) for part in self.data[:2]
-        )
-        level = subspaces.noise_level(counts, exposure)
-        return counts, exposure, level if self.full.recording._fractional and len(counts) > 4 else 1.0
 
     @cached_property
     def _affinities(self) -> list[Tensor]:
         """From the nuclear-norm loadings, and from the less noisy ones of an unclustered model started there."""
-        loadings, values, _ = subspaces.low_rank(*self._coarse)
+        loadings, values, _ = subspaces.low_rank(*self.starter.coarse)
         rank = int(np.clip(int((values > 0).sum()), 1, MOST_LATENTS))
         found = [loadings[:, :rank]]
         if not self.settings.nonnegative and rank > 1:
-            state = self._iterated(self._start(torch.zeros_like(loadings[:, 0]).long(), rank), 8, relabel=False)[0]
-            left, values, _ = torch.linalg.svd(
-                state.loadings
-                @ torch.linalg.cholesky(state.moments.mean[0].T.cov() + 1e-9 * torch.eye(rank, device=values.device)),
-                full_matrices=False,
-            )
+            state = self._iterated(self.starter.state(torch.zeros_like(loadings[:, 0]).long(), rank), 8, relabel=False)[
+                0
+            ]
+            covariance = state.moments.mean[0].T.cov() + 1e-9 * torch.eye(rank, device=values.device)
+            left, values, _ = torch.linalg.svd(state.loadings @ torch.linalg.cholesky(covariance), full_matrices=False)
             found.append(left * values / (values**2 + (0.3 * values[0]) ** 2 + 1e-12).sqrt())
         return [subspaces.self_expression(rows, self.settings.nonnegative) for rows in found]
-
-    def _start(self, labels: Tensor, fixed: int | tuple[int, ...] | None, margin: float = 0.1) -> State:
-        """Reduce each group by itself, for its loadings, rough latents, and its dimension unless that is fixed."""
-        counts, exposure, noise = self._coarse
-        data = self.data
-        groups = int(labels.max()) + 1
-        pad = torch.nn.functional.pad
-        all_loadings = []
-        all_paths = []
-        for label in range(groups):
-            rows = labels == label
-            loadings, values, paths = subspaces.low_rank(counts[rows], exposure[rows], noise)
-            clear = int((values > margin * noise * math.sqrt(counts.shape[1])).sum())  # beyond the noise by a margin
-            size = max(1, min(clear, MOST_DIMENSIONS, 2 * MOST_LATENTS // groups))
-            size = size if fixed is None else fixed if isinstance(fixed, int) else fixed[label]
-            loadings, paths = (
-                pad(part[:, :size], (0, max(0, size - part.shape[1])))
-                for part in (loadings * values.clamp(min=0.3 * noise * math.sqrt(counts.shape[1])), paths)
-            )
-            loadings, paths = subspaces.into_cone(loadings, paths) if self.settings.nonnegative else (loadings, paths)
-            scale = paths.square().mean(0).sqrt().clamp(min=1e-9)
-            all_loadings.append(loadings.new_zeros(len(labels), size).index_put_((rows,), loadings * scale))
-            all_paths.append(
-                torch.nn.functional.interpolate((paths / scale).T[None], scale_factor=self.width, mode="linear")[0].T
-            )
-        mean = torch.cat(all_paths, 1)[None, : len(data.first)]
-        log_mean = self.full.log_mean.to(labels.device)
-        doubt = torch.diag_embed(torch.full_like(mean, 0.1))
-        rough = Moments(mean, doubt, 0.9 * doubt, mean.new_zeros(1))
-        dims = tuple(part.shape[1] for part in all_paths)
-        responsibilities = torch.nn.functional.one_hot(labels).double()
-        baselines = log_mean[:, None].repeat(1, groups)
-        potentials = Potentials(0 * doubt, 0 * mean)
-        state = State(
-            dims,
-            em.best_dynamics(rough, data.first),
-            torch.cat(all_loadings, 1),
-            baselines,
-            float(log_mean.mean()),
-            responsibilities,
-            potentials,
-            rough,
-        )
-        return em.infer(data, em.improve_coefficients(data, state, self.settings.nonnegative, 4)[0])
 
     def _iterated(self, state: State, times: int, relabel: bool) -> tuple[State, float]:
         for _ in range(times):
@@ -172,7 +135,10 @@ class DualVariational(Staged):
 
     def _best_start(self, partitions: list[Tensor]) -> tuple[State, float]:
         return max(
-            (self._iterated(self._start(labels, self.settings.latent_dim), 4, relabel=False) for labels in partitions),
+            (
+                self._iterated(self.starter.state(labels, self.settings.latent_dim), 4, relabel=False)
+                for labels in partitions
+            ),
             key=lambda pair: pair[1],
         )
 
@@ -192,7 +158,7 @@ class DualVariational(Staged):
         """Purer groups may need other dimensions. The singular values suggest them, and the bound decides."""
         tried = {state.dims}
         for margin in (-0.08, 0.1, 0.5):
-            fresh = self._start(state.labels, None, margin)
+            fresh = self.starter.state(state.labels, None, margin)
             if fresh.dims not in tried:
                 tried.add(fresh.dims)
                 state, bound = max(
@@ -233,7 +199,7 @@ class DualVariational(Staged):
     def _without_needless_groups(self, state: State, bound: float, best: Progress) -> tuple[State, float]:
         """A candidate that would win is merged and refitted until it needs every group, even if its bound falls."""
         while bound > best.bound and len(state.dims) > 1:
-            scores = em.left_out_scores(self.data, state, self.settings.nonnegative)
+            scores = left_out_scores(self.data, state, self.settings.nonnegative)
             labels = merging.merged(state.labels, scores, self.settings.prior)
             if torch.equal(labels, state.labels):
                 break
@@ -262,8 +228,8 @@ class DualVariational(Staged):
         if progress.state is None or bound > progress.bound:
             progress = progress._replace(state=state, bound=bound)
         assert progress.state is not None
-        more = groups < min(len(progress.state.dims) + _PATIENCE, _MOST_GROUPS, len(self.data.counts))
-        possible = more and settings.prior._log_v(groups + 1, groups + 1) > -math.inf
+        more = groups < min(len(progress.state.dims) + _PATIENCE, MOST_GROUPS, len(self.data.counts))
+        possible = more and settings.prior.log_v(groups + 1, groups + 1) > -math.inf
         return progress if possible and not fixed else progress._replace(stage="refine", rounds=0)
 
     def _refine(self) -> Progress:

@@ -14,10 +14,10 @@ from __future__ import annotations
 import torch
 from torch import Tensor
 
-from torchclust.priors import _Prior
+from torchclust.priors import PartitionPrior
 
 
-def _worth(labels: Tensor, scores: Tensor, prior: _Prior) -> float:
+def _worth(labels: Tensor, scores: Tensor, prior: PartitionPrior) -> float:
     sizes = labels.unique(return_counts=True)[1]
     return prior.log_prob(sizes.cpu().numpy()) + float(scores.gather(1, labels[:, None]).sum())
 
@@ -29,7 +29,7 @@ def _dissolved(labels: Tensor, scores: Tensor, group: Tensor) -> Tensor:
     return torch.where(labels == group, best, labels)
 
 
-def merged(labels: Tensor, scores: Tensor, prior: _Prior) -> Tensor:
+def merged(labels: Tensor, scores: Tensor, prior: PartitionPrior) -> Tensor:
     """Dissolve one group after another, for as long as the partition gains.
 
     Parameters
@@ -37,7 +37,7 @@ def merged(labels: Tensor, scores: Tensor, prior: _Prior) -> Tensor:
     labels
         (neurons,) groups. Those that remain keep their numbers.
     scores
-        (neurons, groups) log predictive probabilities, from ``em.left_out_scores``.
+        (neurons, groups) log predictive probabilities, from ``coefficients.left_out_scores``.
     prior
         Over partitions.
     """

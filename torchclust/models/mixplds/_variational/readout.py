@@ -8,7 +8,6 @@ from torch import Tensor
 
 from torchclust.data._counts import Counts, first_bins
 from torchclust.dynamics._chains import Dynamics, Moments, Potentials, smooth
-from torchclust.likelihoods._counts import predicted_rate
 from torchclust.models.mixplds.state import State, log_rate_moments
 
 
@@ -19,7 +18,8 @@ def reordered(state: State, order: np.ndarray) -> State:
     def both(matrices: Tensor) -> Tensor:
         return matrices[..., index, :][..., index]
 
-    dynamics = Dynamics(*map(both, state.dynamics[:3]), state.dynamics.initial_mean[:, index])  # type: ignore[call-arg]
+    old = state.dynamics
+    dynamics = Dynamics(both(old.transition), both(old.noise), both(old.initial), old.initial_mean[:, index])
     potentials = Potentials(both(state.potentials.precision), state.potentials.shift[..., index])
     moments = Moments(
         state.moments.mean[..., index],
@@ -38,6 +38,7 @@ def reordered(state: State, order: np.ndarray) -> State:
         responsibilities,
         potentials,
         moments,
+        state.emission,
     )
 
 
@@ -47,7 +48,7 @@ def on_all_bins(state: State, data: Counts) -> State:
         return state
     potentials = Potentials(*map(data.spread, state.potentials))
     return state._replace(
-        potentials=potentials, moments=smooth(state.dynamics, potentials, first_bins(data.recording._lengths))
+        potentials=potentials, moments=smooth(state.dynamics, potentials, first_bins(data.store.lengths))
     )
 
 
@@ -60,7 +61,7 @@ def rates(state: State, columns: Tensor) -> Tensor:
         for m, b in enumerate(state.blocks)
     )
     return torch.stack(
-        [state.responsibilities[:, m, None] * predicted_rate(*part) for m, part in enumerate(parts)]
+        [state.responsibilities[:, m, None] * state.emission.predict(*part) for m, part in enumerate(parts)]
     ).sum(0)
 
 

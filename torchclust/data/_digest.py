@@ -1,0 +1,15 @@
+"""What identifies data. Checkpoints hash it, so it must not change."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from torchclust.data._recording import Recording, store
+from torchclust.data._waveforms import Waveforms, totals
+
+
+def digest(data: Recording | Waveforms) -> str:
+    if isinstance(data, Recording):
+        return store(data).digest(data.bin_width)
+    sizes = None if data.sessions is None else np.unique(data.sessions, return_counts=True)[1].tolist()
+    return repr((data.array.shape, totals(data).magnitude, sizes))

@@ -1,0 +1,93 @@
+"""The latents of a whole recording: one pass of the encoder, and one solve per chain."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+
+import torch
+from torch import Tensor
+
+from torchclust.data._counts import Counts
+from torchclust.dynamics._chains import Potentials
+from torchclust.dynamics._process import infer
+from torchclust.inference._encoder import Encoder
+from torchclust.models.mixdpfa._amortized.pair import AmortizedPair
+from torchclust.models.mixdpfa._amortized.windows import read_window
+from torchclust.models.mixdpfa._guide import point_mass
+from torchclust.models.mixdpfa._layout import Layout
+from torchclust.models.mixdpfa._variational import whole
+from torchclust.models.mixdpfa.state import Part, State, Term, background, gathered
+from torchclust.priors import MFM
+
+
+def _has_own(state: State) -> bool:
+    return state.drift is not None or (state.neurons.bursts is not None and bool(state.neurons.bursts.has.any()))
+
+
+def _own_log_rates(parts: Sequence[Part], data: Counts, span: slice) -> Tensor:
+    """The (neurons, bins) log of the factor that bursts and drift put on the rates."""
+
+    def read(state: State) -> Tensor:
+        rows = torch.arange(len(state.neurons.baseline), device=data.device)
+        mean, variance = background(state, data.covariates, rows, span, ("baseline", "shared", "clusters"))
+        return mean + variance / 2
+
+    return gathered(parts, read)
+
+
+def _potentials(parts: Sequence[Part], encoder: Encoder, data: Counts, with_own: bool) -> dict[str, list[Potentials]]:
+    """For the blocks and for the clusters, each at its own size."""
+    layout = Layout(parts)
+    pair = AmortizedPair(parts, point_mass(layout), MFM(), encoder).to(data.device)  # the prior plays no part here
+    banks = pair.banks()
+
+    def empty(term: Term) -> Potentials:
+        shift = term.loadings.new_zeros(1, data.n_bins, term.process.size)
+        return Potentials(torch.diag_embed(shift), shift)
+
+    found = {"block": list(map(empty, layout.blocks)), "cluster": list(map(empty, layout.clusters))}
+    for span in data.spans(max(1, data.n_neurons // 2)):
+        wide = slice(max(0, span.start - encoder.context), min(span.stop + encoder.context, data.n_bins))
+        inner = slice(span.start - wide.start, span.stop - wide.start)
+        own = _own_log_rates(parts, data, wide) if with_own else None
+        for name, encoded in pair.encode(read_window(data, [wide]), banks, own).items():
+            for chain, target in enumerate(found[name]):
+                size = target.shift.shape[-1]
+                target.precision[0, span] = encoded.precision[chain, inner, :size, :size]
+                target.shift[0, span] = encoded.shift[chain, inner, :size]
+    return found
+
+
+def _encoded(parts: Sequence[Part], encoder: Encoder, data: Counts, with_own: bool) -> list[Part]:
+    if not any(part.state.has_latents for part in parts):
+        return list(parts)
+    found = _potentials(parts, encoder, data, with_own)
+
+    def solved(term: Term, name: str) -> Term:
+        potentials = found[name].pop(0)
+        return term._replace(process=infer(term.process.kernel, potentials, data.first)) if term.process.size else term
+
+    result = []
+    for rows, state in parts:
+        shared = solved(state.shared, "block") if state.shared is not None and state.n_shared else state.shared
+        clusters = tuple(solved(term, "cluster") for term in state.clusters)
+        result.append(Part(rows, state._replace(clusters=clusters, shared=shared)))
+    return result
+
+
+def encode(parts: Sequence[Part], encoder: Encoder, data: Counts, learn: bool) -> list[Part]:
+    """Infer the latents, then the bursts and the drift; with ``learn``, also what else each neuron has to itself.
+
+    Where there are bursts or drift, the latents have taken up some of them, and are encoded once more.
+    """
+    was_training = encoder.training
+    encoder.eval()
+    parts = _encoded([Part(rows, whole.at_rest(state, data)) for rows, state in parts], encoder, data, with_own=False)
+    for number, (rows, state) in enumerate(parts):
+        if learn or _has_own(state):
+            own = data.take(rows)
+            parts[number] = Part(rows, whole.sweep_own(own, whole.improve_drift(own, state, learn, 3), 4, learn))
+    if any(_has_own(state) and state.has_latents for _, state in parts):
+        parts = _encoded(parts, encoder, data, with_own=True)
+    encoder.train(was_training)
+    return parts

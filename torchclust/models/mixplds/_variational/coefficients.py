@@ -1,0 +1,173 @@
+"""Each neuron's baseline and loadings in each group, given the latents (section 2.4 of the paper).
+
+They are point estimates. With ``x[t] ~ N(u[t], V[t])``, a constant in front of it, and the gradient ``g`` and the
+curvature ``h`` of the expected log-likelihood, Newton's method on a neuron's coefficients ``c`` has
+
+    gradient = sum_t (g u[t] - h V[t] c) - ridge (c - prior mean),    curvature = sum_t h (V[t] + u[t] u[t]') + ridge.
+"""
+
+from __future__ import annotations
+
+import math
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+from torch.nn.functional import pad
+
+from torchclust.data._counts import Counts
+from torchclust.dynamics._chains import Dynamics, Potentials, smooth
+from torchclust.likelihoods import Expectation
+from torchclust.likelihoods._base import Tally
+from torchclust.likelihoods._emission import Emission
+from torchclust.models.mixplds.state import BASELINE_SD, State, coefficient_penalty, loading_cost, log_rate_moments
+
+_CHAIN_CELLS = 1 << 22
+
+
+class Data(NamedTuple):
+    counts: Tensor  # (neurons, bins)
+    observed: Tensor
+    first: Tensor
+
+    @classmethod
+    def of(cls, data: Counts) -> Data:
+        counts, observed = data.read(slice(None), slice(0, data.n_bins))
+        observed = torch.ones_like(counts) if observed is None else observed
+        return cls(counts.double(), observed.double(), data.first)
+
+    @property
+    def tally(self) -> Tally:
+        return Tally(self.counts, self.observed)
+
+    def take(self, rows: Tensor) -> Data:
+        return Data(self.counts[rows], self.observed[rows], self.first)
+
+
+class Group(NamedTuple):
+    """Some neurons as if they were in one group."""
+
+    data: Data
+    emission: Emission
+    coefficients: Tensor  # (neurons, 1 + latents): the baseline, then the loadings
+    mean: Tensor  # (bins, latents), or that for each neuron
+    covariance: Tensor
+    baseline_prior: float
+
+    @classmethod
+    def of(cls, data: Data, state: State, label: int) -> Group:
+        block = state.blocks[label]
+        coefficients = torch.cat([state.baselines[:, label, None], state.loadings[:, block]], 1)
+        mean = state.moments.mean[0, :, block]
+        covariance = state.moments.covariance[0, :, block, block]
+        return cls(data, state.emission, coefficients, mean, covariance, state.baseline_prior)
+
+    @property
+    def loadings(self) -> Tensor:
+        return self.coefficients[:, 1:]
+
+    def take(self, rows: Tensor) -> Group:
+        return self._replace(
+            data=self.data.take(rows), emission=self.emission.take(rows), coefficients=self.coefficients[rows]
+        )
+
+    def expectation(self) -> Expectation:
+        mean, variance = log_rate_moments(self.loadings, self.coefficients[:, 0], self.mean, self.covariance)
+        return self.emission.expect(self.data.counts, self.data.observed, mean, variance)
+
+    def scores(self, expectation: Expectation) -> Tensor:
+        """Each neuron's penalised expected log-likelihood, without its constant: phi in eq. (6)."""
+        spikes = self.data.counts.sum(1)
+        return expectation.value - coefficient_penalty(
+            self.loadings, self.coefficients[:, 0], self.baseline_prior, spikes
+        )
+
+
+def _summed(weights: Tensor, features: Tensor) -> Tensor:
+    """Over the bins; the features are the same for all neurons, or each has its own."""
+    return weights @ features if features.dim() == 2 else (weights[:, None] @ features)[:, 0]
+
+
+def regress(group: Group, nonnegative: bool, steps: int = 1) -> tuple[Group, Tensor]:
+    """Improve the coefficients by projected Newton steps; also return their scores."""
+    size = group.coefficients.shape[1]
+    u = pad(group.mean, (1, 0), value=1.0)
+    covariance = pad(group.covariance, (1, 0, 1, 0))
+    squares = torch.cat([covariance, covariance + u[..., None] * u[..., None, :]], -2).flatten(-2)
+    ones = torch.ones_like(group.loadings[0])
+    ridge = pad(ones, (1, 0), value=BASELINE_SD**-2)
+    prior_mean = pad(0 * ones, (1, 0), value=group.baseline_prior)
+    floor = pad(torch.full_like(ones, 0.0 if nonnegative else -math.inf), (1, 0), value=-math.inf)
+
+    expectation = group.expectation()
+    score = group.scores(expectation)
+    g = expectation.gradient
+    h = expectation.curvature
+    for _ in range(steps):
+        c = group.coefficients
+        of_covariances, curvature = _summed(h, squares).view(-1, 2, size, size).unbind(1)
+        gradient = _summed(g, u) - (of_covariances @ c[..., None])[..., 0] - ridge * (c - prior_mean)
+        free = ((c > floor) | (gradient > 0)).double()
+        change = torch.linalg.solve(curvature * free[:, :, None] * free[:, None] + torch.diag(ridge), gradient * free)
+        pending = torch.ones_like(score, dtype=torch.bool)
+        for step in (1.0, 0.3, 0.05):
+            trial = group._replace(coefficients=torch.maximum(group.coefficients + step * change, floor))
+            expectation = trial.expectation()
+            trial_score = trial.scores(expectation)
+            better = pending & (trial_score > score)
+            pending &= ~(trial_score > score - 1e-6)
+            group = group._replace(coefficients=torch.where(better[:, None], trial.coefficients, group.coefficients))
+            score = torch.where(better, trial_score, score)
+            if steps > 1:
+                g = torch.where(better[:, None], expectation.gradient, g)
+                h = torch.where(better[:, None], expectation.curvature, h)
+            if not pending.any():
+                break
+    return group, score
+
+
+def _evidence(group: Group, prior_covariance: Tensor, nonnegative: bool) -> Tensor:
+    """Laplace's approximation to each neuron's likelihood given the latents' means, over loadings from this prior."""
+    root = torch.diag(prior_covariance.diagonal().sqrt()) if nonnegative else torch.linalg.cholesky(prior_covariance)
+    white = torch.cat([group.coefficients[:, :1], group.loadings @ torch.linalg.inv(root).T], 1)
+    group = group._replace(coefficients=white, mean=group.mean @ root, covariance=torch.diag_embed(0 * group.mean))
+    group, score = regress(group, nonnegative, 4)
+    u = pad(group.mean, (1, 0), value=1.0)
+    curvature = (group.expectation().curvature[..., None] * u).mT @ u
+    curvature.diagonal(dim1=1, dim2=2).add_(1)
+    fixed_occam_factor = len(root) * loading_cost(group.data.counts.sum(1))  # which the determinant replaces
+    return score + fixed_occam_factor - torch.logdet(curvature) / 2
+
+
+def _means_without(own: Group, shares: Tensor, state: State, block: slice) -> Tensor:
+    """For each of some members, the (bins, latents) means of its group when its own potential is taken out."""
+    expectation = own.expectation()
+    weight = shares[:, None] * expectation.curvature
+    working = shares[:, None] * expectation.gradient + weight * (own.loadings @ own.mean.T)
+    precision = state.potentials.precision.repeat(len(shares), 1, 1, 1)
+    shift = state.potentials.shift.repeat(len(shares), 1, 1)
+    precision[..., block, block] -= (
+        weight[..., None, None] * (own.loadings[:, :, None] * own.loadings[:, None])[:, None]
+    )
+    shift[..., block] -= working[..., None] * own.loadings[:, None]
+    dynamics = Dynamics(*(part.expand(len(shares), *part.shape[1:]) for part in state.dynamics))
+    return smooth(dynamics, Potentials(precision, shift), own.data.first).mean[..., block]
+
+
+def left_out_scores(data: Data, state: State, nonnegative: bool) -> Tensor:
+    """The (neurons, groups) log predictive probabilities, from latents that the neuron has not shaped."""
+    columns = []
+    for label, block in enumerate(state.blocks):
+        group = Group.of(data, state, label)
+        members = (state.labels == label).nonzero()[:, 0]
+        scatter = group.loadings[members].T @ group.loadings[members]
+        isotropic = torch.eye(len(scatter), device=scatter.device) * (scatter.trace() / len(members) + 1e-3)
+        prior_covariance = (scatter + isotropic) / (len(members) + len(scatter))
+        scores = _evidence(group, prior_covariance, nonnegative)
+        for rows in members.split(max(1, _CHAIN_CELLS // state.potentials.precision.numel())):
+            own = group.take(rows)
+            own = own._replace(mean=_means_without(own, state.responsibilities[rows, label], state, block))
+            found = _evidence(own, prior_covariance, nonnegative)
+            scores[rows] = torch.where(found.isfinite(), found, scores[rows])
+        columns.append(scores)
+    return torch.stack(columns, 1)
