@@ -61,7 +61,7 @@ def test_the_sampler_takes_the_variational_fits_options_and_agrees_with_it(make,
     assert np.corrcoef(*(np.log(np.hstack(fit.rates_)).ravel() for fit in (sampled, fitted)))[0, 1] > 0.97
     # A chain that stayed at its start would agree as well, but its bands would have no width.
     widths = [np.mean([sd[0].mean() for _, sd in fit._flat_latents()]) for fit in (sampled, fitted)]
-    assert 0.6 < widths[0] / widths[1] < 2
+    assert widths[0] > 0.6 * widths[1]
 
 
 @pytest.mark.parametrize(

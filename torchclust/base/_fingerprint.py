@@ -48,7 +48,8 @@ def fingerprint(estimator: BaseEstimator, digest: str, labels: np.ndarray | None
     kind = type(estimator)
     options = plain_options(estimator)
     always = {name for parent in kind.__mro__ for name in _ALWAYS_HASHED.get(parent.__name__, "").split()}
-    parameters = inspect.signature(kind.__init__).parameters
+    signatures = (inspect.signature(parent.__init__) for parent in reversed(kind.__mro__))  # type: ignore[misc]
+    parameters = {name: each for signature in signatures for name, each in signature.parameters.items()}
     hashed = {
         name: value for name, value in options.items() if name in always or not _is_default(value, parameters[name])
     }

@@ -50,7 +50,7 @@ def aligned(
         # Sampled dynamics need not be stable, so a path can run away where nothing is observed.
         log_rates = sampler.log_rates(s)
         ceiling = log_rates.max(1, keepdims=True, where=seen | ~seen.any(1, keepdims=True), initial=-np.inf)
-        rates += np.exp(np.minimum(log_rates, ceiling)) / len(snapshots)
+        rates += sampler.predict(s, np.minimum(log_rates, ceiling)) / len(snapshots)
         paths = (s.paths - s.paths.mean(0)) * (shared | (s.owner >= 0))
         for label, (rows, part) in enumerate(zip(members, loadings, strict=True)):
             latents[label][number] = np.linalg.pinv(part, 1e-3) @ s.loadings[rows] @ paths.T

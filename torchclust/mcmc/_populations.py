@@ -265,6 +265,12 @@ class PopulationSampler(Sampler):
     def log_rates(self, s: SimpleNamespace) -> np.ndarray:
         return self.background(s, np.arange(len(s.labels))) + s.baselines[:, None] + s.loadings @ s.paths.T
 
+    def predict(self, s: SimpleNamespace, log_rates: np.ndarray) -> np.ndarray:
+        """The expected values at these predictors."""
+        emission = self._emission(s.free_parameters) if self.emission.n_parameters else self.emission
+        mean = torch.from_numpy(log_rates)
+        return emission.predict(mean, torch.zeros_like(mean)).numpy()
+
     def figures(self, s: SimpleNamespace) -> dict[str, float]:
         fit = (
             self.observations(s, np.arange(len(s.labels)), s.baselines[:, None])

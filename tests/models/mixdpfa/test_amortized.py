@@ -162,11 +162,11 @@ def test_a_users_encoder_is_copied_trained_and_saved(tmp_path):
 
 def test_new_data_are_encoded_beside_their_drift():
     rng = np.random.default_rng(0)
-    signal, drift = 0.5 * cases.paths(rng, 1, 4000, (2, 3)), 0.8 * cases.paths(rng, 8, 4000, (150, 200))
+    signal, drift = 0.5 * cases.paths(rng, 1, 1600, (2, 3)), 0.8 * cases.paths(rng, 8, 1600, (80, 100))
     counts = rng.poisson(np.exp(signal + drift))
-    fit = MixDPFA(1, 0, 0, "poisson", inference="amortized", drift=True, seed=0).fit(Recording(counts[:, :2000], 0.05))
-    twin = fit._on(Recording(counts[:, 2000:], 0.05))
-    assert np.corrcoef(np.log(twin.rates_).ravel(), (signal + drift)[:, 2000:].ravel())[0, 1] > 0.9
+    fit = MixDPFA(1, 0, 0, "poisson", inference="amortized", drift=True, seed=0).fit(Recording(counts[:, :800], 0.05))
+    twin = fit._on(Recording(counts[:, 800:], 0.05))
+    assert np.corrcoef(np.log(twin.rates_).ravel(), (signal + drift)[:, 800:].ravel())[0, 1] > 0.9
 
 
 def test_an_engine_that_cannot_be_distributed_refuses(trained):

@@ -30,33 +30,51 @@ class GaussMarkov(TorchDistribution):
 
     def __init__(self, dynamics: Dynamics, first: Tensor, potentials: Potentials | None = None) -> None:
         chains, size = dynamics.initial_mean.shape
-        if potentials is None:
-            zeros = dynamics.initial_mean.new_zeros
-            potentials = Potentials(zeros(chains, len(first), size, size), zeros(chains, len(first), size))
-        self._system, _ = reduction.assemble(dynamics, potentials, first)
-        self._reduction = reduction.reduce(self._system)
+        self._dynamics = dynamics
+        self._first = first
+        self._potentials = potentials
         super().__init__(torch.Size([chains]), torch.Size([len(first), size]), validate_args=False)
 
     @cached_property
-    def _moments(self) -> tuple[Tensor, Tensor, Tensor]:
-        return reduction.moments(self._reduction)
+    def _system(self) -> reduction.System:
+        zeros = self._dynamics.initial_mean.new_zeros(self.shape())
+        potentials = self._potentials or Potentials(torch.diag_embed(zeros), zeros)
+        return reduction.assemble(self._dynamics, potentials, self._first)[0]
+
+    @cached_property
+    def _reduction(self) -> reduction.Reduction:
+        return reduction.reduce(self._system)
 
     @property
     def mean(self) -> Tensor:
-        return self._moments[0]
+        return reduction.moments(self._reduction)[0]
 
     @property
     def variance(self) -> Tensor:
-        return self._moments[1].diagonal(dim1=-2, dim2=-1)
+        return reduction.moments(self._reduction)[1].diagonal(dim1=-2, dim2=-1)
 
     def rsample(self, sample_shape: Sequence[int] = ()) -> Tensor:
         return reduction.sample(self._reduction, torch.Size(sample_shape))
 
     def log_prob(self, value: Tensor) -> Tensor:
-        diagonal, upper, _ = self._system
-        error = (value - self.mean)[..., None]
-        quadratic = (error.mT @ (diagonal @ error + 2 * upper @ error.roll(-1, -3))).sum((-3, -2, -1))
-        return (self._reduction.log_determinant - quadratic - self.event_shape.numel() * _LOG_TWO_PI) / 2
+        """``shift' x - x' precision x / 2`` plus its constant, which for a prior needs no solve."""
+        if self._potentials is None:
+            return self._prior_log_prob(value)
+        diagonal, upper, shift = self._system
+        path = value[..., None]
+        exponent = (path * (2 * shift - diagonal @ path - 2 * upper @ path.roll(-1, -3))).sum((-3, -2, -1))
+        solved = self._reduction
+        return (exponent - solved.quadratic + solved.log_determinant - self.event_shape.numel() * _LOG_TWO_PI) / 2
+
+    def _prior_log_prob(self, value: Tensor) -> Tensor:
+        transition, noise, initial, initial_mean = self._dynamics
+        starts = value[..., self._first, :] - initial_mean[:, None]
+        steps = (value - value.roll(1, -2) @ transition.mT)[..., ~self._first, :]
+        total = value.new_tensor(-self.event_shape.numel() * _LOG_TWO_PI)
+        for errors, covariance in (starts, initial), (steps, noise):
+            total = total - (errors @ torch.linalg.inv(covariance) * errors).sum((-2, -1))
+            total = total - errors.shape[-2] * torch.logdet(covariance)
+        return total / 2
 
     def entropy(self) -> Tensor:
         return (self.event_shape.numel() * (1 + _LOG_TWO_PI) - self._reduction.log_determinant) / 2

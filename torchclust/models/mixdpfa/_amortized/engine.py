@@ -42,6 +42,7 @@ _ENOUGH = 1e-4  # nats per neuron and bin
 _SAMPLED_BINS = 2_000  # on which a long recording's neurons first rule out most clusters
 _NEGLIGIBLE = 1e-3  # a label's probability in the guide
 _RULED_OUT = 1e-12  # and on that sample
+_NOTICEABLE = 0.05  # a change in it
 
 
 class Progress(NamedTuple):
@@ -244,7 +245,8 @@ class Amortized(Engine[Progress]):
         assert self.progress.membership is not None
         tables = self._log_weights() if self.has_encoder else []
         parts = self._on(self.full)
-        membership = self.progress.membership.copy()
+        before = self.progress.membership
+        membership = before.copy()
         first_label = 0
         for number, table in enumerate(tables):
             rows, state = parts[number]
@@ -267,7 +269,8 @@ class Amortized(Engine[Progress]):
             self._update(stage="train", parts=at_rest, membership=membership)
             assert self.pair is not None
             self.pair.load_state_dict(self._new_pair().state_dict())
-            self._update(best=self._fixed_bound())
+            if np.abs(membership - before).max() > _NOTICEABLE:  # the old bound is no longer one to compare with
+                self._update(best=self._fixed_bound())
         return self.search.bound_of(fitted)
 
     def _fitted(self, parts: list[Part]) -> tuple[Fitted, ...]:
