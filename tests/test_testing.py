@@ -16,7 +16,12 @@ from torchclust.testing import check_dynamics, check_encoder, check_likelihood, 
 SOUND = [
     *(
         (check_likelihood, part)
-        for part in (tc.likelihoods.Poisson(), tc.likelihoods.NegativeBinomial(), parts.Gated())
+        for part in (
+            tc.likelihoods.Poisson(),
+            tc.likelihoods.NegativeBinomial(),
+            tc.likelihoods.Tweedie(),
+            parts.Gated(),
+        )
     ),
     *((check_dynamics, part) for part in (tc.dynamics.AR1(), tc.dynamics.Matern32(), parts.Rotation())),
     *((check_prior, prior) for prior in PRIORS),

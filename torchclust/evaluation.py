@@ -21,7 +21,7 @@ from torchclust.base._estimator import Estimator
 from torchclust.base._spiking import SpikingEstimator
 from torchclust.base._views import SpikingView
 from torchclust.data._arrays import as_masks, as_trials
-from torchclust.data._recording import Recording, masked, store
+from torchclust.data._recording import Recording, events, masked, store
 from torchclust.models.mixdpfa.estimator import MixDPFA
 
 __all__ = [
@@ -74,7 +74,8 @@ def hold_out(
 def bits_per_spike(recording: Recording, rates: Shaped, hidden: Shaped) -> float:
     """The Poisson log-likelihood of the hidden counts, above that of each neuron's mean visible rate.
 
-    ``rates`` and ``hidden`` are shaped like the recording's counts.
+    ``rates`` and ``hidden`` are shaped like the recording's counts. For optical activity, the rates predict its
+    ``events``, and the result is in bits per typical event.
     """
     predicted, mask = (
         np.concatenate(trials, axis=1)
@@ -94,7 +95,7 @@ def bits_per_spike(recording: Recording, rates: Shaped, hidden: Shaped) -> float
     reference = (counts.sum(1, where=train, keepdims=True, dtype=np.float64) + 0.5) / np.maximum(
         train.sum(1, keepdims=True), 1
     )
-    return gain_in_bits(counts, predicted, reference, test) / float(spikes)
+    return gain_in_bits(counts, predicted / events(recording).scale[:, None], reference, test) / float(spikes)
 
 
 @dataclass(frozen=True)

@@ -6,11 +6,14 @@ from collections.abc import Sequence
 
 import numpy as np
 from scipy.interpolate import CubicSpline
+from scipy.signal import lfilter
 
+from torchclust._utils.errors import check_choice
+from torchclust.data._activity import KINDS
 from torchclust.data._recording import Recording
 from torchclust.data._waveforms import Waveforms
 
-__all__ = ["interacting", "populations", "responses", "waveforms"]
+__all__ = ["calcium", "interacting", "populations", "responses", "waveforms"]
 
 
 def _curves(rng: np.random.Generator, count: int, bins: int, sd: float) -> np.ndarray:
@@ -63,6 +66,55 @@ def populations(
             rate * rng.gamma(1 / dispersion, dispersion, rate.shape) if dispersion else rate
         )
     return Recording(counts, bin_width), labels
+
+
+def calcium(
+    sizes: Sequence[int] = (12,) * 4,
+    frames: int = 3000,
+    *,
+    kind: str = "dff",
+    frame_rate: float = 15.0,
+    decay_time: float = 0.5,
+    noise: float = 0.4,
+    bleaching: float = 0.3,
+    independent: int = 0,
+    seed: int | None = None,
+) -> tuple[Recording, np.ndarray]:
+    """Populations as a calcium indicator shows them, with positions, and their labels.
+
+    Parameters
+    ----------
+    kind
+        ``"dff"``, ``"raw"``, or ``"deconvolved"``: each spike with a size of its own, among small false events.
+    frame_rate, decay_time
+        In Hz and in seconds.
+    noise
+        Its standard deviation, relative to one spike's transient.
+    bleaching
+        The share of its brightness that a typical cell has lost by the end.
+    independent
+        Further cells, which fire at constant rates and have the label -1.
+    """
+    check_choice("kind", kind, KINDS)
+    rng = np.random.default_rng(seed)
+    recording, labels = populations(sizes, frames, baseline=-2.0, population_sd=0.9, seed=int(rng.integers(2**31)))
+    steady = rng.poisson(rng.lognormal(-2.0, 0.5, (independent, 1)), (independent, frames))
+    spikes = np.concatenate([recording.counts, steady])
+    labels = np.concatenate([labels, np.full(independent, -1)])
+    cells = len(labels)
+    brightness = (1 - bleaching) ** (rng.uniform(0.5, 1.5, (cells, 1)) * np.linspace(0, 1, frames))
+    errors = rng.normal(0, noise, spikes.shape)
+    if kind == "deconvolved":
+        values = brightness * spikes * rng.gamma(8, 1 / 8, spikes.shape) + np.maximum(errors - noise, 0)
+    else:
+        resting = 5.0  # the fluorescence at rest, in transients
+        values = brightness * (resting + lfilter([1], [1, -np.exp(-1 / (frame_rate * decay_time))], spikes)) + errors
+    values *= rng.lognormal(4, 0.5, (cells, 1))
+    if kind == "dff":
+        values = values / np.median(values, 1, keepdims=True) - 1
+    centres = rng.uniform(100, 400, (len(sizes) + 1, 2))
+    x, y = np.where(labels[:, None] < 0, rng.uniform(0, 500, (cells, 2)), rng.normal(centres[labels], 40)).T
+    return Recording.from_activity(values.astype(np.float32), 1 / frame_rate, metadata={"x": x, "y": y}), labels
 
 
 def interacting(

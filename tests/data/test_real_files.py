@@ -22,7 +22,7 @@ from torchclust.data._recording import store
         ("responses/turtle.mat --sample-rate 1000", ["347,291 spikes of 109", "onStim_sorted (200)"]),
         ("files/songbird.txt", ["3,336 spikes of 74", "(1, 2, 3,"]),
         ("files/allen-counts.csv", ["units: 63", "bins: 720", "spikes: 181,112"]),
-        ("files/suite2p --sample-rate 30", ["20 good, 199 noise", "bins: 2,000", "fractional"]),
+        ("files/suite2p --sample-rate 30", ["20 good, 199 noise", "bins: 2,000", "deconvolved"]),
         ("waveforms/tetrode.ntt", ["3,577 spikes x 32 samples x 4", "66 spikes reach"]),
         ("binned/steinmetz.npz", ["units: 282", "trials: 251", "44 CA1"]),
     ],

@@ -22,7 +22,7 @@ if TYPE_CHECKING:
     from torchclust.base import Estimator
     from torchclust.evaluation import Stability, Validation
 
-_READING = "bin_width", "sample_rate", "variable", "columns", "decimal", "transpose"
+_READING = "bin_width", "sample_rate", "variable", "columns", "decimal", "transpose", "kind"
 _CHOOSING = "quality", "area", "units", "min_rate", "start", "stop", "events", "window"
 
 

@@ -2,15 +2,16 @@
 
 from __future__ import annotations
 
-from dataclasses import fields
+from dataclasses import fields, replace
 from typing import Any
 
 import numpy as np
 
 from torchclust._utils.errors import listing
 from torchclust.data import _loading as loading
+from torchclust.data._activity import KINDS
 from torchclust.data._readers.common import Binned, Options
-from torchclust.data._recording import Recording, store
+from torchclust.data._recording import Recording, as_given
 from torchclust.data._selection import UnitChoice, tally
 from torchclust.data._spikes import Spikes
 from torchclust.data._waveforms import Waveforms
@@ -27,19 +28,20 @@ def _columns(metadata: dict[str, np.ndarray]) -> list[str]:
 
 
 def _recording(recording: Recording, timed: bool) -> list[str]:
-    lengths = store(recording).lengths
-    kind = "total activity (fractional)" if store(recording).fractional else "spikes"
+    lengths = as_given(recording).lengths
     bins = f"{lengths.min():,}" + (f" to {lengths.max():,}" if lengths.max() > lengths.min() else "")
     lines = [
         f"units: {recording.n_neurons:,} ({listing(recording.unit_ids.tolist(), 8)})",
         f"trials: {recording.n_trials:,}",
         f"bins: {bins}{' per trial' * (recording.n_trials > 1)}" + (f", of {recording.bin_width:g} s" if timed else ""),
-        f"{kind}: {store(recording).spikes.sum():,.0f}",
+        f"values: {KINDS[recording.kind]}"
+        if recording.kind in KINDS
+        else f"spikes: {as_given(recording).spikes.sum():,.0f}",
     ]
-    if timed:
-        rates = store(recording).spikes / np.maximum(store(recording).exposure, 1) / recording.bin_width
+    if timed and recording.kind == "counts":
+        rates = as_given(recording).spikes / np.maximum(as_given(recording).exposure, 1) / recording.bin_width
         lines.append(f"rates: {rates.min():.3g} to {rates.max():.3g} Hz, median {np.median(rates):.3g} Hz")
-    if (share := store(recording).exposure.mean() / recording.n_bins) < 1:
+    if (share := as_given(recording).exposure.mean() / recording.n_bins) < 1:
         lines.append(f"observed: {share:.1%} of the bins")
     return lines
 
@@ -66,9 +68,9 @@ def describe(path: str, options: dict[str, Any]) -> str:
         lines.append(f"Possible --events: {listing([f'{name} ({len(found.events[name]):,})' for name in names], 20)}")
     in_seconds = any(options[name] is not None for name in ("min_rate", "start", "stop", "events"))
     if options["bin_width"] is None and (isinstance(found, Spikes) or not (timed or in_seconds)):
-        options = options | {"bin_width": _EXAMPLE_BIN_WIDTH}
+        reading = replace(reading, bin_width=_EXAMPLE_BIN_WIDTH)
         lines.append("A fit needs --bin-width." + f" With {_EXAMPLE_BIN_WIDTH} s:" * timed)
     choice = UnitChoice(*(options[name] for name in ("quality", "area", "min_rate", "units")))
     cut = (options[name] for name in ("start", "stop", "events", "window"))
-    recording = loading.build(found, options["bin_width"], options["decimal"], options["transpose"], choice, *cut)
+    recording = loading.build(found, reading, choice, *cut)
     return "\n".join([*lines, *_recording(recording, timed), *recording.notes])

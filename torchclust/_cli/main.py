@@ -23,7 +23,7 @@ class _Parser(ArgumentParser):
 
 def _add_input(parser: ArgumentParser) -> None:
     parser.add_argument(
-        "input", help="a Phy, Kilosort or suite2p folder, or an NWB, MATLAB, NumPy, HDF5, text or .ntt file"
+        "input", help="a Phy, Kilosort or suite2p folder, or an NWB, CaImAn, MATLAB, NumPy, HDF5, text or .ntt file"
     )
     parser.add_argument("--config", action="config", help="a YAML file with any of these options")
     group = parser.add_argument_group("reading")
@@ -35,6 +35,7 @@ def _add_input(parser: ArgumentParser) -> None:
     group.add_argument("--columns", metavar="ORDER", help="unit,time or time,unit")
     group.add_argument("--decimal", metavar="MARK", help="the decimal mark of a text file")
     group.add_argument("--transpose", action="store_true", help="the counts are bins x neurons")
+    group.add_argument("--kind", choices=("counts", "dff", "raw", "deconvolved"), help="what a matrix holds")
     group = parser.add_argument_group("choosing units and times")
     group.add_argument("--quality", metavar="LABELS", help="such as good,mua or all; by default the good units")
     group.add_argument("--area", metavar="AREAS", help="such as CA1,VISp")

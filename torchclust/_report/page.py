@@ -32,7 +32,7 @@ td,th{padding:.2rem .8rem;border-bottom:1px solid #e4e8ee;text-align:left}
 .wide{overflow-x:auto}pre{background:#f5f6f8;padding:.7rem;white-space:pre-wrap;overflow-wrap:anywhere}
 """
 _CAPTIONS = {
-    "raster": "Counts, grouped by cluster. Each row has its own scale; unobserved bins are blue.",
+    "raster": "Counts or events, grouped by cluster. Each row has its own scale; unobserved bins are blue.",
     "rates": "What the model expects, in the same order and on the same scales.",
     "latents": (
         "Each cluster's first latent in colour, with its band; its other latents in grey. The bar gives the scale."
@@ -41,6 +41,7 @@ _CAPTIONS = {
     "convergence": (
         "The course of the fit. The bound is comparable only between steps that use the same data and model."
     ),
+    "positions": "Where each cluster's neurons lie. Positions played no part in the fit.",
     "influence": "How far one group's typical state moves another's in one bin.",
     "responses": "Mean rate of each cluster's neurons, relative to their baselines.",
     "response_rasters": "The spikes of each cluster's neurons, overlaid; one row per trial.",
@@ -49,7 +50,7 @@ _CAPTIONS = {
     "presence": "Spikes per cluster and session.",
     "features": "A sample of the spikes along their first two principal components.",
 }
-_METADATA = "area", "depth", "location", "channel"
+_METADATA = "area", "depth", "location", "channel", "plane"
 
 
 def _figure(draw: Callable[..., Any], caption: str, rows: int) -> str:
@@ -94,7 +95,9 @@ def _checks(held_out: Validation | None, stability: Stability | None) -> str:
     parts = []
     if held_out is not None:
         parts.append("<p>Prediction of hidden stretches from the other neurons; higher is better.</p>")
-        parts.append(_table({"grouping": held_out.settings, "bits per spike": held_out.scores.mean(1).tolist()}))
+        parts.append(
+            _table({"grouping": held_out.settings, "bits per spike or event": held_out.scores.mean(1).tolist()})
+        )
     if stability is not None:
         parts.append(
             f"<p>Refits on two halves of the data agree with an adjusted Rand index of {stability.halves.mean():.2f} "
@@ -117,9 +120,10 @@ def write_report(
     result = view.result
     heading, *finding = fit.summary().split("\n")
     tall = {"latents", "templates", "response_rasters", "raster", "rates"}
+    has_positions = all(np.asarray(result.source.metadata.get(name, "")).dtype.kind in "fiu" for name in "xy")
     figures = [
         _figure(partial(getattr(plot, name), fit), _CAPTIONS[name], min(fit.n_clusters_, 30) * (name in tall))
-        for name in view.panels
+        for name in (*view.panels, *["positions"] * has_positions)
     ]
     for name in (name for name in _METADATA if len(np.unique(result.source.metadata.get(name, []))) > 1):
         caption = f"The {name} of each unit" + ("." if result.labels_given else " played no part in the fit.")

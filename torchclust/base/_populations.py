@@ -83,7 +83,6 @@ class PopulationEstimator(SpikingEstimator[_Details, _Engine]):
 
     def _covering(self, data: Recording) -> _Details:
         """The fit's own details for the recording that it was fitted to, else those with latents for the new one."""
-        self._check_same_neurons(data)
         return self._own if digest(data) == self._result.source.digest else self._details_on(data)
 
     @property
@@ -112,7 +111,7 @@ class PopulationEstimator(SpikingEstimator[_Details, _Engine]):
 
     def transform(self, data: Recording) -> list[Shaped]:
         """Infer the latents of new stretches or trials of the same neurons, in the form of ``latents_``."""
-        self._check_same_neurons(data)
+        data = self._same_neurons(data)
         return self._on(data).latents_
 
     def score(self, data: Recording) -> float:
@@ -120,7 +119,7 @@ class PopulationEstimator(SpikingEstimator[_Details, _Engine]):
 
         Each fifth of the neurons is predicted from latents that were inferred from the other four fifths.
         """
-        self._check_same_neurons(data)
+        data = self._same_neurons(data)
         fold = np.argsort(np.argsort(self.labels_, kind="stable")) % _FOLDS
         if data.n_neurons < 2 or not store(data).spikes.any():
             raise InputError("A score needs at least two neurons, to predict one from another, and some spikes.")

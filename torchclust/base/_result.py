@@ -55,3 +55,6 @@ class Timeline(NamedTuple):
     starts: np.ndarray  # seconds, per trial
     raster: np.ndarray  # (neurons, columns): mean counts over stretches of bins, for plots
     mean_counts: np.ndarray  # (neurons,)
+    kind: str = "counts"
+    scale: np.ndarray | None = None  # (neurons,): from the models' unit to the recording's; None stands for ones
+    decay_time: float | None = None  # in seconds, where traces were deconvolved

@@ -15,8 +15,9 @@ from torchclust._utils.types import Shaped, Unchecked
 from torchclust.base._estimator import Estimator
 from torchclust.base._export import write_phy_column
 from torchclust.base._result import Source, Timeline
+from torchclust.data._activity import KINDS
 from torchclust.data._counts import FEW_SPIKES
-from torchclust.data._recording import Recording, store
+from torchclust.data._recording import Recording, as_counts, events, store
 from torchclust.data._store import shaped
 from torchclust.inference._engine import Engine
 
@@ -46,7 +47,14 @@ def timeline(recording: Recording) -> Timeline:
         store(recording).starts,
         raster,
         mean_counts,
+        recording.kind,
+        events(recording).scale,
+        events(recording).decay_time,
     )
+
+
+def _noun(kind: str) -> str:
+    return "spikes" if kind == "counts" else "events"
 
 
 class HasTimeline(Protocol):
@@ -67,8 +75,7 @@ class SpikingEstimator(Estimator[Recording, _Details, _Engine]):
     def _flat_rates(self, columns: np.ndarray) -> np.ndarray:
         """The (neurons, columns) expected counts in some bins of the trials laid end to end."""
 
-    @property
-    def _takes_fractions(self) -> bool:
+    def _takes_fractions(self, data: Recording) -> bool:
         return False
 
     def _check_kind(self, data: Unchecked) -> None:
@@ -78,42 +85,63 @@ class SpikingEstimator(Estimator[Recording, _Details, _Engine]):
                 f"{name} takes a Recording, not a {type(data).__name__}. "
                 "Use Recording(counts, bin_width) or load(path)."
             )
-        if store(data).fractional and not self._takes_fractions:
+        if data.kind != "counts" and not self._takes_fractions(data):
             raise InputError(
-                f"{name} needs whole counts, and this activity is fractional, as deconvolved calcium is. "
-                "MixPLDS (--model mixplds) fits it as it is."
+                f"{name} needs whole counts here, and this is {KINDS[data.kind]}. "
+                "MixDPFA and MixPLDS fit it with their default likelihood."
+            )
+        if store(data).fractional and not self._takes_fractions(data):
+            raise InputError(
+                f"{name} needs whole counts, and these are fractional, as calcium imaging is. "
+                "Make the recording with Recording.from_activity, which MixDPFA and MixPLDS fit."
             )
         if len(store(data).covariates) and not self._takes_covariates:
             raise InputError(f"{name} takes no covariates. Make the Recording without them, or use MixDPFA.")
 
     def _check_data(self, data: Unchecked) -> None:
         self._check_kind(data)
+        noun = _noun(data.kind)
         if store(data).any_observed.sum() < 3 or not store(data).spikes.any():
             raise InputError(
                 "The recording is too small: "
-                f"{store(data).spikes.sum():g} spikes in {store(data).any_observed.sum()} observed bins. "
-                "A fit needs some spikes and at least 3 bins; use a longer stretch or narrower bins."
+                f"{store(data).spikes.sum():g} {noun} in {store(data).any_observed.sum()} observed bins. "
+                f"A fit needs some {noun} and at least 3 bins; use a longer stretch or narrower bins."
             )
         if (few := data.unit_ids[store(data).spikes < FEW_SPIKES]).size:
             message = (
-                f"Too little data to place these units (under {FEW_SPIKES} spikes): {listing(few.tolist())}. "
+                f"Too little data to place these units (under {FEW_SPIKES} {noun}): {listing(few.tolist())}. "
                 "They keep their rows."
             )
             warnings.warn(message, DataWarning, stacklevel=outside_package())
 
     def _describe(self, data: Recording) -> Source:
-        description = f"{repr(data).removeprefix('Recording(')[:-1]}, {store(data).spikes.sum():,.0f} spikes"
+        total = f"{store(data).spikes.sum():,.0f} {_noun(data.kind)}"
+        description = f"{repr(data).removeprefix('Recording(')[:-1]}, {total}"
         return Source(data.unit_ids, data.metadata, data.notes, description, store(data).spikes)
 
-    def _check_same_neurons(self, data: Unchecked) -> None:
-        """New trials must hold the fit's neurons, binned alike."""
+    def _like_fitted(self, data: Unchecked) -> Recording:
+        """Check that new data are of the fit's kind and bin width, and return them as the fit reads them."""
+        fitted = self._timeline.kind
+        if isinstance(data, Recording) and (data.kind == "counts") != (fitted == "counts"):
+            if data.kind != "deconvolved" or not self._takes_fractions(as_counts(data)):
+                raise InputError(
+                    f"The fit is of {KINDS.get(fitted, fitted)}, and this recording of "
+                    f"{KINDS.get(data.kind, data.kind)}. Give the same kind of data."
+                )
+            data = as_counts(data)
         self._check_kind(data)
+        self._check_bin_width(data)
+        return data
+
+    def _same_neurons(self, data: Unchecked) -> Recording:
+        """``_like_fitted``, for new trials, which must hold the fit's neurons."""
+        data = self._like_fitted(data)
         if not np.array_equal(data.unit_ids, self.unit_ids_):
             raise InputError(
                 f"The recording's {data.n_neurons} unit ids differ from the fit's {len(self.unit_ids_)}. "
                 "Give the same units in the same order."
             )
-        self._check_bin_width(data)
+        return data
 
     def _check_bin_width(self, data: Recording) -> None:
         if not np.isclose(data.bin_width, self._timeline.bin_width, rtol=1e-6, atol=0):
@@ -130,12 +158,16 @@ class SpikingEstimator(Estimator[Recording, _Details, _Engine]):
 
     @property
     def rates_(self) -> Shaped:
-        """Expected counts per bin, shaped like ``counts``, unobserved bins included. Computed on each access."""
+        """Expected counts or ``events`` per bin, shaped like them, unobserved bins too. Computed on each access."""
+        return self._shaped(self._all_rates())
+
+    def _all_rates(self) -> np.ndarray:
+        scale = 1.0 if self._timeline.scale is None else self._timeline.scale[:, None]
         bins = np.arange(self._timeline.lengths.sum())
         rates = np.empty((len(self.labels_), len(bins)), np.float32)
         for columns in np.array_split(bins, 1 + rates.size // 2**22):
-            rates[:, columns] = self._flat_rates(columns)
-        return self._shaped(rates)
+            rates[:, columns] = self._flat_rates(columns) * scale
+        return rates
 
     def to_phy(self, folder: str | os.PathLike[str], name: str = "population", *, overwrite: bool = False) -> Path:
         """Write ``cluster_<name>.tsv``, which Phy shows as a column, and return its path."""
@@ -170,20 +202,24 @@ class SpikingEstimator(Estimator[Recording, _Details, _Engine]):
 
     def _series(self) -> dict[str, tuple[np.ndarray, list[Any]]]:
         """Named (columns, bins) results, with the names of their columns."""
-        rates = self._flat_rates(np.arange(self._timeline.lengths.sum())) / self._timeline.bin_width
-        return {"rates": (rates, self.unit_ids_.tolist())}
+        return {"rates": (self._all_rates() / self._timeline.bin_width, self.unit_ids_.tolist())}
 
     def _caveats(self) -> list[str]:
-        """Say so when one cluster means that nothing was found, or when the spikes are too few to tell."""
+        """Say what kind of data these are, when one cluster means that nothing was found, and if spikes are few."""
         median = float(np.median(self._result.source.spikes))
+        line = self._timeline
+        noun = _noun(line.kind)
         lines = []
+        if line.kind != "counts":
+            decay = f", and deconvolved with a decay time of {line.decay_time:.2g} s" if line.decay_time else ""
+            lines.append(f"The values were taken for {KINDS[line.kind]}{decay}.")
         inferred = not self._result.labels_given and self._wanted_clusters is None
         if self.n_clusters_ == 1 and inferred and self._independent_label is None:
             lines.append("The data show no clusters: no division of these neurons is better supported than none.")
         doubtful = np.mean(self._columns()["probability"] < 0.7) > 0.5
         if median < 30 or (median < 150 and (self.n_clusters_ == 1 or doubtful)):
             lines.append(
-                f"With a median of {median:.0f} spikes per neuron, there are too few spikes to tell reliably; "
+                f"With a median of {median:.0f} {noun} per neuron, there are too few {noun} to tell reliably; "
                 "record for longer."
             )
         return lines

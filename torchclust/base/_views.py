@@ -51,7 +51,7 @@ class SpikingView(FitView):
         return self._fit._flat_rates(columns)
 
     def check_same_neurons(self, data: Recording) -> None:
-        self._fit._check_same_neurons(data)
+        self._fit._same_neurons(data)
 
 
 class PopulationView(SpikingView):

@@ -10,6 +10,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torchclust.data import _tally as tallying
 from torchclust.data._recording import Recording, store
 
 FEW_SPIKES = 5  # a neuron with fewer cannot be placed
@@ -113,20 +114,23 @@ class Counts:
 
     @cached_property
     def tally(self) -> tuple[Tensor, Tensor]:
-        """The distinct counts above zero, and how often each neuron has each. Fractions have no tally."""
-        size = 1 if self.store.fractional else int(self.store.largest) + 1
+        """The distinct values above zero, and how often each neuron has each. Fractions are rounded a little."""
+        fractional = self.store.fractional
+        size = tallying.FRACTIONS if fractional else int(self.store.largest) + 1
         found = torch.zeros(0, dtype=torch.int64, device="cpu")
         frequency = torch.zeros(self.n_neurons, 0, dtype=torch.float64, device="cpu")
-        for span in self.spans(self.n_neurons) if size > 1 else ():
-            counts = self.read(slice(None), span)[0].cpu().long()
-            present = torch.bincount(counts.flatten(), minlength=size) > 0
+        for span in self.spans(self.n_neurons):
+            values = self.read(slice(None), span)[0].cpu()
+            numbers = (torch.from_numpy(tallying.numbers_of(values.numpy())) if fractional else values).long()
+            present = torch.bincount(numbers.flatten(), minlength=size) > 0
             present[found] = True
             column = present.cumsum(0) - 1
             grown = frequency.new_zeros(self.n_neurons, int(present.sum()))
             grown[:, column[found]] = frequency
-            frequency = grown.scatter_add_(1, column[counts], grown.new_ones(1).expand(counts.shape))
+            frequency = grown.scatter_add_(1, column[numbers], grown.new_ones(1).expand(numbers.shape))
             found = present.nonzero()[:, 0]
-        return found[found > 0].double().to(self.device), frequency[:, found > 0].to(self.device)
+        values = torch.from_numpy(tallying.fractions_of(found.numpy())) if fractional else found
+        return values[found > 0].double().to(self.device), frequency[:, found > 0].to(self.device)
 
     @cached_property
     def log_mean(self) -> Tensor:

@@ -4,12 +4,12 @@ from __future__ import annotations
 
 import numpy as np
 
-from torchclust.data._recording import Recording, store
+from torchclust.data._recording import Recording, as_given
 from torchclust.data._waveforms import Waveforms, totals
 
 
 def digest(data: Recording | Waveforms) -> str:
     if isinstance(data, Recording):
-        return store(data).digest(data.bin_width)
+        return as_given(data).digest(data.bin_width) + "traces" * (data.kind in ("dff", "raw"))
     sizes = None if data.sessions is None else np.unique(data.sessions, return_counts=True)[1].tolist()
     return repr((data.array.shape, totals(data).magnitude, sizes))

@@ -17,16 +17,18 @@ import h5py
 import numpy as np
 from scipy.io.matlab import MatReadError
 
-from torchclust._utils.errors import InputError, check_positive, listing
+from torchclust._utils.errors import InputError, check_choice, check_positive, listing
 from torchclust._utils.types import Unchecked
 from torchclust.data import _selection as selection
-from torchclust.data._arrays import as_array
-from torchclust.data._readers import containers, neuralynx, nwb, objects, phy, suite2p, text, variables
+from torchclust.data._activity import KINDS
+from torchclust.data._arrays import as_array, as_trials
+from torchclust.data._readers import caiman, containers, neuralynx, nwb, objects, phy, suite2p, text, variables
 from torchclust.data._readers.common import Binned, Options
-from torchclust.data._recording import Recording, from_spikes, store
+from torchclust.data._recording import Recording, as_given, from_spikes, of_kind
 from torchclust.data._spikes import Spikes
 from torchclust.data._waveforms import Waveforms
 
+_GLIMPSE_CELLS = 1 << 20
 _DAMAGE = (
     OSError,
     EOFError,
@@ -52,6 +54,7 @@ def load(
     columns: str | None = None,
     decimal: str | None = None,
     transpose: bool = False,
+    kind: str | None = None,
     quality: Unchecked = None,
     area: Unchecked = None,
     min_rate: float | None = None,
@@ -68,8 +71,8 @@ def load(
     Parameters
     ----------
     path
-        A Phy, Kilosort or suite2p folder; an NWB, MATLAB, NumPy, HDF5, text or Neuralynx tetrode file; a pynapple
-        ``TsGroup``, Neo spike trains, or a SpikeInterface sorting or analyzer.
+        A Phy, Kilosort or suite2p folder; an NWB, CaImAn, MATLAB, NumPy, HDF5, text or Neuralynx tetrode file;
+        a pynapple ``TsGroup``, Neo spike trains, or a SpikeInterface sorting or analyzer.
     bin_width
         In seconds: for spike times the bins to make, for counts the bins that they have.
     sample_rate
@@ -82,6 +85,9 @@ def load(
         ``"."`` or ``","``, where a text file's decimal mark is ambiguous.
     transpose
         The file holds counts as bins x neurons.
+    kind
+        What a matrix holds: ``"counts"``, ``"dff"``, ``"raw"`` fluorescence or ``"deconvolved"`` activity. By default
+        the format, the name and the values decide.
     quality, area, units
         Keep the units with one of these labels, areas or ids. The default quality is "good" where any unit has
         that label, and otherwise all but "noise"; ``"all"`` keeps every unit.
@@ -93,25 +99,14 @@ def load(
         Cut one trial per event, from ``window[0]`` to ``window[1]`` seconds after it. Events are times in seconds, a
         file of them, or the name of an NWB interval table or of a variable in the input. Intervals need no window.
     """
-    found = read(path, Options(bin_width, sample_rate, variable, columns, decimal, transpose))
-    return build(
-        found,
-        bin_width,
-        decimal,
-        transpose,
-        selection.UnitChoice(quality, area, min_rate, units),
-        start,
-        stop,
-        events,
-        window,
-    )
+    options = Options(bin_width, sample_rate, variable, columns, decimal, transpose, kind)
+    choice = selection.UnitChoice(quality, area, min_rate, units)
+    return build(read(path, options), options, choice, start, stop, events, window)
 
 
 def build(
     found: Spikes | Binned | Waveforms,
-    bin_width: float | None,
-    decimal: str | None,
-    transpose: bool,
+    options: Options,
     choice: selection.UnitChoice,
     start: float | None,
     stop: float | None,
@@ -126,12 +121,14 @@ def build(
                 "Leave out the options that choose those."
             )
         return found
-    events, event_notes = _events(events, found.events, Options(decimal=decimal), window is not None)
+    events, event_notes = _events(events, found.events, Options(decimal=options.decimal), window is not None)
     if isinstance(found, Spikes):
-        recording = _from_spikes(found, bin_width, choice, start, stop, events, window)
+        recording = _from_spikes(found, options.bin_width, choice, start, stop, events, window)
     else:
-        recording = selection.cut(_from_counts(found, bin_width, transpose), start, stop, events, window)
-        rates = store(recording).spikes / np.maximum(store(recording).exposure, 1) / recording.bin_width
+        recording = selection.cut(_from_counts(found, options), start, stop, events, window)
+        if choice.min_rate and recording.kind in ("dff", "raw"):
+            raise InputError("min_rate is for spikes, and this input holds fluorescence traces. Leave it out.")
+        rates = as_given(recording).spikes / np.maximum(as_given(recording).exposure, 1) / recording.bin_width
         keep, notes = choice.apply(recording.unit_ids, recording.metadata, rates)
         recording = selection.keep_rows(recording, keep)
         recording.notes = (*found.notes, *notes, *recording.notes)
@@ -144,6 +141,7 @@ def read(source: Unchecked, options: Options) -> Spikes | Binned | Waveforms:
     for name, unit in (("bin_width", "seconds"), ("sample_rate", "Hz")):
         if getattr(options, name) is not None:
             check_positive(name, getattr(options, name), unit)
+    check_choice("kind", options.kind, (None, "counts", *KINDS))
     if not isinstance(source, str | os.PathLike):
         return objects.read_object(source, options)
     path = Path(source).expanduser()
@@ -169,9 +167,10 @@ def _reading(path: Path) -> Iterator[None]:
 
 
 def _read_folder(folder: Path, options: Options) -> Spikes | Binned:
-    for marker, reader in (("spike_times.npy", phy.read_phy), ("spks.npy", suite2p.read_suite2p)):
-        if (folder / marker).is_file():
-            return reader(folder, options)
+    if (folder / "spike_times.npy").is_file():
+        return phy.read_phy(folder, options)
+    if suite2p.is_folder(folder):
+        return suite2p.read_suite2p(folder, options)
     inner = sorted(
         str(path.parent)
         for depth in ("*", "*/*")
@@ -190,11 +189,16 @@ def _read_file(path: Path, options: Options) -> Spikes | Binned | Waveforms:
         raise InputError(f"{path} is empty. Copy or export it again.")
     if path.name in ("params.py", "spike_times.npy", "spks.npy"):
         return _read_folder(path.parent, options)
+    if path.name == "F.npy" and (path.parent / "Fneu.npy").is_file():
+        return suite2p.read_suite2p(path.parent, replace(options, variable="F"))
     if suffix == ".ntt":
         return neuralynx.read_ntt(path)
     if h5py.is_hdf5(path):
         with h5py.File(path, "r") as file:
             is_nwb = "nwb_version" in file.attrs or suffix == ".nwb"
+            is_caiman = caiman.is_caiman(file)
+        if is_caiman:
+            return caiman.read_caiman(path, options)
         if is_nwb:
             return nwb.read_nwb(path, options)
         found = containers.read_hdf5(path, matlab=head.startswith(b"MATLAB"))
@@ -210,6 +214,8 @@ def _read_file(path: Path, options: Options) -> Spikes | Binned | Waveforms:
         raise InputError(f"{path} is damaged, or not what its name says. Copy or export it again.")
     else:
         return text.read_text(path, options)
+    if suite2p.is_fall(found):
+        return suite2p.from_variables(found, options, path)
     return variables.interpret(found, options, str(path))
 
 
@@ -258,10 +264,21 @@ def _from_spikes(
     return from_spikes(Recording, chosen, bin_width, start, stop, *trials)
 
 
-def _from_counts(found: Binned, bin_width: float | None, transpose: bool) -> Recording:
+def _has_fractions(values: Unchecked) -> bool:
+    """By a glimpse. Negative whole numbers are left to be refused as counts."""
+    trial = as_trials(values, "counts")[0][0]
+    glimpse = np.asarray(trial[:, : 1 + _GLIMPSE_CELLS // max(trial.shape[0], 1)], np.float64)
+    return bool((np.abs(np.modf(glimpse)[0]) > 0).any())
+
+
+def _from_counts(found: Binned, options: Options) -> Recording:
+    bin_width = options.bin_width
+    kind = options.kind or found.kind or ("auto" if _has_fractions(found.counts) else "counts")
+    if bin_width is None and found.bin_width is None and options.sample_rate is not None and kind != "counts":
+        bin_width = 1 / options.sample_rate
     if bin_width is None and found.bin_width is None:
         raise InputError(
-            "This input holds counts, and does not state how wide their bins are. "
+            "This input is binned already, and does not state how wide its bins or frames are. "
             "Give bin_width in seconds (--bin-width)."
         )
     if (
@@ -274,12 +291,13 @@ def _from_counts(found: Binned, bin_width: float | None, transpose: bool) -> Rec
         )
 
     def turned(value: Unchecked) -> Unchecked:
-        if value is None or not transpose or (not isinstance(value, list) and len(value.shape) < 2):
+        if value is None or not options.transpose or (not isinstance(value, list) and len(value.shape) < 2):
             return value
         return [turned(trial) for trial in value] if isinstance(value, list) else value.swapaxes(-1, -2)
 
     width = found.bin_width if bin_width is None else bin_width
-    return Recording(
+    recording = of_kind(
+        kind,
         turned(found.counts),
         width or 0.0,
         turned(found.observed),
@@ -287,3 +305,5 @@ def _from_counts(found: Binned, bin_width: float | None, transpose: bool) -> Rec
         covariates=turned(found.covariates),
         metadata=found.metadata,
     )
+    as_given(recording).starts += found.start
+    return recording

@@ -4,19 +4,22 @@ from __future__ import annotations
 
 import copy
 from collections.abc import Mapping
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 
-from torchclust._utils.errors import check_positive
+from torchclust._utils.errors import check_choice, check_positive
 from torchclust._utils.types import Shaped, Unchecked
+from torchclust.data import _activity as activity
 from torchclust.data import _arrays as arrays
+from torchclust.data._activity import Events
 from torchclust.data._spikes import Spikes
 from torchclust.data._store import Store
 
 
 class Recording:
-    """Spike counts, with their bin width, trials, unobserved bins and unit ids.
+    """Spike counts or optical activity, with their bin width, trials, unobserved bins and unit ids.
 
     The counts are checked once and never copied, so a memory map stays on disk.
 
@@ -39,6 +42,8 @@ class Recording:
 
     Attributes
     ----------
+    kind : str
+        ``"counts"``; or, from ``from_activity``, ``"dff"``, ``"raw"`` or ``"deconvolved"``.
     notes : tuple of str
         What was left out while reading or binning, and why.
 
@@ -59,11 +64,52 @@ class Recording:
         covariates: Unchecked = None,
         metadata: Mapping[str, Any] | None = None,
     ) -> None:
+        self._hold(Store(counts, observed, unit_ids, covariates), bin_width, metadata, "counts")
+
+    def _hold(self, given: Store, bin_width: float, metadata: Mapping[str, Any] | None, kind: str) -> None:
         self.bin_width = check_positive("bin_width", bin_width, "seconds")
-        self._store = Store(counts, observed, unit_ids, covariates)
-        self.unit_ids = self._store.unit_ids
+        self._given = given
+        self.kind = kind
+        self.unit_ids = given.unit_ids
         self.metadata = arrays.as_metadata(metadata, self.n_neurons)
         self.notes: tuple[str, ...] = ()
+
+    @classmethod
+    def from_activity(
+        cls,
+        values: Unchecked,
+        bin_width: float,
+        observed: Unchecked = None,
+        unit_ids: Unchecked = None,
+        *,
+        kind: str = "auto",
+        covariates: Unchecked = None,
+        metadata: Mapping[str, Any] | None = None,
+    ) -> Recording:
+        """Calcium imaging, in any unit and with negative values too. The models fit its ``events``.
+
+        Parameters
+        ----------
+        values
+            Shaped like ``counts``, with cells as neurons and frames as bins. NaN frames are unobserved.
+        bin_width
+            The seconds from one frame to the next.
+        kind
+            ``"dff"`` and ``"raw"`` traces are deconvolved, and ``"deconvolved"`` activity is not. ``"auto"`` tells
+            them apart by the values.
+        observed, unit_ids, covariates, metadata
+            As in ``Recording``. Positions go into the metadata as ``"x"`` and ``"y"``.
+
+        Examples
+        --------
+        >>> Recording.from_activity([[0, 0, 81.5, 0, 0], [0, 40.2, 0, 0, 12.9]], bin_width=1 / 30).kind
+        'deconvolved'
+        """
+        check_choice("kind", kind, ("auto", *activity.KINDS))
+        given = Store(values, observed, unit_ids, covariates, "values")
+        recording = cls.__new__(cls)
+        cls._hold(recording, given, bin_width, metadata, activity.guessed_kind(given) if kind == "auto" else kind)
+        return recording
 
     @classmethod
     def from_spike_times(
@@ -105,53 +151,96 @@ class Recording:
         spikes = Spikes.collect(times, units, sample_rate, unit_ids)
         return from_spikes(cls, spikes, bin_width, start, stop, events, window)
 
+    @cached_property
+    def _events(self) -> Events:
+        if self.kind == "counts":
+            return Events(self._given, np.ones(self.n_neurons))
+        return activity.events_of(self._given, self.kind, self.bin_width)
+
     @property
     def n_neurons(self) -> int:
         """The number of rows."""
-        return self._store.n_neurons
+        return self._given.n_neurons
 
     @property
     def n_trials(self) -> int:
         """The number of trials; a continuous recording has one."""
-        return len(self._store.trials)
+        return len(self._given.trials)
 
     @property
     def n_bins(self) -> int:
         """The number of bins, summed over the trials."""
-        return self._store.n_bins
+        return self._given.n_bins
 
     @property
     def counts(self) -> Shaped:
-        """The counts in the form they were given. Spike times are binned in full when this is read."""
-        if isinstance(self._store.trials[0], np.ndarray):
-            return self._store.whole
-        return self._store.shaped(np.concatenate([trial[:, :] for trial in self._store.trials], axis=1))
+        """The counts or the activity, as they were given. Spike times are binned in full when this is read."""
+        if isinstance(self._given.trials[0], np.ndarray):
+            return self._given.whole
+        return self._given.shaped(np.concatenate([trial[:, :] for trial in self._given.trials], axis=1))
+
+    @property
+    def events(self) -> Shaped:
+        """What the models fit, and ``rates_`` predicts: shaped like ``counts``, in their unit, NaN where unobserved.
+
+        For optical activity these are its jumps, without each cell's slowest trend. Otherwise they are the counts.
+        """
+        values, seen = self._events.store.read(slice(None), 0, self.n_bins)
+        return self._given.shaped(np.where(seen, values * self._events.scale[:, None], np.nan))
 
     @property
     def observed(self) -> Shaped:
         """Boolean, shaped like ``counts``, true where there is data."""
-        return self._store.shaped(np.concatenate([seen for _, _, seen in self._store.pieces()], axis=1))
+        return self._given.shaped(np.concatenate([seen for _, _, seen in self._given.pieces()], axis=1))
 
     @property
     def covariates(self) -> Shaped:
         """The known regressors, shaped like ``counts``, or None."""
-        return self._store.shaped(self._store.covariates) if len(self._store.covariates) else None
+        return self._given.shaped(self._given.covariates) if len(self._given.covariates) else None
 
     def __repr__(self) -> str:
         trials = f" in {self.n_trials:,} trials" if self.n_trials > 1 else ""
-        return f"Recording({self.n_neurons:,} neurons x {self.n_bins:,} bins of {self.bin_width:g} s{trials})"
+        kind = "" if self.kind == "counts" else f", {activity.KINDS[self.kind]}"
+        return f"Recording({self.n_neurons:,} neurons x {self.n_bins:,} bins of {self.bin_width:g} s{trials}{kind})"
+
+
+def as_given(recording: Recording) -> Store:
+    """The values as the user or a file gave them."""
+    return recording._given  # noqa: SLF001
+
+
+def events(recording: Recording) -> Events:
+    """They are found when they are first asked for."""
+    return recording._events  # noqa: SLF001
 
 
 def store(recording: Recording) -> Store:
-    """The interface through which other layers read a recording."""
-    return recording._store  # noqa: SLF001
+    """The interface through which the models read a recording: its counts, or its events on the scale of counts."""
+    return events(recording).store
+
+
+def _twin(recording: Recording, **changes: Unchecked) -> Recording:
+    twin = copy.copy(recording)
+    vars(twin).update(changes)
+    return twin
 
 
 def masked(recording: Recording, visible: np.ndarray) -> Recording:
     """The same recording, observed only where the (neurons, bins) mask ``visible`` is true as well."""
-    twin = copy.copy(recording)
-    twin._store = store(recording).masked(visible)  # noqa: SLF001
-    return twin
+    given = as_given(recording).masked(visible)
+    fitted = given if recording.kind == "counts" else store(recording).masked(visible)
+    return _twin(recording, _given=given, _events=events(recording)._replace(store=fitted))
+
+
+def as_counts(recording: Recording) -> Recording:
+    """Deconvolved activity at face value."""
+    return _twin(recording, kind="counts", _events=Events(as_given(recording), np.ones(recording.n_neurons)))
+
+
+def of_kind(kind: str, values: Unchecked, *arguments: Unchecked, **options: Unchecked) -> Recording:
+    if kind == "counts":
+        return Recording(values, *arguments, **options)
+    return Recording.from_activity(values, *arguments, kind=kind, **options)
 
 
 def from_spikes(kind: type[Recording], spikes: Spikes, bin_width: float, *cut: Unchecked) -> Recording:

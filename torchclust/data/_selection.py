@@ -12,7 +12,7 @@ from torchclust._utils.errors import InputError, check_positive, listing
 from torchclust._utils.types import Unchecked
 from torchclust.data import _binning as binning
 from torchclust.data._arrays import whole_if_possible
-from torchclust.data._recording import Recording, store
+from torchclust.data._recording import Recording, as_given, of_kind
 from torchclust.data._spikes import trial_ranges
 
 
@@ -106,13 +106,14 @@ def cut(
     if not np.isfinite([start or 0.0, stop or 0.0]).all():
         raise InputError(f"start={start} and stop={stop} cannot be used. Give finite times in seconds.")
     width = recording.bin_width
-    duration = recording.n_bins * recording.bin_width
-    earliest = max(start or 0.0, 0.0)
-    latest = duration if stop is None else min(stop, duration)
+    origin = float(as_given(recording).starts[0])
+    end = origin + recording.n_bins * width
+    earliest = origin if start is None else max(start, origin)
+    latest = end if stop is None else min(stop, end)
     begins, ends = (np.array([earliest]), np.array([latest])) if events is None else trial_ranges(events, window)
-    first = np.rint(begins / width).astype(np.int64)
+    first = np.rint((begins - origin) / width).astype(np.int64)
     last = first + [binning.whole_bins(begin, end, width) for begin, end in zip(begins, ends, strict=True)]
-    inside = (first >= round(earliest / width)) & (last <= round(latest / width))
+    inside = (first >= round((earliest - origin) / width)) & (last <= round((latest - origin) / width))
     if not inside.any():
         raise InputError(
             f"No trial lies within the recording, {earliest:g} s to {latest:g} s. Give the events in seconds."
@@ -122,13 +123,18 @@ def cut(
         (lambda parts: parts[0]) if events is None else np.stack if len({b - a for a, b in spans}) == 1 else list
     )
     counts, observed = (
-        join(list(parts)) for parts in zip(*(store(recording).read(slice(None), a, b) for a, b in spans), strict=True)
+        join(list(parts))
+        for parts in zip(*(as_given(recording).read(slice(None), a, b) for a, b in spans), strict=True)
     )
     covariates = (
-        join([store(recording).covariates[:, a:b] for a, b in spans]) if len(store(recording).covariates) else None
+        join([as_given(recording).covariates[:, a:b] for a, b in spans])
+        if len(as_given(recording).covariates)
+        else None
     )
-    result = Recording(counts, width, observed, recording.unit_ids, covariates=covariates, metadata=recording.metadata)
-    store(result).starts = first[inside] * width
+    result = of_kind(
+        recording.kind, counts, width, observed, recording.unit_ids, covariates=covariates, metadata=recording.metadata
+    )
+    as_given(result).starts = origin + first[inside] * width
     result.notes = (f"Kept {result.n_bins:,} of {recording.n_bins:,} bins.",)
     if not inside.all():
         result.notes += (f"Left out {np.sum(~inside):,} trials that reach outside the time range.",)
@@ -144,22 +150,23 @@ def keep_rows(recording: Recording, keep: np.ndarray) -> Recording:
         parts = [trial[rows, :] for trial in trials]
         return (
             parts[0]
-            if store(recording).form == "matrix"
+            if as_given(recording).form == "matrix"
             else np.stack(parts)
-            if store(recording).form == "stack"
+            if as_given(recording).form == "stack"
             else parts
         )
 
     metadata = {name: column[rows] for name, column in recording.metadata.items()}
-    masks = store(recording).masks
-    result = Recording(
-        take(store(recording).trials),
+    masks = as_given(recording).masks
+    result = of_kind(
+        recording.kind,
+        take(as_given(recording).trials),
         recording.bin_width,
         masks and take(masks),
         recording.unit_ids[rows],
         covariates=recording.covariates,
         metadata=metadata,
     )
-    store(result).starts = store(recording).starts
+    as_given(result).starts = as_given(recording).starts
     result.notes = recording.notes
     return result

@@ -16,6 +16,7 @@ from torchclust.data import _arrays as arrays
 _CELLS_PER_READ = 1 << 21
 _MOST_NEURONS = 100_000
 _LARGEST_COUNT = 1_000_000
+_LARGEST_VALUE = 1e100
 
 
 class Store:
@@ -27,8 +28,12 @@ class Store:
     fractional: bool
     largest: float
 
-    def __init__(self, counts: Unchecked, observed: Unchecked, unit_ids: Unchecked, covariates: Unchecked) -> None:
-        self.trials, self.form, self.whole = arrays.as_trials(counts, "counts")
+    def __init__(
+        self, counts: Unchecked, observed: Unchecked, unit_ids: Unchecked, covariates: Unchecked, name: str = "counts"
+    ) -> None:
+        """Under another ``name`` than counts, any finite values are allowed."""
+        self._name = name
+        self.trials, self.form, self.whole = arrays.as_trials(counts, name)
         self.lengths = np.array([trial.shape[1] for trial in self.trials], dtype=np.int64)
         self.edges = np.concatenate([[0], self.lengths.cumsum()])
         self.n_neurons = int(self.trials[0].shape[0]) if self.trials else 0
@@ -86,6 +91,15 @@ class Store:
         twin.hide(seen)
         return twin
 
+    def holding(self, values: np.ndarray) -> Store:
+        """Other (neurons, bins) values, with the same trials, units and covariates."""
+        twin: Store = copy.copy(self)
+        twin.whole = None
+        twin.trials = np.split(values, self.edges[1:-1], axis=1)
+        twin.masks = None
+        twin._scan()
+        return twin
+
     def hide(self, seen: np.ndarray) -> None:
         self.masks = np.split(seen, self.edges[1:-1], axis=1)
         self._scan()
@@ -93,9 +107,9 @@ class Store:
     def _check_shape(self) -> None:
         if not self.trials or self.n_neurons == 0 or self.lengths.min() == 0:
             raise InputError(
-                "counts is empty, or holds an empty trial. Give at least one neuron and one bin per trial."
+                f"{self._name} is empty, or holds an empty trial. Give at least one neuron and one bin per trial."
             )
-        shape = f"counts has {self.n_neurons:,} rows (neurons) and {self.n_bins:,} columns (bins)"
+        shape = f"{self._name} has {self.n_neurons:,} rows (neurons) and {self.n_bins:,} columns (bins)"
         if self.n_neurons > _MOST_NEURONS:
             raise InputError(
                 f"{shape}; the limit is {_MOST_NEURONS:,} neurons. If time runs down the rows, transpose it."
@@ -111,10 +125,11 @@ class Store:
         self._timing = np.zeros(self.n_neurons)
         self.fractional = False
         self.largest = 0.0
+        low, high = (0, _LARGEST_COUNT) if self._name == "counts" else (-_LARGEST_VALUE, _LARGEST_VALUE)
         for bins, values, seen in self.pieces():
             self.largest = max(self.largest, float(values.max()))
-            if values.min() < 0 or self.largest > _LARGEST_COUNT:
-                self._refuse_value(values, bins.start)
+            if float(values.min()) < low or self.largest > high:
+                self._refuse_value(values, bins.start, low, high)
             self.fractional |= values.dtype.kind == "f" and bool((values != np.rint(values)).any())
             self.spikes += values.sum(1, dtype=np.float64)
             self._timing += np.einsum("nt,t->n", values, (bins.start + np.arange(values.shape[1])) % 1009.0)
@@ -123,13 +138,15 @@ class Store:
         if not self.any_observed.any():
             raise InputError("No bin is observed. Make observed true, and counts a number, where there is data.")
 
-    def _refuse_value(self, values: np.ndarray, start: int) -> None:
-        row, column = np.argwhere((values < 0) | (values.astype(np.float64) > _LARGEST_COUNT))[0]
+    def _refuse_value(self, values: np.ndarray, start: int, low: float, high: float) -> None:
+        row, column = np.argwhere((values.astype(np.float64) < low) | (values.astype(np.float64) > high))[0]
         trial = np.searchsorted(self.edges, start + column, "right") - 1
         place = f"row {row} (unit {self.unit_ids[row]}), bin {start + column - self.edges[trial]}"
+        trial_name = f"trial {trial}, " if self.form != "matrix" else ""
+        limits = f"Counts lie between 0 and {_LARGEST_COUNT:,}, and fluorescence goes into Recording.from_activity"
         raise InputError(
-            f"counts holds {values[row, column]} at {f'trial {trial}, ' if self.form != 'matrix' else ''}{place}. "
-            f"Counts lie between 0 and {_LARGEST_COUNT:,}; mark missing data with NaN or with observed."
+            f"{self._name} holds {values[row, column]} at {trial_name}{place}. "
+            f"{limits if low == 0 else 'Give finite numbers'}; mark missing data with NaN or with observed."
         )
 
 

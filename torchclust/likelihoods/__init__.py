@@ -2,5 +2,6 @@
 
 from torchclust.likelihoods._base import Expectation, Likelihood
 from torchclust.likelihoods._counts import NegativeBinomial, Poisson
+from torchclust.likelihoods._tweedie import Tweedie
 
-__all__ = ["Expectation", "Likelihood", "NegativeBinomial", "Poisson"]
+__all__ = ["Expectation", "Likelihood", "NegativeBinomial", "Poisson", "Tweedie"]

@@ -18,7 +18,7 @@ from torchclust.likelihoods._base import LARGEST_PREDICTIVE_VARIANCE, Expectatio
 _LARGEST_LOG_RATE = 40.0
 
 
-def _predicted_rate(mean: Tensor, variance: Tensor) -> Tensor:
+def predicted_rate(mean: Tensor, variance: Tensor) -> Tensor:
     return (mean + variance.clamp(max=LARGEST_PREDICTIVE_VARIANCE) / 2).clamp(-60, 30).exp()
 
 
@@ -71,7 +71,7 @@ class Poisson(Likelihood):
         return -torch.lgamma(values + 1)
 
     def predict(self, mean: Tensor, variance: Tensor, parameters: Tensor) -> Tensor:
-        return _predicted_rate(mean, variance)
+        return predicted_rate(mean, variance)
 
 
 class _NegativeBinomialExpectation(_PoissonExpectation):
@@ -141,4 +141,4 @@ class NegativeBinomial(Likelihood):
         return target.clamp(limits.low, limits.high)[:, None]
 
     def predict(self, mean: Tensor, variance: Tensor, parameters: Tensor) -> Tensor:
-        return _predicted_rate(mean, variance)
+        return predicted_rate(mean, variance)

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from torchclust.plot._clusters import against, comparison, convergence, similarity
+from torchclust.plot._clusters import against, comparison, convergence, positions, similarity
 from torchclust.plot._populations import influence, latents, raster, rates
 from torchclust.plot._responses import response_parameters, response_rasters, responses
 from torchclust.plot._waveforms import features, presence, templates
@@ -14,6 +14,7 @@ __all__ = [
     "features",
     "influence",
     "latents",
+    "positions",
     "presence",
     "raster",
     "rates",

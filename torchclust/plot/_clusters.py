@@ -73,6 +73,24 @@ def against(fit: Results, column: str | Sequence[Any] = "area", ax: Axes | None 
     return ax
 
 
+def positions(fit: Results, ax: Axes | None = None) -> Axes:
+    """A map of the clusters, from ``x`` and ``y`` in the recording's metadata. As in an image, y runs downward."""
+    metadata = FitView(fit).result.source.metadata
+    if not {"x", "y"} <= metadata.keys():
+        raise InputError("The recording has no positions. Give them in its metadata, as 'x' and 'y'.")
+    ax = axes(ax)
+    size = float(np.clip(6000 / len(fit.labels_), 3, 45))
+    for cluster in range(fit.n_clusters_):
+        x, y = (metadata[name][fit.labels_ == cluster] for name in "xy")
+        is_population = cluster != FitView(fit).independent_label
+        label = cluster_name(fit, cluster) if cluster < _MOST_CATEGORIES else None
+        ax.scatter(x, y, size, color=cluster_colour(fit, cluster), linewidths=0, zorder=1 + is_population, label=label)
+    ax.legend(title="cluster", loc="upper left", bbox_to_anchor=(1, 1), ncols=1 + fit.n_clusters_ // 14, frameon=False)
+    ax.yaxis.set_inverted(True)
+    ax.set(xlabel="x", ylabel="y", aspect="equal", title="Map of the clusters")
+    return ax
+
+
 def convergence(fit: Results, ax: Axes | None = None) -> Axes:
     """The bound, or a sampler's log density, and the number of clusters at each step."""
     ax = axes(ax)

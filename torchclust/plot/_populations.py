@@ -47,8 +47,9 @@ def _activity(fit: SpikingEstimator, values: np.ndarray, title: str, ax: Axes | 
 
 
 def raster(fit: SpikingEstimator, ax: Axes | None = None) -> Axes:
-    """The counts, sorted by cluster, each neuron on its own scale. Unobserved bins are blue."""
-    return _activity(fit, SpikingView(fit).timeline.raster, "Recorded activity", ax)
+    """The counts or events, sorted by cluster, each neuron on its own scale. Unobserved bins are blue."""
+    timeline = SpikingView(fit).timeline
+    return _activity(fit, timeline.raster, "Recorded activity" if timeline.kind == "counts" else "Events", ax)
 
 
 def rates(fit: SpikingEstimator, ax: Axes | None = None) -> Axes:

@@ -151,6 +151,6 @@ def test_odd_neurons_keep_their_rows(easy):
     assert fit.independent_[:3].all()
 
 
-def test_fractional_activity_points_to_the_model_that_takes_it(easy):
-    with pytest.raises(InputError, match="MixPLDS"):
+def test_fractional_activity_points_to_the_way_to_fit_it(easy):
+    with pytest.raises(InputError, match=r"from_activity.*MixPLDS"):
         MixDPFA().fit(Recording(easy[0].counts / 2, 0.05))

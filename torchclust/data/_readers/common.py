@@ -21,11 +21,12 @@ class Options:
     columns: str | None = None
     decimal: str | None = None
     transpose: bool = False
+    kind: str | None = None
 
 
 @dataclass(frozen=True)
 class Binned:
-    """Counts as a file holds them."""
+    """Counts or optical activity, as a file holds them."""
 
     counts: Unchecked
     bin_width: float | None = None
@@ -35,6 +36,8 @@ class Binned:
     metadata: dict[str, np.ndarray] = field(default_factory=dict)
     notes: tuple[str, ...] = ()
     events: dict[str, np.ndarray] = field(default_factory=dict)
+    kind: str | None = None  # as in ``Recording``, or "auto" for any activity; None leaves it to the values
+    start: float = 0.0  # seconds on the clock of the events
 
 
 def looks_like_units(column: np.ndarray) -> bool:

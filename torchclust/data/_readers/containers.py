@@ -110,6 +110,10 @@ def read_mat(path: Path) -> Variables:
     )
 
 
+def read_matlab(path: Path) -> Variables:
+    return read_hdf5(path, matlab=True) if h5py.is_hdf5(path) else read_mat(path)
+
+
 class _Chunked(LazyMatrix):
     """A two-dimensional HDF5 dataset that cannot be mapped, because it is chunked or compressed."""
 

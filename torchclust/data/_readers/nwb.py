@@ -1,4 +1,4 @@
-"""Neurodata Without Borders: the units table, through pynwb."""
+"""Neurodata Without Borders: the units table or the ROI series, through pynwb."""
 
 from __future__ import annotations
 
@@ -11,7 +11,8 @@ import numpy as np
 from torchclust._utils.errors import InputError, require
 from torchclust._utils.types import Foreign
 from torchclust.data._arrays import plain_column
-from torchclust.data._readers.common import Options
+from torchclust.data._readers import nwb_imaging
+from torchclust.data._readers.common import Binned, Options
 from torchclust.data._spikes import Spikes
 
 
@@ -58,16 +59,21 @@ def _events(file: Foreign) -> dict[str, np.ndarray]:
     return found
 
 
-def read_nwb(path: Path, options: Options) -> Spikes:
+def read_nwb(path: Path, options: Options) -> Spikes | Binned:
     pynwb = require("pynwb", "Reading NWB files")
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")  # about schema versions and optional fields, none of which are used here
         try:
             with pynwb.NWBHDF5IO(str(path), "r", load_namespaces=True) as source:
                 file = source.read()
-                if file.units is None or "spike_times" not in file.units.colnames:
+                has_spikes = file.units is not None and "spike_times" in file.units.colnames
+                series = nwb_imaging.all_series(file)
+                if series and (not has_spikes or options.variable not in (None, "units")):
+                    return replace(nwb_imaging.read_series(series, options, path), events=_events(file))
+                if not has_spikes:
                     raise InputError(
-                        f"{path} has no units table with spike times. Give a file that holds sorted spikes."
+                        f"{path} has no units table with spike times, and no ROI series. "
+                        "Give a file that holds sorted spikes or cells' traces."
                     )
                 spikes = Spikes.from_trains(
                     _ragged(file.units, "spike_times"), file.units.id.data[:], options.sample_rate

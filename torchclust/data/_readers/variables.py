@@ -14,10 +14,11 @@ from torchclust._utils.types import Unchecked
 from torchclust.data._arrays import plain_column
 from torchclust.data._readers.common import Binned, Options, looks_like_units, spikes_from_columns
 from torchclust.data._readers.containers import CellGrid, Variables
+from torchclust.data._readers.imaging import kind_by_name
 from torchclust.data._spikes import Spikes
 from torchclust.data._waveforms import Waveforms
 
-_COMPANIONS = "observed", "covariates", "unit_ids", "bin_width", "sample_rate", "sessions"
+_COMPANIONS = "observed", "covariates", "unit_ids", "bin_width", "sample_rate", "sessions", "position"
 _FEWEST_VALUES = 10
 
 
@@ -111,6 +112,8 @@ class _Search:
         neurons = (counts[0] if isinstance(counts, list) else counts).shape[-1 if self.options.transpose else -2]
         metadata = self.columns(name, neurons)
         companions = self.beside(name, "observed"), metadata.pop("unit_ids", None), self.beside(name, "covariates")
+        if np.shape(position := self.beside(name, "position")) in ((neurons, 2), (neurons, 3)):
+            metadata = dict(zip("xyz", np.array(position).T, strict=False)) | metadata
         return Binned(counts, self.stated(name, "bin_width"), *companions, metadata, events=self.events(name))
 
     def waveforms(self, name: str) -> Waveforms:
@@ -145,7 +148,7 @@ class _Search:
             return partial(self.binned, name) if chosen or (alike and not (_glimpse(value[0]) < 0).any()) else None
         if not _numeric(value) or len(value.shape) not in (2, 3) or 0 in value.shape:
             return None
-        if name.rpartition(".")[2] == "counts":
+        if name.rpartition(".")[2] == "counts" or (kind_by_name(name.rpartition(".")[2]) and min(value.shape) > 2):
             return partial(self.binned, name)
         if not chosen and (
             _is_vector(value) or np.prod(value.shape) < _FEWEST_VALUES or name.rpartition(".")[2] in _COMPANIONS

@@ -236,7 +236,7 @@ class DPnSSM(DPnSSMResults):
         )
 
     def _series_of(self, data: Recording) -> Series:
-        self._check_same_neurons(data)
+        data = self._same_neurons(data)
         design = self._own.design
         return design._replace(
             onset_bin=Design.of(data, design.onset_bin * data.bin_width, design.first_trial, 1.0, False).onset_bin

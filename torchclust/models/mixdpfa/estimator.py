@@ -24,7 +24,7 @@ from torchclust.dynamics._base import LatentDynamics
 from torchclust.inference._encoder import Encoder
 from torchclust.inference._engine import Engine
 from torchclust.inference._partition import resolved_prior
-from torchclust.likelihoods import Likelihood, NegativeBinomial, Poisson
+from torchclust.likelihoods import Likelihood, NegativeBinomial, Poisson, Tweedie
 from torchclust.likelihoods._emission import is_discrete
 from torchclust.mcmc._chains import Chains
 from torchclust.mcmc._sampler import Sampler
@@ -76,7 +76,8 @@ class MixDPFA(MixDPFAResults):
     n_shared
         Factors that all neurons in populations share. ``"auto"`` infers 0 to 20 for each independent block.
     likelihood
-        ``"poisson"``, ``"negative_binomial"`` with a dispersion per neuron, ``"auto"``, or a ``Likelihood``.
+        ``"poisson"``, ``"negative_binomial"`` with a dispersion per neuron, ``"tweedie"``, or a ``Likelihood``.
+        ``"auto"`` chooses between the first two for counts, and takes the third for optical activity.
     prior
         Over partitions: ``"mfm"``, ``"dp"``, ``"finite"``, or a ``PartitionPrior``.
     inference
@@ -170,18 +171,25 @@ class MixDPFA(MixDPFAResults):
             check_choice("init", self.init, ("auto", "one", "singletons"))
         resolved_prior(self.prior, self.n_clusters)
         resolved("dynamics", self.dynamics, LatentDynamics)
-        is_for_counts = type(self._likelihood() or Poisson()) in (Poisson, NegativeBinomial)
-        if self._sampler_options()["marginal"] == "poisson-gamma" and not is_for_counts:
-            raise InputError("The Poisson-Gamma formula is for the built-in likelihoods. Use the marginal 'laplace'.")
+        self._check_marginal(self._likelihood())
         if self.encoder is not None:
             resolved("encoder", self.encoder, Encoder)
             if self.inference != "amortized":
                 raise InputError("An encoder is trained only with inference='amortized'. Add that, or leave it out.")
 
-    @property
-    def _takes_fractions(self) -> bool:
-        likelihood = self._likelihood()
+    def _check_marginal(self, likelihood: Likelihood | None) -> None:
+        is_for_counts = type(likelihood or Poisson()) in (Poisson, NegativeBinomial)
+        if self._sampler_options()["marginal"] == "poisson-gamma" and not is_for_counts:
+            raise InputError(
+                "The Poisson-Gamma formula is for the built-in likelihoods of counts. Use the marginal 'laplace'."
+            )
+
+    def _takes_fractions(self, data: Recording) -> bool:
+        likelihood = self._likelihood_for(data)
         return likelihood is not None and not is_discrete(likelihood)
+
+    def _likelihood_for(self, data: Recording) -> Likelihood | None:
+        return self._likelihood() or (None if data.kind == "counts" else Tweedie())
 
     def _settings(self, job: Job[Recording]) -> Settings:
         frozen = job.labels is not None
@@ -198,7 +206,7 @@ class MixDPFA(MixDPFAResults):
             n_clusters=n_clusters,
             latent_dim=_inferred(self.latent_dim),
             n_shared=_inferred(self.n_shared),
-            likelihood=self._likelihood(),
+            likelihood=self._likelihood_for(job.data),
             # The paper's model has no drift, and is chosen by turning shared activity off.
             drift=False if self.drift == "auto" and self.n_shared == 0 else _inferred(self.drift),
             dynamics=resolved("dynamics", self.dynamics, LatentDynamics),
@@ -212,6 +220,7 @@ class MixDPFA(MixDPFAResults):
         settings = self._settings(job)
         if self.inference != "mcmc":
             return Variational(counts, settings)
+        self._check_marginal(settings.likelihood)
         check_sampling(counts, self._sampler_options())
         # ``init`` is where the chains start. The variational fit settles what is independent and what is shared.
         return Variational(counts, settings if settings.frozen else replace(settings, start=None))
@@ -282,14 +291,13 @@ class MixDPFA(MixDPFAResults):
             ``"latents"`` gives them in the form of ``latents_``, and ``"activity"`` in that of ``activity_``.
         """
         check_choice("result", result, ("latents", "activity"))
-        self._check_same_neurons(data)
+        data = self._same_neurons(data)
         twin = self._on(data)
         return twin.latents_ if result == "latents" else twin.activity_
 
     def predict_proba(self, data: Recording) -> np.ndarray:
         """(neurons, clusters) memberships of neurons that were left out of the fit, recorded over the same bins."""
-        self._check_kind(data)
-        self._check_bin_width(data)
+        data = self._like_fitted(data)
         if not np.array_equal(store(data).lengths, self._timeline.lengths):
             raise InputError(
                 f"These neurons have {data.n_bins:,} bins in {data.n_trials} trials, the fit "
@@ -321,6 +329,7 @@ class MixDPFA(MixDPFAResults):
             settings = self._settings(self._job(data, None))
             counts = Counts(data, np.arange(data.n_bins))
             return MixDPFAPair(Layout([template(counts, settings)]), counts, settings.prior, False, settings.places_all)
+        data = self._same_neurons(data)
         places = [Place(population.part, population.cluster) for _, population, _ in self._populations()]
         layout = Layout(self._covering(data).parts, places)
         counts = self._counts(data, np.arange(data.n_bins))

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import warnings
 from collections.abc import Callable
 from typing import Any
 
@@ -9,18 +10,20 @@ import numpy as np
 import torch
 
 from torchclust._utils import memory, trees
-from torchclust._utils.errors import InputError, check_choice, check_integer
+from torchclust._utils.errors import DataWarning, InputError, check_choice, check_integer, outside_package
 from torchclust._utils.parts import register, resolved
+from torchclust._utils.summaries import by_size
 from torchclust._utils.types import Plain, Unchecked
 from torchclust.base import _sampling as sampling
 from torchclust.base._population_sampling import check_sampling
 from torchclust.base._result import Clustering
 from torchclust.base._spiking import timeline
+from torchclust.data._activity import typical_sizes
 from torchclust.data._counts import Counts
-from torchclust.data._recording import Recording
+from torchclust.data._recording import Recording, store
 from torchclust.inference._partition import resolved_prior
 from torchclust.inference._sticks import truncation
-from torchclust.likelihoods import Likelihood, NegativeBinomial, Poisson
+from torchclust.likelihoods import Likelihood, NegativeBinomial, Poisson, Tweedie
 from torchclust.likelihoods._emission import is_discrete
 from torchclust.mcmc._chains import Chains
 from torchclust.mcmc._sampler import Sampler
@@ -36,13 +39,14 @@ from torchclust.models.mixplds.state import with_emission
 from torchclust.priors import PartitionPrior
 from torchclust.training._module import Job
 
+_LARGEST_SIZE = 3.0  # the factor by which fractional values may be off the scale of counts
+
 
 @register
 class MixPLDS(MixPLDSResults):
     """A mixture of Poisson linear dynamical systems: groups of neurons, and how they drive each other.
 
-    After Buesing, Machado, Cunningham and Paninski (2014). It also takes fractional activity, such as deconvolved
-    calcium, which should be scaled to about spikes per bin.
+    After Buesing, Machado, Cunningham and Paninski (2014).
 
     Parameters
     ----------
@@ -65,8 +69,8 @@ class MixPLDS(MixPLDSResults):
     mcmc
         Options of the sampler: ``chains``, ``warm_up``, ``estimate``, ``latents``, ``noise`` and ``dynamics``.
     likelihood
-        ``"poisson"``, ``"negative_binomial"`` or a ``Likelihood``. For any but the Poisson, natural gradients replace
-        the dual.
+        ``"poisson"``, ``"negative_binomial"``, ``"tweedie"`` or a ``Likelihood``. ``"auto"`` is the first for counts,
+        and the third for optical activity. For any but the Poisson, natural gradients replace the dual.
     sampler
         With ``inference="mcmc"``, a ``Sampler`` of your own.
 
@@ -94,7 +98,7 @@ class MixPLDS(MixPLDSResults):
         init: Unchecked = "auto",
         n_samples: int = 1000,
         mcmc: dict[str, Any] | None = None,
-        likelihood: str | Likelihood = "poisson",
+        likelihood: str | Likelihood = "auto",
         sampler: Sampler | None = None,
     ) -> None:
         self.n_clusters = n_clusters
@@ -113,15 +117,36 @@ class MixPLDS(MixPLDSResults):
     def _sampler_options(self) -> dict[str, Plain]:
         return sampling.options(self.mcmc, self.n_samples, run.OPTIONS)
 
-    @property
-    def _takes_fractions(self) -> bool:
-        """The built-in densities extend to them."""
-        likelihood = resolved("likelihood", self.likelihood, Likelihood)
+    def _likelihood(self, kind: str) -> Likelihood:
+        if isinstance(self.likelihood, str) and self.likelihood == "auto":
+            return Poisson() if kind == "counts" else Tweedie()
+        return resolved("likelihood", self.likelihood, Likelihood, also=("auto",))
+
+    def _takes_fractions(self, data: Recording) -> bool:
+        """The built-in densities of counts extend to them."""
+        likelihood = self._likelihood(data.kind)
         return type(likelihood) in (Poisson, NegativeBinomial) or not is_discrete(likelihood)
+
+    def _check_data(self, data: Unchecked) -> None:
+        super()._check_data(data)
+        if data.kind == "counts" and store(data).fractional and is_discrete(self._likelihood(data.kind)):
+            size = float(np.median(typical_sizes(store(data).read(slice(None), 0, data.n_bins)[0])))
+            if not 1 / _LARGEST_SIZE < size < _LARGEST_SIZE:
+                message = (
+                    f"These fractional values are fitted as spike counts, but a typical event is {size:.2g} and not 1. "
+                    "Make the recording with Recording.from_activity, for which the unit does not matter."
+                )
+                warnings.warn(message, DataWarning, stacklevel=outside_package())
+
+    def _restart_labels(self, stored: dict[str, Plain], job: Job[Recording]) -> np.ndarray | None:
+        """Format 1 took deconvolved activity for counts."""
+        if stored["version"] > 1 or job.data.kind == "counts":
+            return None
+        return by_size(stored["progress"]["state"]["responsibilities"].argmax(1).numpy())
 
     def _check_options(self) -> None:
         super()._check_options()
-        resolved("likelihood", self.likelihood, Likelihood)
+        self._likelihood("counts")
         check_integer("n_clusters", self.n_clusters, 1, [None])
         for size in self.latent_dim if np.ndim(self.latent_dim) else [self.latent_dim]:
             check_integer("latent_dim", size, 1, [] if np.ndim(self.latent_dim) else ["auto"])
@@ -143,6 +168,8 @@ class MixPLDS(MixPLDSResults):
 
     def _settings(self, job: Job[Recording]) -> Settings:
         start = self._start(job.data.n_neurons) if job.labels is None else job.labels
+        if start is None and job.restart is not None:
+            start = job.restart
         groups = self.n_clusters if start is None else int(start.max()) + 1
         if self.n_clusters not in (None, groups):
             raise InputError(f"init holds {groups} groups, but n_clusters={self.n_clusters}. Leave one of them out.")
@@ -160,7 +187,7 @@ class MixPLDS(MixPLDSResults):
             nonnegative=self.nonnegative,
             start=start,
             frozen=job.labels is not None,
-            likelihood=resolved("likelihood", self.likelihood, Likelihood),
+            likelihood=self._likelihood(job.data.kind),
         )
 
     def _variational(self, job: Job[Recording]) -> DualVariational:
@@ -219,6 +246,7 @@ class MixPLDS(MixPLDSResults):
         given. After one, the parameters and the guide are the fit's.
         """
         if self.__sklearn_is_fitted__():
+            data = self._same_neurons(data)
             state = self._covering(data).state
             counts = Counts(data, np.arange(data.n_bins))
             prior = resolved_prior(self._own.prior)

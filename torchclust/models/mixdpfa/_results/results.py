@@ -153,7 +153,10 @@ class MixDPFAResults(PopulationEstimator[Details, Variational]):
 
     @property
     def dispersion_(self) -> np.ndarray:
-        """(neurons,) the alpha in ``variance = rate + alpha * rate**2``; zero under the Poisson."""
+        """(neurons,) the alpha in ``variance = rate + alpha * rate**2``; zero under the Poisson.
+
+        Under another likelihood with a dispersion, such as the Tweedie, it is that one's.
+        """
         return self.likelihood_parameters_.get("dispersion", np.zeros(len(self.labels_)))
 
     @property
