@@ -6,6 +6,9 @@ from collections.abc import Callable
 from typing import Any
 
 import numba
+from numba.core import cgutils
+
+from torchclust._utils.types import Foreign
 
 # Every fast-math flag except those that assume finite numbers: a diverged step must show as NaN.
 _FAST_MATH = {"contract", "reassoc", "arcp", "nsz", "afn"}
@@ -24,3 +27,13 @@ def compiled(function: Callable[..., Any]) -> Callable[..., Any]:
 def inlined(function: Callable[..., Any]) -> Callable[..., Any]:
     """Compile a helper once, for LLVM to copy into its callers, where their compile-time sizes unroll its loops."""
     return numba.njit(**INLINED)(function)
+
+
+@numba.extending.intrinsic
+def stack_space(typing_context: Foreign) -> Foreign:
+    """A pointer to 256 float64 numbers in the caller's frame, which the compiler can keep in registers."""
+
+    def generate(context: Foreign, builder: Foreign, signature: Foreign, arguments: Foreign) -> Foreign:
+        return cgutils.alloca_once(builder, context.get_data_type(numba.float64), size=256)
+
+    return numba.types.CPointer(numba.float64)(), generate

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import itertools
+import math
 from collections.abc import Iterator
 from functools import cached_property
 
@@ -15,8 +16,8 @@ from torchclust.data._recording import Recording, store
 
 FEW_SPIKES = 5  # a neuron with fewer cannot be placed
 RESIDENT_CELLS = 1 << 22  # up to this many neurons x bins stay in memory as floats
-_CHUNK_CELLS = 1 << 19  # a few arrays of this size fit in the processor's cache
-_CHUNK_BINS = 8192
+_CHUNK_CELLS = 1 << 18  # a few arrays of this size fit in the processor's cache
+_CHUNK_BINS = 128, 16_384  # the fewest and the most
 
 
 def first_bins(lengths: np.ndarray) -> Tensor:
@@ -90,7 +91,8 @@ class Counts:
 
     def spans(self, rows: int) -> Iterator[slice]:
         """Cut the time axis into chunks for this many neurons."""
-        width = min(max(_CHUNK_CELLS // rows, 64), _CHUNK_BINS)
+        longest = min(max(_CHUNK_CELLS // rows, _CHUNK_BINS[0]), _CHUNK_BINS[1])
+        width = 16 * math.ceil(self.n_bins / math.ceil(self.n_bins / longest) / 16)
         return (slice(start, min(start + width, self.n_bins)) for start in range(0, self.n_bins, width))
 
     def read(self, rows: Tensor | slice, span: slice) -> tuple[Tensor, Tensor | None]:
@@ -101,16 +103,19 @@ class Counts:
         return counts[:, span][rows], None if observed is None else observed[:, span][rows]
 
     def _load(self, rows: np.ndarray | slice, span: slice) -> tuple[Tensor, Tensor | None]:
-        everyone = isinstance(rows, slice) and self.n_neurons == self.recording.n_neurons
-        rows = rows if everyone and (np.diff(self.rows) > 0).all() else self.rows[rows]
+        rows = self.rows[rows]
+        if len(rows) == self.recording.n_neurons and (np.diff(rows) > 0).all():
+            rows = slice(None)
         edges = np.unique(np.clip(self._runs, span.start, span.stop))
-        parts = [self.store.read(rows, self.bins[a], self.bins[b - 1] + 1) for a, b in itertools.pairwise(edges)]
-        counts = np.concatenate([values for values, _ in parts], axis=1, dtype=np.float32)
-        complete = all(seen.all() for _, seen in parts)
-        observed = None if complete else np.concatenate([seen for _, seen in parts], axis=1, dtype=np.float32)
-        return torch.from_numpy(counts).to(self.device), None if observed is None else torch.from_numpy(observed).to(
-            self.device
-        )
+        runs = [(self.bins[a], self.bins[b - 1] + 1) for a, b in itertools.pairwise(edges)]
+        if self.store.is_complete:
+            parts = [part for run in runs for part in self.store.stretches(rows, *run)]
+            return torch.from_numpy(np.concatenate(parts, axis=1, dtype=np.float32)).contiguous().to(self.device), None
+        values, masks = zip(*(self.store.read(rows, *run) for run in runs), strict=True)
+        counts = torch.from_numpy(np.concatenate(values, axis=1, dtype=np.float32)).contiguous().to(self.device)
+        if all(seen.all() for seen in masks):
+            return counts, None
+        return counts, torch.from_numpy(np.concatenate(masks, axis=1, dtype=np.float32)).contiguous().to(self.device)
 
     @cached_property
     def tally(self) -> tuple[Tensor, Tensor]:

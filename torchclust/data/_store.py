@@ -17,6 +17,7 @@ _CELLS_PER_READ = 1 << 21
 _MOST_NEURONS = 100_000
 _LARGEST_COUNT = 1_000_000
 _LARGEST_VALUE = 1e100
+_Index = tuple[slice | np.ndarray, slice]
 
 
 class Store:
@@ -57,12 +58,23 @@ class Store:
     def shaped(self, flat: np.ndarray) -> Shaped:
         return shaped(flat, self.lengths, self.form)
 
+    @property
+    def is_complete(self) -> bool:
+        return bool(self.exposure.min() == self.n_bins)
+
+    def _places(self, rows: slice | np.ndarray, start: int, stop: int) -> Iterator[tuple[int, _Index]]:
+        for trial in range(np.searchsorted(self.edges, start, "right") - 1, np.searchsorted(self.edges, stop)):
+            yield trial, (rows, slice(max(start - self.edges[trial], 0), stop - self.edges[trial]))
+
+    def stretches(self, rows: slice | np.ndarray, start: int, stop: int) -> Iterator[np.ndarray]:
+        """The same values as ``read``, trial by trial and without a mask, where the store ``is_complete``."""
+        return (np.asarray(self.trials[trial][index]) for trial, index in self._places(rows, start, stop))
+
     def read(self, rows: slice | np.ndarray, start: int, stop: int) -> tuple[np.ndarray, np.ndarray]:
         """Return a stretch of the trials laid end to end, with zero in unobserved bins, and its mask."""
         values = []
         masks = []
-        for trial in range(np.searchsorted(self.edges, start, "right") - 1, np.searchsorted(self.edges, stop)):
-            index = rows, slice(max(start - self.edges[trial], 0), stop - self.edges[trial])
+        for trial, index in self._places(rows, start, stop):
             part = self.trials[trial][index]
             seen = ~np.ma.getmaskarray(part)
             part = np.asarray(np.ma.getdata(part))

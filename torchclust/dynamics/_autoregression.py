@@ -10,6 +10,7 @@ far faster when data are weak.
 
 from __future__ import annotations
 
+from collections.abc import Iterable
 from dataclasses import dataclass
 from typing import TypeVar
 
@@ -58,29 +59,34 @@ class AR1(LatentDynamics):
             moments.lagged.diagonal(dim1=-2, dim2=-1).sum(1),
         )
         # The rest is a few numbers per latent, for which NumPy on the host is several times faster.
-        on_host = torch.stack([kernel.decay, kernel.variance, *sums]).cpu().numpy()
-        decay, variance, step_squares, value_squares, end_squares, value_variance, end_variance, lagged = on_host
-        step_variance = 2 * value_variance - end_variance - 2 * lagged
-        bins = len(first)
-        trials = int(first.sum())
+        trials = first.sum().expand_as(kernel.decay)
+        decay, variance, starts, *on_host = torch.stack([kernel.decay, kernel.variance, trials, *sums]).cpu().numpy()
+        better = improved(decay, variance, on_host, len(first), starts)
+        decay, variance = torch.from_numpy(np.stack(better)).to(mean.device)
+        return kernel._replace(decay=decay, variance=variance)
 
-        noise = variance * (1 - decay**2)
-        stiffness = decay / noise
-        shrinkage = (1 - decay) ** 2 / noise
-        # The term at the ends is shared between the two weights by its derivatives.
-        edge = decay * (1 - decay) / noise / (1 + decay)
-        end_determined = edge * (2 * trials * variance - end_variance)
-        end_penalty = edge * end_squares
 
-        prior_step_variance = (bins - trials) * 2 * variance * (1 - decay)
-        determined = stiffness * (prior_step_variance - step_variance) + end_determined
-        stiffness = stiffness * fellner_schall(determined, stiffness * step_squares + end_penalty)
-        determined = shrinkage * (bins * variance - value_variance) + decay * end_determined
-        shrinkage = shrinkage * fellner_schall(determined, shrinkage * value_squares + decay * end_penalty)
+def improved(
+    decay: np.ndarray, variance: np.ndarray, sums: Iterable[np.ndarray], bins: int, trials: np.ndarray | int
+) -> tuple[np.ndarray, np.ndarray]:
+    """A better decay and variance, from each latent's ``independent.SUMS`` over the bins."""
+    step_squares, value_squares, end_squares, value_variance, end_variance, lagged = sums
+    step_variance = 2 * value_variance - end_variance - 2 * lagged
 
-        ratio = shrinkage / stiffness  # = (1 - a)^2 / a
-        decay = (1 + ratio / 2 - (ratio + ratio**2 / 4) ** 0.5).clip(*_DECAY_RANGE)
-        variance = ((1 - decay) / (1 + decay) / shrinkage).clip(*VARIANCE_RANGE)
-        return kernel._replace(
-            decay=torch.from_numpy(decay).to(mean.device), variance=torch.from_numpy(variance).to(mean.device)
-        )
+    noise = variance * (1 - decay**2)
+    stiffness = decay / noise
+    shrinkage = (1 - decay) ** 2 / noise
+    # The term at the ends is shared between the two weights by its derivatives.
+    edge = decay * (1 - decay) / noise / (1 + decay)
+    end_determined = edge * (2 * trials * variance - end_variance)
+    end_penalty = edge * end_squares
+
+    prior_step_variance = (bins - trials) * 2 * variance * (1 - decay)
+    determined = stiffness * (prior_step_variance - step_variance) + end_determined
+    stiffness = stiffness * fellner_schall(determined, stiffness * step_squares + end_penalty)
+    determined = shrinkage * (bins * variance - value_variance) + decay * end_determined
+    shrinkage = shrinkage * fellner_schall(determined, shrinkage * value_squares + decay * end_penalty)
+
+    ratio = shrinkage / stiffness  # = (1 - a)^2 / a
+    decay = (1 + ratio / 2 - (ratio + ratio**2 / 4) ** 0.5).clip(*_DECAY_RANGE)
+    return decay, ((1 - decay) / (1 + decay) / shrinkage).clip(*VARIANCE_RANGE)

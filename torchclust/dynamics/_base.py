@@ -43,7 +43,7 @@ class Kernel(NamedTuple):
     @classmethod
     def of(cls, decay: Tensor, variance: Tensor, dynamics: LatentDynamics) -> Kernel:
         """With the dynamics' own parameters where they start."""
-        initial = Ranges(dynamics.parameters, decay.device).initial
+        initial = decay.new_tensor([each.initial for each in dynamics.parameters.values()])
         return cls(decay, variance, initial.repeat(*decay.shape, 1), dynamics)
 
     @classmethod
@@ -54,7 +54,13 @@ class Kernel(NamedTuple):
         kernel = cls.of(decay[None], variance[None], dynamics)
         return _matched(kernel, paths) if dynamics.parameters and paths.numel() else kernel
 
+    def transposed(self) -> Kernel:
+        """From one chain to a chain per latent, or back."""
+        return Kernel(self.decay.T, self.variance.T, self.shape.transpose(0, 1), self.dynamics)
+
     def toward(self, other: Kernel, step: float) -> Kernel:
+        if step in (0, 1):
+            return other if step else self
         decay = self.decay.lerp(other.decay, step)
         variance = self.variance.lerp(other.variance, step)
         return Kernel(decay, variance, self.shape.lerp(other.shape, step), self.dynamics)

@@ -4,16 +4,22 @@ from __future__ import annotations
 
 from typing import NamedTuple
 
+import numpy as np
 import torch
 from torch import Tensor
 
 from torchclust._utils import trees
+from torchclust._utils.host import Array, as_array, either, is_host
+from torchclust.dynamics._autoregression import AR1, improved
 from torchclust.dynamics._base import Kernel
-from torchclust.dynamics._chains import Dynamics, Potentials, divergence, smooth
+from torchclust.dynamics._chains import Dynamics, Potentials, divergence, independent, smooth
 
 
 class Process(NamedTuple):
-    """A prior, its potentials, and the posterior that they make."""
+    """A prior, its potentials, and the posterior that they make.
+
+    Latents in one chain have a joint posterior. In a chain each, they have one that factorises.
+    """
 
     kernel: Kernel
     potentials: Potentials
@@ -24,7 +30,36 @@ class Process(NamedTuple):
 
     @property
     def size(self) -> int:
-        return self.mean.shape[-1]
+        """The number of latents, over all chains."""
+        return self.mean.shape[0] * self.mean.shape[2]
+
+    @property
+    def is_factorised(self) -> bool:
+        return self.mean.shape[0] > 1
+
+    @property
+    def paths(self) -> Tensor:
+        """The (bins, latents) means."""
+        return self.mean.transpose(0, 1).flatten(1)
+
+    @property
+    def variances(self) -> Tensor:
+        """Of shape (bins, latents)."""
+        return self.covariance.diagonal(dim1=2, dim2=3).transpose(0, 1).flatten(1)
+
+    def variance_along(self, weights: Tensor) -> Tensor:
+        """The (bins,) variance of a weighted sum of the latents."""
+        per_chain = weights.view(len(self.mean), -1)
+        return torch.einsum("ctij,ci,cj->t", self.covariance, per_chain, per_chain)
+
+    def joined(self) -> Process:
+        """The same posterior as one chain."""
+        if not self.is_factorised:
+            return self
+        precision, shift = self.potentials
+        potentials = Potentials(torch.diag_embed(precision[..., 0, 0].T)[None], shift.permute(2, 1, 0))
+        moments = self.paths[None], torch.diag_embed(self.variances)[None], self.divergence.sum(0, keepdim=True)
+        return Process(self.kernel.transposed(), potentials, *moments, self.better_kernel.transposed())
 
     def take(self, chains: Tensor) -> Process:
         return trees.mapped(self, lambda values: values[chains])
@@ -35,15 +70,24 @@ class Process(NamedTuple):
 
     def scaled(self, factor: Tensor) -> Process:
         """The same process in other units: every latent times its factor."""
-        square = factor[:, None] * factor
+        factor = factor.view(self.kernel.variance.shape)
+        precision, shift, mean, covariance = _scaled(factor, *self.potentials, self.mean, self.covariance)
+        square = factor**2
         return Process(
-            self.kernel._replace(variance=self.kernel.variance * factor**2),
-            Potentials(self.potentials.precision / square, self.potentials.shift / factor),
-            self.mean * factor,
-            self.covariance * square,
+            self.kernel._replace(variance=self.kernel.variance * square),
+            Potentials(precision, shift),
+            mean,
+            covariance,
             self.divergence,
-            self.better_kernel._replace(variance=self.better_kernel.variance * factor**2),
+            self.better_kernel._replace(variance=self.better_kernel.variance * square),
         )
+
+
+@either
+def _scaled(factor: Array, precision: Array, shift: Array, mean: Array, covariance: Array) -> tuple[Array, ...]:
+    vector = factor[:, None]
+    square = vector[..., None] * vector[..., None, :]
+    return precision * (1 / square), shift * (1 / vector), mean * vector, covariance * square
 
 
 def as_chain(kernel: Kernel, potentials: Potentials) -> tuple[Dynamics, Potentials]:
@@ -56,13 +100,34 @@ def as_chain(kernel: Kernel, potentials: Potentials) -> tuple[Dynamics, Potentia
     return dynamics, Potentials(pad(potentials.precision, (0, hidden, 0, hidden)), pad(potentials.shift, (0, hidden)))
 
 
+def _has_own_solver(kernel: Kernel, potentials: Potentials) -> bool:
+    is_small = 0 < kernel.decay.shape[1] <= independent.LARGEST
+    return type(kernel.dynamics) is AR1 and is_small and is_host(*potentials, kernel.decay, kernel.variance)
+
+
 def infer(kernel: Kernel, potentials: Potentials, first: Tensor) -> Process:
     """Combine a prior with potentials."""
+    if _has_own_solver(kernel, potentials):
+        decay = as_array(kernel.decay)
+        variance = as_array(kernel.variance)
+        with np.errstate(all="ignore"):
+            solved = independent.solve(decay, variance, potentials, first)
+            learned = improved(decay, variance, solved.sums, len(first), np.count_nonzero(as_array(first)))
+        better = Kernel(torch.from_numpy(learned[0]), torch.from_numpy(learned[1]), kernel.shape, kernel.dynamics)
+        return Process(kernel, potentials, solved.mean, solved.covariance, torch.from_numpy(solved.divergence), better)
     size = kernel.decay.shape[-1]
     state = smooth(*as_chain(kernel, potentials), first)
     values = state._replace(mean=state.mean[..., :size], covariance=state.covariance[..., :size, :size])
     better = kernel.improved(state, first)
     return Process(kernel, potentials, values.mean, values.covariance, divergence(potentials, values), better)
+
+
+def log_normalizer(kernel: Kernel, potentials: Potentials, first: Tensor) -> Tensor:
+    """For each chain, the log of the prior expectation of its potentials."""
+    if not _has_own_solver(kernel, potentials):
+        return smooth(*as_chain(kernel, potentials), first).log_normalizer
+    solved = independent.solve(as_array(kernel.decay), as_array(kernel.variance), potentials, first, moments=False)
+    return torch.from_numpy(solved.log_normalizer)
 
 
 def resting(kernel: Kernel, bins: int) -> Process:

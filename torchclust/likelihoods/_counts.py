@@ -7,15 +7,16 @@ from dataclasses import dataclass
 from functools import cached_property
 from typing import ClassVar
 
+import numpy as np
 import pyro.distributions as dist
 import torch
 from torch import Tensor
 
+from torchclust._utils.host import Array, as_array, digamma, either, library, log_gamma
 from torchclust._utils.learned import Learned
 from torchclust._utils.parts import register
+from torchclust.likelihoods import _fused as fused
 from torchclust.likelihoods._base import LARGEST_PREDICTIVE_VARIANCE, Expectation, Likelihood, Tally, row_sums
-
-_LARGEST_LOG_RATE = 40.0
 
 
 def predicted_rate(mean: Tensor, variance: Tensor) -> Tensor:
@@ -29,7 +30,7 @@ class _PoissonExpectation(Expectation):
         self.counts = counts
         self.mean = mean
         log_rate = mean if variance is None else torch.add(mean, variance, alpha=0.5)
-        self.rate = log_rate.clamp(max=_LARGEST_LOG_RATE).exp_()
+        self.rate = log_rate.clamp(max=fused.LARGEST_EXPONENT).exp_()
         if observed is not None:
             self.rate = self.rate * observed
 
@@ -65,6 +66,9 @@ class Poisson(Likelihood):
     def expect(
         self, values: Tensor, observed: Tensor | None, mean: Tensor, variance: Tensor | None, parameters: Tensor
     ) -> Expectation:
+        if fused.applies(values, mean, variance, parameters):
+            arrays = values, observed, mean, variance
+            return fused.Fused(fused.negative_binomial, arrays, np.zeros((len(values), 1)), 0)
         return _PoissonExpectation(values, observed, mean, variance)
 
     def constant(self, values: Tensor, parameters: Tensor) -> Tensor:
@@ -122,23 +126,36 @@ class NegativeBinomial(Likelihood):
     def expect(
         self, values: Tensor, observed: Tensor | None, mean: Tensor, variance: Tensor | None, parameters: Tensor
     ) -> Expectation:
+        if fused.applies(values, mean, variance, parameters):
+            return fused.Fused(fused.negative_binomial, (values, observed, mean, variance), as_array(parameters), 3)
         return _NegativeBinomialExpectation(values, observed, mean, variance, parameters)
 
     def constant(self, values: Tensor, parameters: Tensor) -> Tensor:
-        shape = 1 / parameters
-        return -torch.lgamma(values + 1) + torch.lgamma(values + shape) - torch.lgamma(shape) - values * shape.log()
+        return _dispersed_constant(values, parameters)
 
     def improve(self, parameters: Tensor, statistics: Tensor, tally: Tally, step: float) -> Tensor:
-        alpha = parameters[:, 0]
-        log_terms, fitted, saturation = statistics.unbind(1)
-        shape = 1 / parameters
-        from_counts = shape * (torch.digamma(tally.values + shape) - torch.digamma(shape)) - tally.values
-        slope = log_terms / alpha - fitted - (tally.frequency * from_counts).sum(1)  # in log(alpha)
-        # The information is half the saturation near the Poisson, and greater when counts are very dispersed.
-        information = saturation / 2 * (1 + alpha) + 1e-12
-        target = torch.minimum(alpha * (1 + step * slope / information).clamp(min=0.2), 3 * alpha + 0.1)
-        limits = self.parameters["dispersion"]
-        return target.clamp(limits.low, limits.high)[:, None]
+        return _better_dispersion(parameters, statistics, *tally, step, self.parameters["dispersion"])
 
     def predict(self, mean: Tensor, variance: Tensor, parameters: Tensor) -> Tensor:
         return predicted_rate(mean, variance)
+
+
+@either
+def _dispersed_constant(values: Array, alpha: Array) -> Array:
+    shape = 1 / alpha
+    return log_gamma(values + shape) - log_gamma(values + 1) - log_gamma(shape) - values * library(shape).log(shape)
+
+
+@either
+def _better_dispersion(
+    parameters: Array, statistics: Array, values: Array, frequency: Array, step: float, limits: Learned
+) -> Array:
+    alpha = parameters[:, 0]
+    log_terms, fitted, saturation = statistics.T
+    shape = 1 / parameters
+    from_counts = shape * (digamma(values + shape) - digamma(shape)) - values
+    slope = log_terms / alpha - fitted - (frequency * from_counts).sum(1)  # in log(alpha)
+    # The information is half the saturation near the Poisson, and greater when counts are very dispersed.
+    information = saturation / 2 * (1 + alpha) + 1e-12
+    target = library(alpha).minimum(alpha * (1 + step * slope / information).clip(0.2), 3 * alpha + 0.1)
+    return target.clip(limits.low, limits.high)[:, None]

@@ -8,7 +8,6 @@ import pyro.distributions as dist
 import torch
 from torch import Tensor
 
-from torchclust._utils.learned import Ranges
 from torchclust.likelihoods._base import Expectation, Likelihood, Tally, distribution_of
 from torchclust.likelihoods._counts import NegativeBinomial
 
@@ -19,7 +18,8 @@ class Emission(NamedTuple):
 
     @classmethod
     def initial(cls, likelihood: Likelihood, neurons: int, device: torch.device | str) -> Emission:
-        return cls(likelihood, Ranges(likelihood.parameters, device).initial.repeat(neurons, 1))
+        initial = [each.initial for each in likelihood.parameters.values()]
+        return cls(likelihood, torch.tensor(initial, dtype=torch.float64, device=device).repeat(neurons, 1))
 
     @property
     def n_parameters(self) -> int:

@@ -15,7 +15,7 @@ from __future__ import annotations
 import math
 from collections.abc import Mapping
 from dataclasses import dataclass
-from functools import cache
+from functools import cache, partial
 from typing import ClassVar
 
 import numpy as np
@@ -27,14 +27,15 @@ from torch.distributions import constraints
 from torch.distributions.utils import broadcast_all
 
 from torchclust._utils.errors import InputError
+from torchclust._utils.host import as_array
 from torchclust._utils.learned import Learned
 from torchclust._utils.parts import register
+from torchclust.likelihoods import _fused as fused
 from torchclust.likelihoods._base import Expectation, Likelihood, Tally, row_sums
 from torchclust.likelihoods._counts import predicted_rate
 
 _LOG_JUMPS = np.linspace(-10, 6, 3201)  # beyond these ends the table is straight
 _TERMS = 600
-_LARGEST_EXPONENT = 40.0
 
 
 @cache
@@ -51,11 +52,11 @@ def _series(values: Tensor, dispersion: Tensor, power: float) -> tuple[Tensor, T
     """The leading part, the remainder, and the remainder's slope in ``log n``; all zero for a value of zero."""
     positive = values > 0
     log_jumps = (2 - power) * torch.where(positive, values, 1.0).log() - ((2 - power) * dispersion).log()
-    table = log_jumps.new_tensor(_table(power))
+    table = torch.from_numpy(_table(power)).to(log_jumps)
     spacing = _LOG_JUMPS[1] - _LOG_JUMPS[0]
     position = (log_jumps - _LOG_JUMPS[0]) / spacing
     index = position.detach().nan_to_num(0.0).clamp(0, len(table) - 2).long()
-    rise = table.diff()[index]
+    rise = table[index + 1] - table[index]
     remainder = table[index] + rise * (position - index)
     return positive * log_jumps.exp() / (power - 1), positive * remainder, positive * rise / spacing
 
@@ -95,22 +96,24 @@ class _Law(dist.TorchDistribution):
         return _constant(value, self.dispersion, self.power) - value * inverse_scale - expected
 
 
+def _moment(order: float, observed: Tensor | None, mean: Tensor, variance: Tensor | None) -> Tensor:
+    """``E mu^order``, where observed."""
+    exponent = order * mean if variance is None else torch.add(order * mean, variance, alpha=order**2 / 2)
+    result = exponent.clamp(max=fused.LARGEST_EXPONENT).exp()
+    return result if observed is None else result * observed
+
+
 class _TweedieExpectation(Expectation):
     """With ``A = y E mu^(1 - p) / phi`` and ``B = E mu^(2 - p) / phi``, the gradient is ``A - B``."""
 
     def __init__(
         self, values: Tensor, observed: Tensor | None, mean: Tensor, variance: Tensor | None, phi: Tensor, p: float
     ) -> None:
-        def moment(order: float) -> Tensor:
-            exponent = order * mean if variance is None else torch.add(order * mean, variance, alpha=order**2 / 2)
-            result = exponent.clamp(max=_LARGEST_EXPONENT).exp()
-            return result if observed is None else result * observed
-
-        self._moment = moment
+        self._arrays = observed, mean, variance
         self._phi = phi
         self._p = p
-        self._a = values * moment(1 - p) / phi.to(mean.dtype)
-        self._b = moment(2 - p) / phi.to(mean.dtype)
+        self._a = values * _moment(1 - p, *self._arrays) / phi.to(mean.dtype)
+        self._b = _moment(2 - p, *self._arrays) / phi.to(mean.dtype)
 
     @property
     def value(self) -> Tensor:
@@ -126,7 +129,7 @@ class _TweedieExpectation(Expectation):
 
     @property
     def fitted(self) -> Tensor:
-        return self._moment(1.0)
+        return _moment(1.0, *self._arrays)
 
     @property
     def statistics(self) -> Tensor:
@@ -159,7 +162,11 @@ class Tweedie(Likelihood):
     def expect(
         self, values: Tensor, observed: Tensor | None, mean: Tensor, variance: Tensor | None, parameters: Tensor
     ) -> Expectation:
-        return _TweedieExpectation(values, observed, mean, variance, parameters, self.power)
+        arrays = values, observed, mean, variance
+        if not fused.applies(values, mean, variance, parameters):
+            return _TweedieExpectation(*arrays, parameters, self.power)
+        both = np.column_stack([as_array(parameters), np.full(len(values), self.power)])
+        return fused.Fused(fused.tweedie, arrays, both, 1, partial(_moment, 1.0, observed, mean, variance))
 
     def constant(self, values: Tensor, parameters: Tensor) -> Tensor:
         return _constant(values, parameters, self.power)

@@ -12,10 +12,10 @@ import math
 import numba
 import numpy as np
 import torch
-from numba.core import cgutils
 from torch import Tensor
 
-from torchclust._utils.jit import INLINED, compiled, inlined
+from torchclust._utils.host import as_array
+from torchclust._utils.jit import INLINED, compiled, inlined, stack_space
 from torchclust._utils.types import Foreign
 from torchclust.dynamics._chains.types import Dynamics, Moments, Potentials
 
@@ -25,19 +25,11 @@ _Array = np.ndarray
 _Tag = tuple[int, ...]
 
 
-@numba.extending.intrinsic
-def _stack_space(typing_context: Foreign) -> Foreign:
-    def generate(context: Foreign, builder: Foreign, signature: Foreign, arguments: Foreign) -> Foreign:
-        return cgutils.alloca_once(builder, context.get_data_type(numba.float64), size=_SCRATCH * _LARGEST_UNROLLED**2)
-
-    return numba.types.CPointer(numba.float64)(), generate
-
-
 @numba.njit(inline="always")  # a stack allocation must be made in the caller's own frame
 def _scratch(size: int, tag: _Tag) -> _Array:
     """Square work arrays. On the stack, the compiler can keep small ones in registers."""
     if len(tag):
-        return numba.carray(_stack_space(), (_SCRATCH, size, size))
+        return numba.carray(stack_space(), (_SCRATCH, size, size))
     return np.empty((_SCRATCH, size, size))
 
 
@@ -194,10 +186,6 @@ def _tag(size: int) -> _Tag:
     return (0,) * size if size <= _LARGEST_UNROLLED else ()
 
 
-def _array(tensor: Tensor) -> _Array:
-    return tensor.detach().contiguous().numpy()
-
-
 def smooth(dynamics: Dynamics, potentials: Potentials, first: Tensor) -> Moments:
     """Solve float64 chains on the CPU, without gradients."""
     chains, _, size = potentials.shift.shape
@@ -208,8 +196,8 @@ def smooth(dynamics: Dynamics, potentials: Potentials, first: Tensor) -> Moments
     start_shift = np.zeros((chains, size))
     log_constant = np.zeros(chains)
     _prior_blocks(
-        *map(_array, dynamics), len(first), np.count_nonzero(_array(first)), blocks, start_shift, log_constant
+        *map(as_array, dynamics), len(first), np.count_nonzero(as_array(first)), blocks, start_shift, log_constant
     )
-    _smooth(blocks, start_shift, *map(_array, (*potentials, first)), *outputs, _tag(size))
+    _smooth(blocks, start_shift, *map(as_array, (*potentials, first)), *outputs, _tag(size))
     outputs[3] += log_constant
     return Moments(*map(torch.from_numpy, outputs))

@@ -2,25 +2,18 @@
 
 from __future__ import annotations
 
-import os
-
 import torch
 from torch import Tensor
 
+from torchclust._utils.host import is_host
 from torchclust.dynamics._chains import compiled, reduction
 from torchclust.dynamics._chains.types import Dynamics, Moments, Potentials
 
 
 def smooth(dynamics: Dynamics, potentials: Potentials, first: Tensor) -> Moments:
-    """Return the moments of a batch of chains, all in float64.
-
-    The compiled solver serves on the CPU when no gradient is needed. Setting the environment variable
-    ``TORCHCLUST_SOLVER=torch`` runs on the CPU what a GPU would run.
-    """
-    needs_gradient = torch.is_grad_enabled() and any(part.requires_grad for part in (*dynamics, *potentials))
-    if needs_gradient or potentials.shift.device.type != "cpu" or os.environ.get("TORCHCLUST_SOLVER") == "torch":
-        return reduction.smooth(dynamics, potentials, first)
-    return compiled.smooth(dynamics, potentials, first)
+    """Return the moments of a batch of chains, all in float64."""
+    solver = compiled if is_host(*potentials, *dynamics) else reduction
+    return solver.smooth(dynamics, potentials, first)
 
 
 def divergence(potentials: Potentials, moments: Moments) -> Tensor:

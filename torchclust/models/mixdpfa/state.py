@@ -17,6 +17,8 @@ from torchclust._utils import trees
 from torchclust.dynamics._process import Process
 from torchclust.likelihoods._emission import Emission
 from torchclust.models.mixdpfa import _rules as rules
+from torchclust.models.mixdpfa import _segments as segments
+from torchclust.models.mixdpfa._moments import coefficients, features
 
 BASELINE_SD = 2.0
 
@@ -33,13 +35,17 @@ class Own(NamedTuple):
         return torch.ones_like(self.process.divergence, dtype=torch.bool) if self.active is None else self.active
 
     def take(self, rows: Tensor) -> Own:
-        chain = self.has.cumsum(0) - 1
         kept = self.has[rows]
+        if not len(self.process.mean):
+            return Own(self.process, self.segment, kept)
+        chain = self.has.cumsum(0) - 1
         return Own(self.process.take(chain[rows][kept]), self.segment, kept)
 
     def followed_by(self, *others: Own) -> Own:
-        process = self.process.followed_by(*(other.process for other in others))
-        return Own(process, self.segment, torch.cat([own.has for own in (self, *others)]))
+        first, *rest = [own.process for own in (self, *others) if len(own.process.mean)] or [self.process]
+        return Own(
+            first.followed_by(*rest) if rest else first, self.segment, torch.cat([own.has for own in (self, *others)])
+        )
 
     def per_neuron(self, values: Tensor) -> Tensor:
         """Lay out values of the active neurons over all, with zeros for the rest."""
@@ -49,16 +55,10 @@ class Own(NamedTuple):
         """Add to the (rows, bins) moments of some neurons' log rates, in place."""
         if not len(self.process.mean):
             return
-        segment = self.segment[span]
-        low, high = (int(end) for end in torch.aminmax(segment))
-        moments = self.process.mean[:, low : high + 1, 0], self.process.covariance[:, low : high + 1, 0, 0]
-        targets = (self.has if rows is None else self.has[rows]).nonzero()[:, 0]
-        if rows is not None:
-            chains = (self.has.cumsum(0) - 1)[rows[targets]]
-            moments = moments[0][chains], moments[1][chains]
-        columns = (segment - low).expand(len(targets), -1)
-        for total, values in zip((mean, variance), moments, strict=True):
-            total.index_add_(0, targets, values.float().gather(1, columns))
+        process = self.process
+        segments.add(
+            process.mean[..., 0], process.covariance[..., 0, 0], self.active, rows, self.segment[span], mean, variance
+        )
 
 
 class Neurons(NamedTuple):
@@ -94,7 +94,9 @@ class Neurons(NamedTuple):
 
     def burst_penalty(self) -> Tensor | float:
         """What each neuron's bursts take from the bound."""
-        return 0.0 if self.bursts is None else self.bursts.per_neuron(self.bursts.process.divergence + rules.BURST_COST)
+        if self.bursts is None or not len(self.bursts.process.mean):
+            return 0.0
+        return self.bursts.per_neuron(self.bursts.process.divergence + rules.BURST_COST)
 
 
 class Term(NamedTuple):
@@ -131,7 +133,7 @@ class Term(NamedTuple):
 
     @property
     def occam_cost(self) -> float:
-        pinned = int((self.prior_sd == 0).sum())
+        pinned = self.prior_sd.tolist().count(0)
         gains = 0 if self.gains is None else len(self.gains)
         return rules.BASELINE_COST * pinned + rules.FACTOR_COST * (self.process.size - pinned) + rules.GAIN_COST * gains
 
@@ -256,61 +258,48 @@ def log_prior_of_guests(state: State) -> float:
     return float(betaln(taken + 1, left + 1) - betaln(1, taken + left + 1))
 
 
-def regressors(process: Process, known: Tensor, span: slice | Tensor) -> tuple[Tensor, Tensor]:
-    """Return float32 means (regressors, bins), and one above the other their flat covariances and outer products.
-
-    Time is the last axis, because operations along a short last axis are many times slower.
-    """
-    count = known.shape[1]
-    mean = known.new_empty(count + process.size, len(known))
-    mean[:count] = known.T
-    mean[count:] = process.mean[0, span].T
-    second = mean.new_zeros(2, len(mean), *mean.shape)
-    second[0, count:, count:] = process.covariance[0, span].permute(1, 2, 0)
-    torch.mul(mean[:, None], mean, out=second[1])
-    return mean, second.flatten(0, 2)
-
-
-def coefficients(loadings: Tensor, covariance: Tensor) -> tuple[Tensor, Tensor]:
-    """The partners of ``regressors``. For independent ``c ~ N(m, S)`` and ``x ~ N(u, V)``, two matrix products give
-
-    E[c'x] = m'u,    Var[c'x] = <S + m m', V> + <S, u u'>.
-    """
-    second = torch.stack([torch.addcmul(covariance, loadings[:, :, None], loadings[:, None]), covariance], 1)
-    return loadings.float(), second.flatten(1).float()
-
-
 def contribution(
     term: Term, covariates: Tensor, span: slice | Tensor, which: Tensor | slice = slice(None)
 ) -> tuple[Tensor, Tensor]:
     """Return the mean and variance that a term adds to its neurons' log rates."""
-    mean, second = regressors(term.process, covariates[span, : term.n_known], span)
-    loadings, squares = coefficients(term.loadings[which], term.covariance[which])
-    return loadings @ mean, squares @ second
+    stack = features(term.process, covariates[span, : term.n_known], span)
+    return coefficients(term.loadings[which], term.covariance[which], term.process).added_to(None, None, stack)
+
+
+def is_bare(state: State, without: tuple[str, ...]) -> bool:
+    """Whether no term and no drift is left once the parts named are out."""
+    has_clusters = "clusters" not in without and any(cluster.process.size for cluster in state.clusters)
+    has_shared = "shared" not in without and state.shared is not None
+    return not (has_clusters or has_shared or ("drift" not in without and state.drift is not None))
 
 
 def background(
     state: State, covariates: Tensor, rows: Tensor, span: slice | Tensor, without: tuple[str, ...] = ()
 ) -> tuple[Tensor, Tensor]:
     """Return the mean and variance of some neurons' log rates, leaving out the parts named."""
-    mean, variance = covariates.new_zeros(2, len(rows), len(covariates[span]))
-    if "baseline" not in without:
-        mean += state.neurons.baseline[rows, None]
-        variance += state.neurons.baseline_variance[rows, None]
-    if state.neurons.bursts is not None and "bursts" not in without:
-        state.neurons.bursts.add_to(mean, variance, span, rows)
-    if state.shared is not None and "shared" not in without:
-        added = contribution(state.shared, covariates, span, rows)
-        mean += added[0]
-        variance += added[1]
+    known = covariates[span]
+    neurons = state.neurons
+    baseline = None if "baseline" in without else (neurons.baseline[rows], neurons.baseline_variance[rows])
+    if (shared := state.shared) is not None and "shared" not in without:
+        stack = features(shared.process, known[:, : shared.n_known], span)
+        weights = coefficients(shared.loadings[rows], shared.covariance[rows], shared.process, baseline)
+        mean, variance = weights.added_to(None, None, stack)
+    elif baseline is None:
+        mean, variance = known.new_zeros(2, len(rows), len(known))
+    else:
+        mean, variance = (values.float()[:, None].repeat(1, len(known)) for values in baseline)
+    if neurons.bursts is not None and "bursts" not in without:
+        neurons.bursts.add_to(mean, variance, span, rows)
     if state.drift is not None and "drift" not in without:
         state.drift.add_to(mean, variance, span, rows)
-    if "clusters" not in without:
-        position = torch.full_like(state.neurons.baseline, -1, dtype=torch.int64)
+    if "clusters" not in without and (clusters := [cluster for cluster in state.clusters if cluster.process.size]):
+        position = torch.full_like(neurons.baseline, -1, dtype=torch.int64)
         position[rows] = torch.arange(len(rows), device=rows.device)
-        for cluster in state.clusters:
-            inside = (position[cluster.rows] >= 0).nonzero()[:, 0]
-            added = contribution(cluster, covariates, span, inside)
-            mean.index_add_(0, position[cluster.rows[inside]], added[0])
-            variance.index_add_(0, position[cluster.rows[inside]], added[1])
+        for cluster in clusters:
+            places = position[cluster.rows]
+            inside = slice(None) if len(rows) == len(position) else (places >= 0).nonzero()[:, 0]
+            if len(places := places[inside]):
+                added = contribution(cluster, covariates, span, inside)
+                mean.index_add_(0, places, added[0])
+                variance.index_add_(0, places, added[1])
     return mean, variance

@@ -66,6 +66,12 @@ def seeded(rng: np.random.Generator, device: torch.device) -> Iterator[None]:
         yield
 
 
+def _joined(part: Fitted) -> Fitted:
+    """An encoder gives the shared factors a joint guide."""
+    shared = part.state.shared
+    return part._replace(state=part.state._replace(shared=shared and shared._replace(process=shared.process.joined())))
+
+
 def _plain(parts: tuple[Fitted, ...]) -> list[Part]:
     return [Part(part.rows, part.state) for part in parts]
 
@@ -176,7 +182,7 @@ class Amortized(Engine[Progress]):
         figures = self.search.step()
         if self.search.done:
             outcome = self.search.outcome()
-            self._update(parts=outcome.parts, membership=outcome.verdict.membership)
+            self._update(parts=tuple(map(_joined, outcome.parts)), membership=outcome.verdict.membership)
             if self._is_trainable:
                 self._update(stage="train")
                 self.pair = self._new_pair()

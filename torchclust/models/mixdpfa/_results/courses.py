@@ -25,7 +25,7 @@ def _driving_terms(state: State, label: int) -> list[Term]:
 
 def drivers(state: State, label: int) -> Tensor:
     """The (bins, latents) posterior means of the latents that drive a population."""
-    return torch.cat([term.process.mean[0] for term in _driving_terms(state, label)], 1)
+    return torch.cat([term.process.paths for term in _driving_terms(state, label)], 1)
 
 
 def _signals(state: State, label: int) -> tuple[Tensor, Tensor]:

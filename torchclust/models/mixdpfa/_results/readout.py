@@ -74,13 +74,13 @@ class Frame(NamedTuple):
 def frame(term: Term) -> Frame:
     order = building.strengths(term).argsort(descending=True, stable=True)
     total = term.loadings[:, term.n_known :].sum(0)[order]
-    return Frame(term.process.mean[0].mean(0), order, torch.where(total < 0, -1.0, 1.0).double())
+    return Frame(term.process.paths.mean(0), order, torch.where(total < 0, -1.0, 1.0).double())
 
 
 def paths(term: Term, fixed: Frame) -> tuple[Tensor, Tensor]:
     """The reported (latents, bins) means and variances."""
-    mean = term.process.mean[0] - fixed.level
-    variance = term.process.covariance[0].diagonal(dim1=1, dim2=2)
+    mean = term.process.paths - fixed.level
+    variance = term.process.variances
     return (mean[:, fixed.order] * fixed.sign).T, variance[:, fixed.order].T
 
 
@@ -94,9 +94,9 @@ def cluster_paths(state: State, frames: tuple[Frame, ...]) -> list[tuple[Tensor,
         if state.coupling is not None and state.shared is not None:
             centre = state.coupling.centre[label]
             shared = state.shared.process
-            centred = shared.mean[0] - frames[-1].level
+            centred = shared.paths - frames[-1].level
             mean[0] += centred @ centre
-            variance[0] += shared.covariance[0] @ centre @ centre + centred**2 @ state.coupling.centre_variance[label]
+            variance[0] += shared.variance_along(centre) + centred**2 @ state.coupling.centre_variance[label]
         result.append((mean, variance))
     return result
 

@@ -17,7 +17,8 @@ from torchclust.models.mixdpfa.state import State, Term
 
 def as_cluster(term: Term, baselines: Tensor) -> Cluster:
     loadings = term.loadings[:, term.n_known :]
-    return Cluster(baselines.numpy(), loadings.numpy(), term.process.mean[0].numpy(), term.process.kernel)
+    kernel = term.process.kernel.transposed() if term.process.is_factorised else term.process.kernel
+    return Cluster(baselines.numpy(), loadings.numpy(), term.process.paths.numpy(), kernel)
 
 
 class PopulationProposer(Proposer):

@@ -17,33 +17,34 @@ guide is its prior times a Gaussian potential, and the bound is stationary where
     c[i]:  precision = sum_t h (V[t] + u[t] u[t]'),    shift = sum_t (g u[t] - h V[t] m[i]) + precision m[i].
 
 Moving a potential toward this target is a natural-gradient step. A sweep that lowers the bound is taken again at half
-the step.
+the step. For the shared factors, which can be many, ``V`` and ``S`` are diagonal; their means still move together.
 """
 
 from __future__ import annotations
 
 import math
-from collections.abc import Iterator
+from operator import attrgetter
 from typing import NamedTuple
 
-import torch
 from torch import Tensor
-from torch.nn.functional import pad
 
+from torchclust._utils.host import Array, either, identity, library, single, solve
 from torchclust.dynamics._chains import Potentials
 from torchclust.dynamics._process import Process, infer
-from torchclust.likelihoods import Expectation
-from torchclust.models.mixdpfa._variational import own
+from torchclust.models.mixdpfa._variational import own, passes
+from torchclust.models.mixdpfa._variational.decoupling import decoupled
 from torchclust.models.mixdpfa._variational.divergences import baseline_divergence, loading_divergence
-from torchclust.models.mixdpfa._variational.view import Chunk, View
-from torchclust.models.mixdpfa.state import BASELINE_SD, Neurons, Term, coefficients, regressors
+from torchclust.models.mixdpfa._variational.view import View
+from torchclust.models.mixdpfa.state import BASELINE_SD, Neurons, Term
 
 _LARGEST_RISE = 2.0  # of a log rate in one step; a Newton step on exp overshoots beyond it
 # Loadings and latents trade off along narrow ridges, which steps beyond one climb several times faster.
 _SMALLEST_STEP = 0.05
 _LARGEST_STEP = 1.6
 _WATCHED_NEURONS = 64  # those with the longest loadings, whose log rates rise most
+_WATCHED_CELLS = 1 << 21
 _WATCHED_BINS = 8192
+_BALANCED = 0.02  # the relative change of scale below which none is made
 
 
 class Piece(NamedTuple):
@@ -52,57 +53,14 @@ class Piece(NamedTuple):
     term: Term
     neurons: Neurons
     bound: float
-    target: Potentials | None  # where the latents' potentials should go next
+    pooled: passes.Pooled | None  # where the latents' potentials should go next
     step: float = 1.0
     gain: float = math.inf  # of the last sweep
 
 
-class Evaluated(NamedTuple):
-    """A stretch of time, with the two results of ``state.regressors``."""
-
-    chunk: Chunk
-    regressor_means: Tensor
-    regressor_squares: Tensor
-    expectation: Expectation
-
-
-class Regression(NamedTuple):
-    """The target of the potential on each neuron's baseline and loadings."""
-
-    precision: Tensor  # (neurons, coefficients, coefficients)
-    shift: Tensor
-    statistics: Tensor | None  # for the likelihood's parameters
-
-
-def joined(term: Term, neurons: Neurons) -> tuple[Tensor, Tensor]:
-    """Put the baseline in front of the loadings, as the coefficient of a constant."""
-    covariance = pad(term.covariance, (1, 0, 1, 0))
-    covariance[:, 0, 0] = neurons.baseline_variance
-    return torch.cat([neurons.baseline[:, None], term.loadings], 1), covariance
-
-
-def _log_rates(view: View, term: Term, neurons: Neurons) -> Iterator[tuple[Chunk, Tensor, Tensor]]:
-    """Walk through time with the moments of the log rates but for the bursts, and with the regressors."""
-    means, squares = coefficients(*joined(term, neurons))
-    for chunk in view:
-        regressor_means, regressor_squares = regressors(term.process, chunk.known, chunk.span)
-        mean = torch.addmm(chunk.mean, means, regressor_means)
-        variance = torch.addmm(chunk.variance, squares, regressor_squares)
-        yield chunk._replace(mean=mean, variance=variance), regressor_means, regressor_squares
-
-
-def evaluate(view: View, term: Term, neurons: Neurons) -> Iterator[Evaluated]:
-    """Walk through time with the expected log-likelihood."""
-    for chunk, regressor_means, regressor_squares in _log_rates(view, term, neurons):
-        if neurons.bursts is not None:
-            neurons.bursts.add_to(chunk.mean, chunk.variance, chunk.span)
-        expectation = neurons.emission.expect(chunk.counts, chunk.observed, chunk.mean, chunk.variance)
-        yield Evaluated(chunk, regressor_means, regressor_squares, expectation)
-
-
 def beside_bursts(view: View, term: Term, neurons: Neurons) -> own.Background:
     """What the neurons' bursts have to improve on."""
-    return own.Background(view.data, lambda: (chunk for chunk, *_ in _log_rates(view, term, neurons)), neurons.emission)
+    return own.Background(view.data, passes.log_rates(view, term, neurons), neurons.emission)
 
 
 def _neuron_bounds(view: View, term: Term, neurons: Neurons, expected: Tensor) -> Tensor:
@@ -113,120 +71,133 @@ def _neuron_bounds(view: View, term: Term, neurons: Neurons, expected: Tensor) -
 
 def bounds_given_latents(view: View, term: Term, neurons: Neurons) -> Tensor:
     """Each neuron's share of the bound; very low where it has overflowed."""
-    expected = torch.zeros_like(neurons.baseline)
-    for part in evaluate(view, term, neurons):
-        expected += part.expectation.value
+    expected = passes.total(passes.evaluate(view, term, neurons, attrgetter("value")))
     return _neuron_bounds(view, term, neurons, expected).nan_to_num(-1e30, neginf=-1e30)
 
 
 def measure(view: View, term: Term, neurons: Neurons, step: float = 1.0) -> Piece:
     """Compute the bound, and in the same pass the target of the potentials on ``x``."""
-    means, squares = coefficients(*joined(term, neurons))
-    total = means.shape[1]
-    known = 1 + term.n_known  # the constant and the covariates
-    latent_means = means[:, known:]
-    latent_squares = squares.view(-1, 2, total, total)[:, :, known:].flatten(1)  # S + m m' and S, in the latents' rows
-    target = Potentials(*(part.new_empty(part.shape) for part in (term.process.covariance, term.process.mean)))
-    expected = torch.zeros_like(neurons.baseline)
-    for chunk, u, _, expectation in evaluate(view, term, neurons):
-        expected += expectation.value
-        weighted = (latent_squares.T @ expectation.curvature).view(2, total - known, total, u.shape[1])
-        precision = weighted[0, :, known:]
-        gradient = latent_means.T @ expectation.gradient - (weighted[1] * u).sum(1)
-        target.precision[0, chunk.span] = precision.permute(2, 0, 1)
-        target.shift[0, chunk.span] = (gradient + (precision * u[known:]).sum(1)).T
-    bound = (
-        float(_neuron_bounds(view, term, neurons, expected).sum()) - float(term.process.divergence) - term.occam_cost
-    )
-    return Piece(term, neurons, bound if math.isfinite(bound) else -math.inf, target, step)
+    pooled = passes.pooled(view, term, neurons)
+    shares = _neuron_bounds(view, term, neurons, pooled.expected)
+    bound = float(shares.sum() - term.process.divergence.sum()) - term.occam_cost
+    return Piece(term, neurons, bound if math.isfinite(bound) else -math.inf, pooled, step)
 
 
-def regression(view: View, term: Term, neurons: Neurons, with_statistics: bool = False) -> Regression:
-    """The target of the potential on ``(delta, c)``, in which the two terms with ``h V m`` cancel."""
-    current = torch.cat([neurons.baseline[:, None], term.loadings], 1)
-    count, total = current.shape
-    weighted = current.new_zeros(count, 2 * total * total)
-    gradient = torch.zeros_like(current)
-    statistics = []
-    for _, regressor_means, regressor_squares, expectation in evaluate(view, term, neurons):
-        weighted += expectation.curvature @ regressor_squares.T
-        gradient += expectation.gradient @ regressor_means.T
-        if with_statistics and neurons.emission.n_parameters:
-            statistics.append(expectation.statistics)
-    of_covariances, of_means = weighted.view(count, 2, total, total).unbind(1)
-    shift = gradient + (of_means * current[:, None]).sum(2)
-    return Regression(of_covariances + of_means, shift, sum(statistics[1:], statistics[0]) if statistics else None)
+@either
+def _newton(
+    precision: Array, shift: Array, prior_mean: Array, prior_sd: Array, baseline_prior: float, diagonal: bool
+) -> tuple[Array, Array, Array]:
+    """The mean of ``(delta, c)``, the variance of the one and the covariance of the other.
+
+    It is solved in units of the prior's standard deviations, so that a pinned loading, which has none, stays put.
+    """
+    xp = library(shift)
+    prior_mean = xp.concatenate([xp.full_like(shift[:, :1], baseline_prior), prior_mean], 1)
+    prior_sd = xp.concatenate([xp.full_like(shift[: len(prior_sd), :1], BASELINE_SD), prior_sd], 1)
+    prior_square = prior_sd[:, :, None] * prior_sd[:, None]
+    unit = identity(shift.shape[1], shift)
+    white_precision = precision * prior_square + unit
+    white_shift = prior_sd[..., None] * (shift[..., None] - precision @ prior_mean[..., None])
+    mean = prior_mean + prior_sd * solve(white_precision, white_shift)[..., 0]
+    if diagonal or len(unit) < 3:
+        white_covariance = unit[1:, 1:] / white_precision.diagonal(0, 1, 2)[:, 1:, None]
+    else:
+        white_covariance = solve(white_precision[:, 1:, 1:], unit[None, 1:, 1:])
+    return mean, BASELINE_SD**2 / white_precision[:, 0, 0], white_covariance * prior_square[:, 1:, 1:]
 
 
-def _cautious(view: View, term: Term, change: Tensor, step: float) -> Tensor:
-    """Shorten each neuron's step on ``(delta, c)``, so that its log rate rises nowhere by more than the limit."""
-    some = slice(None, None, 1 + view.data.n_bins // _WATCHED_BINS)
-    sampled = torch.cat([view.data.covariates[some, : term.n_known], term.process.mean[0, some].float()], 1)
-    rise = (change[:, 1:].float() @ sampled.T).amax(1) + change[:, 0]
-    return change * (_LARGEST_RISE / rise.clamp(min=_LARGEST_RISE / step))[:, None]
+@either
+def _cautious(target: Array, baseline: Array, loadings: Array, known: Array, mean: Array, step: float) -> Array:
+    """Step toward the target of ``(delta, c)``, but so that no neuron's log rate rises by more than the limit."""
+    xp = library(target)
+    current = xp.concatenate([baseline[:, None], loadings], 1)
+    change = target - current
+    regressors = xp.concatenate([known.T, single(mean.mT.reshape(-1, len(known)))])
+    rise = xp.amax(single(change[:, 1:]) @ regressors, 1) + change[:, 0]
+    return current + change * (_LARGEST_RISE / rise.clip(_LARGEST_RISE / step))[:, None]
 
 
 def improve_loadings(
     view: View, term: Term, neurons: Neurons, step: float, learn_emission: bool = True
 ) -> tuple[Term, Neurons]:
-    """Take a Newton step on every neuron's baseline and loadings together.
-
-    It is solved in units of the prior's standard deviations, so that a pinned loading, which has none, stays put.
-    """
-    precision, shift, statistics = regression(view, term, neurons, learn_emission)
-    prior_mean = pad(term.prior_mean, (1, 0), value=view.state.baseline_prior)
-    prior_sd = pad(term.loading_sd, (1, 0), value=BASELINE_SD)
-    prior_square = prior_sd[:, :, None] * prior_sd[:, None]
-    white_precision = precision * prior_square
-    white_precision.diagonal(dim1=1, dim2=2).add_(1)
-    white_shift = prior_sd * (shift - (precision * prior_mean[:, None]).sum(2))
-    target = prior_mean + prior_sd * torch.linalg.solve_ex(white_precision, white_shift).result
-    current = torch.cat([neurons.baseline[:, None], term.loadings], 1)
-    current = current + _cautious(view, term, target - current, step)
-
-    step = min(step, 1.0)  # only the means are over-relaxed
-    covariance = torch.linalg.inv_ex(white_precision[:, 1:, 1:]).inverse * prior_square[:, 1:, 1:]
-    term = term._replace(loadings=current[:, 1:], covariance=term.covariance.lerp(covariance, step))
-    variance = neurons.baseline_variance.lerp(BASELINE_SD**2 / white_precision[:, 0, 0], step)
-    emission = neurons.emission if statistics is None else neurons.emission.improved(statistics, view.tally, step)
+    """Take a Newton step on every neuron's baseline and loadings together."""
+    precision, shift, statistics = passes.regression(view, term, neurons, learn_emission)
+    prior = term.prior_mean, term.loading_sd, view.state.baseline_prior
+    target, variance, covariance = _newton(precision, shift, *prior, term.process.is_factorised)
+    some = slice(None, None, 1 + view.data.n_bins // max(_WATCHED_BINS, _WATCHED_CELLS // len(target)))
+    regressors = view.data.covariates[some, : term.n_known], term.process.mean[:, some]
+    current = _cautious(target, neurons.baseline, term.loadings, *regressors, step)
+    if step < 1:  # only the means are over-relaxed
+        covariance = term.covariance.lerp(covariance, step)
+        variance = neurons.baseline_variance.lerp(variance, step)
+    emission = neurons.emission
+    if statistics is not None:
+        emission = emission.improved(statistics, view.tally, min(step, 1.0))
+    term = term._replace(loadings=current[:, 1:], covariance=covariance)
     return term, Neurons(current[:, 0], variance, emission, neurons.bursts)
 
 
 def improve_bursts(view: View, term: Term, neurons: Neurons, learn: bool = True) -> Neurons:
     """Take a step on the bursts of the neurons that have them."""
-    if neurons.bursts is None or not len(rows := neurons.bursts.has.nonzero()[:, 0]):
+    if neurons.bursts is None or not len(neurons.bursts.process.mean):
         return neurons
-    bursting = neurons.take(rows)
-    assert bursting.bursts is not None
-    improved = own.improved(bursting.bursts, beside_bursts(view.take(rows), term.take(rows), bursting), learn)
+    rows = neurons.bursts.has.nonzero()[:, 0]
+    bursting = neurons._replace(bursts=None).take(rows)
+    background = beside_bursts(view.take(rows), term.take(rows), bursting)
+    improved = own.improved(neurons.bursts._replace(active=None), background, learn)
     return neurons._replace(bursts=neurons.bursts._replace(process=improved.process))
 
 
-def improve_latents(term: Term, target: Potentials, first: Tensor, step: float, learn: bool = True) -> Process:
+@either
+def _toward(
+    precision: Array, shift: Array, mean: Array, new_precision: Array, new_shift: Array, share: float
+) -> tuple[Array, Array, Array]:
+    """A precision part of the way; the shift that keeps the mean where it is under that; and the bound's gradient."""
+    xp = library(mean)
+    added = new_precision - precision
+    holding = added[..., 0] * mean if mean.shape[2] == 1 else xp.einsum("ctij,ctj->cti", added, mean)
+    gradient = new_shift - shift - holding
+    if share == 1:
+        return new_precision, shift + holding, gradient
+    return precision + share * added, shift + share * holding, gradient
+
+
+@either
+def _rises(loadings: Array, new: Array, old: Array) -> Array:
+    """In each bin, how much the most affected neuron's log rate rises."""
+    change = single((new - old).mT.reshape(loadings.shape[1], -1))
+    return library(new).amax(single(loadings) @ change, 0)
+
+
+def improve_latents(term: Term, pooled: passes.Pooled, first: Tensor, step: float, learn: bool = True) -> Process:
     """Move the potentials toward their target; less far in the bins where a rate would leap."""
     old = term.process
     if old.size == 0:
         return old
-    kernel = old.kernel.toward(old.better_kernel, min(step, 1.0)) if learn else old.kernel
-
-    def holding(precision: Tensor) -> Tensor:
-        """The shift that keeps the mean where it is under another precision."""
-        return old.potentials.shift + torch.einsum("ctij,ctj->cti", precision - old.potentials.precision, old.mean)
-
+    kernel = old.kernel.toward(old.better_kernel, min(step, 1.0) * learn)
     # Only the mean is over-relaxed; the precision must stay positive.
-    precision = target.precision if step >= 1 else old.potentials.precision.lerp(target.precision, step)
-    held = holding(precision)
-    change = step * (target.shift - (held if step >= 1 else holding(target.precision)))
-    loadings = term.loadings[:, term.n_known :].float()
+    precision, held, change = _toward(*old.potentials, old.mean, *pooled.target, min(step, 1.0))
+    if pooled.crossed is not None:
+        change = decoupled(change, kernel, pooled.target.precision, pooled.crossed, first)
+    loadings = term.loadings[:, term.n_known :]
     if len(loadings) > _WATCHED_NEURONS:
         loadings = loadings[loadings.norm(dim=1).topk(_WATCHED_NEURONS).indices]
     for _ in range(3):
-        new = infer(kernel, Potentials(precision, held + change), first)
-        rise = (loadings @ (new.mean[0] - old.mean[0]).float().T).amax(0)
-        if not rise.max() > 1.5 * _LARGEST_RISE:
+        new = infer(kernel, Potentials(precision, held.add(change, alpha=step)), first)
+        rise = _rises(loadings, new.mean, old.mean)
+        if not float(rise.max()) > 1.5 * _LARGEST_RISE:
             break
         change *= (_LARGEST_RISE / rise.clamp(min=_LARGEST_RISE))[:, None]
     return new
+
+
+@either
+def _imbalance(loadings: Array, covariance: Array, prior_mean: Array, prior_sd: Array, known: int) -> Array:
+    xp = library(loadings)
+    free = (prior_sd > 0) & (prior_mean == 0).all(0)
+    free[:known] = False
+    power = (loadings**2 + covariance.diagonal(0, 1, 2)).mean(0)
+    return xp.where(free, xp.sqrt(power) / prior_sd, 1.0)
 
 
 def _rebalance(term: Term) -> Term:
@@ -234,22 +205,20 @@ def _rebalance(term: Term) -> Term:
 
     ``KL(x)`` does not change, and ``KL(c)`` is least where the loadings' mean square is their prior's variance.
     """
-    known = term.n_known
-    free = (term.prior_sd[known:] > 0) & (term.prior_mean[:, known:] == 0).all(0)
-    power = (term.loadings.square() + term.covariance.diagonal(dim1=1, dim2=2)).mean(0) / term.prior_sd.square()
-    factor = torch.where(free, power[known:].sqrt(), 1.0)
-    padded = pad(factor, (known, 0), value=1.0)
-    covariance = term.covariance / (padded[:, None] * padded)
-    return term._replace(loadings=term.loadings / padded, covariance=covariance, process=term.process.scaled(factor))
+    factor = _imbalance(term.loadings, term.covariance, term.prior_mean, term.prior_sd, term.n_known)
+    if all(abs(each - 1) < _BALANCED for each in factor.tolist()):
+        return term
+    covariance = term.covariance / (factor[:, None] * factor)
+    process = term.process.scaled(factor[term.n_known :])
+    return term._replace(loadings=term.loadings / factor, covariance=covariance, process=process)
 
 
 def sweep(view: View, piece: Piece, learn: bool = True) -> Piece:
     """Update everything once, never lowering the bound. Without ``learn``, only the latents move."""
     step = piece.step
-    target = piece.target or measure(view, piece.term, piece.neurons).target
-    assert target is not None
+    pooled = piece.pooled or passes.pooled(view, piece.term, piece.neurons)
     while step >= _SMALLEST_STEP:
-        term = piece.term._replace(process=improve_latents(piece.term, target, view.data.first, step, learn))
+        term = piece.term._replace(process=improve_latents(piece.term, pooled, view.data.first, step, learn))
         neurons = piece.neurons
         if learn:
             term, neurons = improve_loadings(view, term, neurons, step)

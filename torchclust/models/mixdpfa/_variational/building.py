@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from operator import attrgetter
 
 import torch
 from torch import Tensor
@@ -12,8 +13,9 @@ from torchclust.dynamics._base import Kernel, LatentDynamics
 from torchclust.dynamics._chains import Potentials
 from torchclust.dynamics._process import Process, infer, resting
 from torchclust.inference._smoothing import clearest_ratio, principal_components
-from torchclust.models.mixdpfa._variational import ascent, bursts
+from torchclust.models.mixdpfa._variational import ascent, bursts, passes
 from torchclust.models.mixdpfa._variational.ascent import Piece
+from torchclust.models.mixdpfa._variational.decoupling import crossed_times, decoupled
 from torchclust.models.mixdpfa._variational.view import View
 from torchclust.models.mixdpfa.state import Neurons, Term
 
@@ -23,22 +25,31 @@ _PRIVATE = 0.6  # of a factor's squared loadings
 
 def expected_counts(view: View, term: Term, neurons: Neurons) -> Tensor:
     """The (neurons, bins) counts that the fit accounts for."""
-    return torch.cat([part.expectation.fitted for part in ascent.evaluate(view, term, neurons)], 1)
+    return torch.cat(list(passes.evaluate(view, term, neurons, attrgetter("fitted"))), 1)
 
 
 def fitted(term: Term) -> Tensor:
     """Return what a term's latents do to each neuron's log rate."""
-    return term.loadings[:, term.n_known :].float() @ term.process.mean[0].float().T
+    return term.loadings[:, term.n_known :].float() @ term.process.paths.float().T
 
 
-def guess(paths: Tensor, dynamics: LatentDynamics) -> Process:
-    """Wrap (bins, size) paths as a process without uncertainty, to evaluate the likelihood at."""
+def _certain(kernel: Kernel, paths: Tensor, variances: Tensor, factorised: bool) -> Process:
+    """A process with these (bins, latents) moments, to evaluate the likelihood at."""
+    if factorised and paths.shape[1] > 1:
+        kernel = kernel.transposed()
+        mean = paths.T[..., None]
+        covariance = variances.T[..., None, None]
+    else:
+        mean = paths[None]
+        covariance = torch.diag_embed(variances)[None]
+    potentials = Potentials(torch.zeros_like(covariance), torch.zeros_like(mean))
+    return Process(kernel, potentials, mean, covariance, mean.new_zeros(len(mean)), kernel)
+
+
+def guess(paths: Tensor, dynamics: LatentDynamics, factorised: bool = False) -> Process:
+    """Wrap (bins, size) paths as a process without uncertainty."""
     paths = paths.double()
-    kernel = Kernel.resembling(paths, dynamics)
-    zeros = paths.new_zeros(1, *paths.shape, paths.shape[1])
-    return Process(
-        kernel, Potentials(zeros, torch.zeros_like(paths)[None]), paths[None], zeros, paths.new_zeros(1), kernel
-    )
+    return _certain(Kernel.resembling(paths, dynamics), paths, torch.zeros_like(paths), factorised)
 
 
 def assemble(rows: Tensor, loadings: Tensor, process: Process, pinned: bool) -> Term:
@@ -54,10 +65,18 @@ def anchor(view: View, term: Term, neurons: Neurons) -> Piece:
     """Turn guessed paths into a proper posterior: observe them with the likelihood's own precision."""
     term, neurons = ascent.improve_loadings(view, term, neurons, 1.0, learn_emission=False)
     if term.process.size:
-        target = ascent.measure(view, term, neurons).target
+        pooled = passes.pooled(view, term, neurons)
         process = term.process
-        assert target is not None
-        potentials = Potentials(target.precision, (target.precision * process.mean[..., None, :]).sum(-1))
+        precision = pooled.target.precision
+        shift = (
+            (precision @ process.mean[..., None])[..., 0]
+            if pooled.crossed is None
+            else precision[..., 0] * process.mean
+        )
+        if pooled.crossed is not None:
+            shift = shift + crossed_times(pooled.crossed, process.mean[..., 0])[..., None]
+            shift = decoupled(shift, process.kernel, precision, pooled.crossed, view.data.first)
+        potentials = Potentials(precision, shift)
         term = term._replace(process=infer(process.kernel, potentials, view.data.first))
     return ascent.measure(view, term, neurons)
 
@@ -77,7 +96,8 @@ def _shared_term(view: View, loadings: Tensor, paths: Tensor, dynamics: LatentDy
     old = view.state.shared
     known = view.data.covariates.shape[1]
     weights = loadings.new_zeros(len(loadings), known) if old is None else old.loadings[:, :known]
-    return assemble(view.rows, torch.cat([weights, loadings / scale], 1), guess(paths * scale, dynamics), pinned=False)
+    process = guess(paths * scale, dynamics, factorised=True)
+    return assemble(view.rows, torch.cat([weights, loadings / scale], 1), process, pinned=False)
 
 
 def new_shared(view: View, signals: Tensor, neurons: Neurons, factors: int, dynamics: LatentDynamics) -> Piece:
@@ -93,11 +113,11 @@ def rotated(view: View, piece: Piece) -> Piece:
     The new axes are the slow features: uncorrelated both in their values and in their steps.
     """
     process = piece.term.process
-    paths = process.mean[0]
-    floor = 0.01 * process.covariance[0].mean(0)
+    paths = process.paths
+    floor = 0.01 * torch.diag(process.variances.mean(0))
     centred = paths - paths.mean(0)
     steps = paths.diff(dim=0)
-    speed = (2 - 2 * process.kernel.decay).sqrt()
+    speed = (2 - 2 * process.kernel.decay.reshape(1, -1)).sqrt()
     whitening = torch.linalg.inv(torch.linalg.cholesky(centred.T @ centred / len(paths) + floor)).T
     roughness = steps.T @ steps / len(paths) + floor * speed * speed.T
     axes = whitening @ torch.linalg.eigh(whitening.T @ roughness @ whitening).eigenvectors
@@ -119,9 +139,10 @@ def with_more(view: View, piece: Piece, count: int) -> Piece:
     loadings, paths = principal_components(residual, count)
     old = term.process
     added = assemble(term.rows, loadings, guess(paths, term.process.kernel.dynamics), pinned=False)
-    kernel = trees.zipped([old.kernel, added.process.kernel], lambda pair: torch.cat(pair, 1))
-    mean = torch.cat([old.mean, added.process.mean], 2)
-    process = old._replace(kernel=kernel, mean=mean, covariance=pad(old.covariance, (0, count, 0, count)))
+    kernel = old.kernel.transposed() if old.is_factorised else old.kernel
+    kernel = trees.zipped([kernel, added.process.kernel], lambda pair: torch.cat(pair, 1))
+    paths = torch.cat([old.paths, added.process.paths], 1)
+    process = _certain(kernel, paths, pad(old.variances, (0, count)), view.part == "shared")
     covariance = pad(term.covariance, (0, count, 0, count))
     covariance[:, -count:, -count:] = added.covariance
     loadings = torch.cat([term.loadings, added.loadings], 1)
@@ -133,7 +154,7 @@ def with_more(view: View, piece: Piece, count: int) -> Piece:
 def strengths(term: Term) -> Tensor:
     """The variance in log rate that each latent's posterior mean explains; infinite for a pinned one."""
     known = term.n_known
-    strength = term.process.mean[0].square().mean(0) * term.loadings[:, known:].square().mean(0)
+    strength = term.process.paths.square().mean(0) * term.loadings[:, known:].square().mean(0)
     return torch.where(term.prior_sd[known:] > 0, strength, math.inf)
 
 
@@ -141,11 +162,13 @@ def with_only(view: View, piece: Piece, kept: Tensor) -> Piece:
     """Keep the latents with these indices."""
     term = piece.term
     old = piece.term.process
-    potentials = Potentials(old.potentials.precision[..., kept, :][..., kept], old.potentials.shift[..., kept])
-    kernel = trees.mapped(old.kernel, lambda values: values[:, kept])
-    process = (
-        infer(kernel, potentials, view.data.first) if len(kept) else guess(old.mean[0, :, :0], old.kernel.dynamics)
-    )
+    if not len(kept):
+        process = guess(old.paths[:, :0], old.kernel.dynamics)
+    elif old.is_factorised:
+        process = old.take(kept)
+    else:
+        potentials = Potentials(old.potentials.precision[..., kept[:, None], kept], old.potentials.shift[..., kept])
+        process = infer(trees.mapped(old.kernel, lambda values: values[:, kept]), potentials, view.data.first)
     columns = torch.cat([torch.arange(term.n_known, device=kept.device), term.n_known + kept])
     covariance = term.covariance[:, columns][:, :, columns]
     smaller = Term(

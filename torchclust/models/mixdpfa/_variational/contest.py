@@ -42,7 +42,7 @@ def hides_structure(cluster: Term, rng: np.random.Generator) -> bool:
     """One population with factors can mimic any graded ones, but does not explain why its loadings lie in groups."""
     if len(cluster.rows) < rules.FEWEST_GRADED or cluster.process.size < 2:
         return False
-    power, axes = torch.linalg.eigh(cluster.process.mean[0].T.cov())
+    power, axes = torch.linalg.eigh(cluster.process.paths.T.cov())
     basis = axes * power.clamp(min=0).sqrt()
     mean = cluster.loadings @ basis
     covariance = basis.T @ cluster.covariance @ basis
@@ -50,7 +50,7 @@ def hides_structure(cluster: Term, rng: np.random.Generator) -> bool:
 
 
 def _step_together(search: Separate, standing: Standing) -> bool:
-    paths = [cluster.process.mean[0] for cluster in standing.state.clusters]
+    paths = [cluster.process.paths for cluster in standing.state.clusters]
     return len(paths) < 2 or proposals.step_together(paths, search.data.first, search.rng)
 
 

@@ -19,7 +19,7 @@ from scipy.stats import norm
 
 from torchclust._utils.jit import compiled, inlined
 from torchclust.data._counts import Counts
-from torchclust.models.mixdpfa._variational import ascent
+from torchclust.models.mixdpfa._variational import passes
 from torchclust.models.mixdpfa._variational.view import View
 from torchclust.models.mixdpfa.state import BASELINE_SD, State
 
@@ -75,7 +75,7 @@ class Loadings(NamedTuple):
 def factor_moments(data: Counts, state: State) -> torch.Tensor:
     """The covariance of the shared factors over the observed bins."""
     assert state.shared is not None
-    paths = state.shared.process.mean[0][torch.from_numpy(data.store.any_observed[data.bins]).to(data.device)]
+    paths = state.shared.process.paths[torch.from_numpy(data.store.any_observed[data.bins]).to(data.device)]
     return torch.atleast_2d(paths.T.cov(correction=0)) + 1e-8 * torch.eye(state.n_shared, device=data.device)
 
 
@@ -83,7 +83,7 @@ def loadings(data: Counts, state: State) -> Loadings:
     """Integrate out each neuron's baseline and covariate weights."""
     shared = state.shared
     assert shared is not None
-    precision, shift, _ = ascent.regression(View(data, state, "shared"), shared, state.neurons)
+    precision, shift, _ = passes.regression(View(data, state, "shared"), shared, state.neurons)
     known = shared.n_known
     own = slice(0, known + 1)
     rest = slice(known + 1, None)
@@ -97,7 +97,14 @@ def loadings(data: Counts, state: State) -> Loadings:
     square = sd[:, None] * sd
     mean = shared.loadings[:, known:] * sd
     covariance = shared.covariance[:, known:, known:] * square
-    parts = precision / square, shift / sd, mean, covariance, moments / square, 1 - shared.process.kernel.decay[0] ** 2
+    parts = (
+        precision / square,
+        shift / sd,
+        mean,
+        covariance,
+        moments / square,
+        1 - shared.process.kernel.decay.flatten() ** 2,
+    )
     return Loadings(*(part.cpu().numpy() for part in parts))
 
 

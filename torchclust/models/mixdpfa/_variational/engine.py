@@ -14,6 +14,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from torchclust._utils import parallel
 from torchclust.data._counts import Counts
 from torchclust.inference._engine import sorted_image
 from torchclust.inference._partition import log_prior_with_independent
@@ -58,7 +59,8 @@ class Variational(Workspace):
 
     def step(self) -> dict[str, float]:
         self.update(rounds=self.progress.rounds + 1, steps=self.progress.steps + 1)
-        _STAGES[self.stage](self)
+        with parallel.on_all_cores(self.recording.device):
+            _STAGES[self.stage](self)
         parts = self.so_far()
         data = self.recording
         fit = sum(part.bound + whole.penalty(part.state) for part in parts)

@@ -54,7 +54,7 @@ def with_overlaps_apart(search: Separate, standing: Standing) -> Standing:
     data = search.data
     fitter = Fitter(search.data, standing.state, search.settings)
     for cluster in standing.state.clusters:
-        side = proposals.unrelated_halves(cluster.loadings, cluster.process.mean[0])
+        side = proposals.unrelated_halves(cluster.loadings, cluster.process.paths)
         if side is None:
             continue
         state = standing.state

@@ -8,14 +8,17 @@ with the gradient ``g`` and the curvature ``h`` summed over its bins.
 
 from __future__ import annotations
 
+import copy
 import math
-from collections.abc import Callable, Iterable
-from typing import NamedTuple
+from collections.abc import Callable, Iterator
+from functools import lru_cache
+from typing import NamedTuple, TypeVar
 
 import torch
 from torch import Tensor
 
-from torchclust._utils import trees
+from torchclust._utils import parallel, trees
+from torchclust._utils.host import Array, double, either, library
 from torchclust.data._counts import Counts
 from torchclust.dynamics._autoregression import AR1
 from torchclust.dynamics._base import Kernel
@@ -23,6 +26,8 @@ from torchclust.dynamics._chains import Potentials
 from torchclust.dynamics._process import Process, infer
 from torchclust.likelihoods._emission import Emission
 from torchclust.models.mixdpfa import _rules as rules
+from torchclust.models.mixdpfa import _segments as segments
+from torchclust.models.mixdpfa._dependence.scales import squared_size
 from torchclust.models.mixdpfa._variational.view import Chunk
 from torchclust.models.mixdpfa.state import Own
 
@@ -36,23 +41,33 @@ _TIME_SCALES = 0.7, 2.0, 6.0, 20.0, 60.0, 200.0
 _VARIANCES = 0.002, 0.006, 0.02, 0.05, 0.12, 0.3, 0.7, 1.5
 _KEPT = 1.0, 0.5, 0.1  # shares of the dispersion
 _BANDS = 16
+_STEP_SIZES = 0.9, 0.3
+_ROUNDING = 1e-4  # nats
+_Result = TypeVar("_Result")
 
 
 class Background:
     """Some neurons' counts, and their log rates without the process. Kept, where the data fit in memory."""
 
-    def __init__(self, data: Counts, walk: Callable[[], Iterable[Chunk]], emission: Emission) -> None:
+    def __init__(self, data: Counts, during: Callable[[slice], Chunk], emission: Emission) -> None:
         self.data = data
         self.emission = emission
-        kept = list(walk()) if data.is_resident else None
-        self.walk = walk if kept is None else lambda: kept
+        self._spans = list(data.spans(len(emission.parameters)))
+        self._during = during
+        self._kept = list(parallel.mapped(during, self._spans)) if data.is_resident else None
 
-    def take(self, which: Tensor) -> Background:
-        """The neurons of a mask."""
-        if which.all():
-            return self
-        rows = which.nonzero()[:, 0]
-        return Background(self.data, lambda: (chunk.take(rows) for chunk in self.walk()), self.emission.take(rows))
+    def map(self, function: Callable[[Chunk], _Result]) -> Iterator[_Result]:
+        """Walk through time, on all cores."""
+        if self._kept is not None:
+            return parallel.mapped(function, self._kept)
+        return parallel.mapped(lambda span: function(self._during(span)), self._spans)
+
+    def take(self, rows: Tensor) -> Background:
+        twin = copy.copy(self)
+        twin.emission = self.emission.take(rows)
+        twin._during = lambda span: self._during(span).take(rows)  # noqa: SLF001
+        twin._kept = self._kept and [chunk.take(rows) for chunk in self._kept]  # noqa: SLF001
+        return twin
 
 
 class _Measured(NamedTuple):
@@ -64,14 +79,13 @@ class _Measured(NamedTuple):
     gradient: Tensor
 
 
-def _width(own: Own) -> int:
-    return int((own.segment == 0).sum())
+def _width(segment: Tensor) -> int:
+    return int(torch.searchsorted(segment, 1))
 
 
 def _solved(kernel: Kernel, potentials: Potentials) -> Process:
     """A neuron's own process runs on through the gaps between trials."""
-    segments = potentials.shift.shape[1]
-    return infer(kernel, potentials, torch.arange(segments, device=kernel.decay.device) == 0)
+    return infer(kernel, potentials, torch.arange(potentials.shift.shape[1], device=kernel.decay.device) == 0)
 
 
 def _resting(data: Counts, kernel: Kernel, width: int, active: Tensor | None) -> Own:
@@ -99,86 +113,90 @@ def new_bursts(data: Counts, old: Own | None = None) -> Own:
         )
     kernel = old.process.kernel
     return _resting(
-        data, kernel._replace(decay=(kernel.decay ** (width / _width(old))).clamp(min=0.01)), width, old.active
+        data, kernel._replace(decay=(kernel.decay ** (width / _width(old.segment))).clamp(min=0.01)), width, old.active
     )
 
 
-def _segment_sums(values: Tensor, span: slice, width: int, totals: Tensor) -> None:
-    """Add a chunk's (neurons, bins) values to the totals of the segments that they lie in."""
-    padded = torch.nn.functional.pad(values, (span.start % width, -span.stop % width))
-    sums = padded[:, 0::2] + padded[:, 1::2] if width == 2 else padded.unflatten(1, (-1, width)).sum(2)
-    totals[:, span.start // width : span.start // width + sums.shape[1]] += sums
-
-
-def _sums(own: Own, background: Background, count: int) -> tuple[Tensor, Tensor, Tensor]:
+def _sums(own: Own, width: int, background: Background) -> tuple[Tensor, Tensor, Tensor]:
     """Each neuron's expected log-likelihood, and per segment its curvature and gradient."""
-    width = _width(own)
-    curvature, gradient = torch.zeros(2, count, own.process.mean.shape[1], device=own.segment.device)
-    fit = torch.zeros(count, dtype=torch.float64, device=own.segment.device)
-    for chunk in background.walk():
-        mean = chunk.mean
-        variance = chunk.variance
+
+    def of_chunk(chunk: Chunk) -> tuple[int, Tensor, Tensor, Tensor]:
+        assert chunk.mean is not None and chunk.variance is not None
+        moments = chunk.mean, chunk.variance
         if len(own.process.mean):
-            mean = mean.clone()
-            variance = variance.clone()
-            own.add_to(mean, variance, chunk.span)
-        expectation = background.emission.expect(chunk.counts, chunk.observed, mean, variance)
-        fit += expectation.value
-        _segment_sums(expectation.curvature, chunk.span, width, curvature)
-        _segment_sums(expectation.gradient, chunk.span, width, gradient)
+            moments = chunk.mean.clone(), chunk.variance.clone()
+            own.add_to(*moments, chunk.span)
+        expectation = background.emission.expect(chunk.counts, chunk.observed, *moments)
+        curvature, gradient = (
+            segments.sums(each, chunk.span, width) for each in (expectation.curvature, expectation.gradient)
+        )
+        return chunk.span.start // width, expectation.value, curvature, gradient
+
+    parts = background.map(of_chunk)
+    _, fit, curvature, gradient = next(parts)
+    if missing := own.process.mean.shape[1] - curvature.shape[1]:
+        curvature, gradient = (torch.nn.functional.pad(each, (0, missing)) for each in (curvature, gradient))
+    for start, value, own_curvature, own_gradient in parts:
+        fit = fit + value
+        curvature[:, start : start + own_curvature.shape[1]] += own_curvature
+        gradient[:, start : start + own_curvature.shape[1]] += own_gradient
     return fit.nan_to_num(nan=-math.inf), curvature, gradient
 
 
-def _measure(process: Process, segment: Tensor, background: Background) -> _Measured:
-    fit, curvature, gradient = _sums(Own(process, segment), background, len(process.mean))
-    return _Measured(process, fit - process.divergence, curvature, gradient)
+@either
+def _toward(
+    precision: Array, shift: Array, mean: Array, curvature: Array, gradient: Array, size: float
+) -> tuple[Array, Array]:
+    curvature = double(curvature)[..., None]
+    gradient = library(mean).minimum(gradient[..., None], 2 * curvature + 2)  # a longer Newton step on exp overshoots
+    return precision + size * (curvature[..., None] - precision), shift + size * (gradient + curvature * mean - shift)
 
 
-def _step(old: _Measured, segment: Tensor, background: Background, size: float, learn: bool) -> _Measured:
-    """A natural-gradient step of this size, kept by the neurons whose bound it raises."""
-    process = old.process
-    kernel = process.kernel.toward(process.better_kernel, size * learn)
-    if int((segment == 0).sum()) >= _DRIFT_BINS and learn:
-        kernel = kernel._replace(decay=kernel.decay.clamp(min=_FASTEST_DRIFT))
-    curvature = old.curvature.double()[..., None]
-    gradient = torch.minimum(old.gradient[..., None], 2 * curvature + 2)  # a longer Newton step on exp would overshoot
-    potentials = Potentials(
-        process.potentials.precision.lerp(curvature[..., None], size),
-        process.potentials.shift.lerp(gradient + curvature * process.mean, size),
-    )
-    new = _measure(_solved(kernel, potentials), segment, background)
-    better = new.bound > old.bound
-    if better.all():
-        return new
-    return trees.zipped([new, old], lambda pair: torch.where(better.view(-1, *[1] * (pair[0].dim() - 1)), *pair))
+class _Ascent:
+    """Steps on the processes of neurons that all have one."""
 
+    def __init__(self, segment: Tensor, learn: bool) -> None:
+        self._segment = segment
+        self._width = _width(segment)
+        self._learn = learn
 
-def _short_step(old: _Measured, which: Tensor, segment: Tensor, background: Background, learn: bool) -> _Measured:
-    rows = which.nonzero()[:, 0]
-    new = _step(trees.mapped(old, lambda values: values[rows]), segment, background.take(which), 0.3, learn)
-    return trees.zipped([old, new], lambda pair: pair[0].index_copy(0, rows, pair[1]))
+    def measure(self, process: Process, background: Background) -> _Measured:
+        fit, curvature, gradient = _sums(Own(process, self._segment), self._width, background)
+        return _Measured(process, fit - process.divergence, curvature, gradient)
 
+    def _tried(self, old: _Measured, background: Background, size: float) -> _Measured:
+        process = old.process
+        kernel = process.kernel.toward(process.better_kernel, size * self._learn)
+        if self._width >= _DRIFT_BINS and self._learn:
+            kernel = kernel._replace(decay=kernel.decay.clamp(min=_FASTEST_DRIFT))
+        potentials = Potentials(*_toward(*process.potentials, process.mean, old.curvature, old.gradient, size))
+        return self.measure(_solved(kernel, potentials), background)
 
-def _steps(process: Process, segment: Tensor, background: Background, count: int, learn: bool) -> _Measured:
-    """Full steps, then a short one for the neurons that overshot."""
-    measured = _measure(process, segment, background)
-    for _ in range(count):
-        before = measured.bound
-        measured = _step(measured, segment, background, 0.9, learn)
-        if (stuck := measured.bound <= before).any():
-            measured = _short_step(measured, stuck, segment, background, learn)
-    return measured
+    def step(self, old: _Measured, background: Background, sizes: tuple[float, ...] = _STEP_SIZES) -> _Measured:
+        """A natural-gradient step. The neurons whose bound it lowers take a shorter one, or else none."""
+        new = self._tried(old, background, sizes[0])
+        if not len(rows := (new.bound < old.bound - _ROUNDING).nonzero()[:, 0]):
+            return new
+        kept = trees.mapped(old, lambda values: values.index_select(0, rows))
+        if sizes[1:]:
+            kept = self.step(kept, background.take(rows), sizes[1:])
+        return trees.zipped([new, kept], lambda pair: pair[0].index_copy(0, rows, pair[1]))
 
 
 def improved(own: Own, background: Background, learn: bool = True, steps: int = 1) -> Own:
     """Raise the bound of neurons that all have the process."""
-    return own._replace(process=_steps(own.process, own.segment, background, steps, learn).process)
+    ascent = _Ascent(own.segment, learn)
+    measured = ascent.measure(own.process, background)
+    for _ in range(steps):
+        measured = ascent.step(measured, background)
+    return own._replace(process=measured.process)
 
 
 def without(own: Own) -> Own:
     """The same neurons, none of them with the process."""
-    nobody = torch.zeros_like(own.has)
-    return Own(own.process.take(nobody.nonzero()[:, 0]), own.segment, nobody)
+    if not len(own.process.mean):
+        return own
+    return Own(trees.mapped(own.process, lambda values: values[:0].clone()), own.segment, torch.zeros_like(own.has))
 
 
 class Prospect(NamedTuple):
@@ -197,30 +215,44 @@ class Prospect(NamedTuple):
         return Own(process, segment, torch.ones_like(process.divergence, dtype=torch.bool))
 
 
+class _Grid(NamedTuple):
+    """The kernels among which a new process's is chosen, and the bands of frequencies in which they are compared."""
+
+    decay: Tensor  # (kernels,)
+    variance: Tensor
+    kept: Tensor
+    spectrum: Tensor  # (kernels, bands)
+    in_band: Tensor  # (frequencies, bands)
+    counts: Tensor  # (bands,)
+
+
+@lru_cache(maxsize=4)
+def _grid(length: int, device: torch.device) -> _Grid:
+    harmonics = torch.arange(1.0, length // 2 + 1, dtype=torch.float32, device=device)
+    band = (harmonics.log() * (_BANDS / math.log(len(harmonics) + 2))).long()
+    in_band = (band[:, None] == torch.arange(_BANDS, device=device)).float()
+    counts = in_band.sum(0)
+    angle = 2 * math.pi / length * (harmonics @ in_band) / counts.clamp(min=1)
+    time_scale, variance, kept = torch.cartesian_prod(*map(counts.new_tensor, (_TIME_SCALES, _VARIANCES, _KEPT))).T
+    decay = (-1 / time_scale).exp()[:, None]
+    spectrum = variance[:, None] * (1 - decay**2) / (1 + decay**2 - 2 * decay * angle.cos())
+    return _Grid(decay[:, 0].double(), variance.double(), kept, spectrum, in_band, counts)
+
+
 def prospect(own: Own, background: Background) -> Prospect:
     """Choose each neuron's kernel from a grid.
 
     Without a process, the gradient over the root of the mean curvature h is white, of variance one. A process of
     spectrum S adds h S to that, and may replace a part of the white variance that the dispersion stands for.
     """
-    _, curvature, gradient = _sums(without(own), background, len(own.has))
-    segments = curvature.shape[1]
-    device = curvature.device
-    mean_curvature = curvature.mean(1).clamp(min=1e-9)
-    power = torch.fft.rfft(gradient)[:, 1:].abs().square() / (segments * mean_curvature[:, None])
-    harmonics = torch.arange(1.0, power.shape[1] + 1, device=device)
-    band = (harmonics.log() * (_BANDS / math.log(len(harmonics) + 2))).long()
-    in_band = (band[:, None] == torch.arange(_BANDS, device=device)).float()
-    counts = in_band.sum(0)
-    power = (power @ in_band)[:, None]
-    angle = 2 * math.pi / segments * (harmonics @ in_band) / counts.clamp(min=1)
-    grid = torch.cartesian_prod(*(torch.tensor(axis, device=device) for axis in (_TIME_SCALES, _VARIANCES, _KEPT)))
-    time_scale, variance, kept = grid.T
-    decay = (-1 / time_scale).exp()[:, None]
-    spectrum = variance[:, None] * (1 - decay**2) / (1 + decay**2 - 2 * decay * angle.cos())
-    dispersion = 0.0 if background.emission.dispersion is None else background.emission.dispersion.float()
-    replaceable = (dispersion * mean_curvature / _width(own)).clamp(max=0.9)
-    total = (1 - replaceable[:, None] * (1 - kept))[..., None] + mean_curvature[:, None, None] * spectrum
-    gain, best = (power * (1 - 1 / total) - counts * total.log()).sum(2).max(1)
-    kernel = Kernel.of(decay[best].double(), variance[best, None].double(), AR1())
-    return Prospect(kernel, gain.double().nan_to_num(0.0) - rules.BURST_COST, kept[best].double(), curvature)
+    width = _width(own.segment)
+    _, curvature, gradient = _sums(without(own), width, background)
+    grid = _grid(curvature.shape[1], curvature.device)
+    mean_curvature = curvature.mean(1, keepdim=True).clamp(min=1e-9)
+    power = squared_size(torch.fft.rfft(gradient, norm="ortho")[:, 1:]) @ grid.in_band / mean_curvature
+    dispersion = 0.0 if background.emission.dispersion is None else background.emission.dispersion.float()[:, None]
+    replaceable = (dispersion * mean_curvature / width).clamp(max=0.9)
+    total = (1 - replaceable * (1 - grid.kept))[..., None].addcmul(mean_curvature[..., None], grid.spectrum)
+    gain, best = (((1 - 1 / total) @ power[..., None])[..., 0] - total.log_() @ grid.counts).max(1)
+    kernel = Kernel.of(grid.decay[best, None], grid.variance[best, None], AR1())
+    return Prospect(kernel, gain.double().nan_to_num(0.0) - rules.BURST_COST, grid.kept[best].double(), curvature)

@@ -12,21 +12,21 @@ the cluster's potentials. Holding the latents credits the neuron with ``E log ps
 from __future__ import annotations
 
 from collections.abc import Sequence
-from operator import itemgetter
+from operator import attrgetter, itemgetter
 
 import torch
 from torch import Tensor
 
-from torchclust._utils import trees
-from torchclust.dynamics._chains import Potentials, smooth
-from torchclust.dynamics._process import as_chain
-from torchclust.models.mixdpfa._variational import ascent, bursts
+from torchclust._utils import parallel, trees
+from torchclust.dynamics._chains import Potentials
+from torchclust.dynamics._process import log_normalizer
+from torchclust.models.mixdpfa._variational import ascent, bursts, passes
 from torchclust.models.mixdpfa._variational.view import View
-from torchclust.models.mixdpfa.state import Neurons, Term, coefficients
+from torchclust.models.mixdpfa.state import Neurons, Term
 
 _RIVALS = 3  # clusters per neuron whose latents are allowed to respond
 _HOPELESS = 300.0  # nats
-_CHAIN_CELLS = 1 << 21
+_CHAIN_CELLS = 1 << 19
 
 
 def adopt(
@@ -42,30 +42,30 @@ def adopt(
     return term, neurons, ascent.bounds_given_latents(view, term, neurons)
 
 
-def _own_potentials(view: View, term: Term, neurons: Neurons) -> Potentials:
-    """Each neuron's evidence about the latents, as a batch of chains."""
-    parts = [(p.expectation.gradient, p.expectation.curvature) for p in ascent.evaluate(view, term, neurons)]
-    gradient, curvature = (torch.cat(part, 1).double() for part in zip(*parts, strict=True))
-    second = coefficients(term.loadings, term.covariance)[1].view(-1, 2, *term.covariance.shape[1:])[:, 0]
-    working = gradient + curvature * (term.loadings @ term.process.mean[0].T)
-    return Potentials(curvature[..., None, None] * second[:, None], working[..., None] * term.loadings[:, None])
-
-
 def _response(view: View, term: Term, neurons: Neurons, cluster: Potentials, sign: int) -> Tensor:
     """What each neuron's bound gains once the latents take in its evidence (+1), or loses without it (-1)."""
     process = term.process
     first = view.data.first
-    alone = smooth(*as_chain(process.kernel, cluster), first)
-    square = (process.covariance + process.mean[..., None] * process.mean[..., None, :]).flatten()
-    results = []
-    for part in torch.arange(len(term.rows), device=first.device).split(max(1, _CHAIN_CELLS // len(square))):
-        own = _own_potentials(view.take(part), term.take(part), neurons.take(part))
-        expected = own.shift.flatten(1) @ process.mean.flatten() - own.precision.flatten(1) @ square / 2
-        combined = Potentials(*(torch.add(a, b, alpha=sign) for a, b in zip(cluster, own, strict=True)))
+    paths = process.paths
+    alone = log_normalizer(process.kernel, cluster, first)
+    square = torch.baddbmm(process.covariance[0], paths[:, :, None], paths[:, None]).flatten(1)
+
+    def of_some(part: Tensor) -> Tensor:
+        some = term.take(part)
+        found = passes.evaluate(view.take(part), some, neurons.take(part), attrgetter("gradient", "curvature"))
+        gradient, curvature = (torch.cat(each, 1).double() for each in zip(*found, strict=True))
+        # A neuron's potential has the precision h E[c c'], and the shift (g + h m'u) m.
+        second = torch.addcmul(some.covariance, some.loadings[:, :, None], some.loadings[:, None]).flatten(1)
+        working = gradient.addcmul_(curvature, some.loadings @ paths.T)
+        expected = (working @ paths * some.loadings).sum(1) - (curvature @ square * second).sum(1) / 2
+        precision = cluster.precision.flatten(2).addcmul(curvature[..., None], second[:, None], value=sign)
+        shift = cluster.shift.addcmul(working[..., None], some.loadings[:, None], value=sign)
         kernel = trees.mapped(process.kernel, itemgetter(torch.zeros_like(part)))
-        changed = smooth(*as_chain(kernel, combined), first).log_normalizer
-        results.append(sign * (changed - alone.log_normalizer) - expected)
-    return torch.cat(results).nan_to_num(0.0)
+        changed = log_normalizer(kernel, Potentials(precision.unflatten(2, (-1, process.size)), shift), first)
+        return sign * (changed - alone) - expected
+
+    parts = torch.arange(len(term.rows), device=first.device).split(max(1, _CHAIN_CELLS // square.numel()))
+    return torch.cat(list(parallel.mapped(of_some, parts))).nan_to_num(0.0)
 
 
 def _at_home(view: View, cluster: Term, members: Neurons, which: Tensor) -> Tensor:
@@ -74,8 +74,7 @@ def _at_home(view: View, cluster: Term, members: Neurons, which: Tensor) -> Tens
     bounds = ascent.bounds_given_latents(*some)
     if not cluster.process.size:
         return bounds
-    total = ascent.measure(view, cluster, members).target or cluster.process.potentials
-    return bounds + _response(*some, total, -1)
+    return bounds + _response(*some, passes.pooled(view, cluster, members).target, -1)
 
 
 def assignment_scores(

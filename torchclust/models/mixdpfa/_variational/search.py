@@ -260,7 +260,7 @@ class Search:
 
     def _merges(self, signals: Tensor, neurons: Neurons) -> Iterator[Move]:
         groups = [piece.term.rows for piece in self.pieces]
-        paths = [piece.term.process.mean[0] for piece in self.pieces]
+        paths = [piece.term.process.paths for piece in self.pieces]
         for joined in sorted({*proposals.merges(signals, groups, self._insists), *proposals.one_subspace(paths)}):
             rows = torch.cat([groups[k] for k in joined]).sort().values
             removed = frozenset(joined)
@@ -280,7 +280,7 @@ class Search:
             if len(rows) < 2 or alike or not self._claim(_name("split", rows)):
                 continue
             parts = (
-                (piece.term.loadings, piece.term.process.mean[0]) if factors else principal_components(signals[rows], 2)
+                (piece.term.loadings, piece.term.process.paths) if factors else principal_components(signals[rows], 2)
             )
             for side in proposals.splits(*parts, self._insists or hidden):
                 smaller, larger = sorted((rows[side], rows[~side]), key=len)

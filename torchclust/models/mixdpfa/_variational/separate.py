@@ -70,10 +70,10 @@ class Separate:
     def with_more_shared(self, standing: Standing, needed: float = 0.0) -> Standing:
         """Try one more shared factor, if the clusters' latents move together. Give up if it cannot gain so much."""
         state = standing.state
-        path = proposals.common_path([cluster.process.mean[0] for cluster in state.clusters], self.rng)
+        path = proposals.common_path([cluster.process.paths for cluster in state.clusters], self.rng)
         if self.settings.n_shared is not None or path is None:
             return standing
-        paths = path[:, None] if state.shared is None else torch.cat([state.shared.process.mean[0], path[:, None]], 1)
+        paths = path[:, None] if state.shared is None else torch.cat([state.shared.process.paths, path[:, None]], 1)
         labels = state.labels
         if (labels < 0).any():  # whoever follows a shared factor is not independent
             table = Search(self.data, state, self.settings, self.scope).preferences()[:, :-1]

@@ -2,30 +2,38 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
-from typing import NamedTuple
+from collections.abc import Callable, Iterator
+from typing import NamedTuple, TypeVar
 
 import torch
 from torch import Tensor
 
+from torchclust._utils import parallel
 from torchclust.data._counts import Counts
 from torchclust.likelihoods._base import Tally
-from torchclust.models.mixdpfa.state import State, background
+from torchclust.models.mixdpfa.state import State, background, is_bare
+
+_Result = TypeVar("_Result")
 
 
 class Chunk(NamedTuple):
     """A stretch of time; all but the first two fields have shape (neurons, bins)."""
 
     span: slice
-    known: Tensor  # (bins, regressors): a constant, then the covariates that the term uses
+    known: Tensor  # (bins, covariates): those that the term uses
     counts: Tensor
     observed: Tensor | None
-    mean: Tensor  # of the other terms' sum
-    variance: Tensor
+    mean: Tensor | None  # of the other terms' sum; None where there are none
+    variance: Tensor | None
 
     def take(self, rows: Tensor) -> Chunk:
-        observed = None if self.observed is None else self.observed[rows]
-        return Chunk(self.span, self.known, self.counts[rows], observed, self.mean[rows], self.variance[rows])
+        return Chunk(
+            self.span, self.known, *(None if each is None else each.index_select(0, rows) for each in self[2:])
+        )  # type: ignore[arg-type, attr-defined]
+
+    def during(self, span: slice) -> Chunk:
+        """A part of a chunk that holds all bins."""
+        return Chunk(span, self.known[span], *(None if each is None else each[:, span] for each in self[2:]))  # type: ignore[arg-type, index]
 
 
 class View:
@@ -52,18 +60,19 @@ class View:
         """All bins at once; only for an excerpt that fits in memory."""
         return self._whole or self._chunk(slice(0, self.data.n_bins))
 
-    def __iter__(self) -> Iterator[Chunk]:
-        for span in self.data.spans(len(self.rows)):
-            if self._whole is None:
-                yield self._chunk(span)
-            elif span == self._whole.span:
-                yield self._whole
-            else:
-                _, known, *arrays = self._whole
-                yield Chunk(span, known[span], *(None if array is None else array[:, span] for array in arrays))  # type: ignore[arg-type]
+    def chunk(self, span: slice) -> Chunk:
+        if self._whole is None:
+            return self._chunk(span)
+        return self._whole if span == self._whole.span else self._whole.during(span)
+
+    def map(self, function: Callable[[Chunk], _Result]) -> Iterator[_Result]:
+        """Walk through time, on all cores."""
+        return parallel.mapped(lambda span: function(self.chunk(span)), self.data.spans(len(self.rows)))
 
     def _chunk(self, span: slice) -> Chunk:
-        covariates = self.data.covariates[span] if self.part == "shared" else self.data.covariates[span, :0]
-        known = torch.nn.functional.pad(covariates, (1, 0), value=1.0)
-        others = background(self.state, self.data.covariates, self.rows, span, ("baseline", "bursts", self.part))
+        known = self.data.covariates[span] if self.part == "shared" else self.data.covariates[span, :0]
+        without = "baseline", "bursts", self.part
+        if is_bare(self.state, without):
+            return Chunk(span, known, *self.data.read(self.rows, span), None, None)
+        others = background(self.state, self.data.covariates, self.rows, span, without)
         return Chunk(span, known, *self.data.read(self.rows, span), *others)

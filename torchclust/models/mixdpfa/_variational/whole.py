@@ -3,10 +3,10 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Iterator
 
 import torch
 
+from torchclust._utils import parallel
 from torchclust.data._counts import Counts
 from torchclust.dynamics._autoregression import AR1
 from torchclust.dynamics._process import resting
@@ -44,17 +44,15 @@ def _expectation(
 
 
 def expected_log_likelihood(data: Counts, state: State) -> float:
-    total = state.neurons.emission.constant(Tally(*data.tally))
-    for span in data.spans(data.n_neurons):
-        total += _expectation(data, state, span)[1].value
-    return float(total.sum())
+    values = parallel.mapped(lambda span: _expectation(data, state, span)[1].value, data.spans(data.n_neurons))
+    return float(sum(values, state.neurons.emission.constant(Tally(*data.tally))).sum())
 
 
 def penalty(state: State) -> float:
     """The expected log-likelihood minus the bound."""
     total = float((baseline_divergence(state.neurons, state.baseline_prior) + state.neurons.burst_penalty()).sum())
     for term in state.terms:
-        total += float(loading_divergence(term).sum()) + float(term.process.divergence)
+        total += float(loading_divergence(term).sum()) + float(term.process.divergence.sum())
     if state.drift is not None:
         total += float(state.drift.process.divergence.sum())
     return total + coupling.penalty(state) + occam_cost(state) - log_prior_of_guests(state)
@@ -103,12 +101,11 @@ def improve_drift(data: Counts, state: State, learn: bool = True, steps: int = 1
         return state
     rows = torch.arange(data.n_neurons, device=data.device)
 
-    def walk() -> Iterator[Chunk]:
-        for span in data.spans(data.n_neurons):
-            rest = background(state, data.covariates, rows, span, ("drift",))
-            yield Chunk(span, data.covariates[span, :0], *data.read(slice(None), span), *rest)
+    def during(span: slice) -> Chunk:
+        rest = background(state, data.covariates, rows, span, ("drift",))
+        return Chunk(span, data.covariates[span, :0], *data.read(slice(None), span), *rest)
 
-    rest = own.Background(data, walk, state.neurons.emission)
+    rest = own.Background(data, during, state.neurons.emission)
     return state._replace(drift=own.improved(state.drift, rest, learn, steps))
 
 

@@ -1,0 +1,60 @@
+"""Spreading a step's work over the CPU's cores.
+
+The work is cut into pieces that do not depend on the number of threads, and each piece runs on one. So neither do the
+results. Torch's own threads rest meanwhile: they would compete with these, and gain little on small arrays.
+"""
+
+from __future__ import annotations
+
+import collections
+from collections.abc import Callable, Iterable, Iterator
+from concurrent.futures import Future, ThreadPoolExecutor
+from contextlib import contextmanager
+from contextvars import ContextVar
+from typing import TypeVar
+
+import torch
+
+_Item = TypeVar("_Item")
+_Result = TypeVar("_Result")
+# A worker does not inherit this, so its own pieces run one after the other.
+_POOL: ContextVar[tuple[ThreadPoolExecutor, int] | None] = ContextVar("pool", default=None)
+FEWEST_CELLS = 1 << 15  # neurons x bins in a piece; in a smaller one, threads would only queue for the interpreter
+
+
+@contextmanager
+def on_all_cores(device: torch.device) -> Iterator[None]:
+    """Let ``mapped`` use as many threads as torch would."""
+    threads = torch.get_num_threads()
+    if threads == 1 or device.type != "cpu":
+        yield
+        return
+    torch.set_num_threads(1)
+    pool = ThreadPoolExecutor(threads, "torchclust", torch.set_num_threads, (1,))
+    token = _POOL.set((pool, threads))
+    try:
+        yield
+    finally:
+        _POOL.reset(token)
+        pool.shutdown(cancel_futures=True)
+        torch.set_num_threads(threads)
+
+
+def mapped(
+    function: Callable[[_Item], _Result], items: Iterable[_Item], cells: float = FEWEST_CELLS
+) -> Iterator[_Result]:
+    """Like ``map``, with few results held at a time. ``cells`` is the size of a typical item's work."""
+    items = list(items)
+    found = _POOL.get()
+    if found is None or len(items) < 2 or cells < FEWEST_CELLS:
+        yield from map(function, items)
+        return
+    pool, threads = found
+    work = torch.inference_mode(torch.is_inference_mode_enabled())(function)
+    pending: collections.deque[Future[_Result]] = collections.deque()
+    for item in items:
+        pending.append(pool.submit(work, item))
+        if len(pending) > 2 * threads:
+            yield pending.popleft().result()
+    while pending:
+        yield pending.popleft().result()
