@@ -44,12 +44,15 @@ def mapped(
     function: Callable[[_Item], _Result], items: Iterable[_Item], cells: float = FEWEST_CELLS
 ) -> Iterator[_Result]:
     """Like ``map``, with few results held at a time. ``cells`` is the size of a typical item's work."""
-    items = list(items)
     found = _POOL.get()
-    if found is None or len(items) < 2 or cells < FEWEST_CELLS:
-        yield from map(function, items)
-        return
-    pool, threads = found
+    if found is None or cells < FEWEST_CELLS or len(items := list(items)) < 2:
+        return map(function, items)
+    return _in_pool(function, items, *found)
+
+
+def _in_pool(
+    function: Callable[[_Item], _Result], items: Iterable[_Item], pool: ThreadPoolExecutor, threads: int
+) -> Iterator[_Result]:
     work = torch.inference_mode(torch.is_inference_mode_enabled())(function)
     pending: collections.deque[Future[_Result]] = collections.deque()
     for item in items:
@@ -58,3 +61,18 @@ def mapped(
             yield pending.popleft().result()
     while pending:
         yield pending.popleft().result()
+
+
+def each(function: Callable[[_Item], None], items: Iterable[_Item]) -> None:
+    """``mapped``, for work in place."""
+    collections.deque(mapped(function, items), 0)
+
+
+def summed(function: Callable[[_Item], list[torch.Tensor]], items: Iterable[_Item]) -> list[torch.Tensor]:
+    """Add up the lists of tensors that ``mapped`` gives, in place and in their order."""
+    parts = mapped(function, items)
+    totals = next(parts)
+    for part in parts:
+        for total, values in zip(totals, part, strict=True):
+            total += values
+    return totals

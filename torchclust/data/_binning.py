@@ -90,21 +90,20 @@ class BinnedSpikes(LazyMatrix):
     dtype = np.dtype(np.int32)
 
     def __init__(self, rows: np.ndarray, bins: np.ndarray, shape: tuple[int, int]) -> None:
-        order = np.argsort(bins, kind="stable")
-        self._rows = rows[order].astype(np.int32)
-        self._bins = bins[order].astype(np.int32)
+        self._cells = np.sort(
+            rows.astype(np.int64) * shape[1] + bins
+        )  # so that a few rows are read as fast as a few bins
         self.shape = shape
 
     def __getitem__(self, index: tuple[slice | np.ndarray, slice]) -> np.ndarray:
         start, stop, _ = index[1].indices(self.shape[1])
-        spikes = slice(*np.searchsorted(self._bins, np.array([start, stop], np.int32)))
-        wanted = np.arange(self.shape[0])[index[0]]
-        position = np.full(self.shape[0], -1)
-        position[wanted] = np.arange(len(wanted))
-        rows = position[self._rows[spikes]]
         width = stop - start
-        cells = (rows * width + self._bins[spikes] - start)[rows >= 0]
-        return np.bincount(cells, minlength=len(wanted) * width).reshape(len(wanted), width).astype(self.dtype)
+        first_cells = np.arange(self.shape[0])[index[0]] * self.shape[1] + start
+        begins, ends = np.searchsorted(self._cells, [first_cells, first_cells + width])
+        spikes = ends - begins
+        positions = np.arange(spikes.sum()) + np.repeat(ends - spikes.cumsum(), spikes)
+        cells = self._cells[positions] - np.repeat(first_cells - width * np.arange(len(spikes)), spikes)
+        return np.bincount(cells, minlength=len(spikes) * width).reshape(len(spikes), width).astype(self.dtype)
 
 
 class ObservedIntervals(LazyMatrix):

@@ -17,12 +17,12 @@ from typing import ClassVar, NamedTuple
 import torch
 from torch import Tensor
 
+from torchclust._loops.autoregression import VARIANCE_RANGE
 from torchclust._utils.learned import Learned, Ranges
 from torchclust._utils.parts import Part, without_closed_forms
 from torchclust._utils.types import Unchecked
 from torchclust.dynamics._chains import Dynamics, Moments, last_bins
 
-VARIANCE_RANGE = 1e-6, 25.0
 # A slower process with a state of several coordinates has a noise that is singular to rounding.
 DECAY_RANGE = 0.01, 0.998
 _SCALES = {"time scale": Learned(10.0, 0.22, 499.0), "variance": Learned(1.0, *VARIANCE_RANGE)}

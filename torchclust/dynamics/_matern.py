@@ -13,9 +13,9 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
+from torchclust._loops.autoregression import LARGEST_CHANGE, VARIANCE_RANGE
 from torchclust._utils.parts import register
-from torchclust.dynamics._autoregression import fellner_schall
-from torchclust.dynamics._base import DECAY_RANGE, VARIANCE_RANGE, Kernel, LatentDynamics
+from torchclust.dynamics._base import DECAY_RANGE, Kernel, LatentDynamics
 from torchclust.dynamics._chains import Dynamics, Moments, last_bins
 
 _NUDGE = 1.01  # the factor on a weight, for derivatives by differences
@@ -77,6 +77,7 @@ class Matern32(LatentDynamics):
             above = terms(_reweighted(kernel, shrinkage, stiffness))
             below = terms(_reweighted(kernel, 1 / shrinkage, 1 / stiffness))
             slopes = (above - below) / (2 * math.log(_NUDGE))
-            factors.append(fellner_schall(*(slopes - slopes.amin(0).clamp(max=0))))
+            determined, penalty = slopes - slopes.amin(0).clamp(max=0)
+            factors.append(((determined + 0.1) / (penalty + 0.1)).clamp(1 / LARGEST_CHANGE, LARGEST_CHANGE))
         better = _reweighted(kernel, *factors)
         return better._replace(decay=better.decay.clamp(*DECAY_RANGE), variance=better.variance.clamp(*VARIANCE_RANGE))

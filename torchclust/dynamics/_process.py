@@ -8,11 +8,14 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchclust._utils import trees
-from torchclust._utils.host import Array, as_array, either, is_host
-from torchclust.dynamics._autoregression import AR1, improved
+from torchclust._loops import autoregression as loops
+from torchclust._utils import parallel, trees
+from torchclust._utils.host import as_array, call, is_host
+from torchclust.dynamics._autoregression import AR1
 from torchclust.dynamics._base import Kernel
-from torchclust.dynamics._chains import Dynamics, Potentials, divergence, independent, smooth
+from torchclust.dynamics._chains import Dynamics, Potentials, divergence, smooth
+
+_CELLS_PER_PIECE = 1 << 16
 
 
 class Process(NamedTuple):
@@ -71,23 +74,17 @@ class Process(NamedTuple):
     def scaled(self, factor: Tensor) -> Process:
         """The same process in other units: every latent times its factor."""
         factor = factor.view(self.kernel.variance.shape)
-        precision, shift, mean, covariance = _scaled(factor, *self.potentials, self.mean, self.covariance)
+        vector = factor[:, None]
+        matrix = vector[..., None] * vector[..., None, :]
         square = factor**2
         return Process(
             self.kernel._replace(variance=self.kernel.variance * square),
-            Potentials(precision, shift),
-            mean,
-            covariance,
+            Potentials(self.potentials.precision / matrix, self.potentials.shift / vector),
+            self.mean * vector,
+            self.covariance * matrix,
             self.divergence,
             self.better_kernel._replace(variance=self.better_kernel.variance * square),
         )
-
-
-@either
-def _scaled(factor: Array, precision: Array, shift: Array, mean: Array, covariance: Array) -> tuple[Array, ...]:
-    vector = factor[:, None]
-    square = vector[..., None] * vector[..., None, :]
-    return precision * (1 / square), shift * (1 / vector), mean * vector, covariance * square
 
 
 def as_chain(kernel: Kernel, potentials: Potentials) -> tuple[Dynamics, Potentials]:
@@ -101,20 +98,40 @@ def as_chain(kernel: Kernel, potentials: Potentials) -> tuple[Dynamics, Potentia
 
 
 def _has_own_solver(kernel: Kernel, potentials: Potentials) -> bool:
-    is_small = 0 < kernel.decay.shape[1] <= independent.LARGEST
+    is_small = 0 < kernel.decay.shape[1] <= loops.LARGEST
     return type(kernel.dynamics) is AR1 and is_small and is_host(*potentials, kernel.decay, kernel.variance)
+
+
+def _solved(kernel: Kernel, potentials: Potentials, first: Tensor, n_sums: int) -> tuple[np.ndarray, ...]:
+    """The last four arguments of ``loops.solve``."""
+    chains, bins, size = potentials.shift.shape
+    precision = as_array(potentials.precision).reshape(chains, bins * size * size)
+    shift = as_array(potentials.shift).reshape(chains, bins * size)
+    given = as_array(kernel.decay), as_array(kernel.variance), precision, shift
+    results = np.empty_like(shift), np.empty_like(precision), np.zeros((chains, n_sums * size)), np.empty((chains, 2))
+    starts = as_array(first)
+    count = 1 + _CELLS_PER_PIECE // (bins * size)
+
+    def solve_some(start: int) -> None:
+        own = slice(start, start + count)
+        loops.solve(*[each[own] for each in given], starts, *[each[own] for each in results])
+
+    parallel.each(solve_some, range(0, chains, count))
+    return results
 
 
 def infer(kernel: Kernel, potentials: Potentials, first: Tensor) -> Process:
     """Combine a prior with potentials."""
     if _has_own_solver(kernel, potentials):
-        decay = as_array(kernel.decay)
-        variance = as_array(kernel.variance)
-        with np.errstate(all="ignore"):
-            solved = independent.solve(decay, variance, potentials, first)
-            learned = improved(decay, variance, solved.sums, len(first), np.count_nonzero(as_array(first)))
-        better = Kernel(torch.from_numpy(learned[0]), torch.from_numpy(learned[1]), kernel.shape, kernel.dynamics)
-        return Process(kernel, potentials, solved.mean, solved.covariance, torch.from_numpy(solved.divergence), better)
+        chains, bins, size = potentials.shift.shape
+        mean, covariance, sums, totals = _solved(kernel, potentials, first, len(loops.SUMS))
+        sums = sums.reshape(chains, len(loops.SUMS), size)
+        learned = call(
+            loops.improved, kernel.decay, kernel.variance, sums, bins, int(np.count_nonzero(as_array(first)))
+        )
+        moments = mean.reshape(chains, bins, size), covariance.reshape(chains, bins, size, size), totals[:, 1]
+        better = Kernel(learned[0], learned[1], kernel.shape, kernel.dynamics)
+        return Process._make((kernel, potentials, *map(torch.from_numpy, moments), better))
     size = kernel.decay.shape[-1]
     state = smooth(*as_chain(kernel, potentials), first)
     values = state._replace(mean=state.mean[..., :size], covariance=state.covariance[..., :size, :size])
@@ -126,8 +143,7 @@ def log_normalizer(kernel: Kernel, potentials: Potentials, first: Tensor) -> Ten
     """For each chain, the log of the prior expectation of its potentials."""
     if not _has_own_solver(kernel, potentials):
         return smooth(*as_chain(kernel, potentials), first).log_normalizer
-    solved = independent.solve(as_array(kernel.decay), as_array(kernel.variance), potentials, first, moments=False)
-    return torch.from_numpy(solved.log_normalizer)
+    return torch.from_numpy(_solved(kernel, potentials, first, 0)[3][:, 0])
 
 
 def resting(kernel: Kernel, bins: int) -> Process:

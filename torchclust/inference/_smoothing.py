@@ -9,6 +9,7 @@ import torch
 from torch import Tensor
 
 _NOTICEABLE = 5.0  # nats
+_SPARE_VECTORS, _ITERATIONS = 8, 8
 
 
 def blur(values: Tensor, width: int) -> Tensor:
@@ -79,17 +80,32 @@ def clearest_ratio(counts: Tensor, expected: Tensor) -> Tensor:
     return ratio - ratio.mean(1, keepdim=True)
 
 
+def leading_eigenvectors(matrices: Tensor, count: int) -> tuple[Tensor, Tensor]:
+    """Of (..., size, size) positive matrices: up to so many eigenvalues, largest first, and their vectors as columns.
+
+    Large ones take subspace iteration, which costs the square of their size and not its cube.
+    """
+    size = matrices.shape[-1]
+    basis = None
+    if size > 6 * (count + _SPARE_VECTORS):
+        basis = matrices.new_tensor(np.random.default_rng(0).standard_normal((size, count + _SPARE_VECTORS)))
+        for _ in range(_ITERATIONS):
+            basis = torch.linalg.qr(matrices @ (matrices @ basis)).Q
+        matrices = basis.mT @ matrices @ basis
+    power, axes = (each.flip(-1)[..., :count] for each in torch.linalg.eigh(matrices))
+    return power, axes if basis is None else basis @ axes
+
+
 def principal_components(signals: Tensor, count: int) -> tuple[Tensor, Tensor]:
     """Return (rows, count) loadings of mean square one and (bins, count) paths; beyond the rank, zeros."""
     rows, bins = signals.shape
-    signals = signals.double()
     kept = min(count, rows, bins)
     if rows <= bins:
-        vectors = torch.linalg.eigh(signals @ signals.T).eigenvectors.flip(1)[:, :kept]
+        vectors = leading_eigenvectors((signals @ signals.T).double(), kept)[1]
     else:
-        vectors = torch.linalg.svd(signals, full_matrices=False).U[:, :kept]
+        vectors = torch.linalg.qr(signals.double() @ leading_eigenvectors((signals.T @ signals).double(), kept)[1]).Q
     loadings = torch.nn.functional.pad(vectors * rows**0.5, (0, count - kept))
-    return loadings, signals.T @ loadings / rows
+    return loadings, (signals.T @ loadings.to(signals.dtype)).double() / rows
 
 
 def correlations(signals: Tensor) -> Tensor:

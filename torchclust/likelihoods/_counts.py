@@ -12,7 +12,8 @@ import pyro.distributions as dist
 import torch
 from torch import Tensor
 
-from torchclust._utils.host import Array, as_array, digamma, either, library, log_gamma
+from torchclust._loops import likelihoods as loops
+from torchclust._utils.host import as_array, call, is_host
 from torchclust._utils.learned import Learned
 from torchclust._utils.parts import register
 from torchclust.likelihoods import _fused as fused
@@ -30,7 +31,7 @@ class _PoissonExpectation(Expectation):
         self.counts = counts
         self.mean = mean
         log_rate = mean if variance is None else torch.add(mean, variance, alpha=0.5)
-        self.rate = log_rate.clamp(max=fused.LARGEST_EXPONENT).exp_()
+        self.rate = log_rate.clamp(max=loops.LARGEST_EXPONENT).exp_()
         if observed is not None:
             self.rate = self.rate * observed
 
@@ -68,7 +69,7 @@ class Poisson(Likelihood):
     ) -> Expectation:
         if fused.applies(values, mean, variance, parameters):
             arrays = values, observed, mean, variance
-            return fused.Fused(fused.negative_binomial, arrays, np.zeros((len(values), 1)), 0)
+            return fused.Fused(loops.negative_binomial, arrays, np.zeros((len(values), 1)), 0)
         return _PoissonExpectation(values, observed, mean, variance)
 
     def constant(self, values: Tensor, parameters: Tensor) -> Tensor:
@@ -127,35 +128,32 @@ class NegativeBinomial(Likelihood):
         self, values: Tensor, observed: Tensor | None, mean: Tensor, variance: Tensor | None, parameters: Tensor
     ) -> Expectation:
         if fused.applies(values, mean, variance, parameters):
-            return fused.Fused(fused.negative_binomial, (values, observed, mean, variance), as_array(parameters), 3)
+            return fused.Fused(loops.negative_binomial, (values, observed, mean, variance), as_array(parameters), 3)
         return _NegativeBinomialExpectation(values, observed, mean, variance, parameters)
 
     def constant(self, values: Tensor, parameters: Tensor) -> Tensor:
-        return _dispersed_constant(values, parameters)
+        if values.dim() == 1 and values.dtype == parameters.dtype == torch.float64 and is_host(values, parameters):
+            return call(loops.dispersed_constant, values, parameters)
+        shape = 1 / parameters
+        return (values + shape).lgamma() - (values + 1).lgamma() - shape.lgamma() - values * shape.log()
 
     def improve(self, parameters: Tensor, statistics: Tensor, tally: Tally, step: float) -> Tensor:
-        return _better_dispersion(parameters, statistics, *tally, step, self.parameters["dispersion"])
+        alpha = parameters[:, 0]
+        log_terms, fitted, saturation = statistics.unbind(1)
+        slope = _constant_slope(tally, parameters).addcdiv(log_terms, alpha) - fitted  # in log(alpha)
+        # The information is half the saturation near the Poisson, and greater when counts are very dispersed.
+        twice_information = saturation.addcmul(saturation, alpha).clamp(min=1e-12)
+        target = alpha.addcdiv(alpha * slope, twice_information, value=2 * step).clamp(0.2 * alpha, 3 * alpha + 0.1)
+        limits = self.parameters["dispersion"]
+        return target.clamp(limits.low, limits.high)[:, None]
 
     def predict(self, mean: Tensor, variance: Tensor, parameters: Tensor) -> Tensor:
         return predicted_rate(mean, variance)
 
 
-@either
-def _dispersed_constant(values: Array, alpha: Array) -> Array:
+def _constant_slope(tally: Tally, alpha: Tensor) -> Tensor:
+    values, frequency = tally
+    if values.dim() == 1 and values.dtype == alpha.dtype == torch.float64 and is_host(alpha):
+        return call(loops.constant_slope, values, frequency, alpha)
     shape = 1 / alpha
-    return log_gamma(values + shape) - log_gamma(values + 1) - log_gamma(shape) - values * library(shape).log(shape)
-
-
-@either
-def _better_dispersion(
-    parameters: Array, statistics: Array, values: Array, frequency: Array, step: float, limits: Learned
-) -> Array:
-    alpha = parameters[:, 0]
-    log_terms, fitted, saturation = statistics.T
-    shape = 1 / parameters
-    from_counts = shape * (digamma(values + shape) - digamma(shape)) - values
-    slope = log_terms / alpha - fitted - (frequency * from_counts).sum(1)  # in log(alpha)
-    # The information is half the saturation near the Poisson, and greater when counts are very dispersed.
-    information = saturation / 2 * (1 + alpha) + 1e-12
-    target = library(alpha).minimum(alpha * (1 + step * slope / information).clip(0.2), 3 * alpha + 0.1)
-    return target.clip(limits.low, limits.high)[:, None]
+    return (frequency * (values - shape * ((values + shape).digamma() - shape.digamma()))).sum(1)

@@ -26,6 +26,7 @@ from torch import Tensor
 from torch.distributions import constraints
 from torch.distributions.utils import broadcast_all
 
+from torchclust._loops import likelihoods as loops
 from torchclust._utils.errors import InputError
 from torchclust._utils.host import as_array
 from torchclust._utils.learned import Learned
@@ -99,7 +100,7 @@ class _Law(dist.TorchDistribution):
 def _moment(order: float, observed: Tensor | None, mean: Tensor, variance: Tensor | None) -> Tensor:
     """``E mu^order``, where observed."""
     exponent = order * mean if variance is None else torch.add(order * mean, variance, alpha=order**2 / 2)
-    result = exponent.clamp(max=fused.LARGEST_EXPONENT).exp()
+    result = exponent.clamp(max=loops.LARGEST_EXPONENT).exp()
     return result if observed is None else result * observed
 
 
@@ -166,7 +167,7 @@ class Tweedie(Likelihood):
         if not fused.applies(values, mean, variance, parameters):
             return _TweedieExpectation(*arrays, parameters, self.power)
         both = np.column_stack([as_array(parameters), np.full(len(values), self.power)])
-        return fused.Fused(fused.tweedie, arrays, both, 1, partial(_moment, 1.0, observed, mean, variance))
+        return fused.Fused(loops.tweedie, arrays, both, 1, partial(_moment, 1.0, observed, mean, variance))
 
     def constant(self, values: Tensor, parameters: Tensor) -> Tensor:
         return _constant(values, parameters, self.power)

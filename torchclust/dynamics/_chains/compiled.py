@@ -7,15 +7,14 @@ which multiplies through BLAS.
 
 from __future__ import annotations
 
-import math
-
 import numba
 import numpy as np
 import torch
 from torch import Tensor
 
+from torchclust._loops.matrices import invert
 from torchclust._utils.host import as_array
-from torchclust._utils.jit import INLINED, compiled, inlined, stack_space
+from torchclust._utils.jit import INLINED, compiled, stack_space
 from torchclust._utils.types import Foreign
 from torchclust.dynamics._chains.types import Dynamics, Moments, Potentials
 
@@ -31,30 +30,6 @@ def _scratch(size: int, tag: _Tag) -> _Array:
     if len(tag):
         return numba.carray(stack_space(), (_SCRATCH, size, size))
     return np.empty((_SCRATCH, size, size))
-
-
-@inlined
-def _invert(matrix: _Array, size: int) -> float:
-    """Invert a positive definite matrix in place by Gauss-Jordan sweeps; return its log determinant."""
-    determinant = 1.0
-    log_determinant = 0.0
-    for k in range(size):
-        pivot = matrix[k, k]
-        determinant *= pivot if pivot > 0 else math.nan
-        if k % 8 == 7:  # a longer product could overflow
-            log_determinant += math.log(determinant)
-            determinant = 1.0
-        matrix[k, k] = 1.0
-        scale = 1.0 / pivot
-        for j in range(size):
-            matrix[k, j] *= scale
-        for i in range(size):
-            if i != k:
-                factor = matrix[i, k]
-                matrix[i, k] = 0.0
-                for j in range(size):
-                    matrix[i, j] -= factor * matrix[k, j]
-    return log_determinant + math.log(determinant)
 
 
 def _multiply(left: _Array, right: _Array, out: _Array, tag: _Tag) -> None:
@@ -118,7 +93,7 @@ def _smooth(
                 for j in range(size):
                     before = start[i, j] if first[t] else arrival[i, j] - product[i, j]
                     block[i, j] = precision[c, t, i, j] + before + goes_on * departure[i, j]
-            total -= _invert(block, size)
+            total -= invert(block, size)
             _multiply(block, transposed, gain, tag)
             _multiply(coupling, gain, product, tag)
             for i in range(size):
@@ -169,7 +144,7 @@ def _prior_blocks(
                 blocks[0, c, i, j] = initial[c, i, j]
                 blocks[1, c, i, j] = noise[c, i, j]
         for which in range(2):
-            log_constant[c] -= (bins - trials if which else trials) * _invert(blocks[which, c], size) / 2
+            log_constant[c] -= (bins - trials if which else trials) * invert(blocks[which, c], size) / 2
         for i in range(size):
             for j in range(size):
                 for k in range(size):

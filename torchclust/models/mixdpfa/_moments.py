@@ -4,9 +4,9 @@ For independent loadings ``c ~ N(m, S)`` and regressors ``x ~ N(u, V)``,
 
     E[c'x] = m'u,        Var[c'x] = <S + m m', V> + <S, u u'>.
 
-The symmetric matrices are packed: the diagonal, and then the pairs above it. Where the guide factorises over the latents,
-``S`` and ``V`` are diagonal, and the pairs drop out. Time is the last axis, because operations along a short last axis
-are many times slower.
+The symmetric matrices are packed: the diagonal, and then the pairs above it. Where the guide factorises over the
+latents, ``S`` and ``V`` are diagonal, and the pairs drop out. Time is the last axis, because operations along a short
+last axis are many times slower.
 """
 
 from __future__ import annotations
@@ -15,9 +15,9 @@ from functools import cache
 from typing import NamedTuple
 
 import numpy as np
+import torch
 from torch import Tensor
 
-from torchclust._utils.host import Array, either, library, single
 from torchclust.dynamics._process import Process
 
 
@@ -30,37 +30,25 @@ class Packing(NamedTuple):
 
 
 @cache
-def packing(size: int, diagonal: bool = False) -> Packing:
-    above = np.triu_indices(0 if diagonal else size, 1)
+def packing(size: int) -> Packing:
+    above = np.triu_indices(size, 1)
     left, right = (np.concatenate([np.arange(size), side]) for side in above)
     entry = np.zeros((size, size), np.int64)
     entry[left, right] = entry[right, left] = np.arange(len(left))
     return Packing(left, right, entry)
 
 
-@either
-def _features(known: Array, mean: Array, covariance: Array, all_products: bool) -> Array:
-    xp = library(mean)
-    chains, bins, size = mean.shape
-    total = known.shape[1] + chains * size
-    within = packing(size)
-    pairs = packing(total, chains > 1 and not all_products)
-    edges = np.cumsum([known.shape[1], chains * size, 1, chains * len(within.left), len(pairs.left)]).tolist()
-    result = xp.empty((edges[4], bins), dtype=xp.float32, device=mean.device)
-    result[: edges[0]] = known.T
-    result[edges[0] : edges[1]] = mean.mT.reshape(-1, bins)
-    result[edges[1]] = 1
-    result[edges[2] : edges[3]] = covariance.swapaxes(1, 3)[:, within.left, within.right].reshape(-1, bins)
-    xp.multiply(result[pairs.left], result[pairs.right], out=result[edges[3] :])
-    return result
-
-
-def features(process: Process, known: Tensor, span: slice | Tensor, all_products: bool = False) -> Tensor:
-    """The (rows, bins) stack of ``u``, a constant, ``V`` and ``u u'``. The (bins, covariates) ``known`` come first in u.
-
-    With ``all_products``, ``u u'`` is whole even where ``S`` is diagonal.
-    """
-    return _features(known, process.mean[:, span], process.covariance[:, span], all_products)
+def features(process: Process, known: Tensor, span: slice | Tensor) -> Tensor:
+    """The (rows, bins) stack of ``u``, a constant, ``V`` and ``u u'``. ``u`` begins with the ``known`` covariates."""
+    bins = len(known)
+    u = torch.cat([known.T, process.mean[:, span].mT.reshape(-1, bins).float()])
+    covariance = process.covariance[:, span]
+    if process.is_factorised:
+        return torch.cat([u, u.new_ones(1, bins), covariance[..., 0, 0].float(), u * u])
+    within = packing(process.size)
+    pairs = packing(len(u))
+    packed = covariance[0].permute(1, 2, 0)[within.left, within.right].float()
+    return torch.cat([u, u.new_ones(1, bins), packed, u[pairs.left] * u[pairs.right]])
 
 
 class Coefficients(NamedTuple):
@@ -78,25 +66,21 @@ class Coefficients(NamedTuple):
         return mean.addmm(self.of_mean, first), variance.addmm(self.of_variance, second)
 
 
-@either
-def _coefficients(
-    loadings: Array, covariance: Array, baseline: Array, baseline_variance: Array, latents: int, diagonal: bool
-) -> tuple[Array, Array]:
-    xp = library(loadings)
-    total = loadings.shape[1]
-    left, right = (side + total - latents for side in packing(latents, diagonal)[:2])
-    pairs = packing(total, diagonal)
-    squares = covariance[:, left, right] + loadings[:, left] * loadings[:, right]
-    spreads = covariance[:, pairs.left, pairs.right]
-    squares[:, latents:] *= 2
-    spreads[:, total:] *= 2
-    of_variance = xp.concatenate([baseline_variance[:, None], squares, spreads], 1)
-    return single(xp.concatenate([loadings, baseline[:, None]], 1)), single(of_variance)
-
-
 def coefficients(
     loadings: Tensor, covariance: Tensor, process: Process, baseline: tuple[Tensor, Tensor] | None = None
 ) -> Coefficients:
     """``baseline`` holds its mean and its variance, if it is to be added too."""
-    baseline = baseline or (loadings.new_zeros(len(loadings)),) * 2
-    return Coefficients(*_coefficients(loadings, covariance, *baseline, process.size, process.is_factorised))
+    level, variance = baseline or loadings.new_zeros(2, len(loadings))
+    total = loadings.shape[1]
+    known = total - process.size
+    if process.is_factorised:
+        spreads = covariance.diagonal(0, 1, 2)
+        squares = (spreads + loadings * loadings)[:, known:]
+    else:
+        left, right = (side + known for side in packing(process.size)[:2])
+        squares = torch.addcmul(covariance[:, left, right], loadings[:, left], loadings[:, right])
+        spreads = covariance[:, *packing(total)[:2]]
+        squares[:, process.size :] *= 2
+        spreads[:, total:] *= 2
+    of_mean = torch.cat([loadings, level[:, None]], 1)
+    return Coefficients(of_mean.float(), torch.cat([variance[:, None], squares, spreads], 1).float())

@@ -44,7 +44,8 @@ GAIN_COST = 1.0  # a graded neuron's gain, which its data fix to about a third o
 # Separate or graded
 
 MOST_FACTORS = 4  # per population, when inferred; broader activity is the shared factors' job
-MOST_SHARED = 20  # per block, when inferred; the cost of the guide grows with the square of this
+MOST_SHARED = 20  # per block, when inferred; each costs time in every pass
+NEURONS_PER_SHARED = 22  # a larger block may have one for so many neurons, as it may have more populations
 FEWEST_GRADED = 9  # neurons: three for each of three factors. A smaller block is fitted as separate populations.
 # A population that the search has put together is cut again only from this size. Chance leaves gaps among fewer.
 FEWEST_RECUT = 18

@@ -2,24 +2,11 @@
 
 from __future__ import annotations
 
-import numpy as np
 import torch
 from torch import Tensor
 
+from torchclust._loops.terms import add_segments
 from torchclust._utils.host import as_array, is_host
-from torchclust._utils.jit import compiled
-
-_Array = np.ndarray
-
-
-@compiled
-def _add(values: _Array, chains: _Array, segment: _Array, totals: _Array) -> None:
-    for row in range(len(chains)):
-        if chains[row] >= 0:
-            source = values[chains[row]]
-            target = totals[row]
-            for t in range(len(segment)):
-                target[t] += np.float32(source[np.uint64(segment[t])])
 
 
 def add(
@@ -30,7 +17,7 @@ def add(
     chains = chains if rows is None else chains[rows]
     for values, total in zip((means, variances), totals, strict=True):
         if is_host(total, values) and total.is_contiguous():
-            _add(as_array(values), as_array(chains), as_array(segment), total.numpy())
+            add_segments(as_array(values), as_array(chains), as_array(segment), total.numpy())
         else:
             total += values[chains[:, None], segment].float() * (chains[:, None] >= 0)
 

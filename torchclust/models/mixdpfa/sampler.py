@@ -8,6 +8,7 @@ from types import SimpleNamespace
 import numpy as np
 import torch
 
+from torchclust._loops.mixture import relabel
 from torchclust.data._counts import Counts
 from torchclust.inference._partition import log_open
 from torchclust.mcmc import _partitions as partitions
@@ -16,7 +17,6 @@ from torchclust.mcmc._regression import Laplace, Regression, hamiltonian, poisso
 from torchclust.mcmc._sampler import assign
 from torchclust.mcmc._steps import adapted
 from torchclust.models.mixdpfa._sampling.proposer import as_cluster
-from torchclust.models.mixdpfa._variational.directions import relabel
 from torchclust.models.mixdpfa.state import BASELINE_SD, State, background
 
 
@@ -157,8 +157,8 @@ class DPFASampler(PopulationSampler):
                 labels,
                 centre_prior,
                 np.array([log_open(prior, count, k) for k in range(slots)]),
-                prior.join_offset,
-                rng,
+                float(prior.join_offset),
+                int(rng.integers(2**62)),
             )
             s.labels = (
                 partitions.compact(labels)

@@ -14,6 +14,7 @@ from scipy.special import betaln
 from torch import Tensor
 
 from torchclust._utils import trees
+from torchclust._utils.host import is_host
 from torchclust.dynamics._process import Process
 from torchclust.likelihoods._emission import Emission
 from torchclust.models.mixdpfa import _rules as rules
@@ -21,6 +22,7 @@ from torchclust.models.mixdpfa import _segments as segments
 from torchclust.models.mixdpfa._moments import coefficients, features
 
 BASELINE_SD = 2.0
+_MOST_IN_LOOPS = 5
 
 
 class Own(NamedTuple):
@@ -36,7 +38,7 @@ class Own(NamedTuple):
 
     def take(self, rows: Tensor) -> Own:
         kept = self.has[rows]
-        if not len(self.process.mean):
+        if not self.process.mean.shape[0]:
             return Own(self.process, self.segment, kept)
         chain = self.has.cumsum(0) - 1
         return Own(self.process.take(chain[rows][kept]), self.segment, kept)
@@ -53,7 +55,7 @@ class Own(NamedTuple):
 
     def add_to(self, mean: Tensor, variance: Tensor, span: slice | Tensor, rows: Tensor | None = None) -> None:
         """Add to the (rows, bins) moments of some neurons' log rates, in place."""
-        if not len(self.process.mean):
+        if not self.process.mean.shape[0]:
             return
         process = self.process
         segments.add(
@@ -92,9 +94,13 @@ class Neurons(NamedTuple):
         index = torch.arange(count + len(replaced), device=replaced.device)
         return self.followed_by(*parts).take(index[:count].index_copy(0, replaced, index[count:]))
 
+    @property
+    def has_bursts(self) -> bool:
+        return self.bursts is not None and self.bursts.process.mean.shape[0] > 0
+
     def burst_penalty(self) -> Tensor | float:
         """What each neuron's bursts take from the bound."""
-        if self.bursts is None or not len(self.bursts.process.mean):
+        if self.bursts is None or not self.has_bursts:
             return 0.0
         return self.bursts.per_neuron(self.bursts.process.divergence + rules.BURST_COST)
 
@@ -118,6 +124,16 @@ class Term(NamedTuple):
     @property
     def n_known(self) -> int:
         return self.loadings.shape[1] - self.process.size
+
+    @property
+    def runs_in_loops(self) -> bool:
+        """Whether compiled loops serve this term. For many regressors, matrix products are faster."""
+        chains, _, size = self.process.mean.shape
+        return (
+            chains == 1
+            and self.loadings.shape[1] == size <= _MOST_IN_LOOPS
+            and is_host(self.loadings, self.process.mean)
+        )
 
     @property
     def loading_sd(self) -> Tensor:

@@ -67,7 +67,7 @@ def _allowed(labels: np.ndarray, evidence: np.ndarray, slow: np.ndarray, log_pos
 
 def _bridges(evidence: np.ndarray, groups: Groups) -> np.ndarray:
     """The (groups, groups) evidence that some member of either depends on the other."""
-    table = np.stack([logsumexp(evidence[rows], axis=0) - math.log(len(rows)) for rows in groups])
+    table = np.stack([np.logaddexp.reduce(evidence[rows]) - math.log(len(rows)) for rows in groups])
     return np.logaddexp(table, table.T) - math.log(2)
 
 
@@ -86,11 +86,11 @@ def labelled(groups: Groups, neurons: int) -> np.ndarray:
 
 def log_odds(evidence: np.ndarray) -> np.ndarray:
     """Add the prior odds of each group against independence, whose shares are estimated by EM."""
-    table = np.column_stack([np.zeros(len(evidence)), evidence])
-    log_share = np.zeros(table.shape[1])
+    likelihood = softmax(np.column_stack([np.zeros(len(evidence)), evidence]), axis=1)
+    shares = np.ones(likelihood.shape[1])
     for _ in range(30):
-        log_share = np.log(softmax(table + log_share, axis=1).sum(0) + 1)
-    return evidence + log_share[1:] - log_share[0]
+        shares = shares * ((1 / (likelihood @ shares)) @ likelihood) + 1
+    return evidence + np.log(shares[1:] / shares[0])
 
 
 def _mutual(table: np.ndarray, sizes: np.ndarray) -> np.ndarray:
@@ -188,11 +188,11 @@ def standing(groups: Groups, found: LeftOut, prior: PartitionPrior, screened: Bl
         share = rules.FAINT_CONFIRMED
         eligible = np.array([screened.proven[rows].mean() > 0.5 for rows in groups])
     firm = np.zeros(len(groups), bool)
-    free = len(found.surprise)
+    free = found.candidates
     while (new := eligible & ~firm & (values > _log_choices(free, sizes) + rules.SURE)).any():
         firm |= new
         free -= taken[new].sum()
-    take_all = sizes[~firm].sum() >= rules.NEARLY_ALL * (len(found.surprise) - sizes[firm].sum())
+    take_all = sizes[~firm].sum() >= rules.NEARLY_ALL * (found.candidates - sizes[firm].sum())
     share = share if take_all else 1.0
     margin = 0.0 if take_all and screened is not None and firm.any() else rules.SURE
     values = _faint_worth(groups, found)
@@ -217,7 +217,7 @@ def with_satellites(hosts: Groups, screened: Blocks, found: LeftOut) -> Groups:
     groups = grouped(screened.labels)
     sizes = np.array([len(rows) for rows in groups])
     numbers = [screened.labels[rows[0]] for rows in hosts]
-    faint = worth(groups, found) <= _log_choices(len(screened.labels), sizes) + rules.SURE
+    faint = worth(groups, found) <= _log_choices(found.candidates, sizes) + rules.SURE
     faint[numbers] = False
     bridges = _bridges(screened.evidence, groups)[:, numbers]
     host = np.where(faint & (bridges.max(1) > rules.LINKED), bridges.argmax(1), -1)

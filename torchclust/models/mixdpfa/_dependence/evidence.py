@@ -7,17 +7,19 @@ to the single pairs of neurons.
 
 from __future__ import annotations
 
+import functools
 import math
-from collections.abc import Iterator
-from typing import NamedTuple
+from collections.abc import Callable, Iterator
+from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 import torch
-from scipy.linalg import eigh
 from scipy.special import logsumexp, softmax
 from torch import Tensor
 
+from torchclust._utils import parallel
 from torchclust.data._counts import FEW_SPIKES
+from torchclust.inference._smoothing import leading_eigenvectors
 from torchclust.models.mixdpfa._dependence import shifts
 from torchclust.models.mixdpfa._dependence.scales import Scale
 
@@ -28,13 +30,18 @@ _PAIRS_SHARE = 0.1
 _OTHER_SCALES_SHARE = 0.2
 _FOLDS, _FOLDS_IF_LARGE, _LARGE = 5, 3, 40  # a large group loses little by leaving a third out
 _OCCAM = 4.0  # nats: about what a Bayes factor here pays for not knowing the scale and the effect
+_OVERWHELMING, _MOST_SHIFTED = (
+    20.0,
+    24,
+)  # of a group's members with so many nats, so many stand for all in the exact test
 _NONE = -50.0  # the evidence of a neuron that never varies or hardly fires
 
 Groups = list[np.ndarray]
+_Result = TypeVar("_Result")
 
 
 class _Components(NamedTuple):
-    weights: Tensor | None  # (components, neurons); None for the neurons themselves
+    weights: Tensor  # (components, neurons)
     group: Tensor
     rank: Tensor  # within the group
 
@@ -51,6 +58,7 @@ class LeftOut(NamedTuple):
     surprise: np.ndarray  # minus the log share of shifts that fit as well as none; exact, but at most log(bins)
     alignment: np.ndarray  # the log likelihood without a shift, less its mean over all shifts
     width: np.ndarray  # in bins, the scale at which the evidence is clearest
+    candidates: int  # the number of neurons from which these were picked
 
 
 def _log_bayes_factor(chi_square: Tensor, freedom: Tensor | float) -> Tensor:
@@ -86,87 +94,151 @@ def _against_shifts(fits: Iterator[Tensor], evidence: np.ndarray) -> tuple[np.nd
     return np.concatenate(surprise), np.concatenate(alignment)
 
 
-class Evidence:
-    """Answers questions about the neurons of one recording. Each question is one pass over the scales."""
+def _by_scale(function: Callable[[int], _Result], scales: list[Scale]) -> list[_Result]:
+    """On all cores: the segments of each scale that has several, and then the other scales side by side."""
+    several = sum(scale.n_segments > 1 for scale in scales)
+    cells = scales[0].data.n_neurons * scales[0].n_samples // 8
+    return [*map(function, range(several)), *parallel.mapped(function, range(several, len(scales)), cells)]
 
-    def __init__(self, scales: list[Scale]) -> None:
+
+def _mute(scale: Scale) -> np.ndarray:
+    """Such a neuron can show nothing, and would otherwise go wherever the prior sends it."""
+    data = scale.data
+    return (scale.envelopes.sum((0, 2)) == 0).cpu().numpy() | (data.store.spikes[data.rows] < FEW_SPIKES)
+
+
+def _over_ranks(ours: _Components, chi_square: Tensor, among: bool) -> Tensor:
+    """From the components' chi-squares to the groups' evidence, ``among`` themselves and then against neurons."""
+    terms = []
+    count = len(ours.group) * among
+    for rank in _RANKS[: 1 + int(ours.rank.max()).bit_length()]:
+        summing = ours.leading(rank)
+        total = summing.T @ chi_square
+        freedom = summing.sum(0)[:, None]
+        if among:
+            freedom = freedom * torch.nn.functional.pad(freedom.T, (0, total.shape[1] - count), value=1.0)
+            total = torch.cat([total[:, :count] @ summing, total[:, count:]], 1)
+        terms.append(_log_bayes_factor(total, freedom))
+    terms += terms[-1:] * (len(_RANKS) - len(terms))
+    return torch.stack(terms).logsumexp(0) - math.log(len(_RANKS))
+
+
+def _stand_ins(groups: Groups, evidence: np.ndarray) -> np.ndarray:
+    """For each neuron, the one whose exact test stands for its own; mostly itself."""
+    result = np.arange(len(evidence))
+    for number, rows in enumerate(groups):
+        plain = rows[evidence[rows, number] > _OVERWHELMING]
+        plain = plain[np.argsort(evidence[plain, number])]
+        step = max(1, math.ceil(len(plain) / _MOST_SHIFTED))
+        result[plain] = plain[np.arange(len(plain)) // step * step]
+    return result
+
+
+def closest_partners(ours: list[Scale], theirs: list[Scale]) -> tuple[np.ndarray, np.ndarray]:
+    """For each neuron of either set, about the highest evidence that it has for a partner in the other."""
+    found = _by_scale(lambda index: shifts.closest_partners(ours[index], theirs[index]), ours)
+    left, right = (_log_bayes_factor(torch.stack(side).amax(0), 1.0).cpu().numpy() for side in zip(*found, strict=True))
+    return np.where(_mute(ours[0]), _NONE, left), np.where(_mute(theirs[0]), _NONE, right)
+
+
+class Evidence:
+    """Answers questions about some neurons. Each question is one pass over the scales.
+
+    If the neurons were picked for their correlations, ``candidates`` is the number that they were picked from.
+    """
+
+    def __init__(self, scales: list[Scale], candidates: int | None = None) -> None:
         self.scales = scales
         self.n_neurons = scales[0].data.n_neurons
-        self._correlations: list[np.ndarray] = []
-        self._last: tuple[list[list[int]], LeftOut] | None = None
-        total = self._nothing = torch.tensor(-math.inf, device=scales[0].data.device)
-        for scale in scales:
-            correlation, chi_square = shifts.compare(scale, None, None)
-            self._correlations.append(correlation.cpu().numpy())
-            total = torch.logaddexp(total, _log_bayes_factor(chi_square, 1.0))
+        self.candidates = candidates or self.n_neurons
+        self._answers: dict[str, tuple[list[list[int]], Any]] = {}
+        correlations, tables = zip(*_by_scale(self._pairs, scales), strict=True)
+        self._correlations = [each.cpu().numpy() for each in correlations]
+        total = functools.reduce(torch.logaddexp, tables)
         self.pairs = (total - math.log(len(scales))).fill_diagonal_(-math.inf).cpu().numpy()
-        # Such a neuron can show nothing, and would otherwise go wherever the prior sends it.
-        data = scales[0].data
-        self._mute = (self._correlations[0].diagonal() == 0) | (data.store.spikes[data.rows] < FEW_SPIKES)
+        self._mute = _mute(scales[0])
         self.pairs[self._mute] = self.pairs[:, self._mute] = _NONE
+
+    def _pairs(self, index: int) -> tuple[Tensor, Tensor]:
+        correlation, chi_square = shifts.compare(self.scales[index], None)
+        return correlation, _log_bayes_factor(chi_square, 1.0)
 
     def _components(self, index: int, groups: Groups) -> _Components:
         """Each group's first principal component, and those others that pass the Marchenko-Pastur edge."""
         scale = self.scales[index]
-        blocks = []
-        for rows in groups:
-            size = len(rows)
-            power, axes = eigh(
-                self._correlations[index][rows[:, None], rows],
-                subset_by_index=(max(0, size - _RANKS[-1]), size - 1),
-                check_finite=False,
-            )
-            count = max(1, int((power > (1 + math.sqrt(size / scale.n_samples)) ** 2).sum()))
-            blocks.append(np.zeros((count, self.n_neurons), np.float32))
-            blocks[-1][:, rows] = axes[:, ::-1][:, :count].T
-        group = np.repeat(np.arange(len(groups)), [len(block) for block in blocks])
-        rank = np.concatenate([np.arange(len(block)) for block in blocks])
-        parts = np.concatenate(blocks), group, rank
-        return _Components(*(torch.from_numpy(part).to(scale.data.device) for part in parts))
+        sizes = np.array([len(rows) for rows in groups])
+        parts = []
+        for size in np.unique(sizes):
+            numbers = np.flatnonzero(sizes == size)
+            rows = np.stack([groups[number] for number in numbers])
+            matrices = torch.from_numpy(self._correlations[index][rows[:, :, None], rows[:, None]])
+            power, axes = (each.numpy() for each in leading_eigenvectors(matrices, _RANKS[-1]))
+            passes = power > (1 + math.sqrt(size / scale.n_samples)) ** 2
+            passes[:, 0] = True
+            which, rank = np.nonzero(passes)
+            weights = np.zeros((len(which), self.n_neurons), np.float32)
+            np.put_along_axis(weights, rows[which], axes[which, :, rank], 1)
+            parts.append((weights, numbers[which], rank))
+        columns = (np.concatenate(column) for column in zip(*parts, strict=True))
+        return _Components(*(torch.from_numpy(column).to(scale.data.device) for column in columns))
 
-    def _by_scale(self, groups: Groups, against_neurons: bool) -> Iterator[tuple[_Components, Tensor]]:
-        """Per scale, the groups' components, and their evidence against each other or against each neuron."""
-        for index, scale in enumerate(self.scales):
+    def _tables(self, groups: Groups, among: bool, others: list[Scale] | None) -> tuple[list[_Components], np.ndarray]:
+        """Per scale, the groups' components, and their evidence ``among`` themselves and against other neurons."""
+
+        def at_scale(index: int) -> tuple[_Components, Tensor]:
             ours = self._components(index, groups)
-            chi_square = shifts.compare(scale, ours.weights, None if against_neurons else ours.weights).chi_square
-            terms = []
-            for rank in _RANKS[: 1 + int(ours.rank.max()).bit_length()]:
-                summing = ours.leading(rank)
-                total = summing.T @ chi_square
-                freedom = summing.sum(0)[:, None]
-                if not against_neurons:
-                    total = total @ summing
-                    freedom = freedom * freedom.T
-                terms.append(_log_bayes_factor(total, freedom))
-            terms += terms[-1:] * (len(_RANKS) - len(terms))
-            yield ours, torch.stack(terms).logsumexp(0) - math.log(len(_RANKS) * len(self.scales))
+            found = shifts.compare(self.scales[index], ours.weights, among, others[index] if others else None)
+            return ours, _over_ranks(ours, found.chi_square, among)
+
+        components, tables = zip(*_by_scale(at_scale, self.scales), strict=True)
+        return list(components), torch.stack(tables).cpu().numpy() - np.float32(math.log(len(self.scales)))
+
+    def _remembered(self, answer: Callable[[Groups], _Result], groups: Groups) -> tuple[_Result, np.ndarray]:
+        """The answer for the groups in a standard order, and each one's place in that.
+
+        The last answer is kept, as a settled search asks for it again.
+        """
+        order = np.argsort([rows.min() for rows in groups])
+        ordered = [np.sort(groups[k]) for k in order]
+        question = [rows.tolist() for rows in ordered]
+        if self._answers.get(answer.__name__, [None])[0] != question:
+            self._answers[answer.__name__] = question, answer(ordered)
+        return self._answers[answer.__name__][1], order.argsort()
 
     def between(self, groups: Groups) -> np.ndarray:
         """The (groups, groups) evidence, minus infinity on the diagonal."""
         if len(groups) == 1:
             return np.full((1, 1), -math.inf)
+        table, places = self._remembered(self._between, groups)
+        return table[np.ix_(places, places)]
+
+    def _between(self, groups: Groups) -> np.ndarray:
         rows = np.concatenate(groups)
         sizes = np.array([len(group) for group in groups])
-        pairs = self.pairs[rows[:, None], rows].astype(np.float64)
+        starts = np.cumsum(sizes) - sizes
+        result = self.pairs[rows[:, None], rows].astype(np.float64)
         if sizes.max() == 1:
-            return pairs
+            return result
         for axis in (0, 1):
-            pairs = np.logaddexp.reduceat(pairs, np.cumsum(sizes) - sizes, axis)
-        total = self._nothing
-        for _, evidence in self._by_scale(groups, against_neurons=False):
-            total = torch.logaddexp(total, evidence)
-        result = _with_pairs(total.cpu().numpy(), pairs - np.log(np.outer(sizes, sizes)))
+            result = np.logaddexp.reduceat(result, starts, axis)
+        several = np.flatnonzero(sizes > 1)
+        tables = self._tables([groups[k] for k in several], True, self.scales if sizes.min() == 1 else None)[1]
+        columns = np.where(sizes > 1, np.cumsum(sizes > 1) - 1, len(several) + rows[starts])
+        pairs = result[several] - np.log(np.outer(sizes[several], sizes))
+        result[several] = _with_pairs(np.logaddexp.reduce(tables[:, :, columns]), pairs)
+        result[:, several] = result[several].T
         np.fill_diagonal(result, -math.inf)
         return result
 
+    def of_others(self, groups: Groups, others: list[Scale]) -> np.ndarray:
+        """The (other neurons, groups) evidence. Their scales must be cut like these."""
+        evidence = np.logaddexp.reduce(self._tables(groups, False, others)[1]).T
+        return np.where(_mute(others[0])[:, None], _NONE, evidence)
+
     def left_out(self, groups: Groups) -> LeftOut:
-        """For disjoint groups of two or more. The last answer is kept, as a settled search asks for it again."""
-        order = np.argsort([rows.min() for rows in groups])
-        ordered = [np.sort(groups[k]) for k in order]
-        question = [rows.tolist() for rows in ordered]
-        if self._last is None or self._last[0] != question:
-            self._last = question, self._left_out(ordered)
-        return self._last[1]._replace(evidence=self._last[1].evidence[:, order.argsort()])
+        """For disjoint groups of two or more."""
+        found, places = self._remembered(self._left_out, groups)
+        return found._replace(evidence=found.evidence[:, places])
 
     def _left_out(self, groups: Groups) -> LeftOut:
         subsets: Groups = []
@@ -179,22 +251,26 @@ class Evidence:
             for fold in range(folds):
                 held = rows[fold::folds]
                 subset_of[held, number] = own[held] = len(subsets)
-                subsets.append(np.setdiff1d(rows, held))
-        components, tables = zip(*self._by_scale(subsets, against_neurons=True), strict=True)
-        by_scale = torch.stack(tables).cpu().numpy()
+                subsets.append(rows[np.arange(len(rows)) % folds != fold])
+        components, by_scale = self._tables(subsets, False, self.scales)
         neurons = np.arange(self.n_neurons)
-        pairs = np.stack([logsumexp(self.pairs[:, rows], 1) - math.log(len(rows)) for rows in groups], 1)
+        pairs = np.stack([np.logaddexp.reduce(self.pairs[rows]) - math.log(len(rows)) for rows in groups], 1)
         table = by_scale[:, subset_of, neurons[:, None]]
         evidence = _with_pairs(logsumexp(table + _scale_preferences(table, groups), 0), pairs)
         evidence[self._mute] = _NONE
         best_scale = np.where(own >= 0, by_scale[:, own, neurons].argmax(0), -1)
         surprise, alignment = np.zeros((2, self.n_neurons))
-        for index in np.unique(best_scale[own >= 0]):
-            tested = np.flatnonzero(best_scale == index)
-            weights, group, _ = components[index]
-            assert weights is not None
-            which, signal = np.nonzero(own[tested, None] == group.cpu().numpy())
-            pairing = (torch.from_numpy(part).to(group.device) for part in (signal, tested[which]))
-            fits = shifts.fits_by_shift(self.scales[index], weights, *pairing)
-            surprise[tested], alignment[tested] = _against_shifts(fits, by_scale[index, own[tested], tested])
-        return LeftOut(evidence, surprise, alignment, 1 << best_scale.clip(0))
+        stand_ins = _stand_ins(groups, evidence)
+        is_tested = (own >= 0) & (stand_ins == neurons)
+
+        def test(index: int) -> None:
+            if len(tested := np.flatnonzero(is_tested & (best_scale == index))):
+                weights, group, _ = components[index]
+                which, signal = np.nonzero(own[tested, None] == group.cpu().numpy())
+                pairing = (torch.from_numpy(part).to(group.device) for part in (signal, tested[which]))
+                fits = shifts.fits_by_shift(self.scales[index], weights, *pairing)
+                surprise[tested], alignment[tested] = _against_shifts(fits, by_scale[index, own[tested], tested])
+
+        _by_scale(test, self.scales)
+        widths = np.array([scale.width for scale in self.scales])
+        return LeftOut(evidence, surprise[stand_ins], alignment[stand_ins], widths[best_scale.clip(0)], self.candidates)

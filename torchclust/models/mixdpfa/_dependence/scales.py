@@ -7,27 +7,32 @@ neuron's own smoothed spectrum then keeps its bursts, rhythm or drift from outwe
 
 from __future__ import annotations
 
-import itertools
 import math
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
 import torch
+from scipy.fft import next_fast_len
 from torch import Tensor
 
+from torchclust._utils import parallel
 from torchclust.data import _counts as counts_module
 from torchclust.data._counts import Counts
 
 _FEWEST_SAMPLES = 12  # at the slowest scale
 _FEWEST_FREQUENCIES = 4  # in a band over which a spectrum is smoothed
-_MOST_KEPT_CELLS = 1 << 27  # neurons x bins; the spectra of so many take 0.35 GiB
+_MOST_KEPT_CELLS = 1 << 25  # neurons x samples at one scale; the spectra of so many take 64 MiB
 _SHORTEST_SEGMENT = 256  # samples, however many neurons there are
 # Of the smoothed spectrum. One half would flatten it, and so lift the frequencies that hold only noise as well.
 _WHITENING_POWER = 1 / 3
 _OFFSET = 3 / 8  # Anscombe's
 
-Expected = Callable[[Counts, slice], Tensor]  # the (neurons, bins) counts of a span, without any fluctuations
+_PADDED = 512  # samples, from which a segment is padded to a length that transforms fast
+_ENVELOPE_BANDS = 256  # per segment, where there are several
+
+# The counts of some rows in a span, without any fluctuations; a single column, where they are constant.
+Expected = Callable[[slice, slice], Tensor]
 
 
 def _root(counts: Tensor) -> Tensor:
@@ -39,17 +44,12 @@ def _mean_root(expected: Tensor) -> Tensor:
     return expected / ((expected + 1 + _OFFSET).sqrt_() + math.sqrt(_OFFSET))
 
 
-def _summed(values: Tensor, width: int) -> Tensor:
-    return values if width == 1 else values.unflatten(1, (-1, width)).sum(2)
-
-
 def squared_size(spectra: Tensor) -> Tensor:
     return spectra.real.square().addcmul_(spectra.imag, spectra.imag)
 
 
-def _segments(data: Counts, width: int) -> int:
-    longest = max(counts_module.RESIDENT_CELLS // data.n_neurons, _SHORTEST_SEGMENT)
-    return max(1, math.ceil(data.n_bins // width / longest))
+def _segments(bins: int, neurons: int) -> int:
+    return max(1, math.ceil(bins / max(counts_module.RESIDENT_CELLS // neurons, _SHORTEST_SEGMENT)))
 
 
 def _whitening(power: Tensor) -> Tensor:
@@ -57,101 +57,163 @@ def _whitening(power: Tensor) -> Tensor:
     edges = [power.shape[1]]
     while edges[-1] // 2 > _FEWEST_FREQUENCIES:
         edges.append(edges[-1] // 2)
-    gains = torch.zeros_like(power)
-    for high, low in itertools.pairwise([*edges, 1]):
-        band = power[:, low:high].mean(1, keepdim=True)
-        gains[:, low:high] = torch.where(band > 0, band, math.inf) ** -_WHITENING_POWER
-    return gains / (gains**2 * power).sum(1, keepdim=True).sqrt().clamp(min=1e-30)
+    octave = np.searchsorted([1, *edges[:0:-1]], np.arange(power.shape[1]), "right")  # the mean's is zero
+    within = power.new_tensor(octave[:, None] == np.arange(1, len(edges) + 1))
+    total = power @ within
+    gains = torch.where(total > 0, total / within.sum(0), math.inf) ** -_WHITENING_POWER
+    return gains / (gains**2 * total).sum(1, keepdim=True).sqrt().clamp(min=1e-30) @ within.T
 
 
 class _Sums(NamedTuple):
-    """Of shape (neurons, samples)."""
+    """Of shape (neurons, samples); ``expected`` may have one column."""
 
     counts: Tensor
     expected: Tensor
+    width: int = 1
+
+    def over(self, width: int) -> _Sums:
+        if width == self.width:
+            return self
+        end = self.counts.shape[1] // 2 * 2
+
+        def paired(values: Tensor) -> Tensor:
+            return 2 * values if values.shape[1] == 1 else values[:, 0:end:2] + values[:, 1:end:2]
+
+        return _Sums(paired(self.counts), paired(self.expected), 2 * self.width).over(width)
+
+
+def _read(data: Counts, expected: Expected, rows: slice, span: slice) -> _Sums:
+    counts, observed = data.read(rows, span)
+    rates = expected(rows, span)
+    return _Sums(counts, rates if observed is None else rates * observed)
+
+
+def _row_blocks(neurons: int, bins: int) -> list[slice]:
+    rows = max(1, counts_module.RESIDENT_CELLS // (8 * bins))
+    return [slice(start, start + rows) for start in range(0, neurons, rows)]
+
+
+def _side_by_side(spectra: Tensor) -> Tensor:
+    return torch.cat([spectra.real, spectra.imag], -1)
+
+
+def as_complex(spectra: Tensor) -> Tensor:
+    """From real and imaginary parts that lie side by side."""
+    return torch.complex(*spectra.chunk(2, -1))
 
 
 class Scale:
     """One time scale. A recording that is too long for memory is cut into segments.
 
-    Their spectra are kept at half precision if ``keep`` is true, and else read anew on each pass.
+    Their spectra are kept at half precision, or, if even that is too much, computed anew on each pass.
     """
 
-    def __init__(self, data: Counts, expected: Expected, width: int, finer: _Sums | None, keep: bool) -> None:
+    def __init__(self, data: Counts, expected: Expected, width: int, n_segments: int) -> None:
         self.data = data
-        self.expected = expected
         self.width = width
-        self.n_segments = _segments(data, width)
-        self.length = data.n_bins // width // self.n_segments
-        self.n_samples = self.length * self.n_segments
-        self._kept: list[Tensor] | None = None
-        self.sums: _Sums | None = None  # for the next scale to start from
-        if self.n_segments == 1:
-            self.sums = self._read(0) if finer is None else _Sums(*(_summed(a[:, : 2 * self.length], 2) for a in finer))
-        self._calibrate(keep)
+        self.n_segments = n_segments
+        self._expected = expected
+        self._used = data.n_bins // width // n_segments
+        self.n_samples = self._used * n_segments
+        self.length = self._used if self._used < _PADDED else next_fast_len(self._used, real=True)
+        frequencies = self.length // 2 + 1
+        self._band = 1 if n_segments == 1 else math.ceil(frequencies / _ENVELOPE_BANDS)
 
-    def _read(self, segment: int) -> _Sums:
-        start, stop = (self.width * self.length * k for k in (segment, segment + 1))
-        step = self.width * max(1, counts_module.RESIDENT_CELLS // (4 * self.width * self.data.n_neurons))
-        counts = []
-        expected = []
-        for edge in range(start, stop, step):
-            span = slice(edge, min(edge + step, stop))
-            values, observed = self.data.read(slice(None), span)
-            counts.append(_summed(values, self.width))
-            rates = self.expected(self.data, span)
-            expected.append(_summed(rates if observed is None else rates * observed, self.width))
-        return _Sums(torch.cat(counts, 1), torch.cat(expected, 1))
+        def room(*shape: int, dtype: torch.dtype = torch.float32) -> Tensor:
+            return torch.empty(shape, dtype=dtype, device=data.device)
 
-    def _raw(self) -> Iterator[tuple[Tensor, Tensor]]:
-        """Per segment, the spectra of the residuals, and where each neuron is observed."""
-        for segment in range(self.n_segments):
-            counts, expected = self.sums or self._read(segment)
-            roots = _root(counts)
-            predicted = _mean_root(expected)
-            level = roots.sum(1, keepdim=True) / predicted.sum(1, keepdim=True).clamp(min=1e-30)
-            residuals = torch.addcmul(roots, level, predicted, value=-1)
-            # A neuron that never varies leaves rounding errors, which whitening would blow up.
-            varies = residuals.amax(1, keepdim=True) > 1e-4 * roots.amax(1, keepdim=True)
-            yield torch.fft.rfft(residuals.mul_(varies), norm="ortho"), expected > 0
+        neurons = data.n_neurons
+        self._kept = None
+        if neurons * self.n_samples <= _MOST_KEPT_CELLS:
+            self._kept = room(
+                n_segments, neurons, 2 * frequencies, dtype=torch.float32 if n_segments == 1 else torch.bfloat16
+            )
+        self._gains = room(neurons, frequencies) if self._kept is None else None
+        self.envelopes = room(n_segments, neurons, math.ceil((frequencies - 1) / self._band))
+        # Whether each neuron is observed at some times, over the share of those at which it is.
+        self._every = 1 + self.n_samples // min(512 * n_segments, 2048)
+        self.exposure = None if data.store.is_complete else room(neurons, math.ceil(self.n_samples / self._every))
 
-    def _calibrate(self, keep: bool) -> None:
-        """Find the whitening gains, and the ``coverage``: how much more each pair overlaps than when shifted."""
-        power = together = torch.zeros((), device=self.data.device)
-        kept = []
-        for spectra, observed in self._raw():
-            power = power + squared_size(spectra)
-            seen = observed[:, :: 1 + self.length // 512].float()
-            together = together + (seen.new_ones(()) if seen.all() else seen @ seen.T / seen.shape[1])
-            if keep or self.n_segments == 1:
-                kept.append(torch.view_as_real(spectra).to(torch.float32 if self.n_segments == 1 else torch.bfloat16))
-        self._kept = kept or None
-        self._whitening = _whitening(power)
-        self.coverage = None
-        if together.dim():
-            share = together.diagonal().clamp(min=1e-9)
-            self.coverage = together * self.n_segments / (share[:, None] * share)
+    @property
+    def filled(self) -> float:
+        """The share of a segment's length that is not padding."""
+        return self._used / self.length
 
-    def spectra(self) -> Iterator[Tensor]:
-        """Per segment, the (neurons, frequencies) whitened spectra."""
-        parts = (torch.view_as_real(raw) for raw, _ in self._raw()) if self._kept is None else self._kept
-        return (torch.view_as_complex(part * self._whitening[..., None]) for part in parts)
+    def _raw(self, sums: _Sums, segments: int) -> Tensor:
+        """The (segments, rows, frequencies) spectra of the residuals."""
+
+        def cut(values: Tensor) -> Tensor:
+            return values[:, : segments * self._used].unflatten(1, (segments, -1)).transpose(0, 1)
+
+        roots = _root(cut(sums.counts))
+        predicted = _mean_root(sums.expected if sums.expected.shape[1] == 1 else cut(sums.expected))
+        level = roots.mean(2, keepdim=True) / predicted.mean(-1, keepdim=True).clamp(min=1e-30)
+        residuals = roots - level * predicted
+        # A neuron that never varies leaves rounding errors, which whitening would blow up.
+        varies = residuals.amax(2, keepdim=True) > 1e-4 * roots.amax(2, keepdim=True)
+        return torch.fft.rfft(residuals.mul_(varies), self.length, norm="ortho")
+
+    def fill(self, rows: slice, sums: _Sums) -> None:
+        """Take in some neurons' sums over all bins."""
+        raw = self._raw(sums, self.n_segments)
+        gains = _whitening(squared_size(raw).sum(0))
+        torch.view_as_real(raw).mul_(gains[..., None])
+        self.envelopes[:, rows] = self.envelope_power(raw)
+        if self._kept is not None:
+            self._kept[:, rows] = _side_by_side(raw)
+        if self._gains is not None:
+            self._gains[rows] = gains
+        if self.exposure is not None:
+            seen = (sums.expected.expand_as(sums.counts)[:, : self.n_samples : self._every] > 0).float()
+            self.exposure[rows] = seen / seen.mean(1, keepdim=True).clamp(min=1e-9)
+
+    def envelope_power(self, spectra: Tensor) -> Tensor:
+        """The power spectrum of the squared signals, in bands within which inner products take it to be flat."""
+        squares = torch.fft.irfft(spectra, self.length).square_()
+        power = squared_size(torch.fft.rfft(squares)[..., 1:]).mul_((self.length / 2) ** 2 / math.sqrt(self._band))
+        if self._band == 1:
+            return power
+        return (
+            torch.nn.functional.pad(power, (0, -power.shape[-1] % self._band)).unflatten(-1, (-1, self._band)).sum(-1)
+        )
+
+    def spectra(self, segment: int) -> Tensor:
+        """The neurons' whitened spectra, with real and imaginary parts side by side."""
+        if self._kept is not None:
+            return self._kept[segment].float()
+        assert self._gains is not None
+        bins = self.width * self._used
+        span = slice(segment * bins, (segment + 1) * bins)
+        result = self._gains.new_empty(self.data.n_neurons, 2, self._gains.shape[1])
+        for rows in _row_blocks(self.data.n_neurons, bins):
+            raw = self._raw(_read(self.data, self._expected, rows, span).over(self.width), 1)[0]
+            torch.mul(torch.view_as_real(raw).mT, self._gains[rows, None], out=result[rows])
+        return result.flatten(1)
 
 
-def all_scales(data: Counts, expected: Expected) -> list[Scale]:
-    """Scales of 1, 2, 4, ... bins, over the bins in which any neuron is observed.
+def observed_part(data: Counts) -> Counts:
+    """The bins in which any neuron is observed."""
+    seen = data.store.any_observed[data.bins]
+    return data if seen.all() else data.during(np.flatnonzero(seen))
+
+
+def all_scales(data: Counts, expected: Expected, neurons: int | None = None) -> list[Scale]:
+    """Scales of 1, 2, 4, ... bins, cut as they would be for so many ``neurons``.
 
     Those that need segments cost most of the time, so of them only every other one is taken.
     """
-    seen = data.store.any_observed[data.bins]
-    data = data if seen.all() else data.during(np.flatnonzero(seen))
-    keep = data.n_neurons * data.n_bins <= _MOST_KEPT_CELLS
+    neurons = neurons or data.n_neurons
     scales: list[Scale] = []
     width = 1
-    sums = None
     while data.n_bins // width >= _FEWEST_SAMPLES or not scales:
-        scales.append(Scale(data, expected, width, sums, keep))
-        sums = scales[-1].sums
-        scales[-1].sums = None
-        width *= 4 if _segments(data, 2 * width) > 1 else 2
+        scales.append(Scale(data, expected, width, _segments(data.n_bins // width, neurons)))
+        width *= 4 if _segments(data.n_bins // (2 * width), neurons) > 1 else 2
+
+    def fill(rows: slice) -> None:
+        sums = _read(data, expected, rows, slice(0, data.n_bins))
+        for scale in scales:
+            sums = sums.over(scale.width)
+            scale.fill(rows, sums)
+
+    parallel.each(fill, _row_blocks(data.n_neurons, data.n_bins))
     return scales

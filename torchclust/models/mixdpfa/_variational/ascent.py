@@ -26,14 +26,16 @@ import math
 from operator import attrgetter
 from typing import NamedTuple
 
+import torch
 from torch import Tensor
 
-from torchclust._utils.host import Array, either, identity, library, single, solve
+from torchclust._loops import terms as loops
+from torchclust._utils.host import as_array, call, is_host
 from torchclust.dynamics._chains import Potentials
 from torchclust.dynamics._process import Process, infer
 from torchclust.models.mixdpfa._variational import own, passes
 from torchclust.models.mixdpfa._variational.decoupling import decoupled
-from torchclust.models.mixdpfa._variational.divergences import baseline_divergence, loading_divergence
+from torchclust.models.mixdpfa._variational.divergences import neuron_divergence
 from torchclust.models.mixdpfa._variational.view import View
 from torchclust.models.mixdpfa.state import BASELINE_SD, Neurons, Term
 
@@ -65,8 +67,10 @@ def beside_bursts(view: View, term: Term, neurons: Neurons) -> own.Background:
 
 def _neuron_bounds(view: View, term: Term, neurons: Neurons, expected: Tensor) -> Tensor:
     """Complete each neuron's expected log-likelihood to its share of the bound, latents aside."""
-    penalty = loading_divergence(term) + baseline_divergence(neurons, view.state.baseline_prior)
-    return expected + neurons.emission.constant(view.tally) - penalty - neurons.burst_penalty()
+    shares = (
+        expected + neurons.emission.constant(view.tally) - neuron_divergence(term, neurons, view.state.baseline_prior)
+    )
+    return shares - neurons.burst_penalty() if neurons.has_bursts else shares
 
 
 def bounds_given_latents(view: View, term: Term, neurons: Neurons) -> Tensor:
@@ -83,38 +87,38 @@ def measure(view: View, term: Term, neurons: Neurons, step: float = 1.0) -> Piec
     return Piece(term, neurons, bound if math.isfinite(bound) else -math.inf, pooled, step)
 
 
-@either
-def _newton(
-    precision: Array, shift: Array, prior_mean: Array, prior_sd: Array, baseline_prior: float, diagonal: bool
-) -> tuple[Array, Array, Array]:
+def _newton(precision: Tensor, shift: Tensor, term: Term, baseline_prior: float) -> tuple[Tensor, Tensor, Tensor]:
     """The mean of ``(delta, c)``, the variance of the one and the covariance of the other.
 
     It is solved in units of the prior's standard deviations, so that a pinned loading, which has none, stays put.
     """
-    xp = library(shift)
-    prior_mean = xp.concatenate([xp.full_like(shift[:, :1], baseline_prior), prior_mean], 1)
-    prior_sd = xp.concatenate([xp.full_like(shift[: len(prior_sd), :1], BASELINE_SD), prior_sd], 1)
-    prior_square = prior_sd[:, :, None] * prior_sd[:, None]
-    unit = identity(shift.shape[1], shift)
-    white_precision = precision * prior_square + unit
-    white_shift = prior_sd[..., None] * (shift[..., None] - precision @ prior_mean[..., None])
-    mean = prior_mean + prior_sd * solve(white_precision, white_shift)[..., 0]
-    if diagonal or len(unit) < 3:
-        white_covariance = unit[1:, 1:] / white_precision.diagonal(0, 1, 2)[:, 1:, None]
-    else:
-        white_covariance = solve(white_precision[:, 1:, 1:], unit[None, 1:, 1:])
-    return mean, BASELINE_SD**2 / white_precision[:, 0, 0], white_covariance * prior_square[:, 1:, 1:]
+    if term.runs_in_loops:
+        return call(loops.newton, precision, shift, term.prior_mean, term.loading_sd, baseline_prior, BASELINE_SD)
+    prior_mean = torch.nn.functional.pad(term.prior_mean, (1, 0), value=baseline_prior)
+    prior_sd = torch.nn.functional.pad(term.loading_sd, (1, 0), value=BASELINE_SD)
+    white_shift = prior_sd * (shift - (precision * prior_mean[:, None]).sum(2))
+    white_precision = precision.mul_(prior_sd[:, None]).mul_(prior_sd[..., None])
+    white_diagonal = white_precision.diagonal(0, 1, 2).add_(1)
+    mean = prior_mean + prior_sd * torch.linalg.solve_ex(white_precision, white_shift).result
+    variances = prior_sd**2 / white_diagonal
+    if term.process.is_factorised:
+        return mean, variances[:, 0], torch.diag_embed(variances[:, 1:])
+    white_covariance = torch.linalg.inv_ex(white_precision[:, 1:, 1:]).inverse
+    return mean, variances[:, 0], white_covariance * prior_sd[:, 1:, None] * prior_sd[:, None, 1:]
 
 
-@either
-def _cautious(target: Array, baseline: Array, loadings: Array, known: Array, mean: Array, step: float) -> Array:
+def _cautious(target: Tensor, view: View, term: Term, baseline: Tensor, step: float) -> tuple[Tensor, Tensor]:
     """Step toward the target of ``(delta, c)``, but so that no neuron's log rate rises by more than the limit."""
-    xp = library(target)
-    current = xp.concatenate([baseline[:, None], loadings], 1)
+    if term.runs_in_loops:
+        return call(loops.cautious, target, baseline, term.loadings, term.process.mean, step, _LARGEST_RISE)
+    current = torch.cat([baseline[:, None], term.loadings], 1)
     change = target - current
-    regressors = xp.concatenate([known.T, single(mean.mT.reshape(-1, len(known)))])
-    rise = xp.amax(single(change[:, 1:]) @ regressors, 1) + change[:, 0]
-    return current + change * (_LARGEST_RISE / rise.clip(_LARGEST_RISE / step))[:, None]
+    some = slice(None, None, 1 + view.data.n_bins // max(_WATCHED_BINS, _WATCHED_CELLS // len(target)))
+    known = view.data.covariates[some, : term.n_known]
+    regressors = torch.cat([known.T, term.process.mean[:, some].mT.reshape(-1, len(known)).float()])
+    rise = (change[:, 1:].float() @ regressors).amax(1) + change[:, 0]
+    current = current + change * (_LARGEST_RISE / rise.clamp(min=_LARGEST_RISE / step))[:, None]
+    return current[:, 0], current[:, 1:]
 
 
 def improve_loadings(
@@ -122,24 +126,21 @@ def improve_loadings(
 ) -> tuple[Term, Neurons]:
     """Take a Newton step on every neuron's baseline and loadings together."""
     precision, shift, statistics = passes.regression(view, term, neurons, learn_emission)
-    prior = term.prior_mean, term.loading_sd, view.state.baseline_prior
-    target, variance, covariance = _newton(precision, shift, *prior, term.process.is_factorised)
-    some = slice(None, None, 1 + view.data.n_bins // max(_WATCHED_BINS, _WATCHED_CELLS // len(target)))
-    regressors = view.data.covariates[some, : term.n_known], term.process.mean[:, some]
-    current = _cautious(target, neurons.baseline, term.loadings, *regressors, step)
+    target, variance, covariance = _newton(precision, shift, term, view.state.baseline_prior)
+    baseline, loadings = _cautious(target, view, term, neurons.baseline, step)
     if step < 1:  # only the means are over-relaxed
         covariance = term.covariance.lerp(covariance, step)
         variance = neurons.baseline_variance.lerp(variance, step)
     emission = neurons.emission
     if statistics is not None:
         emission = emission.improved(statistics, view.tally, min(step, 1.0))
-    term = term._replace(loadings=current[:, 1:], covariance=covariance)
-    return term, Neurons(current[:, 0], variance, emission, neurons.bursts)
+    term = term._replace(loadings=loadings, covariance=covariance)
+    return term, Neurons(baseline, variance, emission, neurons.bursts)
 
 
 def improve_bursts(view: View, term: Term, neurons: Neurons, learn: bool = True) -> Neurons:
     """Take a step on the bursts of the neurons that have them."""
-    if neurons.bursts is None or not len(neurons.bursts.process.mean):
+    if neurons.bursts is None or not neurons.has_bursts:
         return neurons
     rows = neurons.bursts.has.nonzero()[:, 0]
     bursting = neurons._replace(bursts=None).take(rows)
@@ -148,25 +149,27 @@ def improve_bursts(view: View, term: Term, neurons: Neurons, learn: bool = True)
     return neurons._replace(bursts=neurons.bursts._replace(process=improved.process))
 
 
-@either
-def _toward(
-    precision: Array, shift: Array, mean: Array, new_precision: Array, new_shift: Array, share: float
-) -> tuple[Array, Array, Array]:
+def _toward(old: Process, target: Potentials, share: float) -> tuple[Tensor, Tensor, Tensor]:
     """A precision part of the way; the shift that keeps the mean where it is under that; and the bound's gradient."""
-    xp = library(mean)
-    added = new_precision - precision
-    holding = added[..., 0] * mean if mean.shape[2] == 1 else xp.einsum("ctij,ctj->cti", added, mean)
-    gradient = new_shift - shift - holding
-    if share == 1:
-        return new_precision, shift + holding, gradient
-    return precision + share * added, shift + share * holding, gradient
+    precision, shift = old.potentials
+    if is_host(old.mean) and not old.is_factorised:
+        return call(loops.toward, precision, shift, old.mean, *target, share)
+    added = target.precision - precision
+    holding = added[..., 0] * old.mean if old.is_factorised else (added * old.mean[:, :, None]).sum(3)
+    return precision.add(added, alpha=share), shift.add(holding, alpha=share), (target.shift - shift).sub_(holding)
 
 
-@either
-def _rises(loadings: Array, new: Array, old: Array) -> Array:
-    """In each bin, how much the most affected neuron's log rate rises."""
-    change = single((new - old).mT.reshape(loadings.shape[1], -1))
-    return library(new).amax(single(loadings) @ change, 0)
+def _leaps(term: Term, new: Process) -> Tensor | None:
+    """In each bin, how much the most affected neuron's log rate rises; None if that is nowhere too much."""
+    old = term.process
+    limit = 1.5 * _LARGEST_RISE
+    if term.runs_in_loops and loops.highest_rise(*map(as_array, (term.loadings, new.mean, old.mean))) < limit:
+        return None
+    loadings = term.loadings[:, term.n_known :]
+    if len(loadings) > _WATCHED_NEURONS:
+        loadings = loadings[loadings.norm(dim=1).topk(_WATCHED_NEURONS).indices]
+    rise = (loadings.float() @ (new.mean - old.mean).mT.reshape(old.size, -1).float()).amax(0)
+    return rise if float(rise.max()) > limit else None
 
 
 def improve_latents(term: Term, pooled: passes.Pooled, first: Tensor, step: float, learn: bool = True) -> Process:
@@ -176,28 +179,15 @@ def improve_latents(term: Term, pooled: passes.Pooled, first: Tensor, step: floa
         return old
     kernel = old.kernel.toward(old.better_kernel, min(step, 1.0) * learn)
     # Only the mean is over-relaxed; the precision must stay positive.
-    precision, held, change = _toward(*old.potentials, old.mean, *pooled.target, min(step, 1.0))
+    precision, held, change = _toward(old, pooled.target, min(step, 1.0))
     if pooled.crossed is not None:
         change = decoupled(change, kernel, pooled.target.precision, pooled.crossed, first)
-    loadings = term.loadings[:, term.n_known :]
-    if len(loadings) > _WATCHED_NEURONS:
-        loadings = loadings[loadings.norm(dim=1).topk(_WATCHED_NEURONS).indices]
     for _ in range(3):
         new = infer(kernel, Potentials(precision, held.add(change, alpha=step)), first)
-        rise = _rises(loadings, new.mean, old.mean)
-        if not float(rise.max()) > 1.5 * _LARGEST_RISE:
+        if (rise := _leaps(term, new)) is None:
             break
         change *= (_LARGEST_RISE / rise.clamp(min=_LARGEST_RISE))[:, None]
     return new
-
-
-@either
-def _imbalance(loadings: Array, covariance: Array, prior_mean: Array, prior_sd: Array, known: int) -> Array:
-    xp = library(loadings)
-    free = (prior_sd > 0) & (prior_mean == 0).all(0)
-    free[:known] = False
-    power = (loadings**2 + covariance.diagonal(0, 1, 2)).mean(0)
-    return xp.where(free, xp.sqrt(power) / prior_sd, 1.0)
 
 
 def _rebalance(term: Term) -> Term:
@@ -205,9 +195,15 @@ def _rebalance(term: Term) -> Term:
 
     ``KL(x)`` does not change, and ``KL(c)`` is least where the loadings' mean square is their prior's variance.
     """
-    factor = _imbalance(term.loadings, term.covariance, term.prior_mean, term.prior_sd, term.n_known)
-    if all(abs(each - 1) < _BALANCED for each in factor.tolist()):
+    power = term.covariance.diagonal(0, 1, 2).addcmul(term.loadings, term.loadings).mean(0)
+    # The few numbers are read in one piece. A pinned loading has a prior mean, like a graded one.
+    columns = torch.stack([power, term.prior_sd, term.prior_mean.abs().amax(0)], 1).tolist()
+    factors = [
+        1.0 if j < term.n_known or mean else math.sqrt(square) / sd for j, (square, sd, mean) in enumerate(columns)
+    ]
+    if all(abs(each - 1) < _BALANCED for each in factors):
         return term
+    factor = power.new_tensor(factors)
     covariance = term.covariance / (factor[:, None] * factor)
     process = term.process.scaled(factor[term.n_known :])
     return term._replace(loadings=term.loadings / factor, covariance=covariance, process=process)

@@ -2,8 +2,8 @@
 
 Each latent's own step solves ``P d = r``, with ``P`` its prior's precision plus its potentials'. Taken together, such
 steps overshoot wherever loadings are correlated, because the bound's curvature is ``P + C``, with the precision ``C``
-between latents. A few conjugate gradients, preconditioned by ``P``, solve that system instead. The potentials' shift has
-to change by ``P d``, which they keep track of, so the prior's precision is never applied.
+between latents. A few conjugate gradients, preconditioned by ``P``, solve that system instead. The potentials' shift
+has to change by ``P d``, which they keep track of, so the prior's precision is never applied.
 """
 
 from __future__ import annotations
@@ -12,9 +12,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torchclust._loops import terms as loops
 from torchclust._utils import parallel
 from torchclust._utils.host import as_array, is_host
-from torchclust._utils.jit import compiled
 from torchclust.dynamics._base import Kernel
 from torchclust.dynamics._chains import Potentials
 from torchclust.dynamics._process import infer
@@ -22,21 +22,6 @@ from torchclust.models.mixdpfa._moments import packing
 
 _ITERATIONS = 3
 _BINS_PER_PIECE = 8192
-
-
-@compiled
-def _multiply(crossed: np.ndarray, values: np.ndarray, start: int, stop: int, result: np.ndarray) -> None:
-    pair = 0
-    for j in range(len(values)):
-        for k in range(j + 1, len(values)):
-            between = crossed[pair, start:stop]
-            for source, target in (
-                (values[j, start:stop], result[k, start:stop]),
-                (values[k, start:stop], result[j, start:stop]),
-            ):
-                for t in range(len(between)):
-                    target[t] += between[t] * source[t]
-            pair += 1
 
 
 def crossed_times(crossed: Tensor, values: Tensor) -> Tensor:
@@ -48,7 +33,7 @@ def crossed_times(crossed: Tensor, values: Tensor) -> Tensor:
     arrays = as_array(crossed), as_array(values.float())
     result = np.zeros((size, bins), np.float32)
     starts = range(0, bins, _BINS_PER_PIECE)
-    list(parallel.mapped(lambda start: _multiply(*arrays, start, start + _BINS_PER_PIECE, result), starts))
+    parallel.each(lambda start: loops.crossed_times(*arrays, start, min(start + _BINS_PER_PIECE, bins), result), starts)
     return torch.from_numpy(result).double()
 
 

@@ -24,11 +24,15 @@ def with_factors(data: Counts, state: State, signals: Tensor, factors: int, dyna
     return whole.with_shared(state, building.new_shared(view, signals, state.neurons, factors, dynamics))
 
 
+def _most_factors(neurons: int) -> int:
+    return min(neurons // 3, max(rules.MOST_SHARED, neurons // rules.NEURONS_PER_SHARED))
+
+
 def fit(data: Counts, state: State, settings: Settings) -> State:
     """Start from a state without latents."""
     tolerance = whole.tolerance(data, data.n_neurons)
     inferred = settings.n_shared is None
-    most = min(rules.MOST_SHARED, data.n_neurons // 3) if settings.n_shared is None else settings.n_shared
+    most = _most_factors(data.n_neurons) if settings.n_shared is None else settings.n_shared
     state = with_factors(data, state, whole.total_signal(data, state), most - most // 3, settings.dynamics)
     bound = whole.bound(data, state)
     for number in range(1, _MOST_ROUNDS + 1):

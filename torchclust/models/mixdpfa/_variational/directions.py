@@ -17,7 +17,7 @@ import torch
 from scipy.special import logsumexp, softmax
 from scipy.stats import norm
 
-from torchclust._utils.jit import compiled, inlined
+from torchclust._loops.mixture import relabel
 from torchclust.data._counts import Counts
 from torchclust.models.mixdpfa._variational import passes
 from torchclust.models.mixdpfa._variational.view import View
@@ -83,7 +83,7 @@ def loadings(data: Counts, state: State) -> Loadings:
     """Integrate out each neuron's baseline and covariate weights."""
     shared = state.shared
     assert shared is not None
-    precision, shift, _ = passes.regression(View(data, state, "shared"), shared, state.neurons)
+    precision, shift, _ = passes.regression(View(data, state, "shared"), shared, state.neurons, exact=True)
     known = shared.n_known
     own = slice(0, known + 1)
     rest = slice(known + 1, None)
@@ -108,59 +108,6 @@ def loadings(data: Counts, state: State) -> Loadings:
     return Loadings(*(part.cpu().numpy() for part in parts))
 
 
-@inlined
-def _count(tally: np.ndarray, loading: np.ndarray, sign: float) -> None:
-    """A cluster's tally holds its size, and then the sum of its loadings."""
-    tally[0] += sign
-    for j in range(len(loading)):
-        tally[1 + j] += sign * loading[j]
-
-
-@compiled
-def relabel(
-    loadings: np.ndarray,
-    labels: np.ndarray,
-    centre_prior: np.ndarray,
-    opening: np.ndarray,
-    offset: float,
-    rng: np.random.Generator,
-) -> np.ndarray:
-    """One Gibbs sweep over the labels, in place, with the centres integrated out; returns the tallies.
-
-    A loading is ``N(centre, 1)`` and a centre ``N(0, centre_prior)``. ``opening[k]`` is the log weight of
-    a new cluster beside k others.
-    """
-    tallies = np.zeros((len(opening), 1 + loadings.shape[1]))
-    for i in range(len(labels)):
-        _count(tallies[labels[i]], loadings[i], 1.0)
-    for i in range(len(labels)):
-        _count(tallies[labels[i]], loadings[i], -1.0)
-        occupied = 0
-        best = -np.inf
-        seen_empty = False
-        for k in range(len(tallies)):
-            occupied += tallies[k, 0] > 0.5
-        for k in range(len(tallies)):
-            empty = tallies[k, 0] < 0.5
-            if empty and seen_empty:
-                continue
-            seen_empty |= empty
-            distance = 0.0
-            volume = 1.0
-            for j in range(len(centre_prior)):
-                centre_variance = 1 / (tallies[k, 0] + 1 / centre_prior[j])
-                predictive_variance = 1 + centre_variance
-                distance += (loadings[i, j] - centre_variance * tallies[k, 1 + j]) ** 2 / predictive_variance
-                volume *= predictive_variance
-            weight = opening[occupied] if empty else math.log(tallies[k, 0] + offset)
-            score = weight - (distance + math.log(volume)) / 2 - math.log(rng.standard_exponential())
-            if score > best:
-                best = score
-                labels[i] = k
-        _count(tallies[labels[i]], loadings[i], 1.0)
-    return tallies
-
-
 def sample_partitions(
     found: Loadings, share: float, opening: np.ndarray, offset: float, rng: np.random.Generator
 ) -> np.ndarray:
@@ -180,16 +127,17 @@ def sample_partitions(
     curvature = curvature.clip(0)
     shift = (spread * (found.shift - found.precision @ middle)[:, None] @ axes)[:, 0]
     seeds = min(_FIRST_CLUSTERS, max(count // 2, 1), 1 + int(np.isfinite(opening[1:]).sum()))
+    widening = np.sqrt(1 + curvature)
     samples = []
-    drawn = start
+    drawn = np.ascontiguousarray(start)
     labels = (start @ start[rng.choice(count, seeds, replace=False)].T).argmax(1)
     for sweep in range(_WARM_UP + _KEPT * _THINNING):
         slots = min(len(opening), int(labels.max()) + 4)  # room for a few more, however many there are
-        tallies = relabel(drawn, labels, centre_prior, opening[:slots], offset, rng)
+        tallies = relabel(drawn, labels, centre_prior, opening[:slots], float(offset), int(rng.integers(2**62)))
         centre_variance = 1 / (tallies[:, :1] + 1 / centre_prior)
-        centres = rng.normal(centre_variance * tallies[:, 1:], np.sqrt(centre_variance))
-        noise = np.sqrt(1 + curvature) * rng.standard_normal((count, size))
-        along_axes = (shift + (centres[labels, None] @ axes)[:, 0] + noise) / (1 + curvature)
+        of_centres, of_loadings = rng.standard_normal((2, count, size))  # as many, whatever the labels are
+        centres = centre_variance * tallies[:, 1:] + np.sqrt(centre_variance) * of_centres[:slots]
+        along_axes = (shift + (centres[labels, None] @ axes)[:, 0] + widening * of_loadings) / (1 + curvature)
         drawn = (axes @ along_axes[..., None])[..., 0]
         if sweep >= _WARM_UP and sweep % _THINNING == 0:
             samples.append(labels.copy())

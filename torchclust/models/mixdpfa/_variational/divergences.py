@@ -2,41 +2,42 @@
 
 from __future__ import annotations
 
+import torch
 from torch import Tensor
 
-from torchclust._utils.host import Array, either, identity, library
+from torchclust._loops import terms as loops
+from torchclust._utils.host import call
 from torchclust.models.mixdpfa.state import BASELINE_SD, Neurons, Term
 
 
-def normal_divergence(mean: Array, variance: Array, prior_mean: Array | float, prior_variance: Array | float) -> Array:
+def normal_divergence(
+    mean: Tensor, variance: Tensor, prior_mean: Tensor | float, prior_variance: Tensor | float
+) -> Tensor:
     """Between scalar Gaussians."""
     ratio = variance / prior_variance
-    return (ratio + (mean - prior_mean) ** 2 / prior_variance - 1 - library(ratio).log(ratio)) / 2
-
-
-@either
-def _loading_divergence(
-    loadings: Array, covariance: Array, prior_mean: Array, prior_sd: Array, diagonal: bool
-) -> Array:
-    xp = library(loadings)
-    pinned = prior_sd == 0
-    prior_variance = prior_sd**2 + pinned
-    variance = covariance.diagonal(0, 1, 2) + pinned
-    squares = ((loadings - prior_mean) ** 2 + variance) / prior_variance + xp.log(prior_variance) - 1
-    if diagonal:
-        return (squares - xp.log(variance)).sum(1) / 2
-    sign, log_determinant = xp.linalg.slogdet(covariance + identity(pinned.shape[1], covariance) * pinned[:, None])
-    return (squares.sum(1) - log_determinant - xp.log(sign)) / 2
+    return (ratio + (mean - prior_mean) ** 2 / prior_variance - 1 - ratio.log()) / 2
 
 
 def loading_divergence(term: Term) -> Tensor:
     """Each neuron's ``(|m|^2 + tr S - d - log |S|) / 2``, in units of the prior. A pinned loading adds nothing."""
-    diagonal = term.process.is_factorised or term.process.size + term.n_known < 2
-    return _loading_divergence(term.loadings, term.covariance, term.prior_mean, term.loading_sd, diagonal)
+    prior_sd = term.loading_sd
+    pinned = prior_sd == 0
+    prior_variance = prior_sd**2 + pinned
+    variance = term.covariance.diagonal(0, 1, 2) + pinned
+    each_alone = normal_divergence(term.loadings, variance, term.prior_mean, prior_variance).sum(1)
+    if term.process.is_factorised or variance.shape[1] < 2:
+        return each_alone
+    log_determinant = torch.logdet(term.covariance + torch.diag_embed(pinned))
+    return each_alone + (variance.log().sum(1) - log_determinant) / 2
 
 
 def baseline_divergence(neurons: Neurons, prior_mean: float) -> Tensor:
-    return _baseline_divergence(neurons.baseline, neurons.baseline_variance, prior_mean, BASELINE_SD**2)
+    return normal_divergence(neurons.baseline, neurons.baseline_variance, prior_mean, BASELINE_SD**2)
 
 
-_baseline_divergence = either(normal_divergence)
+def neuron_divergence(term: Term, neurons: Neurons, baseline_prior: float) -> Tensor:
+    """The sum of the two."""
+    if not term.runs_in_loops:
+        return loading_divergence(term) + baseline_divergence(neurons, baseline_prior)
+    loadings = term.loadings, term.covariance, term.prior_mean, term.loading_sd
+    return call(loops.divergences, *loadings, neurons.baseline, neurons.baseline_variance, baseline_prior, BASELINE_SD)

@@ -15,7 +15,7 @@ import torch
 from scipy.cluster.hierarchy import cut_tree, ward
 from scipy.spatial import KDTree
 
-from torchclust._utils import summaries
+from torchclust._utils import parallel, summaries
 from torchclust.data._counts import Counts
 from torchclust.dynamics._base import LatentDynamics
 from torchclust.inference._partition import log_open
@@ -110,12 +110,13 @@ def cut(
         """Of one chain for each multiple of the resolution and weighting of the factors."""
         share = rules.SPREAD_PER_RESOLUTION * settings.resolution
         offset = prior.join_offset
-        samples = np.concatenate(
-            [
-                directions.sample_partitions(found.weighted(power), share * times, opening, offset, rng)
-                for times, power in views
-            ]
-        )
+
+        def chain(task: tuple[tuple[float, float], np.random.Generator]) -> np.ndarray:
+            (times, power), own = task
+            return directions.sample_partitions(found.weighted(power), share * times, opening, offset, own)
+
+        tasks = zip(views, rng.spawn(len(views)), strict=True)
+        samples = np.concatenate(list(parallel.mapped(chain, tasks, found.precision.size)))
         labels = summaries.consensus(samples, n_clusters)
         allowed = 1 + int(np.isfinite(opening[1:]).sum())
         return labels if labels.max() < allowed else summaries.consensus(samples, allowed)

@@ -18,7 +18,6 @@ import torch
 from torch import Tensor
 
 from torchclust._utils import parallel, trees
-from torchclust._utils.host import Array, double, either, library
 from torchclust.data._counts import Counts
 from torchclust.dynamics._autoregression import AR1
 from torchclust.dynamics._base import Kernel
@@ -143,13 +142,12 @@ def _sums(own: Own, width: int, background: Background) -> tuple[Tensor, Tensor,
     return fit.nan_to_num(nan=-math.inf), curvature, gradient
 
 
-@either
-def _toward(
-    precision: Array, shift: Array, mean: Array, curvature: Array, gradient: Array, size: float
-) -> tuple[Array, Array]:
-    curvature = double(curvature)[..., None]
-    gradient = library(mean).minimum(gradient[..., None], 2 * curvature + 2)  # a longer Newton step on exp overshoots
-    return precision + size * (curvature[..., None] - precision), shift + size * (gradient + curvature * mean - shift)
+def _toward(old: _Measured, size: float) -> Potentials:
+    precision, shift = old.process.potentials
+    curvature = old.curvature.double()[..., None]
+    gradient = old.gradient.minimum(2 * old.curvature + 2)  # a longer Newton step on exp overshoots
+    target = (curvature * old.process.mean).add_(gradient[..., None])
+    return Potentials(precision.lerp(curvature[..., None], size), shift.lerp(target, size))
 
 
 class _Ascent:
@@ -169,8 +167,7 @@ class _Ascent:
         kernel = process.kernel.toward(process.better_kernel, size * self._learn)
         if self._width >= _DRIFT_BINS and self._learn:
             kernel = kernel._replace(decay=kernel.decay.clamp(min=_FASTEST_DRIFT))
-        potentials = Potentials(*_toward(*process.potentials, process.mean, old.curvature, old.gradient, size))
-        return self.measure(_solved(kernel, potentials), background)
+        return self.measure(_solved(kernel, _toward(old, size)), background)
 
     def step(self, old: _Measured, background: Background, sizes: tuple[float, ...] = _STEP_SIZES) -> _Measured:
         """A natural-gradient step. The neurons whose bound it lowers take a shorter one, or else none."""

@@ -18,6 +18,7 @@ from torchclust.models.mixdpfa import _rules as rules
 from torchclust.models.mixdpfa._dependence import blocks, scales
 from torchclust.models.mixdpfa._dependence.blocks import Blocks
 from torchclust.models.mixdpfa._dependence.evidence import Evidence
+from torchclust.models.mixdpfa._dependence.scales import Scale
 from torchclust.models.mixdpfa._variational import ascent, dense, excerpt, whole
 from torchclust.models.mixdpfa._variational.settings import Settings
 from torchclust.models.mixdpfa._variational.view import View
@@ -44,22 +45,23 @@ def blank(data: Counts, settings: Settings) -> tuple[State, Tensor]:
     return state, ascent.bounds_given_latents(view, state.shared or whole.bare_term(data, view.rows), state.neurons)
 
 
-def evidence(data: Counts, settings: Settings) -> Evidence:
-    """Correlations are taken after the covariates, so that following the same one is no dependence."""
-    baselines = data.log_mean
-    weights = data.log_mean.new_zeros(data.n_neurons, 0)
+def spectra(data: Counts, settings: Settings, neurons: int | None = None) -> list[Scale]:
+    """They are taken after the covariates, so that following the same one is no dependence."""
+    data = scales.observed_part(data)
+    baselines = data.log_mean.float()[:, None]
+    weights = None
     if data.covariates.shape[1]:
         state = blank(excerpt.even(data), settings)[0]
         assert state.shared is not None
-        baselines = state.neurons.baseline
-        weights = state.shared.loadings
+        baselines = state.neurons.baseline.float()[:, None]
+        weights = state.shared.loadings.float()
 
-    def expected(part: Counts, span: slice) -> Tensor:
-        if not weights.shape[1]:
-            return baselines.float().exp()[:, None].expand(-1, span.stop - span.start)
-        return torch.addmm(baselines.float()[:, None], weights.float(), part.covariates[span].T).clamp(max=20).exp()
+    def expected(rows: slice, span: slice) -> Tensor:
+        if weights is None:
+            return baselines[rows].exp()
+        return torch.addmm(baselines[rows], weights[rows], data.covariates[span].T).clamp(max=20).exp()
 
-    return Evidence(scales.all_scales(data, expected))
+    return scales.all_scales(data, expected, neurons)
 
 
 def plan(data: Counts, found: Evidence, settings: Settings) -> Plan:

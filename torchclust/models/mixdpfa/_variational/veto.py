@@ -57,7 +57,7 @@ def rule(
     odds = blocks.log_odds(_beside_members(found.evidence, groups))
     standing = np.flatnonzero(blocks.standing(groups, found, prior, screened).upheld)
     upheld = []
-    independent = evidence.n_neurons - sum(len(groups[number]) for number in standing)
+    independent = evidence.candidates - sum(len(groups[number]) for number in standing)
     for number, rows in enumerate(separate, len(graded)):
         own = found.evidence[rows, number]
         log_odds = own + math.log(len(rows) / (independent + 1))

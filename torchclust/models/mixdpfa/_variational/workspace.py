@@ -84,7 +84,7 @@ class Workspace(Engine[Progress]):
     @property
     def evidence(self) -> Evidence:
         if self._evidence is None:
-            self._evidence = screening.evidence(self.recording, self.settings)
+            self._evidence = Evidence(screening.spectra(self.recording, self.settings))
         return self._evidence
 
     @property

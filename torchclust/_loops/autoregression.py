@@ -1,4 +1,4 @@
-"""The CPU solver for latents that are independent AR(1) processes a priori: the twin of ``smooth`` and its summaries.
+"""Latents that are independent AR(1) processes a priori: their posterior, and a better kernel.
 
 The prior's blocks are diagonal, so elimination needs one inverse per bin and no product. With the coupling
 ``c = decay / noise``, and ``B`` the inverse of a bin's block once the bins before it are eliminated,
@@ -10,21 +10,24 @@ The prior's blocks are diagonal, so elimination needs one inverse per bin and no
 from __future__ import annotations
 
 import math
-from typing import NamedTuple
 
 import numpy as np
-import torch
-from torch import Tensor
 
-from torchclust._utils import parallel
-from torchclust._utils.host import as_array
-from torchclust._utils.jit import compiled, inlined, stack_space
-from torchclust.dynamics._chains.types import Potentials
+from torchclust._utils.jit import (
+    Double2,
+    Double3,
+    Flags,
+    compiled,
+    inlined,
+    stack_space,
+)
 
 LARGEST = 5  # latents in a chain
 SUMS = "step_squares", "value_squares", "end_squares", "value_variance", "end_variance", "lagged"
 _SQUARE = LARGEST**2
-_CELLS_PER_PIECE = 1 << 16
+VARIANCE_RANGE = 1e-6, 25.0
+LARGEST_CHANGE = 2.5  # of a weight, in one step of the Fellner-Schall rule
+_DECAY_RANGE = 0.01, 0.9999
 _Array = np.ndarray
 
 
@@ -134,7 +137,7 @@ def _backwards(
 
 
 @inlined
-def _chains(
+def _chain(
     size: int,
     prior: _Array,
     precision: _Array,
@@ -143,72 +146,96 @@ def _chains(
     mean: _Array,
     covariance: _Array,
     sums: _Array,
-    totals: _Array,
-) -> None:
-    for c in range(len(prior)):
-        totals[c, 0] = _forwards(size, prior[c], precision[c], shift[c], first, mean[c], covariance[c])
-        if sums.shape[1]:
-            totals[c, 1] = _backwards(size, prior[c], precision[c], shift[c], first, mean[c], covariance[c], sums[c])
+) -> tuple[float, float]:
+    normalizer = _forwards(size, prior, precision, shift, first, mean, covariance)
+    return normalizer, _backwards(size, prior, precision, shift, first, mean, covariance, sums) if len(sums) else 0.0
 
 
 @compiled
-def _solve(
-    size: int,
-    prior: _Array,
-    precision: _Array,
-    shift: _Array,
-    first: _Array,
-    mean: _Array,
-    covariance: _Array,
-    sums: _Array,
-    totals: _Array,
+def solve(
+    decay: Double2,
+    variance: Double2,
+    precision: Double2,
+    shift: Double2,
+    first: Flags,
+    mean: Double2,
+    covariance: Double2,
+    sums: Double2,
+    totals: Double2,
 ) -> None:
-    """Each branch is compiled for its own size, so that the loops over the state unroll."""
-    if size == 1:
-        _chains(np.int64(1), prior, precision, shift, first, mean, covariance, sums, totals)
-    elif size == 2:
-        _chains(np.int64(2), prior, precision, shift, first, mean, covariance, sums, totals)
-    elif size == 3:
-        _chains(np.int64(3), prior, precision, shift, first, mean, covariance, sums, totals)
-    elif size == 4:
-        _chains(np.int64(4), prior, precision, shift, first, mean, covariance, sums, totals)
-    else:
-        _chains(np.int64(LARGEST), prior, precision, shift, first, mean, covariance, sums, totals)
+    """Fill in the last four; each chain's arrays are flat. Without room for ``sums``, find only the log normaliser.
+
+    ``totals`` holds that, and the divergence from the prior.
+    """
+    size = decay.shape[1]
+    trials = 0
+    for t in range(len(first)):
+        trials += first[t]
+    prior = np.empty(4 * size)
+    for c in range(len(decay)):
+        constant = 0.0
+        for i in range(size):
+            noise = variance[c, i] * (1 - decay[c, i] * decay[c, i])
+            prior[i] = decay[c, i] / noise
+            prior[size + i] = 1 / variance[c, i]
+            prior[2 * size + i] = 1 / noise
+            prior[3 * size + i] = decay[c, i] * decay[c, i] / noise
+            constant -= (trials * math.log(variance[c, i]) + (len(first) - trials) * math.log(noise)) / 2
+        arrays = prior, precision[c], shift[c], first, mean[c], covariance[c], sums[c]
+        # Each branch is compiled for its own size, so that the loops over the state unroll.
+        if size == 1:
+            normalizer, expected = _chain(np.int64(1), *arrays)
+        elif size == 2:
+            normalizer, expected = _chain(np.int64(2), *arrays)
+        elif size == 3:
+            normalizer, expected = _chain(np.int64(3), *arrays)
+        elif size == 4:
+            normalizer, expected = _chain(np.int64(4), *arrays)
+        else:
+            normalizer, expected = _chain(np.int64(LARGEST), *arrays)
+        totals[c, 0] = normalizer + constant
+        totals[c, 1] = expected - totals[c, 0]
 
 
-class Solved(NamedTuple):
-    log_normalizer: _Array  # (chains,)
-    # The rest means nothing unless the moments were asked for.
-    mean: Tensor
-    covariance: Tensor
-    divergence: _Array
-    sums: _Array  # (SUMS, chains, latents)
+@inlined
+def _within(value: float, low: float, high: float) -> float:
+    return low if value < low else high if value > high else value
 
 
-def solve(decay: _Array, variance: _Array, potentials: Potentials, first: Tensor, moments: bool = True) -> Solved:
-    chains, bins, size = potentials.shift.shape
-    starts = as_array(first)
-    noise = variance * (1 - decay**2)
-    prior = np.concatenate([decay / noise, 1 / variance, 1 / noise, decay**2 / noise], 1)
-    precision = as_array(potentials.precision).reshape(chains, bins * size * size)
-    shift = as_array(potentials.shift).reshape(chains, bins * size)
-    mean = np.empty_like(shift)
-    covariance = np.empty_like(precision)
-    sums = np.zeros((chains, len(SUMS) * size * moments))
-    totals = np.zeros((chains, 2))
+@inlined
+def _fellner_schall(determined: float, penalty: float) -> float:
+    return _within((determined + 0.1) / (penalty + 0.1), 1 / LARGEST_CHANGE, LARGEST_CHANGE)
 
-    def some(start: int) -> None:
-        own = slice(start, start + count)
-        _solve(size, prior[own], precision[own], shift[own], starts, mean[own], covariance[own], sums[own], totals[own])
 
-    count = 1 + _CELLS_PER_PIECE // (bins * size)
-    list(parallel.mapped(some, range(0, chains, count)))
-    trials = np.count_nonzero(starts)
-    log_normalizer = totals[:, 0] - (trials * np.log(variance) + (bins - trials) * np.log(noise)).sum(1) / 2
-    return Solved(
-        log_normalizer,
-        torch.from_numpy(mean.reshape(chains, bins, size)),
-        torch.from_numpy(covariance.reshape(chains, bins, size, size)),
-        totals[:, 1] - log_normalizer,
-        sums.reshape(chains, len(SUMS) * moments, size).swapaxes(0, 1),
-    )
+@compiled
+def improved(decays: Double2, variances: Double2, sums: Double3, bins: int, trials: int) -> tuple[Double2, Double2]:
+    """A better decay and variance, from the (chains, SUMS, latents) sums over the bins. ``AR1`` gives the rule."""
+    better_decays = np.empty(decays.shape)
+    better_variances = np.empty(decays.shape)
+    for c in range(len(decays)):
+        for i in range(decays.shape[1]):
+            decay = decays[c, i]
+            variance = variances[c, i]
+            step_squares, value_squares, end_squares = sums[c, 0, i], sums[c, 1, i], sums[c, 2, i]
+            value_variance, end_variance, lagged = sums[c, 3, i], sums[c, 4, i], sums[c, 5, i]
+            step_variance = 2 * value_variance - end_variance - 2 * lagged
+
+            noise = variance * (1 - decay * decay)
+            stiffness = decay / noise
+            shrinkage = (1 - decay) * (1 - decay) / noise
+            # The term at the ends is shared between the two weights by its derivatives.
+            edge = decay * (1 - decay) / noise / (1 + decay)
+            end_determined = edge * (2 * trials * variance - end_variance)
+            end_penalty = edge * end_squares
+
+            prior_step_variance = (bins - trials) * 2 * variance * (1 - decay)
+            determined = stiffness * (prior_step_variance - step_variance) + end_determined
+            stiffness *= _fellner_schall(determined, stiffness * step_squares + end_penalty)
+            determined = shrinkage * (bins * variance - value_variance) + decay * end_determined
+            shrinkage *= _fellner_schall(determined, shrinkage * value_squares + decay * end_penalty)
+
+            ratio = shrinkage / stiffness  # = (1 - a)^2 / a
+            decay = _within(1 + ratio / 2 - math.sqrt(ratio + ratio * ratio / 4), *_DECAY_RANGE)
+            better_decays[c, i] = decay
+            better_variances[c, i] = _within((1 - decay) / (1 + decay) / shrinkage, *VARIANCE_RANGE)
+    return better_decays, better_variances

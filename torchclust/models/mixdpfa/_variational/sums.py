@@ -1,0 +1,169 @@
+"""The sums that ``ascent`` needs of one stretch of time: in compiled loops, or as matrix products on any device.
+
+A factorised guide leaves out the precision between two latents, and between two loadings. Those only steer Newton's
+steps, and would cost the square of the number of factors, so they are estimated from some of the neurons or bins.
+"""
+
+from __future__ import annotations
+
+from abc import ABC, abstractmethod
+from functools import cached_property
+
+import torch
+from torch import Tensor
+
+from torchclust._loops import terms as loops
+from torchclust._utils.host import call
+from torchclust.dynamics._chains import Potentials
+from torchclust.likelihoods import Expectation
+from torchclust.models.mixdpfa._moments import coefficients, features, packing
+from torchclust.models.mixdpfa._variational.view import Chunk
+from torchclust.models.mixdpfa.state import Neurons, Term
+
+_ENOUGH = 1024  # neurons or bins, for those estimates
+
+
+class Sums(ABC):
+    def __init__(self, term: Term, neurons: Neurons) -> None:
+        self._term = term
+        self._neurons = neurons
+
+    @abstractmethod
+    def log_rates(self, chunk: Chunk) -> tuple[Tensor, Tensor, Tensor]:
+        """Their mean and variance, but for the bursts; and the stack of the regressors' moments, for the other sums."""
+
+    @abstractmethod
+    def over_neurons(self, stack: Tensor, expectation: Expectation) -> tuple[Potentials, Tensor | None]:
+        """The target of the potentials on the latents, and any precision between them that it leaves out."""
+
+    @abstractmethod
+    def over_bins(self, stack: Tensor, expectation: Expectation) -> tuple[Tensor, ...]:
+        """What ``regression`` needs, once it is added up over the chunks."""
+
+    @abstractmethod
+    def regression(self, totals: list[Tensor]) -> tuple[Tensor, Tensor]:
+        """The precision and the shift of the target for ``(delta, c)``."""
+
+
+class _InLoops(Sums):
+    def log_rates(self, chunk: Chunk) -> tuple[Tensor, Tensor, Tensor]:
+        term = self._term
+        latents = term.process.mean, term.process.covariance, chunk.span.start, chunk.span.stop
+        mean, variance, stack = call(loops.log_rates, *latents, term.loadings, term.covariance, *self._neurons[:2])
+        if chunk.mean is None:
+            return mean, variance, stack
+        return mean.add_(chunk.mean), variance.add_(chunk.variance), stack
+
+    def over_neurons(self, stack: Tensor, expectation: Expectation) -> tuple[Potentials, None]:
+        derivatives = expectation.gradient, expectation.curvature
+        return Potentials(*call(loops.pooled, stack, *derivatives, self._term.loadings, self._term.covariance)), None
+
+    def over_bins(self, stack: Tensor, expectation: Expectation) -> tuple[Tensor, ...]:
+        derivatives = expectation.gradient, expectation.curvature
+        return call(loops.regression, stack, *derivatives, self._neurons.baseline, self._term.loadings)
+
+    def regression(self, totals: list[Tensor]) -> tuple[Tensor, Tensor]:
+        return totals[0], totals[1]
+
+
+class _Products(Sums):
+    """What a joint and a factorised guide have in common. The stack is that of ``_moments.features``."""
+
+    def __init__(self, term: Term, neurons: Neurons) -> None:
+        super().__init__(term, neurons)
+        self._weights = coefficients(term.loadings, term.covariance, term.process, neurons[:2])
+        self._count = term.loadings.shape[1]
+
+    def log_rates(self, chunk: Chunk) -> tuple[Tensor, Tensor, Tensor]:
+        stack = features(self._term.process, chunk.known, chunk.span)
+        return *self._weights.added_to(chunk.mean, chunk.variance, stack), stack
+
+    def _pooled(self, expectation: Expectation) -> tuple[Tensor, Tensor]:
+        """The sums over neurons of ``h`` times the coefficients of the variance, and of ``g m`` for the latents."""
+        of_mean, of_variance = self._weights
+        return of_variance[:, 1:].T @ expectation.curvature, of_mean[
+            :, self._term.n_known : -1
+        ].T @ expectation.gradient
+
+    def over_bins(self, stack: Tensor, expectation: Expectation) -> tuple[Tensor, ...]:
+        return expectation.curvature @ stack.T, expectation.gradient @ stack[: self._count + 1].T
+
+    def _target(self, of_means: Tensor, of_covariances: Tensor, pulled: Tensor) -> tuple[Tensor, Tensor]:
+        """From the sums of ``h u u'``, ``h V`` and ``g u``. The constant regressor is first in the first, else last."""
+        current = torch.cat([self._neurons.baseline[:, None], self._term.loadings], 1)
+        shift = pulled.roll(1, 1) + (of_means * current[:, None]).sum(2)
+        start = 1 + self._term.n_known
+        of_means[:, start:, start:] += of_covariances
+        return of_means, shift
+
+
+class _Joint(_Products):
+    def over_neurons(self, stack: Tensor, expectation: Expectation) -> tuple[Potentials, None]:
+        weighted, pulled = self._pooled(expectation)
+        known = self._term.n_known
+        latents = packing(len(pulled))
+        squares = len(latents.left)
+        u = stack[: self._count]
+        weighted[len(pulled) : squares] /= 2
+        weighted[squares + self._count :] /= 2
+        precision = weighted[latents.entry]
+        spread = weighted[squares + packing(self._count).entry[known:]]
+        shift = pulled - (spread * u).sum(1) + (precision * u[known:]).sum(1)
+        return Potentials(precision.permute(2, 0, 1).double()[None], shift.T.double()[None]), None
+
+    def regression(self, totals: list[Tensor]) -> tuple[Tensor, Tensor]:
+        weighted, pulled = totals
+        count = self._count
+        latents = packing(self._term.process.size)
+        of_means = weighted.new_empty(len(weighted), count + 1, count + 1)
+        of_means[:, 0] = of_means[:, :, 0] = weighted[:, : count + 1].roll(1, 1)
+        of_means[:, 1:, 1:] = weighted[:, count + 1 + len(latents.left) + packing(count).entry]
+        return self._target(of_means, weighted[:, count + 1 + latents.entry], pulled)
+
+
+class _Factorised(_Products):
+    def __init__(self, term: Term, neurons: Neurons, exact: bool) -> None:
+        super().__init__(term, neurons)
+        self._some_bins = slice(None, None, 1 if exact else max(1, term.process.mean.shape[1] // _ENOUGH))
+        self._some_neurons = slice(None, None, max(1, len(term.rows) // _ENOUGH))
+
+    @cached_property
+    def _loading_products(self) -> Tensor:
+        """(pairs, some neurons), scaled to stand for all."""
+        loadings = self._weights.of_mean[self._some_neurons, self._term.n_known : -1].T.contiguous()
+        left, right = (side[len(loadings) :] for side in packing(len(loadings))[:2])
+        return loadings[left] * loadings[right] * (len(self._term.rows) / loadings.shape[1])
+
+    def over_neurons(self, stack: Tensor, expectation: Expectation) -> tuple[Potentials, Tensor]:
+        weighted, pulled = self._pooled(expectation)
+        known = self._term.n_known
+        precision = weighted[: len(pulled)]
+        shift = pulled.addcmul_(precision - weighted[len(pulled) + known :], stack[known : self._count])
+        crossed = self._loading_products @ expectation.curvature[self._some_neurons]
+        return Potentials(precision.double()[..., None, None], shift.double()[..., None]), crossed
+
+    def over_bins(self, stack: Tensor, expectation: Expectation) -> tuple[Tensor, ...]:
+        regressors = stack[: self._count + 1, self._some_bins].roll(1, 0)
+        pairs = packing(self._count + 1)
+        products = (
+            expectation.curvature[:, self._some_bins].contiguous()
+            @ (regressors[pairs.left] * regressors[pairs.right]).T
+        )
+        return *super().over_bins(stack, expectation), products
+
+    def regression(self, totals: list[Tensor]) -> tuple[Tensor, Tensor]:
+        weighted, pulled, products = totals
+        count = self._count
+        _, weight, variances, squares = weighted.split([count, 1, self._term.process.size, count], 1)
+        # The correlations are those of the estimate, and the diagonal is exact.
+        diagonal = torch.cat([weight, squares], 1)
+        scale = (diagonal / products[:, : count + 1].clamp(min=1e-30)).sqrt()
+        of_means = products[:, packing(count + 1).entry].mul_(scale[:, None]).mul_(scale[..., None])
+        of_means.diagonal(0, 1, 2).copy_(diagonal)
+        return self._target(of_means, torch.diag_embed(variances), pulled)
+
+
+def sums_of(term: Term, neurons: Neurons, exact: bool = False) -> Sums:
+    if term.runs_in_loops:
+        return _InLoops(term, neurons)
+    return _Factorised(term, neurons, exact) if term.process.is_factorised else _Joint(term, neurons)
