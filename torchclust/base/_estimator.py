@@ -247,11 +247,14 @@ class Estimator(Results[_Details], Generic[_Data, _Details, _Engine]):
         """Write the fit to one ``.npz`` file, atomically; ``torchclust.load_fit`` reads it back."""
         content = {
             "result": self._result,
-            "details": self._details,
+            "details": self._details_to_store(),
             "model": parts.name_of(type(self)),
             "options": self._fitted_options,
         }
         storage.write(path, content, overwrite)
+
+    def _details_to_store(self) -> _Details:
+        return self._own
 
     @classmethod
     def _stored_details(cls, header: dict[str, Plain], fetch: Callable[[Plain], np.ndarray]) -> _Details:

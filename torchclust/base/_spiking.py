@@ -21,16 +21,13 @@ from torchclust.data._recording import Recording, as_counts, events, store
 from torchclust.data._store import shaped
 from torchclust.inference._engine import Engine
 
-_RASTER_COLUMNS = 1200
-
-
-def column_edges(bins: int) -> np.ndarray:
-    """The bins at which the columns of a stored raster begin, and the end of the last."""
-    return np.linspace(0, bins, min(bins, _RASTER_COLUMNS) + 1).astype(np.int64)
+_RASTER_COLUMNS = 200, 1200  # the fewest and the most
+_RASTER_CELLS = 1 << 22
 
 
 def timeline(recording: Recording) -> Timeline:
-    edges = column_edges(recording.n_bins)
+    width = min(recording.n_bins, np.clip(_RASTER_CELLS // recording.n_neurons, *_RASTER_COLUMNS))
+    edges = np.linspace(0, recording.n_bins, width + 1).astype(np.int64)
     totals = np.zeros((2, recording.n_neurons, len(edges) - 1), np.float32)
     for bins, *arrays in store(recording).pieces():
         columns, starts = np.unique(

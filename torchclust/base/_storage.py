@@ -31,8 +31,15 @@ def write(path: str | os.PathLike[str], content: dict[str, Any], overwrite: bool
         return name
 
     header = json.dumps({"format": "torchclust", "version": FORMAT_VERSION, **trees.pack(content, put)})
-    with atomically(path, overwrite) as temporary, temporary.open("wb") as file:
-        np.savez(file, allow_pickle=False, header=np.frombuffer(header.encode(), np.uint8), **arrays)
+    arrays["header"] = np.frombuffer(header.encode(), np.uint8)
+    # As np.savez_compressed does it, but at a level that is several times faster.
+    with (
+        atomically(path, overwrite) as temporary,
+        zipfile.ZipFile(temporary, "w", zipfile.ZIP_DEFLATED, compresslevel=1) as archive,
+    ):
+        for name, array in arrays.items():
+            with archive.open(f"{name}.npy", "w", force_zip64=True) as entry:
+                np.lib.format.write_array(entry, np.asarray(array), allow_pickle=False)
 
 
 def read(

@@ -59,7 +59,12 @@ class Counts:
         self.first = (first_bins(store(recording).lengths)[self.bins] | torch.from_numpy(gaps)).to(device)
         self.scaling = covariate_scaling(recording) if scaling is None else scaling
         self.covariates = standardized(store(recording).covariates[:, self.bins], self.scaling).to(device)
-        self.is_resident = self.n_neurons * self.n_bins <= RESIDENT_CELLS
+        self._taken_from: tuple[Counts, Tensor] | None = None
+        self.is_resident = self.holds(self.n_neurons)
+
+    def holds(self, rows: int) -> bool:
+        """Whether so many neurons' counts are kept in memory."""
+        return rows * self.n_bins <= RESIDENT_CELLS
 
     @cached_property
     def _resident(self) -> tuple[Tensor, Tensor | None]:
@@ -70,7 +75,9 @@ class Counts:
 
     def take(self, rows: Tensor) -> Counts:
         """Some of the neurons, given by their positions here."""
-        return Counts(self.recording, self.bins, self.device, self.scaling, self.rows[rows.cpu().numpy()])
+        some = Counts(self.recording, self.bins, self.device, self.scaling, self.rows[rows.cpu().numpy()])
+        some._taken_from = self, rows
+        return some
 
     def during(self, positions: np.ndarray) -> Counts:
         """Some of the bins, given by their positions here."""
@@ -120,11 +127,14 @@ class Counts:
     @cached_property
     def tally(self) -> tuple[Tensor, Tensor]:
         """The distinct values above zero, and how often each neuron has each. Fractions are rounded a little."""
+        if self._taken_from is not None and not self.is_resident:
+            source, rows = self._taken_from
+            return source.tally[0], source.tally[1][rows]
         fractional = self.store.fractional
         size = tallying.FRACTIONS if fractional else int(self.store.largest) + 1
         found = torch.zeros(0, dtype=torch.int64, device="cpu")
         frequency = torch.zeros(self.n_neurons, 0, dtype=torch.float64, device="cpu")
-        for span in self.spans(self.n_neurons):
+        for span in self.spans(1 + self.n_neurons // 4):
             values = self.read(slice(None), span)[0].cpu()
             numbers = (torch.from_numpy(tallying.numbers_of(values.numpy())) if fractional else values).long()
             present = torch.bincount(numbers.flatten(), minlength=size) > 0

@@ -12,6 +12,7 @@ import numpy as np
 from torchclust._utils.errors import DataWarning, InputError
 from torchclust._utils.types import Shaped, Unchecked
 from torchclust.data import _arrays as arrays
+from torchclust.data import _mapped as mapped
 
 _CELLS_PER_READ = 1 << 21
 _MOST_NEURONS = 100_000
@@ -68,14 +69,21 @@ class Store:
 
     def stretches(self, rows: slice | np.ndarray, start: int, stop: int) -> Iterator[np.ndarray]:
         """The same values as ``read``, trial by trial and without a mask, where the store ``is_complete``."""
-        return (np.asarray(self.trials[trial][index]) for trial, index in self._places(rows, start, stop))
+        return (np.asarray(self._fetch(trial, index)) for trial, index in self._places(rows, start, stop))
+
+    def _fetch(self, trial: int, index: _Index) -> np.ndarray:
+        return (
+            mapped.copied(self.trials[trial], *index)
+            if mapped.is_large(self.trials[trial])
+            else self.trials[trial][index]
+        )
 
     def read(self, rows: slice | np.ndarray, start: int, stop: int) -> tuple[np.ndarray, np.ndarray]:
         """Return a stretch of the trials laid end to end, with zero in unobserved bins, and its mask."""
         values = []
         masks = []
         for trial, index in self._places(rows, start, stop):
-            part = self.trials[trial][index]
+            part = self._fetch(trial, index)
             seen = ~np.ma.getmaskarray(part)
             part = np.asarray(np.ma.getdata(part))
             if part.dtype.kind == "f":

@@ -43,17 +43,17 @@ class Process(NamedTuple):
     @property
     def paths(self) -> Tensor:
         """The (bins, latents) means."""
-        return self.mean.transpose(0, 1).flatten(1)
+        return self.mean.transpose(0, 1).flatten(1).double()
 
     @property
     def variances(self) -> Tensor:
         """Of shape (bins, latents)."""
-        return self.covariance.diagonal(dim1=2, dim2=3).transpose(0, 1).flatten(1)
+        return self.covariance.diagonal(dim1=2, dim2=3).transpose(0, 1).flatten(1).double()
 
     def variance_along(self, weights: Tensor) -> Tensor:
         """The (bins,) variance of a weighted sum of the latents."""
         per_chain = weights.view(len(self.mean), -1)
-        return torch.einsum("ctij,ci,cj->t", self.covariance, per_chain, per_chain)
+        return torch.einsum("ctij,ci,cj->t", self.covariance.double(), per_chain, per_chain)
 
     def joined(self) -> Process:
         """The same posterior as one chain."""
@@ -63,6 +63,14 @@ class Process(NamedTuple):
         potentials = Potentials(torch.diag_embed(precision[..., 0, 0].T)[None], shift.permute(2, 1, 0))
         moments = self.paths[None], torch.diag_embed(self.variances)[None], self.divergence.sum(0, keepdim=True)
         return Process(self.kernel.transposed(), potentials, *moments, self.better_kernel.transposed())
+
+    def double(self) -> Process:
+        return trees.mapped(self, Tensor.double)
+
+    def stripped(self) -> Process:
+        """Only what the rest follows from. ``compacted`` gives that back."""
+        rounded = Potentials(*(each.float() for each in self.potentials))
+        return self._replace(potentials=rounded, mean=self.mean[:, :0], covariance=self.covariance[:, :0])
 
     def take(self, chains: Tensor) -> Process:
         return trees.mapped(self, lambda values: values[chains])
@@ -157,3 +165,14 @@ def resting(kernel: Kernel, bins: int) -> Process:
     zeros = in_every_bin(0 * kernel.variance)
     potentials = Potentials(in_every_bin(0 * covariance), zeros)
     return Process(kernel, potentials, zeros, in_every_bin(covariance), zeros.new_zeros(chains), kernel)
+
+
+def compacted(process: Process, first: Tensor) -> Process:
+    """In float32, with the moments that its rounded potentials give; unchanged if it is that already."""
+    if process.mean.dtype == torch.float32 and process.mean.shape == process.potentials.shift.shape:
+        return process
+    rounded = process.stripped().potentials
+    if not process.size:
+        return process._replace(potentials=rounded, mean=rounded.shift, covariance=rounded.precision)
+    solved = infer(process.kernel, Potentials(*(each.double() for each in rounded)), first)
+    return process._replace(potentials=rounded, mean=solved.mean.float(), covariance=solved.covariance.float())

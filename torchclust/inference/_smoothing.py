@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 _NOTICEABLE = 5.0  # nats
-_SPARE_VECTORS, _ITERATIONS = 8, 8
+_SPARE_VECTORS, _ITERATIONS = 8, 4
 
 
 def blur(values: Tensor, width: int) -> Tensor:

@@ -89,7 +89,7 @@ def test_a_neuron_is_placed_as_dense_integration_says():
     found = directions.Loadings(
         precision[None], (precision @ peak)[None], peak[None], np.linalg.inv(precision)[None], np.eye(2), np.ones(2)
     )
-    placed = directions.place(found, centres[None], np.ones((1, 2)), spread, (0.0, 0.3))
+    placed = directions.Placement(found, centres[None], np.ones((1, 2)), spread, (0.0, 0.3))
     gains = np.exp(0.3 * stats.norm.ppf((np.arange(400) + 0.5) / 400))
     scale = peak @ precision @ peak / 2 + np.log(2 * np.pi) - np.linalg.slogdet(precision)[1] / 2
     for label, centre in enumerate(centres):

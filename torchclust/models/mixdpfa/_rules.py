@@ -45,7 +45,7 @@ GAIN_COST = 1.0  # a graded neuron's gain, which its data fix to about a third o
 
 MOST_FACTORS = 4  # per population, when inferred; broader activity is the shared factors' job
 MOST_SHARED = 20  # per block, when inferred; each costs time in every pass
-NEURONS_PER_SHARED = 22  # a larger block may have one for so many neurons, as it may have more populations
+NEURONS_PER_SHARED = 25  # a larger block may have one for so many neurons, as it may have more populations
 FEWEST_GRADED = 9  # neurons: three for each of three factors. A smaller block is fitted as separate populations.
 # A population that the search has put together is cut again only from this size. Chance leaves gaps among fewer.
 FEWEST_RECUT = 18
@@ -55,6 +55,9 @@ WITHOUT_CORE = 0.9  # the share of two blocks' neurons that could be in either, 
 FIRST_GUESS_ALLOWANCE = 2.0
 CLEAR_LEAD = 5.0
 CLOSE_LEAD = 2.5  # with this lead, populations that are not independent may be fragments, which the search joins first
+# Neurons. If a block this large has many populations with gaps between them, and none needs a latent of its own,
+# separate ones would only be the same groups under another name, and are not tried.
+UNCONTESTED = 256
 OUTWEIGHS = 2  # a block this many times as large as all those that blur it is contested all the same
 
 # How a graded block is cut
@@ -63,6 +66,7 @@ OUTWEIGHS = 2  # a block this many times as large as all those that blur it is c
 STRUCTURED = 3.5
 # The distance between two centres over the spread along their line. An evenly cut continuum gives sqrt(12) = 3.5.
 GAP = 5.0
+MANY_GRADED = 6  # populations, from which gaps are measured against the spread that all have; a few may be a chance cut
 PLAIN_GAP = 7.0  # between the loadings themselves, which needs no further test of structure
 # A block without gaps stays whole if its neurons' signals correlate this much on average, as in one bursting culture.
 COHESIVE = 0.75

@@ -35,7 +35,7 @@ from torchclust.models.mixdpfa._amortized.module import Amortizer
 from torchclust.models.mixdpfa._amortized.windows import Windows
 from torchclust.models.mixdpfa._guide import MixDPFAPair
 from torchclust.models.mixdpfa._layout import Layout, Place
-from torchclust.models.mixdpfa._results import details, newcomers, readout, upgrade
+from torchclust.models.mixdpfa._results import details, newcomers, readout, storage, upgrade
 from torchclust.models.mixdpfa._results.details import Details
 from torchclust.models.mixdpfa._results.results import MixDPFAResults
 from torchclust.models.mixdpfa._sampling import run
@@ -43,6 +43,7 @@ from torchclust.models.mixdpfa._sampling.parts import PartsSampler
 from torchclust.models.mixdpfa._template import template
 from torchclust.models.mixdpfa._variational.engine import Variational
 from torchclust.models.mixdpfa._variational.settings import Settings
+from torchclust.models.mixdpfa._variational.wide import engine_for
 from torchclust.models.mixdpfa.state import Part
 from torchclust.priors import PartitionPrior
 from torchclust.training._data import DataModule
@@ -219,11 +220,11 @@ class MixDPFA(MixDPFAResults):
         counts = Counts(job.data)
         settings = self._settings(job)
         if self.inference != "mcmc":
-            return Variational(counts, settings)
+            return engine_for(counts, settings)
         self._check_marginal(settings.likelihood)
         check_sampling(counts, self._sampler_options())
         # ``init`` is where the chains start. The variational fit settles what is independent and what is shared.
-        return Variational(counts, settings if settings.frozen else replace(settings, start=None))
+        return engine_for(counts, settings if settings.frozen else replace(settings, start=None))
 
     def _samplers(self, job: Job[Recording], start: Variational) -> list[PartsSampler]:
         return run.samplers(start, self._settings(job), self._sampler_options())
@@ -254,11 +255,13 @@ class MixDPFA(MixDPFAResults):
 
     @classmethod
     def _stored_details(cls, header: dict[str, Plain], fetch: Callable[[Plain], np.ndarray]) -> Details:
-        return (
-            upgrade.details(header["details"], fetch)
-            if header["version"] == 1
-            else super()._stored_details(header, fetch)
-        )
+        if header["version"] == 1:
+            return upgrade.details(header["details"], fetch)
+        stored = super()._stored_details(header, fetch)
+        return stored._replace(parts=storage.completed(stored.parts, stored.timeline.lengths))
+
+    def _details_to_store(self) -> Details:
+        return self._own._replace(parts=storage.stripped(self._own.parts))
 
     def _counts(self, data: Recording, bins: np.ndarray | None = None) -> Counts:
         if len(store(data).covariates) != self._own.scaling.shape[1]:

@@ -17,7 +17,7 @@ from torchclust.mcmc._regression import Laplace, Regression, hamiltonian, poisso
 from torchclust.mcmc._sampler import assign
 from torchclust.mcmc._steps import adapted
 from torchclust.models.mixdpfa._sampling.proposer import as_cluster
-from torchclust.models.mixdpfa.state import BASELINE_SD, State, background
+from torchclust.models.mixdpfa.state import BASELINE_SD, State, log_rates
 
 
 def _held(data: Counts, state: State) -> np.ndarray:
@@ -25,7 +25,7 @@ def _held(data: Counts, state: State) -> np.ndarray:
     guests = [cluster.only_guests() for cluster in state.clusters]
     rest = state._replace(clusters=tuple(guests), shared=None)
     return (
-        background(rest, data.covariates, torch.arange(data.n_neurons), slice(None), ("baseline",))[0].double().numpy()
+        log_rates(rest, data.covariates, torch.arange(data.n_neurons), ("baseline",))(slice(None))[0].double().numpy()
     )
 
 

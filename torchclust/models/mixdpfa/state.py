@@ -170,15 +170,22 @@ class Term(NamedTuple):
     def only_guests(self) -> Term:
         return self.take(torch.arange(len(self.residents), len(self.rows), device=self.rows.device))
 
+    def followed_by(self, *others: Term) -> Term:
+        """The same latents, with other terms' neurons after this one's."""
+        terms = self, *others
+        rows, loadings, covariance, prior_mean = (torch.cat([term[field] for term in terms]) for field in range(4))
+        gains = None
+        if any(term.gains is not None for term in terms):
+            gains = torch.cat([loadings.new_ones(len(t.rows)) if t.gains is None else t.gains for t in terms])
+        return Term(rows, loadings, covariance, prior_mean, self.prior_sd, self.process, gains=gains)
+
     def hosting(self, guests: Term) -> Term:
         """A cluster without guests, with another term's rows as its guests."""
-        return self._replace(
-            rows=torch.cat([self.rows, guests.rows]),
-            loadings=torch.cat([self.loadings, guests.loadings]),
-            covariance=torch.cat([self.covariance, guests.covariance]),
-            prior_mean=torch.cat([self.prior_mean, guests.prior_mean]),
-            guests=len(guests.rows),
-        )
+        return self.followed_by(guests)._replace(guests=len(guests.rows))
+
+    def widened(self) -> Term:
+        """Finished latents are kept in float32, and are worked on in float64."""
+        return self if self.process.mean.dtype == torch.float64 else self._replace(process=self.process.double())
 
 
 class Coupling(NamedTuple):
@@ -223,6 +230,22 @@ class State(NamedTuple):
     @property
     def n_shared(self) -> int:
         return 0 if self.shared is None else self.shared.process.size
+
+    def with_processes(self, change: Callable[[Process, bool], Process]) -> State:
+        """Change every process; ``change`` is told whether it is the neurons' own."""
+
+        def of_term(term: Term) -> Term:
+            return term._replace(process=change(term.process, False))
+
+        def of_own(own: Own | None) -> Own | None:
+            return own and own._replace(process=change(own.process, True))
+
+        return self._replace(
+            neurons=self.neurons._replace(bursts=of_own(self.neurons.bursts)),
+            clusters=tuple(map(of_term, self.clusters)),
+            shared=self.shared and of_term(self.shared),
+            drift=of_own(self.drift),
+        )
 
 
 class Part(NamedTuple):
@@ -274,14 +297,6 @@ def log_prior_of_guests(state: State) -> float:
     return float(betaln(taken + 1, left + 1) - betaln(1, taken + left + 1))
 
 
-def contribution(
-    term: Term, covariates: Tensor, span: slice | Tensor, which: Tensor | slice = slice(None)
-) -> tuple[Tensor, Tensor]:
-    """Return the mean and variance that a term adds to its neurons' log rates."""
-    stack = features(term.process, covariates[span, : term.n_known], span)
-    return coefficients(term.loadings[which], term.covariance[which], term.process).added_to(None, None, stack)
-
-
 def is_bare(state: State, without: tuple[str, ...]) -> bool:
     """Whether no term and no drift is left once the parts named are out."""
     has_clusters = "clusters" not in without and any(cluster.process.size for cluster in state.clusters)
@@ -289,33 +304,40 @@ def is_bare(state: State, without: tuple[str, ...]) -> bool:
     return not (has_clusters or has_shared or ("drift" not in without and state.drift is not None))
 
 
-def background(
-    state: State, covariates: Tensor, rows: Tensor, span: slice | Tensor, without: tuple[str, ...] = ()
-) -> tuple[Tensor, Tensor]:
-    """Return the mean and variance of some neurons' log rates, leaving out the parts named."""
-    known = covariates[span]
+def log_rates(
+    state: State, covariates: Tensor, rows: Tensor, without: tuple[str, ...] = ()
+) -> Callable[[slice | Tensor], tuple[Tensor, Tensor]]:
+    """A function from some bins to the mean and variance of some neurons' log rates, leaving out the parts named."""
     neurons = state.neurons
     baseline = None if "baseline" in without else (neurons.baseline[rows], neurons.baseline_variance[rows])
-    if (shared := state.shared) is not None and "shared" not in without:
-        stack = features(shared.process, known[:, : shared.n_known], span)
-        weights = coefficients(shared.loadings[rows], shared.covariance[rows], shared.process, baseline)
-        mean, variance = weights.added_to(None, None, stack)
-    elif baseline is None:
-        mean, variance = known.new_zeros(2, len(rows), len(known))
-    else:
-        mean, variance = (values.float()[:, None].repeat(1, len(known)) for values in baseline)
-    if neurons.bursts is not None and "bursts" not in without:
-        neurons.bursts.add_to(mean, variance, span, rows)
-    if state.drift is not None and "drift" not in without:
-        state.drift.add_to(mean, variance, span, rows)
-    if "clusters" not in without and (clusters := [cluster for cluster in state.clusters if cluster.process.size]):
-        position = torch.full_like(neurons.baseline, -1, dtype=torch.int64)
-        position[rows] = torch.arange(len(rows), device=rows.device)
-        for cluster in clusters:
+    shared = None if "shared" in without else state.shared
+    weights = shared and coefficients(shared.loadings[rows], shared.covariance[rows], shared.process, baseline)
+    own = [each for name, each in (("bursts", neurons.bursts), ("drift", state.drift)) if each and name not in without]
+    position = rows.new_full(neurons.baseline.shape, -1)
+    position[rows] = torch.arange(len(rows), device=rows.device)
+    clusters = []
+    for cluster in state.clusters if "clusters" not in without else ():
+        if cluster.process.size:
             places = position[cluster.rows]
             inside = slice(None) if len(rows) == len(position) else (places >= 0).nonzero()[:, 0]
             if len(places := places[inside]):
-                added = contribution(cluster, covariates, span, inside)
-                mean.index_add_(0, places, added[0])
-                variance.index_add_(0, places, added[1])
-    return mean, variance
+                added = coefficients(cluster.loadings[inside], cluster.covariance[inside], cluster.process)
+                clusters.append((places, added, cluster.process))
+
+    def during(span: slice | Tensor) -> tuple[Tensor, Tensor]:
+        known = covariates[span]
+        if shared is not None and weights is not None:
+            mean, variance = weights.added_to(None, None, features(shared.process, known[:, : shared.n_known], span))
+        elif baseline is None:
+            mean, variance = known.new_zeros(2, len(rows), len(known))
+        else:
+            mean, variance = (values.float()[:, None].repeat(1, len(known)) for values in baseline)
+        for each in own:
+            each.add_to(mean, variance, span, rows)
+        for places, added, process in clusters:
+            more_mean, more_variance = added.added_to(None, None, features(process, known[:, :0], span))
+            mean.index_add_(0, places, more_mean)
+            variance.index_add_(0, places, more_variance)
+        return mean, variance
+
+    return during

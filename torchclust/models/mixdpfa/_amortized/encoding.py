@@ -16,7 +16,7 @@ from torchclust.models.mixdpfa._amortized.windows import read_window
 from torchclust.models.mixdpfa._guide import point_mass
 from torchclust.models.mixdpfa._layout import Layout
 from torchclust.models.mixdpfa._variational import whole
-from torchclust.models.mixdpfa.state import Part, State, Term, background, gathered
+from torchclust.models.mixdpfa.state import Part, State, Term, gathered, log_rates
 from torchclust.priors import MFM
 
 
@@ -29,7 +29,7 @@ def _own_log_rates(parts: Sequence[Part], data: Counts, span: slice) -> Tensor:
 
     def read(state: State) -> Tensor:
         rows = torch.arange(len(state.neurons.baseline), device=data.device)
-        mean, variance = background(state, data.covariates, rows, span, ("baseline", "shared", "clusters"))
+        mean, variance = log_rates(state, data.covariates, rows, ("baseline", "shared", "clusters"))(span)
         return mean + variance / 2
 
     return gathered(parts, read)

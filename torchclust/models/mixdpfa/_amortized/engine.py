@@ -29,9 +29,10 @@ from torchclust.models.mixdpfa._amortized.encoding import encode
 from torchclust.models.mixdpfa._amortized.pair import AmortizedPair
 from torchclust.models.mixdpfa._results import readout
 from torchclust.models.mixdpfa._variational import whole
-from torchclust.models.mixdpfa._variational.engine import Outcome, Variational
+from torchclust.models.mixdpfa._variational.engine import Outcome
 from torchclust.models.mixdpfa._variational.progress import Fitted
 from torchclust.models.mixdpfa._variational.settings import Settings
+from torchclust.models.mixdpfa._variational.wide import engine_for
 from torchclust.models.mixdpfa.state import Part, labels_of
 
 _STEPS_PER_CHECK = 12
@@ -80,7 +81,7 @@ class Amortized(Engine[Progress]):
     def __init__(self, data: Counts, settings: Settings, encoder: Encoder) -> None:
         self.settings = settings
         self.encoder = encoder
-        self.search = Variational(data, settings, excerpt_only=True)
+        self.search = engine_for(data, settings, excerpt_only=True)
         self.progress = Progress()
         self.pair: AmortizedPair | None = None
 

@@ -251,3 +251,11 @@ def find(evidence: Evidence, prior: PartitionPrior) -> Blocks:
     found = evidence.left_out(groups)
     fast_blocks = labelled([rows for rows in groups if not is_slow(evidence, found, rows)], neurons) >= 0
     return Blocks.of(labelled(groups, neurons), found.evidence, proven_blocks, ~fast_blocks)
+
+
+def placed(evidence: np.ndarray, places_all: bool) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """From (neurons, blocks) evidence: the chance of each block, the likeliest or -1, and whether that is clear."""
+    odds = np.column_stack([log_odds(evidence), np.full(len(evidence), -math.inf if places_all else 0.0)])
+    log_posterior = log_softmax(odds, axis=1)
+    labels = np.where(log_posterior[:, -1] < math.log(0.5), odds[:, :-1].argmax(1), -1)
+    return np.exp(log_posterior[:, :-1]), labels, places_all | (_clear(labels, evidence, log_posterior) >= 0)

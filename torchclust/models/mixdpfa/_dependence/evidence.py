@@ -7,9 +7,8 @@ to the single pairs of neurons.
 
 from __future__ import annotations
 
-import functools
 import math
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
@@ -30,10 +29,8 @@ _PAIRS_SHARE = 0.1
 _OTHER_SCALES_SHARE = 0.2
 _FOLDS, _FOLDS_IF_LARGE, _LARGE = 5, 3, 40  # a large group loses little by leaving a third out
 _OCCAM = 4.0  # nats: about what a Bayes factor here pays for not knowing the scale and the effect
-_OVERWHELMING, _MOST_SHIFTED = (
-    20.0,
-    24,
-)  # of a group's members with so many nats, so many stand for all in the exact test
+# Of a group's members with so many nats, so many stand for all in the exact test.
+_OVERWHELMING, _MOST_SHIFTED = 20.0, 24
 _NONE = -50.0  # the evidence of a neuron that never varies or hardly fires
 
 Groups = list[np.ndarray]
@@ -94,11 +91,12 @@ def _against_shifts(fits: Iterator[Tensor], evidence: np.ndarray) -> tuple[np.nd
     return np.concatenate(surprise), np.concatenate(alignment)
 
 
-def _by_scale(function: Callable[[int], _Result], scales: list[Scale]) -> list[_Result]:
+def _by_scale(function: Callable[[int], _Result], scales: list[Scale]) -> Iterator[_Result]:
     """On all cores: the segments of each scale that has several, and then the other scales side by side."""
     several = sum(scale.n_segments > 1 for scale in scales)
     cells = scales[0].data.n_neurons * scales[0].n_samples // 8
-    return [*map(function, range(several)), *parallel.mapped(function, range(several, len(scales)), cells)]
+    yield from map(function, range(several))
+    yield from parallel.mapped(function, range(several, len(scales)), cells)
 
 
 def _mute(scale: Scale) -> np.ndarray:
@@ -152,9 +150,11 @@ class Evidence:
         self.n_neurons = scales[0].data.n_neurons
         self.candidates = candidates or self.n_neurons
         self._answers: dict[str, tuple[list[list[int]], Any]] = {}
-        correlations, tables = zip(*_by_scale(self._pairs, scales), strict=True)
-        self._correlations = [each.cpu().numpy() for each in correlations]
-        total = functools.reduce(torch.logaddexp, tables)
+        total = torch.full((self.n_neurons,) * 2, -math.inf, device=scales[0].data.device)
+        self._correlations = []
+        for correlation, table in _by_scale(self._pairs, scales):
+            self._correlations.append(correlation.half().cpu().numpy())
+            torch.logaddexp(total, table, out=total)
         self.pairs = (total - math.log(len(scales))).fill_diagonal_(-math.inf).cpu().numpy()
         self._mute = _mute(scales[0])
         self.pairs[self._mute] = self.pairs[:, self._mute] = _NONE
@@ -171,8 +171,10 @@ class Evidence:
         for size in np.unique(sizes):
             numbers = np.flatnonzero(sizes == size)
             rows = np.stack([groups[number] for number in numbers])
-            matrices = torch.from_numpy(self._correlations[index][rows[:, :, None], rows[:, None]])
-            power, axes = (each.numpy() for each in leading_eigenvectors(matrices, _RANKS[-1]))
+            matrices = torch.from_numpy(
+                self._correlations[index].take(rows[:, :, None] * self.n_neurons + rows[:, None])
+            )
+            power, axes = (each.numpy() for each in leading_eigenvectors(matrices.float(), _RANKS[-1]))
             passes = power > (1 + math.sqrt(size / scale.n_samples)) ** 2
             passes[:, 0] = True
             which, rank = np.nonzero(passes)
@@ -182,16 +184,20 @@ class Evidence:
         columns = (np.concatenate(column) for column in zip(*parts, strict=True))
         return _Components(*(torch.from_numpy(column).to(scale.data.device) for column in columns))
 
-    def _tables(self, groups: Groups, among: bool, others: list[Scale] | None) -> tuple[list[_Components], np.ndarray]:
-        """Per scale, the groups' components, and their evidence ``among`` themselves and against other neurons."""
+    def _all_components(self, groups: Groups) -> list[_Components]:
+        return list(_by_scale(lambda index: self._components(index, groups), self.scales))
 
-        def at_scale(index: int) -> tuple[_Components, Tensor]:
-            ours = self._components(index, groups)
+    def _tables(self, components: list[_Components], among: bool, others: list[Scale] | None) -> np.ndarray:
+        """Per scale, some groups' evidence ``among`` themselves, and against other neurons."""
+
+        def at_scale(index: int) -> Tensor:
+            ours = components[index]
             found = shifts.compare(self.scales[index], ours.weights, among, others[index] if others else None)
-            return ours, _over_ranks(ours, found.chi_square, among)
+            return _over_ranks(ours, found.chi_square, among)
 
-        components, tables = zip(*_by_scale(at_scale, self.scales), strict=True)
-        return list(components), torch.stack(tables).cpu().numpy() - np.float32(math.log(len(self.scales)))
+        return torch.stack(list(_by_scale(at_scale, self.scales))).cpu().numpy() - np.float32(
+            math.log(len(self.scales))
+        )
 
     def _remembered(self, answer: Callable[[Groups], _Result], groups: Groups) -> tuple[_Result, np.ndarray]:
         """The answer for the groups in a standard order, and each one's place in that.
@@ -222,7 +228,8 @@ class Evidence:
         for axis in (0, 1):
             result = np.logaddexp.reduceat(result, starts, axis)
         several = np.flatnonzero(sizes > 1)
-        tables = self._tables([groups[k] for k in several], True, self.scales if sizes.min() == 1 else None)[1]
+        components = self._all_components([groups[k] for k in several])
+        tables = self._tables(components, True, self.scales if sizes.min() == 1 else None)
         columns = np.where(sizes > 1, np.cumsum(sizes > 1) - 1, len(several) + rows[starts])
         pairs = result[several] - np.log(np.outer(sizes[several], sizes))
         result[several] = _with_pairs(np.logaddexp.reduce(tables[:, :, columns]), pairs)
@@ -230,10 +237,15 @@ class Evidence:
         np.fill_diagonal(result, -math.inf)
         return result
 
-    def of_others(self, groups: Groups, others: list[Scale]) -> np.ndarray:
-        """The (other neurons, groups) evidence. Their scales must be cut like these."""
-        evidence = np.logaddexp.reduce(self._tables(groups, False, others)[1]).T
-        return np.where(_mute(others[0])[:, None], _NONE, evidence)
+    def of_others(self, groups: Groups, batches: Iterable[list[Scale]]) -> np.ndarray:
+        """The (other neurons, groups) evidence. Each batch's scales must be cut like these."""
+        components = self._all_components(groups)
+
+        def of_batch(others: list[Scale]) -> np.ndarray:
+            evidence = logsumexp(self._tables(components, False, others), 0).T
+            return np.where(_mute(others[0])[:, None], _NONE, evidence)
+
+        return np.concatenate([of_batch(others) for others in batches])
 
     def left_out(self, groups: Groups) -> LeftOut:
         """For disjoint groups of two or more."""
@@ -252,7 +264,8 @@ class Evidence:
                 held = rows[fold::folds]
                 subset_of[held, number] = own[held] = len(subsets)
                 subsets.append(rows[np.arange(len(rows)) % folds != fold])
-        components, by_scale = self._tables(subsets, False, self.scales)
+        components = self._all_components(subsets)
+        by_scale = self._tables(components, False, self.scales)
         neurons = np.arange(self.n_neurons)
         pairs = np.stack([np.logaddexp.reduce(self.pairs[rows]) - math.log(len(rows)) for rows in groups], 1)
         table = by_scale[:, subset_of, neurons[:, None]]
@@ -271,6 +284,6 @@ class Evidence:
                 fits = shifts.fits_by_shift(self.scales[index], weights, *pairing)
                 surprise[tested], alignment[tested] = _against_shifts(fits, by_scale[index, own[tested], tested])
 
-        _by_scale(test, self.scales)
+        list(_by_scale(test, self.scales))
         widths = np.array([scale.width for scale in self.scales])
         return LeftOut(evidence, surprise[stand_ins], alignment[stand_ins], widths[best_scale.clip(0)], self.candidates)

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -16,12 +16,14 @@ from torchclust.base._result import Clustering, Timeline
 from torchclust.base._spiking import timeline
 from torchclust.data._counts import Counts, standardized
 from torchclust.inference._smoothing import best_width, blur
-from torchclust.models.mixdpfa._results import courses, readout, tree
+from torchclust.models.mixdpfa._results import courses, readout, storage, tree
 from torchclust.models.mixdpfa._results.courses import Course
 from torchclust.models.mixdpfa._results.readout import Frame
 from torchclust.models.mixdpfa._variational import overlap
 from torchclust.models.mixdpfa._variational.engine import Outcome, Variational
 from torchclust.models.mixdpfa.state import Part, labels_of
+
+_ENOUGH_CELLS = 500_000
 
 
 class Population(NamedTuple):
@@ -85,17 +87,26 @@ def tree_of(
     return merges, np.where(is_population, is_population.cumsum() - 1, -1)[labels]
 
 
-def _smoothed(data: Counts) -> np.ndarray:
-    counts, observed = data.read(slice(None), slice(0, data.n_bins))
-    width = best_width(counts, observed)
-    exposure = blur(torch.ones_like(counts) if observed is None else observed, width)
-    return ((blur(counts, width) + 1e-3 * data.log_mean.exp()[:, None].float()) / (exposure + 1e-3)).sqrt().numpy()
+def _smoother(data: Counts) -> Callable[[np.ndarray], np.ndarray]:
+    """A function from some rows to their smoothed activity."""
+    span = slice(0, data.n_bins)
+    width = best_width(*data.read(slice(None, None, 1 + data.n_neurons * data.n_bins // _ENOUGH_CELLS), span))
+
+    def smoothed(members: np.ndarray) -> np.ndarray:
+        rows = torch.from_numpy(members)
+        counts, observed = data.read(rows, span)
+        exposure = blur(torch.ones_like(counts[:1]) if observed is None else observed, width)
+        return (
+            ((blur(counts, width) + 1e-3 * data.log_mean[rows, None].exp().float()) / (exposure + 1e-3)).sqrt().numpy()
+        )
+
+    return smoothed
 
 
 def read(outcome: Outcome, engine: Variational, converged: bool) -> tuple[Clustering, Details]:
     """The outcome's states cover all the bins that the engine was given."""
     data = engine.recording
-    searched = engine.excerpt  # which fits in memory
+    searched = engine.excerpt
     fitted = [Part(part.rows, part.state) for part in outcome.parts]
     flat = labels_of(fitted).numpy()
     labels = summaries.by_size(flat)
@@ -113,7 +124,9 @@ def read(outcome: Outcome, engine: Variational, converged: bool) -> tuple[Cluste
     participation, members = participation_of(fitted, populations, searched)
     real = by_size[by_size >= 0]
     merges, leaves = tree_of(fitted, populations, outcome.verdict.dependence[np.ix_(real, real)], labels)
-    parts = tuple(Part(rows, readout.on_all_bins(state, data)) for rows, state in fitted)
+    parts = storage.completed(
+        [Part(rows, readout.on_all_bins(state, data)) for rows, state in fitted], data.store.lengths
+    )
     details = Details(
         timeline(data.recording),
         parts,
@@ -122,7 +135,7 @@ def read(outcome: Outcome, engine: Variational, converged: bool) -> tuple[Cluste
         participation,
         members,
         merges,
-        tree.order(merges, leaves, _smoothed(searched), data.log_mean.numpy()),
+        tree.order(merges, leaves, _smoother(searched), data.log_mean.numpy()),
         standardized(data.store.covariates, data.scaling),
         data.scaling,
         describe(engine.settings.prior),

@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from torchclust.data._counts import Counts
-from torchclust.models.mixdpfa._variational import ascent, bursts, directions, scores, whole
+from torchclust.models.mixdpfa._variational import ascent, bursts, directions, joining, scores, whole
 from torchclust.models.mixdpfa._variational.divergences import loading_divergence
 from torchclust.models.mixdpfa._variational.view import View
 from torchclust.models.mixdpfa.state import Part, State, Term
@@ -21,7 +21,7 @@ _STEPS = 8
 def _adopted(data: Counts, state: State, term: Term, part: str) -> tuple[State, Term]:
     """Fit the neurons to a term's latents, and let them take up bursts."""
     view = View(data, state, part)
-    term, neurons, _ = scores.adopt(view, term, state.neurons, _STEPS, learn_emission=True)
+    term, neurons = scores.adopt(view, term, state.neurons, _STEPS, learn_emission=True)
     term, neurons = bursts.reconsidered(view, term, neurons)
     return state._replace(neurons=neurons), term
 
@@ -37,12 +37,7 @@ def _with_shared(data: Counts, bare: State, fitted: State) -> State:
     """Load on a part's shared factors, under a prior that does not know the populations."""
     if fitted.shared is None:
         return bare
-    known = fitted.shared.n_known
-    sd = fitted.shared.prior_sd
-    if fitted.coupling is not None:
-        sd = torch.cat([sd[:known], (sd[known:] ** 2 + fitted.coupling.centre_sd**2).sqrt()])
-    loose = fitted.shared._replace(prior_mean=0 * fitted.shared.prior_mean, prior_sd=sd)
-    state, term = _adopted(data, bare, loose, "shared")
+    state, term = _adopted(data, bare, joining.loose(fitted), "shared")
     return state._replace(shared=term)
 
 
@@ -56,13 +51,7 @@ def _graded_gain(data: Counts, state: State, fitted: State) -> Tensor:
     narrowing = found.precision * loose * loose[:, None] + np.eye(len(loose))
     shift = found.shift * loose
     before = (shift * np.linalg.solve(narrowing, shift[..., None])[..., 0]).sum(1) - np.linalg.slogdet(narrowing)[1]
-    centres = np.tile(fitted.coupling.centre.numpy() * scale, (data.n_neurons, 1, 1))
-    widening = np.tile(1 + 1 / np.array(fitted.sizes), (data.n_neurons, 1))
-    spread = fitted.shared.prior_sd[known:].numpy() * scale
-    gain_prior = (0.0, fitted.coupling.gain_sd)
-    return torch.from_numpy(
-        directions.place(found, centres, widening, spread, gain_prior).log_evidence - before[:, None] / 2
-    )
+    return torch.from_numpy(joining.placement(data, found, fitted).log_evidence - before[:, None] / 2)
 
 
 def log_weights(parts: Sequence[Part], data: Counts, prior: PartitionPrior) -> Tensor:

@@ -11,7 +11,7 @@ from torchclust.data._counts import Counts, first_bins
 from torchclust.dynamics._chains import Potentials
 from torchclust.dynamics._process import infer, resting
 from torchclust.models.mixdpfa._variational import building, whole
-from torchclust.models.mixdpfa.state import Own, State, Term, background
+from torchclust.models.mixdpfa.state import Own, State, Term, log_rates
 
 
 def on_all_bins(state: State, data: Counts) -> State:
@@ -22,7 +22,7 @@ def on_all_bins(state: State, data: Counts) -> State:
     first = first_bins(data.store.lengths)
 
     def extended(term: Term) -> Term:
-        old = term.process
+        old = term.process.double()
         if old.size == 0:
             return term._replace(process=resting(old.kernel, len(first)))
         return term._replace(process=infer(old.kernel, Potentials(*map(data.spread, old.potentials)), first))
@@ -42,7 +42,7 @@ def on_all_bins(state: State, data: Counts) -> State:
 
 def rates(state: State, covariates: Tensor, columns: Tensor) -> Tensor:
     """The (neurons, columns) expected counts."""
-    mean, variance = background(state, covariates, torch.arange(len(state.labels)), columns)
+    mean, variance = log_rates(state, covariates, torch.arange(len(state.labels)))(columns)
     return state.neurons.emission.predict(mean, variance)
 
 

@@ -2,12 +2,16 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
+
 import numpy as np
 from scipy.cluster.hierarchy import linkage as average_linkage
 from scipy.sparse.csgraph import connected_components
 from scipy.spatial.distance import squareform
 
 from torchclust.models.mixdpfa._dependence.blocks import beyond_chance
+
+_POWER_STEPS = 30
 
 
 def linkage(correlation: np.ndarray, dependence: np.ndarray, sizes: np.ndarray) -> np.ndarray:
@@ -60,24 +64,30 @@ def _spectra(signals: np.ndarray) -> np.ndarray:
 
 def _by_phase(spectra: np.ndarray) -> np.ndarray:
     """Sort by the phase on the first complex principal component, earliest first, from the widest gap on."""
-    phase = -np.angle(np.linalg.svd(spectra, full_matrices=False)[0][:, 0])
+    component = spectra @ spectra[np.abs(spectra @ spectra.sum(0).conj()).argmax()].conj()
+    for _ in range(_POWER_STEPS):
+        component = spectra @ (component.conj() @ spectra).conj()
+        component /= max(np.abs(component).max(), 1e-30)
+    phase = -np.angle(component)
     order = np.argsort(phase, kind="stable")
     gaps = np.diff(phase[order], prepend=phase.max() - 2 * np.pi)
     return np.roll(order, -int(gaps.argmax()))
 
 
-def order(merges: np.ndarray, population: np.ndarray, signals: np.ndarray, rates: np.ndarray) -> np.ndarray:
+def order(
+    merges: np.ndarray, population: np.ndarray, signals: Callable[[np.ndarray], np.ndarray], rates: np.ndarray
+) -> np.ndarray:
     """Sort the neurons along the tree. Of two branches, and within a population, what fires first comes first.
 
     ``population`` is each neuron's leaf, or -1 for the independent ones, which come last by falling rate. ``signals``
-    is their smoothed (neurons, bins) activity.
+    gives some rows' smoothed activity.
     """
     independent = np.flatnonzero(population < 0)
     rows = []
     totals = []
     for leaf in range(population.max() + 1):
         members = np.flatnonzero(population == leaf)
-        spectra = _spectra(signals[members])
+        spectra = _spectra(signals(members))
         rows.append(members[_by_phase(spectra)])
         totals.append(spectra.sum(0))
     for a, b, height, _ in merges.tolist():

@@ -74,7 +74,7 @@ def details(stored: Plain, fetch: Callable[[Plain], np.ndarray]) -> Details:
     merges, leaves = tree_of(parts, populations, np.full((count, count), np.inf), labels)
     raster = old.timeline.raster
     rates = old.timeline.mean_counts
-    order = tree.order(merges, leaves, np.sqrt(np.where(np.isnan(raster), rates[:, None], raster)), rates)
+    order = tree.order(merges, leaves, np.sqrt(np.where(np.isnan(raster), rates[:, None], raster)).__getitem__, rates)
     return Details(
         old.timeline,
         parts,

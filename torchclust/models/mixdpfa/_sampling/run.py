@@ -38,7 +38,6 @@ def _part_samplers(
     start: Variational, part: Fitted, settings: Settings, options: Options, chains: int
 ) -> tuple[np.ndarray, list[DPFASampler]]:
     """The rows of a part's placed neurons, and their sampler in each chain."""
-    assert start.progress.blocks is not None
     placed = (part.state.labels >= 0).nonzero()[:, 0]
     rows = part.rows[placed].numpy()
     state = whole.restricted(part.state, placed)
@@ -48,7 +47,7 @@ def _part_samplers(
         # The number of graded populations is a matter of resolution, which the sampler leaves alone.
         options = replace(options, fixed_number=True)
     elif not settings.frozen:
-        allowed = None if settings.places_all else start.progress.blocks.allowed[rows, :-1]
+        allowed = None if settings.places_all else start.blocks.allowed[rows, :-1]
         proposer = PopulationProposer(data, state, settings, allowed)
         if settings.start is not None and not settings.n_clusters:
             labels = summaries.by_size(settings.start[rows])

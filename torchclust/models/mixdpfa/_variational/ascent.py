@@ -30,6 +30,7 @@ import torch
 from torch import Tensor
 
 from torchclust._loops import terms as loops
+from torchclust._utils import parallel
 from torchclust._utils.host import as_array, call, is_host
 from torchclust.dynamics._chains import Potentials
 from torchclust.dynamics._process import Process, infer
@@ -46,6 +47,7 @@ _LARGEST_STEP = 1.6
 _WATCHED_NEURONS = 64  # those with the longest loadings, whose log rates rise most
 _WATCHED_CELLS = 1 << 21
 _WATCHED_BINS = 8192
+_TILE = 256  # neurons, whose precision matrices fit in the processor's cache
 _BALANCED = 0.02  # the relative change of scale below which none is made
 
 
@@ -81,6 +83,7 @@ def bounds_given_latents(view: View, term: Term, neurons: Neurons) -> Tensor:
 
 def measure(view: View, term: Term, neurons: Neurons, step: float = 1.0) -> Piece:
     """Compute the bound, and in the same pass the target of the potentials on ``x``."""
+    term = term.widened()
     pooled = passes.pooled(view, term, neurons)
     shares = _neuron_bounds(view, term, neurons, pooled.expected)
     bound = float(shares.sum() - term.process.divergence.sum()) - term.occam_cost
@@ -125,6 +128,27 @@ def improve_loadings(
     view: View, term: Term, neurons: Neurons, step: float, learn_emission: bool = True
 ) -> tuple[Term, Neurons]:
     """Take a Newton step on every neuron's baseline and loadings together."""
+    if term.runs_in_loops or len(term.rows) < 1.5 * _TILE:
+        return _improve_loadings(view, term, neurons, step, learn_emission)
+
+    loadings = term.loadings.new_empty(term.loadings.shape)
+    covariance = term.covariance.new_empty(term.covariance.shape)
+
+    def of_tile(rows: Tensor) -> Neurons:
+        some, fitted = _improve_loadings(view.take(rows), term.take(rows), neurons.take(rows), step, learn_emission)
+        loadings[rows] = some.loadings
+        covariance[rows] = some.covariance
+        return fitted._replace(bursts=None)
+
+    count = 2 * math.ceil(len(term.rows) / _TILE / 2)  # even, for two cores
+    tiles = torch.arange(len(term.rows), device=term.rows.device).tensor_split(count)
+    fitted = Neurons.followed_by(*parallel.mapped(of_tile, tiles))
+    return term._replace(loadings=loadings, covariance=covariance), fitted._replace(bursts=neurons.bursts)
+
+
+def _improve_loadings(
+    view: View, term: Term, neurons: Neurons, step: float, learn_emission: bool
+) -> tuple[Term, Neurons]:
     precision, shift, statistics = passes.regression(view, term, neurons, learn_emission)
     target, variance, covariance = _newton(precision, shift, term, view.state.baseline_prior)
     baseline, loadings = _cautious(target, view, term, neurons.baseline, step)

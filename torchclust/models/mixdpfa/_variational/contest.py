@@ -90,7 +90,7 @@ def _separate_if_better(search: Separate, unclustered: State, rival: Standing) -
 def _with_private_latents(data: Counts, state: State, settings: Settings, scope: Scope) -> State:
     fitter = Fitter(data, state, settings)
     pieces = Search(data, state, settings, scope).pieces
-    return whole.with_clusters(state, [fitter.with_private_latents(piece) for piece in pieces])
+    return whole.with_clusters(state, fitter.each(fitter.with_private_latents, pieces))
 
 
 def decide(
@@ -112,10 +112,14 @@ def decide(
         graded.cut(found, clear, settings, None, others, rng) if given is None else graded.Cut(given, "given labels")
     )
     state, membership = graded.fit(data, unclustered, members, labels, clear, settings)
-    standing = _separate_if_better(search, unclustered, Standing(state, whole.bound(data, state)))
-    if standing is not None:
-        return standing
+    is_large = data.n_neurons >= rules.UNCONTESTED and rule == "gaps" and len(state.clusters) >= rules.MANY_GRADED
+    richer = _with_private_latents(data, state, settings, scope) if is_large else None
+    if richer is None or any(cluster.process.size for cluster in richer.clusters):
+        standing = _separate_if_better(search, unclustered, Standing(state, whole.bound(data, state)))
+        if standing is not None:
+            return standing
     if settings.n_clusters not in (None, len(state.clusters)):
         labels, rule = graded.cut(found, clear, settings, settings.n_clusters, others, rng)
         state, membership = graded.fit(data, unclustered, members, labels, clear, settings)
-    return Graded(_with_private_latents(data, state, settings, scope), membership, rule)
+        richer = None
+    return Graded(richer or _with_private_latents(data, state, settings, scope), membership, rule)

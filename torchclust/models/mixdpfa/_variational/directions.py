@@ -18,6 +18,7 @@ from scipy.special import logsumexp, softmax
 from scipy.stats import norm
 
 from torchclust._loops.mixture import relabel
+from torchclust._utils import parallel
 from torchclust.data._counts import Counts
 from torchclust.models.mixdpfa._variational import passes
 from torchclust.models.mixdpfa._variational.view import View
@@ -29,7 +30,9 @@ _THINNING = 2
 _FIRST_CLUSTERS = 12
 _GAIN_NODES = np.exp(np.linspace(-1.0, 1.0, 11))  # the quadrature over a gain, relative to the loading's length
 _EM_STEPS = 8
-_CELLS = 1 << 22
+_SETTLED = 0.02  # the relative change of the spread in a step
+_NEGLIGIBLE = 1e-3  # a probability
+_CELLS = 1 << 17
 
 
 class Loadings(NamedTuple):
@@ -79,11 +82,11 @@ def factor_moments(data: Counts, state: State) -> torch.Tensor:
     return torch.atleast_2d(paths.T.cov(correction=0)) + 1e-8 * torch.eye(state.n_shared, device=data.device)
 
 
-def loadings(data: Counts, state: State) -> Loadings:
+def loadings(data: Counts, state: State, exact: bool = True) -> Loadings:
     """Integrate out each neuron's baseline and covariate weights."""
     shared = state.shared
     assert shared is not None
-    precision, shift, _ = passes.regression(View(data, state, "shared"), shared, state.neurons, exact=True)
+    precision, shift, _ = passes.regression(View(data, state, "shared"), shared, state.neurons, exact=exact)
     known = shared.n_known
     own = slice(0, known + 1)
     rest = slice(known + 1, None)
@@ -144,58 +147,67 @@ def sample_partitions(
     return np.array(samples)
 
 
-class Placement(NamedTuple):
-    """Each neuron in each population, with its gain and loading integrated out."""
+class Placement:
+    """Each neuron in each population, with its gain and loading integrated out.
 
-    log_evidence: np.ndarray  # (neurons, clusters)
-    log_gain: np.ndarray  # (neurons, clusters, 2): its first and second moment
-    direction: np.ndarray  # (neurons, clusters, shared): the mean of centre + e
-    scatter: np.ndarray  # (neurons, clusters, shared): the mean of e^2
+    ``centres`` has the shape (neurons, clusters, shared). Their uncertainty multiplies spread^2 by the ``widening``.
+    ``gain_prior`` is the mean and the standard deviation of the log gains; with the latter zero, all gains are one.
 
-
-def place(
-    found: Loadings, centres: np.ndarray, widening: np.ndarray, spread: np.ndarray, gain_prior: tuple[float, float]
-) -> Placement:
-    """Weigh (neurons, clusters, shared) centres. Their uncertainty multiplies spread^2 by the ``widening``.
-
-    ``gain_prior`` is the mean and the standard deviation of the log gains. With the latter zero, all gains are one.
+    On the axes that diagonalise a potential, with its curvature ``h`` and its shift ``s``, a prior ``N(m, v)`` has the
+    log evidence ``((2 m s - h m^2 + v s^2) / (1 + v h) - log(1 + v h)) / 2``.
     """
-    pieces = 1 + centres.size * len(_GAIN_NODES) // _CELLS
-    parts = [
-        _place(found.take(rows), centres[rows], widening[rows], spread, gain_prior)
-        for rows in np.array_split(np.arange(len(centres)), pieces)
-    ]
-    return Placement(*map(np.concatenate, zip(*parts, strict=True)))
 
+    def __init__(
+        self,
+        found: Loadings,
+        centres: np.ndarray,
+        widening: np.ndarray,
+        spread: np.ndarray,
+        gain_prior: tuple[float, float],
+    ) -> None:
+        curvature, self._axes = np.linalg.eigh(found.precision * spread * spread[:, None])
+        self._curvature = curvature.clip(0)
+        self._shift = ((found.shift * spread)[:, None] @ self._axes)[:, 0]
+        self._centres = (centres / spread) @ self._axes
+        self._widening = widening
+        self._spread = spread
+        typical = math.sqrt((centres**2).sum(2).mean() + spread @ spread)
+        self._gains = found.length[:, None] / typical * _GAIN_NODES if gain_prior[1] else np.ones((len(centres), 1))
+        pieces = np.array_split(np.arange(len(centres)), 1 + centres.size * len(_GAIN_NODES) // _CELLS)
+        log_weights = np.concatenate(list(parallel.mapped(self._given_gains, pieces)))
+        if gain_prior[1]:
+            step = math.log(_GAIN_NODES[1] / _GAIN_NODES[0])
+            log_weights += norm.logpdf(np.log(self._gains), *gain_prior)[:, None] + math.log(step)
+        self.log_evidence = logsumexp(log_weights, axis=2)
+        self._weights = np.exp(log_weights - self.log_evidence[..., None])
+        self.log_gain = self._weights @ np.log(self._gains)[..., None] ** np.array([1, 2])  # its two moments
 
-def _place(
-    found: Loadings, centres: np.ndarray, widening: np.ndarray, spread: np.ndarray, gain_prior: tuple[float, float]
-) -> Placement:
-    """Arrays have the axes (neurons, clusters, gains, shared), on the axes that diagonalise each potential."""
-    curvature, axes = np.linalg.eigh(found.precision * spread * spread[:, None])
-    curvature = curvature.clip(0)[:, None, None]
-    shift = ((found.shift * spread)[:, None] @ axes)[:, None]
-    typical = math.sqrt((centres**2).sum(2).mean() + spread @ spread)
-    nodes = found.length[:, None] / typical * _GAIN_NODES if gain_prior[1] else np.ones((len(centres), 1))
-    gain = nodes[:, None, :, None]
-    mean = gain * ((centres / spread) @ axes)[:, :, None]
-    variance = gain**2 * widening[..., None, None]
-    gradient = shift - curvature * mean
-    narrowing = 1 + variance * curvature
-    log_weight = (mean * (shift + gradient) + variance * gradient**2 / narrowing - np.log(narrowing)).sum(3) / 2
-    log_gain = np.log(gain[..., 0])
-    if gain_prior[1]:
-        step = math.log(_GAIN_NODES[1] / _GAIN_NODES[0])
-        log_weight += norm.logpdf(log_gain, *gain_prior) + math.log(step)
-    weight = softmax(log_weight, axis=2)[..., None]
-    deviation = (variance * gradient / narrowing / gain) @ axes.mT[:, None]
-    posterior_variance = (weight * widening[..., None, None] / narrowing).sum(2) @ (axes**2).mT
-    return Placement(
-        logsumexp(log_weight, axis=2),
-        (weight * np.stack([log_gain, log_gain**2], -1)).sum(2),
-        centres + spread * (weight * deviation).sum(2),
-        spread**2 * ((weight * deviation**2).sum(2) + posterior_variance) / widening[..., None],
-    )
+    def _given_gains(self, rows: np.ndarray) -> np.ndarray:
+        """The (rows, clusters, gains) log evidence."""
+        gain = self._gains[rows, None]
+        centres = self._centres[rows]
+        curvature = self._curvature[rows, None]
+        shift = self._shift[rows, None]
+        variance = gain**2 * self._widening[rows, :, None]
+        narrowing = 1 + variance[..., None] * curvature[:, None]
+        terms = np.stack(np.broadcast_arrays(centres * shift, curvature * centres**2, shift**2), -1)
+        crossed, of_centres, of_shift = np.moveaxis(1 / narrowing @ terms, -1, 0)
+        volume = np.log(narrowing.astype(np.float32)).sum(3)
+        return (2 * gain * crossed - gain**2 * of_centres + variance * of_shift - volume) / 2
+
+    def deviations(self, rows: np.ndarray, clusters: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """For some pairs of a neuron and a cluster, the (pairs, shared) means of ``e`` and of its square."""
+        gain = self._gains[rows, :, None]
+        weights = self._weights[rows, clusters, :, None]
+        widening = self._widening[rows, clusters, None, None]
+        curvature = self._curvature[rows, None]
+        axes = self._axes[rows].mT
+        narrowing = 1 + gain**2 * widening * curvature
+        gradient = self._shift[rows, None] - curvature * gain * self._centres[rows, clusters, None]
+        mean = (gain * widening * gradient / narrowing) @ axes
+        variance = ((weights / narrowing).sum(1, keepdims=True) @ axes**2)[:, 0]
+        square = (weights * mean**2 / widening).sum(1) + variance
+        return self._spread * (weights * mean).sum(1), self._spread**2 * square
 
 
 def memberships(
@@ -208,21 +220,26 @@ def memberships(
     """
     chance = given = np.eye(labels.max() + 1)[labels]
     unit = found.divided(found.length)
-    direction = np.broadcast_to(unit.mean[:, None], (*chance.shape, unit.mean.shape[1]))
+    direction = unit.mean
     posterior_variance = np.diagonal(unit.covariance, axis1=1, axis2=2).mean(0)
     residuals = unit.mean - (chance.T @ unit.mean / chance.sum(0)[:, None])[labels]
     spread = np.sqrt((residuals**2).mean(0) + posterior_variance)
     gain_prior = float(np.log(found.length).mean()), float(np.log(found.length).std() + 0.1)
     others = given.sum(0) - given
     for _ in range(_EM_STEPS):
-        shares = given[..., None] * direction
+        shares = given[..., None] * direction[:, None]
         pseudo_count = (spread**2).sum() / (unit.mean**2).sum(1).mean()  # of the centres' prior
         centres = (shares.sum(0) - shares) / (others + pseudo_count)[..., None]
-        placed = place(found, centres, 1 + 1 / (others + pseudo_count), spread, gain_prior)
+        placed = Placement(found, centres, 1 + 1 / (others + pseudo_count), spread, gain_prior)
         chance = given if frozen else softmax(placed.log_evidence + log_prior, axis=1)
-        direction = placed.direction
-        spread = np.sqrt((chance[..., None] * placed.scatter).sum(1).mean(0))
+        pairs = np.nonzero((chance > _NEGLIGIBLE) | (given > 0))
+        deviation, square = placed.deviations(*pairs)
+        direction = (centres[pairs] + deviation)[given[pairs] > 0]
+        before = spread
+        spread = np.sqrt(chance[pairs] @ square / len(labels))
         log_gain = (chance[..., None] * placed.log_gain).sum(1)
         level, square = log_gain.mean(0)
         gain_prior = float(level), math.sqrt(max(square - level**2, 0.01))
+        if np.abs(np.log(spread / before)).mean() < _SETTLED:
+            break
     return chance, np.exp(log_gain[:, 0] - gain_prior[0])

@@ -13,6 +13,7 @@ from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
+import torch
 
 from torchclust._utils import parallel
 from torchclust.data._counts import Counts
@@ -23,6 +24,7 @@ from torchclust.models.mixdpfa._variational.progress import Fitted, Verdict
 from torchclust.models.mixdpfa._variational.settings import Settings
 from torchclust.models.mixdpfa._variational.workspace import Workspace
 
+_PICTURED = 1000  # neurons
 _STAGES = {
     "screen": stages.screen,
     "contest": stages.contest_next_block,
@@ -41,10 +43,12 @@ class Outcome(NamedTuple):
 class Variational(Workspace):
     """Fits mixDPFA by coordinate ascent and partition search."""
 
-    def __init__(self, data: Counts, settings: Settings, excerpt_only: bool = False) -> None:
+    def __init__(
+        self, data: Counts, settings: Settings, excerpt_only: bool = False, candidates: int | None = None
+    ) -> None:
         sizes = [settings.n_shared or 0, *[1 + (settings.latent_dim or 0)] * (settings.n_clusters or 1)]
         finishing.check_memory(data, sizes, settings.dynamics)
-        super().__init__(data, settings, excerpt_only)
+        super().__init__(data, settings, excerpt_only, candidates)
 
     def bound_of(self, parts: Sequence[Fitted]) -> float:
         sizes = [size for part in parts for size in part.state.sizes]
@@ -52,15 +56,18 @@ class Variational(Workspace):
         return sum(part.bound for part in parts) + log_prior
 
     def picture(self, labels: np.ndarray | None = None) -> np.ndarray:
-        data = self.excerpt
-        return sorted_image(
-            data.read(slice(None), slice(0, data.n_bins))[0].cpu().numpy(), self.labels() if labels is None else labels
-        )
+        labels = self.labels() if labels is None else labels
+        rows = np.argsort(labels, kind="stable")[:: 1 + len(labels) // _PICTURED]
+        data = self.excerpt.take(torch.from_numpy(rows))
+        return sorted_image(data.read(slice(None), slice(0, data.n_bins))[0].cpu().numpy(), labels[rows])
+
+    def _advance(self) -> None:
+        _STAGES[self.stage](self)
 
     def step(self) -> dict[str, float]:
         self.update(rounds=self.progress.rounds + 1, steps=self.progress.steps + 1)
         with parallel.on_all_cores(self.recording.device):
-            _STAGES[self.stage](self)
+            self._advance()
         parts = self.so_far()
         data = self.recording
         fit = sum(part.bound + whole.penalty(part.state) for part in parts)

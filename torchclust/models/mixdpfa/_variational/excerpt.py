@@ -21,7 +21,9 @@ _MISSED = 0.25  # of the share that the even stretches should hold
 def even(data: Counts) -> Counts:
     affordable = counts_module.RESIDENT_CELLS // data.n_neurons
     needed = _SPIKES / float(data.log_mean.median().exp())
-    return data.excerpt(int(np.clip(affordable if data.is_resident else min(affordable, needed), *_BINS)))
+    return data.excerpt(
+        int(np.clip(affordable if data.holds(data.recording.n_neurons) else min(affordable, needed), *_BINS))
+    )
 
 
 def _coactivity(data: Counts, width: int, window: int) -> Tensor:

@@ -19,14 +19,19 @@ from torchclust.models.mixdpfa._variational.settings import Settings
 from torchclust.models.mixdpfa._variational.workspace import Workspace
 from torchclust.models.mixdpfa.state import State
 
+MOST_SEARCHED = 1_500  # neurons; of more, the search takes samples
 _SEARCHED_BINS = 2_000
+_BYTES_PER_NEURON = 50_000
 _MOST_ROUNDS = 100
+_SETTLED = 10  # tolerances, gained in a round
+_FEW_FACTORS = 5  # a neuron with more loadings may go on gaining in proportion
 
 
 def check_memory(data: Counts, sizes: list[int], dynamics: LatentDynamics) -> None:
     """The potentials and moments of latents of these sizes, the largest one's work space, and the earlier stages."""
     per_bin = [8 * (size**2 + size) for size in sizes]
-    search = data.n_neurons * (60 * min(data.n_bins, _SEARCHED_BINS) + 150 * data.n_neurons)
+    searched = min(data.n_neurons, MOST_SEARCHED)
+    search = searched * (60 * min(data.n_bins, _SEARCHED_BINS) + 150 * searched) + _BYTES_PER_NEURON * data.n_neurons
     order = (
         Kernel.of(data.log_mean.new_full((1, 1), 0.5), data.log_mean.new_ones(1, 1), dynamics).chain().noise.shape[-1]
     )
@@ -46,7 +51,7 @@ def _without_drift(data: Counts, state: State) -> State:
     return whole.sweep(data, state._replace(neurons=neurons, drift=None))
 
 
-def _with_best_options(data: Counts, state: State, settings: Settings) -> State:
+def with_best_options(data: Counts, state: State, settings: Settings) -> State:
     """Keep overdispersion and drift only if they raise the bound, unless the user has decided."""
     options = [state]
     if state.drift is None and settings.drift is not False:
@@ -97,7 +102,7 @@ def _confirmed(work: Workspace, pool: Pool | None, ruling: veto.Ruling) -> list[
     return [Fitted(rows, guests.admitted(work.data(rows), state, work.settings, dependent), 0.0, "separate")]
 
 
-def _left_alone(work: Workspace, parts: list[Fitted]) -> list[Fitted]:
+def left_alone(work: Workspace, parts: list[Fitted]) -> list[Fitted]:
     """The neurons that are in no other part."""
     if not len(rows := work.uncovered(parts)):
         return []
@@ -112,9 +117,10 @@ def extended(work: Workspace, parts: list[Fitted]) -> list[Fitted]:
     if not work.recording.is_resident:
         sizes = [term.process.size for part in parts for term in part.state.terms]
         check_memory(work.recording, sizes or [0], work.settings.dynamics)
+    full = work.full
     result = []
     for part in parts:
-        data = work.full.take(part.rows)
+        data = full.take(part.rows)
         state = part.state
         if data.n_bins > work.excerpt.n_bins:
             state = whole.sweep(data, whole.at_rest(state, data), 3, learn=False)
@@ -126,9 +132,9 @@ def apply_veto(work: Workspace) -> None:
     pool = work.progress.pool
     ruling, membership, vetoed = _ruling(work, pool)
     parts = [*work.progress.parts, *_confirmed(work, pool, ruling)]
-    parts += _left_alone(work, parts)
+    parts += left_alone(work, parts)
     verdict = Verdict(membership, *veto.dependence(work.evidence, parts), vetoed)
-    states = [_with_best_options(work.data(part.rows), part.state, work.settings) for part in parts]
+    states = [with_best_options(work.data(part.rows), part.state, work.settings) for part in parts]
     parts = [part._replace(state=state, membership=None) for part, state in zip(parts, states, strict=True)]
     work.forget()
     parts = extended(work, parts)
@@ -136,22 +142,24 @@ def apply_veto(work: Workspace) -> None:
 
 
 def _refine_part(work: Workspace, index: int) -> None:
-    """One term at a time, and with no other reference kept, so that two whole states are never held."""
-
-    def change(**changes: Any) -> State:
+    def change(**changes: Any) -> None:
         parts = list(work.progress.parts)
         parts[index] = parts[index]._replace(**changes)
         work.update(parts=tuple(parts))
-        return parts[index].state
 
     data = work.data(work.progress.parts[index].rows)
     before = work.progress.parts[index].bound
-    state = change(state=whole.sweep_common(data, work.progress.parts[index].state, 2))
-    state = change(state=whole.sweep_independent(data, state, 2))
-    for label in range(len(state.clusters)):
-        state = change(state=whole.sweep_cluster(data, state, label, 2))
+    tolerances = _SETTLED * max(1, work.progress.parts[index].state.n_shared / _FEW_FACTORS)
+    last_gains = 0.0
+    for state, gain in whole.stepwise(data, work.progress.parts[index].state, 4, slack=tolerances):
+        change(state=state)
+        last_gains += gain
     bound = whole.bound(data, state)
-    change(bound=bound, settled=bound - before < 10 * whole.tolerance(data, data.n_neurons))
+    # Where no term can move another's optimum, the last sweeps tell what is left to gain.
+    is_coupled = state.drift is not None or (state.shared is not None and any(c.process.size for c in state.clusters))
+    is_coupled |= any(cluster.guests for cluster in state.clusters)
+    gain = bound - before if is_coupled else min(bound - before, last_gains)
+    change(bound=bound, settled=gain < tolerances * whole.tolerance(data, data.n_neurons))
 
 
 def refine(work: Workspace) -> None:

@@ -3,12 +3,15 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Callable, Sequence
+from typing import TypeVar
 
 import torch
 from torch import Tensor
 
+from torchclust._utils import parallel
 from torchclust.data._counts import Counts
-from torchclust.inference._smoothing import clearest_ratio
+from torchclust.inference._smoothing import clearest_ratio, have_much_in_common
 from torchclust.models.mixdpfa import _rules as rules
 from torchclust.models.mixdpfa._variational import ascent, building, bursts, scores, whole
 from torchclust.models.mixdpfa._variational.ascent import Piece
@@ -16,6 +19,9 @@ from torchclust.models.mixdpfa._variational.settings import Settings
 from torchclust.models.mixdpfa._variational.view import View
 from torchclust.models.mixdpfa.state import Neurons, State
 
+_Item = TypeVar("_Item")
+_Result = TypeVar("_Result")
+_MANY = 16  # neurons, among which a common signal would be plain to see
 _PRUNING_ALLOWANCE = 6.0  # nats that a fit may still gain for each factor it sheds
 
 
@@ -29,6 +35,10 @@ class Fitter:
 
     def _most_factors(self, rows: Tensor) -> int:
         return min(rules.MOST_FACTORS, len(rows) - 1)
+
+    def each(self, fit: Callable[[_Item], _Result], items: Sequence[_Item]) -> list[_Result]:
+        """Fit clusters side by side, which between them have about all of the neurons."""
+        return list(parallel.mapped(fit, items, self.data.n_neurons * self.data.n_bins / max(len(items), 1)))
 
     def first_look(self, rows: Tensor, neurons: Neurons) -> Tensor:
         """The (rows, bins) activity of some neurons, at the time scale where they have most in common."""
@@ -69,7 +79,7 @@ class Fitter:
         members = neurons.take(rows)
         new = (~torch.isin(rows, piece.term.rows)).nonzero()[:, 0]
         members = members.put([new], [bursts.quiet(members.take(new))])
-        term, members, _ = scores.adopt(view, piece.term, members)
+        term, members = scores.adopt(view, piece.term, members)
         piece = ascent.settle(view, ascent.measure(view, term, members), 2, tolerance)
         piece = ascent.settle(view, bursts.renewed(view, piece) if prune else piece, 6, tolerance)
         return building.prune(view, piece, tolerance) if prune and self.settings.latent_dim is None else piece
@@ -96,7 +106,10 @@ class Fitter:
         rows = piece.term.rows
         neurons = self.view.state.neurons
         view = self.view.take(rows)
-        missed = clearest_ratio(view.whole().counts, building.expected_counts(view, piece.term, piece.neurons))
+        residuals = view.whole().counts, building.expected_counts(view, piece.term, piece.neurons)
+        if self.settings.latent_dim is None and len(rows) >= _MANY and not have_much_in_common(*residuals):
+            return piece
+        missed = clearest_ratio(*residuals)
         if self.settings.latent_dim is not None:
             return self.new(rows, missed, neurons, 0)
         richer = self.new(rows, missed, neurons, 1, piece.bound) if len(rows) > 1 else piece

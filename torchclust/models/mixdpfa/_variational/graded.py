@@ -20,7 +20,7 @@ from torchclust.data._counts import Counts
 from torchclust.dynamics._base import LatentDynamics
 from torchclust.inference._partition import log_open
 from torchclust.models.mixdpfa import _rules as rules
-from torchclust.models.mixdpfa._variational import building, coupling, directions, whole
+from torchclust.models.mixdpfa._variational import building, coupling, directions, gaps, whole
 from torchclust.models.mixdpfa._variational.directions import Loadings
 from torchclust.models.mixdpfa._variational.settings import Settings
 from torchclust.models.mixdpfa.state import State
@@ -56,7 +56,7 @@ def is_structured(mean: np.ndarray, covariance: np.ndarray, rng: np.random.Gener
 
     # A dozen neurons are too few for the measures below, however wide the gap between them.
     groupings = cut_tree(ward(points), [2, 3]).T if points.size and len(points) > 3 else ()
-    if any(narrowest_gap(points, labels) > rules.PLAIN_GAP for labels in groupings):
+    if any(gaps.narrowest(points, labels) > rules.PLAIN_GAP for labels in groupings):
         return True
     # Structure along the leading axes would drown among many others, so those are tested by themselves too.
     for size in sorted({min(size, points.shape[1], len(points) - 6) for size in (1, 2, points.shape[1])}, reverse=True):
@@ -70,21 +70,6 @@ def is_structured(mean: np.ndarray, covariance: np.ndarray, rng: np.random.Gener
 def _unit_signals(found: Loadings) -> np.ndarray:
     mean, covariance = found.decorrelated()
     return mean / np.sqrt((mean**2).sum(1) + np.trace(covariance, axis1=1, axis2=2))[:, None]
-
-
-def narrowest_gap(points: np.ndarray, labels: np.ndarray) -> float:
-    """The least distance between two clusters' centres, in their standard deviations along the line that joins them."""
-    sizes = np.bincount(labels)
-    if len(sizes) < 2 or sizes.min() < 3:
-        return 0.0
-    centres = np.eye(len(sizes))[labels].T @ points / sizes[:, None]
-    residuals = points - centres[labels]
-    gaps = []
-    for a, b in itertools.combinations(range(len(sizes)), 2):
-        line = centres[a] - centres[b]
-        along = residuals[(labels == a) | (labels == b)] @ line
-        gaps.append(line @ line / np.sqrt(along @ along / (len(along) - 2) + 1e-18))
-    return float(min(gaps))
 
 
 def cut(
@@ -105,6 +90,7 @@ def cut(
     prior = settings.prior
     opening = np.array([log_open(prior, count, k) for k in range(min(count, n_clusters or count))])
     opening[1:][np.isinf([prior.log_v(count + others, others + k + 1) for k in range(1, len(opening))])] = -np.inf
+    allowed = 1 + int(np.isfinite(opening[1:]).sum())
 
     def consensus(views: list[tuple[float, float]]) -> np.ndarray:
         """Of one chain for each multiple of the resolution and weighting of the factors."""
@@ -118,7 +104,6 @@ def cut(
         tasks = zip(views, rng.spawn(len(views)), strict=True)
         samples = np.concatenate(list(parallel.mapped(chain, tasks, found.precision.size)))
         labels = summaries.consensus(samples, n_clusters)
-        allowed = 1 + int(np.isfinite(opening[1:]).sum())
         return labels if labels.max() < allowed else summaries.consensus(samples, allowed)
 
     at_resolution = list(itertools.product(_AROUND, rules.SLOW_DISCOUNTS))
@@ -126,10 +111,12 @@ def cut(
         return Cut(consensus(at_resolution), "given number")
     one = np.zeros(count, np.int64)
     points = _unit_signals(found)
+    if (many := gaps.many_apart(points)) is not None and many.max() < allowed:
+        return Cut(many, "gaps")
     if not is_structured(*block.decorrelated(), rng):
         return Cut(one, "cloud")
     for times in _SCOUTED:
-        if narrowest_gap(points, candidate := consensus([(times, 0.0)] * _SCOUTING_CHAINS)) > rules.GAP:
+        if gaps.narrowest(points, candidate := consensus([(times, 0.0)] * _SCOUTING_CHAINS)) > rules.GAP:
             return Cut(candidate, "gaps")
     if (points.mean(0) ** 2).sum() > rules.COHESIVE:
         return Cut(one, "cohesive")

@@ -13,14 +13,38 @@ from torchclust.data._counts import Counts
 from torchclust.inference._smoothing import clearest_width
 from torchclust.models.mixdpfa import _rules as rules
 
+_AT_A_TIME = 1024  # neurons
+_CELLS = 1 << 20
+
 
 def _standardized(data: Counts) -> Tensor:
     """The (neurons, samples) counts at their clearest time scale, with mean zero and length one."""
-    counts, observed = data.read(slice(None), slice(0, data.n_bins))
-    expected = data.log_mean.exp().float()[:, None] * (torch.ones_like(counts) if observed is None else observed)
-    width = clearest_width(counts, expected)
-    summed = torch.nn.functional.avg_pool1d(counts - expected, min(width, data.n_bins))
-    return torch.nn.functional.normalize(summed - summed.mean(1, keepdim=True), dim=1)
+    span = slice(0, data.n_bins)
+    rows = torch.arange(data.n_neurons, device=data.device)
+
+    def read(some: Tensor) -> tuple[Tensor, Tensor]:
+        counts, observed = data.read(some, span)
+        return counts, data.log_mean[some, None].exp().float() * (
+            torch.ones_like(counts) if observed is None else observed
+        )
+
+    width = min(clearest_width(*read(rows[:: 1 + len(rows) // _AT_A_TIME])), data.n_bins)
+    parts = []
+    for counts, expected in map(read, rows.split(_AT_A_TIME)):
+        summed = torch.nn.functional.avg_pool1d(counts - expected, width)
+        parts.append(torch.nn.functional.normalize(summed - summed.mean(1, keepdim=True), dim=1))
+    return torch.cat(parts)
+
+
+def _left_out(gram: Tensor, member: Tensor, targets: Tensor) -> tuple[Tensor, Tensor]:
+    """Each neuron's weights, and the diagonal of the inverse of its own Gram matrix."""
+    results = []
+    for own, target in zip(*(each.split(1 + _CELLS // gram.numel()) for each in (member, targets)), strict=True):
+        crossed = own[:, :, None] * target[:, None]
+        inverse = torch.linalg.inv(gram - crossed - crossed.mT - torch.diag_embed(own))
+        results.append(torch.stack([(inverse @ target[..., None])[..., 0], inverse.diagonal(0, 1, 2)]))
+    weights, variances = torch.cat(results, 1)
+    return weights, variances
 
 
 def _second_weights(signals: Tensor, labels: Tensor, count: int, voting: Tensor) -> Tensor:
@@ -30,14 +54,11 @@ def _second_weights(signals: Tensor, labels: Tensor, count: int, voting: Tensor)
     sums = member.float().T @ signals
     products = (signals @ sums.T).double()
     gram = (sums @ sums.T).double()
-    # Leave each neuron out of its own population's sum.
-    crossed = member[:, :, None] * products[:, None]
-    grams = gram - crossed - crossed.mT + torch.diag_embed(member + 1e-6)
-    inverse = torch.linalg.inv(grams)
+    # Leave each neuron out of its own population's sum. That changes one row and one column of the Gram matrix.
     targets = products - member
-    weights = (inverse @ targets[..., None])[..., 0]
+    weights, variances = _left_out(gram + 1e-6 * torch.eye(count, device=gram.device), member, targets)
     noise = (1 - (weights * targets).sum(1, keepdim=True)).clamp(min=1e-9) / signals.shape[1]
-    certain = weights > rules.SECOND_Z * (noise * inverse.diagonal(dim1=1, dim2=2)).sqrt()
+    certain = weights > rules.SECOND_Z * (noise * variances).sqrt()
     sizes = member.sum(0)
     weights = weights * (sizes - member)
     relative = weights / ((weights * member).sum(0) / sizes.clamp(min=1)).clamp(min=1e-9)

@@ -31,9 +31,9 @@ from torchclust.models.mixdpfa._variational.view import Chunk
 from torchclust.models.mixdpfa.state import Own
 
 _BURST_BINS = 2  # what is confined to one bin is the negative binomial's job
-_MOST_BURST_CELLS = 1 << 20  # neurons x segments; a larger recording gets longer segments
+_MOST_CELLS = 1 << 20  # neurons x segments; a larger recording gets longer segments
 _DRIFT_BINS = 16
-_MOST_DRIFT_SEGMENTS = 256
+_DRIFT_SEGMENTS = 32, 256  # the fewest and the most
 _FASTEST_DRIFT = 0.5  # decay per segment
 # The grid on which a new process's kernel is chosen: time scales in segments, and variances in log rate.
 _TIME_SCALES = 0.7, 2.0, 6.0, 20.0, 60.0, 200.0
@@ -99,12 +99,14 @@ def new_drift(data: Counts, old: Own | None = None) -> Own:
     """Drift that has seen no data, with the kernel of an old one."""
     ones = torch.ones_like(data.log_mean)[:, None]
     kernel = Kernel.of(0.8 * ones, 0.02 * ones, AR1()) if old is None else old.process.kernel
-    return _resting(data, kernel, max(_DRIFT_BINS, math.ceil(data.n_bins / _MOST_DRIFT_SEGMENTS)), None)
+    fewest, most = _DRIFT_SEGMENTS
+    segments = min(max(_MOST_CELLS // data.recording.n_neurons, fewest), most)
+    return _resting(data, kernel, max(_DRIFT_BINS, math.ceil(data.n_bins / segments)), None)
 
 
 def new_bursts(data: Counts, old: Own | None = None) -> Own:
     """Bursts that have seen no data: of no neuron yet, or with an old one's neurons and time scales."""
-    width = max(_BURST_BINS, math.ceil(data.recording.n_neurons * data.n_bins / _MOST_BURST_CELLS / 2))
+    width = max(_BURST_BINS, math.ceil(data.recording.n_neurons * data.n_bins / _MOST_CELLS / 2))
     if old is None:
         nothing = data.log_mean.new_zeros(0, 1)
         return _resting(

@@ -48,6 +48,14 @@ class Verdict(NamedTuple):
     vetoed: int = 0  # neurons that the bound had placed, and the test against shifts did not
 
 
+class Sample(NamedTuple):
+    """Some neurons of a wide recording, and their search."""
+
+    rows: np.ndarray
+    candidates: int  # from which they were picked for their correlations
+    progress: Progress
+
+
 class Progress(NamedTuple):
     stage: str = "screen"
     rounds: int = 0  # within the stage
@@ -63,3 +71,5 @@ class Progress(NamedTuple):
     parts: tuple[Fitted, ...] = ()
     verdict: Verdict | None = None
     converged: bool = True
+    sample: Sample | None = None
+    partners: np.ndarray | None = None  # (neurons,): each one's best evidence for another, until a sample has had it

@@ -31,15 +31,15 @@ _CHAIN_CELLS = 1 << 19
 
 def adopt(
     view: View, cluster: Term, neurons: Neurons, steps: int = 3, learn_emission: bool = False
-) -> tuple[Term, Neurons, Tensor]:
-    """Fit the view's neurons to a cluster's latents, which stay as they are; also return their bounds."""
+) -> tuple[Term, Neurons]:
+    """Fit the view's neurons to a cluster's latents, which stay as they are."""
     count = len(view.rows)
     prior_mean = cluster.prior_mean[:1].expand(count, -1)
     covariance = torch.diag(0.01 * cluster.prior_sd.square()).expand(count, -1, -1)
-    term = Term(view.rows, prior_mean, covariance, prior_mean, cluster.prior_sd, cluster.process)
+    term = Term(view.rows, prior_mean, covariance, prior_mean, cluster.prior_sd, cluster.process).widened()
     for _ in range(steps):
         term, neurons = ascent.improve_loadings(view, term, neurons, 1.0, learn_emission)
-    return term, neurons, ascent.bounds_given_latents(view, term, neurons)
+    return term, neurons
 
 
 def _response(view: View, term: Term, neurons: Neurons, cluster: Potentials, sign: int) -> Tensor:
@@ -100,7 +100,9 @@ def assignment_scores(
     adopted = {}
     for label, cluster in enumerate(clusters):
         if len(rows := outside[:, label].nonzero()[:, 0]):
-            term, fitted, table[rows, label] = adopt(view.take(rows), cluster, quiet.take(rows))
+            narrow = view.take(rows)
+            term, fitted = adopt(narrow, cluster, quiet.take(rows))
+            table[rows, label] = ascent.bounds_given_latents(narrow, term, fitted)
             adopted[label] = rows, term, fitted
     rivals = table.masked_fill(~outside, -torch.inf)
     leading = rivals >= rivals.topk(min(_RIVALS, len(clusters)), 1).values[:, -1:]

@@ -87,19 +87,21 @@ class Search:
     def start(self, labels: np.ndarray, signals: Tensor | None = None) -> None:
         """Replace all clusters. The label -1 is independence."""
         neurons = self.state.neurons
-        self.pieces = []
-        for label in np.unique(labels[labels >= 0]):
-            rows = torch.from_numpy(np.flatnonzero(labels == label)).to(self.data.device)
-            if len(rows) > 1 or self.alone is None:
-                look = self.fitter.first_look(rows, neurons) if signals is None else signals[rows]
-                self.pieces.append(self.fitter.new(rows, look, neurons, 2))
+
+        def new(members: np.ndarray) -> Piece:
+            rows = torch.from_numpy(members).to(self.data.device)
+            look = self.fitter.first_look(rows, neurons) if signals is None else signals[rows]
+            return self.fitter.new(rows, look, neurons, 2)
+
+        groups = [np.flatnonzero(labels == label) for label in np.unique(labels[labels >= 0])]
+        self.pieces = self.fitter.each(new, [rows for rows in groups if len(rows) > 1 or self.alone is None])
 
     def polish(self) -> None:
         """Let each cluster converge, and find its number of factors."""
-        for index, piece in enumerate(self.pieces):
-            resize = self._claim(_name("factors", piece.term.rows))
-            self.pieces[index] = self.fitter.polished(piece, resize)
-            self.changed |= resize and self.pieces[index].term.process.size != piece.term.process.size
+        tasks = [(piece, self._claim(_name("factors", piece.term.rows))) for piece in self.pieces]
+        self.pieces = self.fitter.each(lambda task: self.fitter.polished(*task), tasks)
+        for new, (old, resize) in zip(self.pieces, tasks, strict=True):
+            self.changed |= resize and new.term.process.size != old.term.process.size
 
     def _log_prior_weights(self, labels: Tensor) -> Tensor:
         """The (neurons, clusters + 1) log prior of each label given all the others, with independence last."""

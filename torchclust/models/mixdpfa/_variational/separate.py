@@ -70,6 +70,9 @@ class Separate:
     def with_more_shared(self, standing: Standing, needed: float = 0.0) -> Standing:
         """Try one more shared factor, if the clusters' latents move together. Give up if it cannot gain so much."""
         state = standing.state
+        # It would save each cluster about one of its latents.
+        if needed > sum(float(each.process.divergence.sum()) / each.process.size for each in state.clusters):
+            return standing
         path = proposals.common_path([cluster.process.paths for cluster in state.clusters], self.rng)
         if self.settings.n_shared is not None or path is None:
             return standing

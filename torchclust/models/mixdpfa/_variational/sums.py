@@ -20,7 +20,8 @@ from torchclust.models.mixdpfa._moments import coefficients, features, packing
 from torchclust.models.mixdpfa._variational.view import Chunk
 from torchclust.models.mixdpfa.state import Neurons, Term
 
-_ENOUGH = 1024  # neurons or bins, for those estimates
+_ENOUGH_NEURONS = 256  # for those estimates
+_ENOUGH_BINS = 512
 
 
 class Sums(ABC):
@@ -85,8 +86,8 @@ class _Products(Sums):
             :, self._term.n_known : -1
         ].T @ expectation.gradient
 
-    def over_bins(self, stack: Tensor, expectation: Expectation) -> tuple[Tensor, ...]:
-        return expectation.curvature @ stack.T, expectation.gradient @ stack[: self._count + 1].T
+    def _pulled(self, stack: Tensor, expectation: Expectation) -> Tensor:
+        return expectation.gradient @ stack[: self._count + 1].T
 
     def _target(self, of_means: Tensor, of_covariances: Tensor, pulled: Tensor) -> tuple[Tensor, Tensor]:
         """From the sums of ``h u u'``, ``h V`` and ``g u``. The constant regressor is first in the first, else last."""
@@ -111,6 +112,9 @@ class _Joint(_Products):
         shift = pulled - (spread * u).sum(1) + (precision * u[known:]).sum(1)
         return Potentials(precision.permute(2, 0, 1).double()[None], shift.T.double()[None]), None
 
+    def over_bins(self, stack: Tensor, expectation: Expectation) -> tuple[Tensor, ...]:
+        return expectation.curvature @ stack.T, self._pulled(stack, expectation)
+
     def regression(self, totals: list[Tensor]) -> tuple[Tensor, Tensor]:
         weighted, pulled = totals
         count = self._count
@@ -124,8 +128,8 @@ class _Joint(_Products):
 class _Factorised(_Products):
     def __init__(self, term: Term, neurons: Neurons, exact: bool) -> None:
         super().__init__(term, neurons)
-        self._some_bins = slice(None, None, 1 if exact else max(1, term.process.mean.shape[1] // _ENOUGH))
-        self._some_neurons = slice(None, None, max(1, len(term.rows) // _ENOUGH))
+        self._some_bins = slice(None, None, 1 if exact else max(1, term.process.mean.shape[1] // _ENOUGH_BINS))
+        self._some_neurons = slice(None, None, max(1, len(term.rows) // _ENOUGH_NEURONS))
 
     @cached_property
     def _loading_products(self) -> Tensor:
@@ -149,12 +153,12 @@ class _Factorised(_Products):
             expectation.curvature[:, self._some_bins].contiguous()
             @ (regressors[pairs.left] * regressors[pairs.right]).T
         )
-        return *super().over_bins(stack, expectation), products
+        return expectation.curvature @ stack[self._count :].T, self._pulled(stack, expectation), products
 
     def regression(self, totals: list[Tensor]) -> tuple[Tensor, Tensor]:
         weighted, pulled, products = totals
         count = self._count
-        _, weight, variances, squares = weighted.split([count, 1, self._term.process.size, count], 1)
+        weight, variances, squares = weighted.split([1, self._term.process.size, count], 1)
         # The correlations are those of the estimate, and the diagonal is exact.
         diagonal = torch.cat([weight, squares], 1)
         scale = (diagonal / products[:, : count + 1].clamp(min=1e-30)).sqrt()

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Iterator
+from functools import cached_property
 from typing import NamedTuple, TypeVar
 
 import torch
@@ -11,7 +12,7 @@ from torch import Tensor
 from torchclust._utils import parallel
 from torchclust.data._counts import Counts
 from torchclust.likelihoods._base import Tally
-from torchclust.models.mixdpfa.state import State, background, is_bare
+from torchclust.models.mixdpfa.state import State, is_bare, log_rates
 
 _Result = TypeVar("_Result")
 
@@ -27,13 +28,15 @@ class Chunk(NamedTuple):
     variance: Tensor | None
 
     def take(self, rows: Tensor) -> Chunk:
-        return Chunk(
-            self.span, self.known, *(None if each is None else each.index_select(0, rows) for each in self[2:])
-        )  # type: ignore[arg-type, attr-defined]
+        return self._changed(self.span, self.known, lambda values: values.index_select(0, rows))
 
     def during(self, span: slice) -> Chunk:
         """A part of a chunk that holds all bins."""
-        return Chunk(span, self.known[span], *(None if each is None else each[:, span] for each in self[2:]))  # type: ignore[arg-type, index]
+        return self._changed(span, self.known[span], lambda values: values[:, span])
+
+    def _changed(self, span: slice, known: Tensor, change: Callable[[Tensor], Tensor]) -> Chunk:
+        rest = (None if each is None else change(each) for each in (self.observed, self.mean, self.variance))
+        return Chunk(span, known, change(self.counts), *rest)
 
 
 class View:
@@ -47,7 +50,8 @@ class View:
         self.part = part
         self.rows = torch.arange(data.n_neurons, device=data.device) if rows is None else rows
         self.tally = Tally(data.tally[0], data.tally[1][self.rows])
-        self._whole = self._chunk(slice(0, data.n_bins)) if whole is None and data.is_resident else whole
+        is_kept = data.is_resident or (rows is not None and data.holds(len(rows) // 2))
+        self._whole = self._chunk(slice(0, data.n_bins)) if whole is None and is_kept else whole
 
     def take(self, rows: Tensor) -> View:
         """Narrow the view to some of its neurons, given by their positions in it."""
@@ -69,10 +73,13 @@ class View:
         """Walk through time, on all cores."""
         return parallel.mapped(lambda span: function(self.chunk(span)), self.data.spans(len(self.rows)))
 
-    def _chunk(self, span: slice) -> Chunk:
-        known = self.data.covariates[span] if self.part == "shared" else self.data.covariates[span, :0]
+    @cached_property
+    def _others(self) -> Callable[[slice], tuple[Tensor | None, Tensor | None]]:
         without = "baseline", "bursts", self.part
         if is_bare(self.state, without):
-            return Chunk(span, known, *self.data.read(self.rows, span), None, None)
-        others = background(self.state, self.data.covariates, self.rows, span, without)
-        return Chunk(span, known, *self.data.read(self.rows, span), *others)
+            return lambda span: (None, None)
+        return log_rates(self.state, self.data.covariates, self.rows, without)
+
+    def _chunk(self, span: slice) -> Chunk:
+        known = self.data.covariates[span] if self.part == "shared" else self.data.covariates[span, :0]
+        return Chunk(span, known, *self.data.read(self.rows, span), *self._others(span))

@@ -3,13 +3,15 @@
 from __future__ import annotations
 
 import math
+from collections import deque
+from collections.abc import Callable, Iterator
 
 import torch
 
 from torchclust._utils import parallel
 from torchclust.data._counts import Counts
 from torchclust.dynamics._autoregression import AR1
-from torchclust.dynamics._process import resting
+from torchclust.dynamics._process import compacted, resting
 from torchclust.inference._smoothing import best_width, clearest_ratio, clearest_width, have_much_in_common, log_ratio
 from torchclust.likelihoods._base import Expectation, Likelihood, Tally
 from torchclust.likelihoods._counts import Poisson
@@ -18,7 +20,10 @@ from torchclust.models.mixdpfa._variational import ascent, building, coupling, o
 from torchclust.models.mixdpfa._variational.ascent import Piece
 from torchclust.models.mixdpfa._variational.divergences import baseline_divergence, loading_divergence
 from torchclust.models.mixdpfa._variational.view import Chunk, View
-from torchclust.models.mixdpfa.state import Neurons, State, Term, background, log_prior_of_guests, occam_cost
+from torchclust.models.mixdpfa.state import Neurons, State, Term, log_prior_of_guests, log_rates, occam_cost
+
+_SLACK = 0.25  # tolerances; a term whose sweep gains less is left
+_TILE = 128  # neurons
 
 
 def blank(data: Counts, likelihood: Likelihood, bursting: bool = False) -> State:
@@ -34,18 +39,31 @@ def tolerance(data: Counts, rows: int) -> float:
     return 0.05 + rows * (0.02 + 5e-6 * data.n_bins)
 
 
-def _expectation(
-    data: Counts, state: State, span: slice, without: tuple[str, ...] = ()
-) -> tuple[torch.Tensor, Expectation]:
-    """All neurons' counts in some bins, and their expected log-likelihood without the parts named."""
-    counts, observed = data.read(slice(None), span)
-    mean, variance = background(state, data.covariates, torch.arange(data.n_neurons, device=data.device), span, without)
-    return counts, state.neurons.emission.expect(counts, observed, mean, variance)
+def _expectations(
+    data: Counts, state: State, without: tuple[str, ...] = (), rows: torch.Tensor | None = None
+) -> Callable[[slice], tuple[torch.Tensor, Expectation]]:
+    """From some bins to the neurons' counts, and their expected log-likelihood without the parts named."""
+    everyone = torch.arange(data.n_neurons, device=data.device)
+    moments = log_rates(state, data.covariates, everyone if rows is None else rows, without)
+    emission = state.neurons.emission if rows is None else state.neurons.emission.take(rows)
+
+    def during(span: slice) -> tuple[torch.Tensor, Expectation]:
+        counts, observed = data.read(slice(None) if rows is None else rows, span)
+        return counts, emission.expect(counts, observed, *moments(span))
+
+    return during
 
 
 def expected_log_likelihood(data: Counts, state: State) -> float:
-    values = parallel.mapped(lambda span: _expectation(data, state, span)[1].value, data.spans(data.n_neurons))
-    return float(sum(values, state.neurons.emission.constant(Tally(*data.tally))).sum())
+    def of_rows(rows: torch.Tensor | None) -> torch.Tensor:
+        during = _expectations(data, state, rows=rows)
+        spans = data.spans(data.n_neurons if rows is None else len(rows))
+        return torch.stack(list(parallel.mapped(lambda span: during(span)[1].value.sum(), spans))).sum()
+
+    # Out of core, a few rows at a time: those of few clusters, or else neighbours in the file.
+    order = state.labels if any(cluster.process.size for cluster in state.clusters) else torch.from_numpy(data.rows)
+    tiles = [None] if data.is_resident else order.argsort(stable=True).to(data.device).split(_TILE)
+    return float(sum(map(of_rows, tiles), state.neurons.emission.constant(Tally(*data.tally)).sum()))
 
 
 def penalty(state: State) -> float:
@@ -99,11 +117,10 @@ def bare_term(data: Counts, rows: torch.Tensor) -> Term:
 def improve_drift(data: Counts, state: State, learn: bool = True, steps: int = 1) -> State:
     if state.drift is None:
         return state
-    rows = torch.arange(data.n_neurons, device=data.device)
+    moments = log_rates(state, data.covariates, torch.arange(data.n_neurons, device=data.device), ("drift",))
 
     def during(span: slice) -> Chunk:
-        rest = background(state, data.covariates, rows, span, ("drift",))
-        return Chunk(span, data.covariates[span, :0], *data.read(slice(None), span), *rest)
+        return Chunk(span, data.covariates[span, :0], *data.read(slice(None), span), *moments(span))
 
     rest = own.Background(data, during, state.neurons.emission)
     return state._replace(drift=own.improved(state.drift, rest, learn, steps))
@@ -119,14 +136,6 @@ def shared_piece(data: Counts, state: State) -> tuple[View, Piece]:
     return view, ascent.measure(view, state.shared, state.neurons)
 
 
-def sweep_common(data: Counts, state: State, repeats: int, learn: bool = True) -> State:
-    """Update the shared term, its prior and the drift."""
-    if state.shared is not None:
-        piece = ascent.settle(*shared_piece(data, state), repeats, tolerance(data, data.n_neurons) / 4, learn=learn)
-        state = coupling.improve(with_shared(state, piece)) if learn else with_shared(state, piece)
-    return improve_drift(data, state, learn=learn)
-
-
 def cluster_view(data: Counts, state: State, label: int) -> View:
     """What one cluster sees. Where clusters overlap, that includes the others."""
     rows = state.clusters[label].rows
@@ -135,16 +144,9 @@ def cluster_view(data: Counts, state: State, label: int) -> View:
     return View(data, state._replace(clusters=state.clusters[:label] + state.clusters[label + 1 :]), "nothing", rows)
 
 
-def _settled(view: View, term: Term, neurons: Neurons, repeats: int, learn: bool) -> Piece:
-    limit = tolerance(view.data, len(term.rows)) / 4
+def _settled(view: View, term: Term, neurons: Neurons, repeats: int, learn: bool, slack: float = _SLACK) -> Piece:
+    limit = slack * tolerance(view.data, len(term.rows))
     return ascent.settle(view, ascent.measure(view, term, neurons.take(term.rows)), repeats, limit, learn=learn)
-
-
-def sweep_cluster(data: Counts, state: State, label: int, repeats: int, learn: bool = True) -> State:
-    term = state.clusters[label]
-    if state.shared is not None and term.process.size == 0:  # the shared term has updated these neurons already
-        return state
-    return with_cluster(state, label, _settled(cluster_view(data, state, label), term, state.neurons, repeats, learn))
 
 
 def sweep_own(data: Counts, state: State, repeats: int, learn: bool = True, rows: torch.Tensor | None = None) -> State:
@@ -154,25 +156,43 @@ def sweep_own(data: Counts, state: State, repeats: int, learn: bool = True, rows
     return state._replace(neurons=state.neurons.put([view.rows], [piece.neurons]))
 
 
-def sweep_independent(data: Counts, state: State, repeats: int, learn: bool = True) -> State:
-    """Update the neurons that no term has updated."""
-    rows = (state.labels < 0).nonzero()[:, 0]
-    return sweep_own(data, state, repeats, learn, rows) if state.shared is None and len(rows) else state
+def stepwise(
+    data: Counts, state: State, repeats: int, learn: bool = True, slack: float = _SLACK
+) -> Iterator[tuple[State, float]]:
+    """Update each term in turn. Yields the state after each, with what its last sweep has gained.
+
+    A caller that keeps no earlier state never holds two whole ones. Out of core, clusters are kept in float32.
+    """
+    if state.shared is not None:
+        piece = ascent.settle(*shared_piece(data, state), repeats, slack * tolerance(data, data.n_neurons), learn=learn)
+        state = coupling.improve(with_shared(state, piece)) if learn else with_shared(state, piece)
+        yield state, piece.gain
+    state = improve_drift(data, state, learn=learn)
+    for label in range(len(state.clusters)):
+        if state.shared is None or state.clusters[label].process.size:  # else the shared term has updated its neurons
+            piece = _settled(
+                cluster_view(data, state, label), state.clusters[label], state.neurons, repeats, learn, slack
+            )
+            if not data.is_resident:
+                piece = piece._replace(term=piece.term._replace(process=compacted(piece.term.process, data.first)))
+            state = with_cluster(state, label, piece)
+            yield state, piece.gain
+    if state.shared is None and len(rows := (state.labels < 0).nonzero()[:, 0]):
+        yield sweep_own(data, state, repeats, learn, rows), math.inf
+    else:
+        yield state, 0.0
 
 
 def sweep(data: Counts, state: State, repeats: int = 1, learn: bool = True) -> State:
     """Update every part in turn. The bound cannot fall."""
-    state = sweep_common(data, state, repeats, learn)
-    for label in range(len(state.clusters)):
-        state = sweep_cluster(data, state, label, repeats, learn)
-    return sweep_independent(data, state, repeats, learn)
+    return deque(stepwise(data, state, repeats, learn), 1).pop()[0]
 
 
 def missed_signal(data: Counts, state: State) -> torch.Tensor | None:
     """The (neurons, bins) activity that the latents miss or leave to the bursts, if the neurons have any in common."""
     # The plain rates: an overdispersed likelihood's fitted values would follow the counts part of the way.
     plain = state.neurons._replace(emission=Emission.initial(Poisson(), data.n_neurons, data.device))
-    counts, expectation = _expectation(data, state._replace(neurons=plain), slice(0, data.n_bins), ("bursts",))
+    counts, expectation = _expectations(data, state._replace(neurons=plain), ("bursts",))(slice(0, data.n_bins))
     rate = expectation.fitted
     rate *= counts.sum(1, keepdim=True) / rate.sum(1, keepdim=True).clamp(min=1e-9)
     return clearest_ratio(counts, rate) if have_much_in_common(counts, rate) else None
@@ -183,7 +203,7 @@ def total_signal(data: Counts, state: State, width: int | None = None) -> torch.
 
     That rest is smoothed over ``width`` bins; by default, over those in which it is clearest.
     """
-    counts, expectation = _expectation(data, state, slice(0, data.n_bins))
+    counts, expectation = _expectations(data, state)(slice(0, data.n_bins))
     expected = expectation.fitted
     total = log_ratio(counts, expected, width or clearest_width(counts, expected))
     for term in state.terms:

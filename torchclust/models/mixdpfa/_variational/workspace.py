@@ -24,10 +24,12 @@ from torchclust.models.mixdpfa.state import State, labels_of
 class Workspace(Engine[Progress]):
     """All that changes is in ``progress``. The rest follows from the data, and a resumed fit computes it again."""
 
-    def __init__(self, data: Counts, settings: Settings, excerpt_only: bool) -> None:
+    def __init__(self, data: Counts, settings: Settings, excerpt_only: bool, candidates: int | None = None) -> None:
+        """``candidates`` is the number of neurons from which these were picked for their correlations."""
         self.settings = settings
         self.recording = data
         self._excerpt_only = excerpt_only
+        self._candidates = candidates
         self.progress = Progress()
         self._evidence: Evidence | None = None
         self._views: dict[bytes, Counts] = {}
@@ -84,7 +86,7 @@ class Workspace(Engine[Progress]):
     @property
     def evidence(self) -> Evidence:
         if self._evidence is None:
-            self._evidence = Evidence(screening.spectra(self.recording, self.settings))
+            self._evidence = Evidence(screening.spectra(self.recording, self.settings), self._candidates)
         return self._evidence
 
     @property
