@@ -9,8 +9,10 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+import torchclust
 from torchclust._cli.describe import describe
 from torchclust._cli.folder import Folder
+from torchclust._cli.main import FAMILIES
 from torchclust._utils.errors import InputError, listing
 from torchclust.data._loading import load
 from torchclust.data._recording import Recording
@@ -35,9 +37,8 @@ def inspect(arguments: Namespace, command: str) -> None:
 
 
 def _estimator(model: str, options: dict[str, Any]) -> Estimator:
-    from torchclust.models._loading import MODELS
-
-    known = sorted(inspect_module.signature(MODELS[model]).parameters)
+    family = getattr(torchclust, FAMILIES[model])
+    known = sorted(inspect_module.signature(family).parameters)
     if unknown := sorted(set(options) - set(known)):
         raise InputError(f"{model} has no option {listing(unknown)}. It has: {', '.join(known)}.")
     if "onset" in known and "onset" not in options:
@@ -45,7 +46,7 @@ def _estimator(model: str, options: dict[str, Any]) -> Estimator:
             "dpnssm needs the onset. Cut trials with --events and a --window that begins before zero, or "
             "give --options.onset S."
         )
-    return MODELS[model](**options)
+    return family(**options)
 
 
 def _fit(
@@ -164,6 +165,7 @@ def fit(arguments: Namespace, command: str) -> None:
 def demo(arguments: Namespace, command: str) -> None:
     folder = Folder(arguments.out)
     folder.check(arguments.overwrite, resume=False)
+    estimator = _estimator(arguments.model, {"seed": 0} | ({"onset": 0.5} if arguments.model == "dpnssm" else {}))
     from sklearn.metrics import adjusted_rand_score
 
     from torchclust import simulate
@@ -179,7 +181,6 @@ def demo(arguments: Namespace, command: str) -> None:
         else simulate.populations((24, 16, 12, 8, 6), seed=0)
     )
     print(f"Simulated {data!r} with {len(np.unique(truth))} clusters.", flush=True)
-    estimator = _estimator(arguments.model, {"seed": 0} | ({"onset": 0.5} if arguments.model == "dpnssm" else {}))
     _fit(estimator, data, folder, {})
     _write(estimator, folder, command)
     print(

@@ -2,18 +2,21 @@
 
 from __future__ import annotations
 
+import contextlib
+import gc
 import shlex
 import sys
 import warnings
 from collections.abc import Sequence
 from typing import Any, NoReturn
 
-from jsonargparse import ArgumentParser
+from jsonargparse import ArgumentParser, Namespace
 
 from torchclust import __version__
+from torchclust._utils import imports
 from torchclust._utils.errors import InputError
 
-MODEL_NAMES = "mixdpfa", "mixplds", "dpnssm", "focused"
+FAMILIES = {"mixdpfa": "MixDPFA", "mixplds": "MixPLDS", "dpnssm": "DPnSSM", "focused": "FocusedMixture"}
 
 
 class _Parser(ArgumentParser):
@@ -54,7 +57,7 @@ def _add_input(parser: ArgumentParser) -> None:
 def _add_output(parser: ArgumentParser, **out: Any) -> None:
     parser.add_argument("--out", metavar="DIR", help="the folder for the results", **out)
     parser.add_argument("--overwrite", action="store_true", help="replace earlier results in that folder")
-    parser.add_argument("--model", choices=MODEL_NAMES, default="mixdpfa", help="the model family")
+    parser.add_argument("--model", choices=tuple(FAMILIES), default="mixdpfa", help="the model family")
 
 
 def build_parser() -> ArgumentParser:
@@ -93,15 +96,19 @@ def _show_warning(message: Warning | str, *details: Any, **more: Any) -> None:
     print(f"warning: {message}", file=sys.stderr)
 
 
+def _run_command(name: str, options: Namespace, line: str) -> None:
+    fits_mixdpfa = options.get("model") == "mixdpfa"
+    with imports.quickly("torchclust._loops.ahead").compiling() if fits_mixdpfa else contextlib.nullcontext():
+        getattr(imports.quickly("torchclust._cli.commands"), name)(options, line)
+
+
 def run(arguments: Sequence[str]) -> int:
     """Return the exit code: 0 for success, 2 for bad input, 130 after Ctrl-C."""
     try:
         with warnings.catch_warnings():
             warnings.showwarning = _show_warning
             parsed = build_parser().parse_args(list(arguments) or ["--help"])
-            from torchclust._cli import commands
-
-            getattr(commands, parsed.command)(parsed[parsed.command], shlex.join(["torchclust", *arguments]))
+            _run_command(parsed.command, parsed[parsed.command], shlex.join(["torchclust", *arguments]))
     except InputError as error:
         print(f"error: {error}", file=sys.stderr)
         return 2
@@ -114,4 +121,6 @@ def run(arguments: Sequence[str]) -> int:
 
 
 def main() -> None:
-    sys.exit(run(sys.argv[1:]))
+    code = run(sys.argv[1:])
+    gc.freeze()  # the last collection would take most of a second
+    sys.exit(code)

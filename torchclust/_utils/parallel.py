@@ -15,6 +15,8 @@ from typing import TypeVar
 
 import torch
 
+from torchclust._utils import pace
+
 _Item = TypeVar("_Item")
 _Result = TypeVar("_Result")
 # A worker does not inherit this, so its own pieces run one after the other.
@@ -41,13 +43,17 @@ def on_all_cores(device: torch.device) -> Iterator[None]:
 
 
 def mapped(
-    function: Callable[[_Item], _Result], items: Iterable[_Item], cells: float = FEWEST_CELLS
+    function: Callable[[_Item], _Result], items: Iterable[_Item], cells: float = FEWEST_CELLS, what: str = ""
 ) -> Iterator[_Result]:
-    """Like ``map``, with few results held at a time. ``cells`` is the size of a typical item's work."""
+    """Like ``map``, with few results held at a time.
+
+    ``cells`` is the size of a typical item's work. The status line counts the items if ``what`` names them.
+    """
     found = _POOL.get()
-    if found is None or cells < FEWEST_CELLS or len(items := list(items)) < 2:
-        return map(function, items)
-    return _in_pool(function, items, *found)
+    items = list(items)
+    is_serial = found is None or cells < FEWEST_CELLS or len(items) < 2
+    results = map(function, items) if found is None or is_serial else _in_pool(function, items, *found)
+    return pace.counted(results, what, len(items)) if what and len(items) > 1 else results
 
 
 def _in_pool(
@@ -63,14 +69,14 @@ def _in_pool(
         yield pending.popleft().result()
 
 
-def each(function: Callable[[_Item], None], items: Iterable[_Item]) -> None:
+def each(function: Callable[[_Item], None], items: Iterable[_Item], what: str = "") -> None:
     """``mapped``, for work in place."""
-    collections.deque(mapped(function, items), 0)
+    collections.deque(mapped(function, items, what=what), 0)
 
 
 def summed(function: Callable[[_Item], list[torch.Tensor]], items: Iterable[_Item]) -> list[torch.Tensor]:
     """Add up the lists of tensors that ``mapped`` gives, in place and in their order."""
-    parts = mapped(function, items)
+    parts = mapped(function, items, what="stretches")
     totals = next(parts)
     for part in parts:
         for total, values in zip(totals, part, strict=True):

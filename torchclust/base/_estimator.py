@@ -231,7 +231,7 @@ class Estimator(Results[_Details], Generic[_Data, _Details, _Engine]):
             A ``Recording``, or ``Waveforms`` for the focused mixture.
         trainer
             A new ``pytorch_lightning.Trainer``, for devices, loggers and checkpoints. Without one, the fit
-            runs on the CPU and writes nothing.
+            runs on the CPU and writes no file. A long one shows its progress, unless ``TORCHCLUST_QUIET`` is set.
         labels
             (rows,) a known grouping, such as brain area, which is then kept as it is.
         resume

@@ -134,16 +134,20 @@ class Counts:
         size = tallying.FRACTIONS if fractional else int(self.store.largest) + 1
         found = torch.zeros(0, dtype=torch.int64, device="cpu")
         frequency = torch.zeros(self.n_neurons, 0, dtype=torch.float64, device="cpu")
-        for span in self.spans(1 + self.n_neurons // 4):
-            values = self.read(slice(None), span)[0].cpu()
+        height = max(1, _CHUNK_CELLS // self.n_bins)
+        for row, start in itertools.product(range(0, self.n_neurons, height), range(0, self.n_bins, _CHUNK_CELLS)):
+            rows = slice(row, row + height)
+            values = self.read(rows, slice(start, min(start + _CHUNK_CELLS, self.n_bins)))[0].cpu()
             numbers = (torch.from_numpy(tallying.numbers_of(values.numpy())) if fractional else values).long()
             present = torch.bincount(numbers.flatten(), minlength=size) > 0
             present[found] = True
             column = present.cumsum(0) - 1
-            grown = frequency.new_zeros(self.n_neurons, int(present.sum()))
-            grown[:, column[found]] = frequency
-            frequency = grown.scatter_add_(1, column[numbers], grown.new_ones(1).expand(numbers.shape))
-            found = present.nonzero()[:, 0]
+            if present.sum() > len(found):
+                frequency = frequency.new_zeros(self.n_neurons, int(present.sum())).index_copy_(
+                    1, column[found], frequency
+                )
+                found = present.nonzero()[:, 0]
+            frequency[rows].scatter_add_(1, column.take(numbers), frequency.new_ones(1).expand(numbers.shape))
         values = torch.from_numpy(tallying.fractions_of(found.numpy())) if fractional else found
         return values[found > 0].double().to(self.device), frequency[:, found > 0].to(self.device)
 

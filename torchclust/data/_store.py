@@ -14,7 +14,7 @@ from torchclust._utils.types import Shaped, Unchecked
 from torchclust.data import _arrays as arrays
 from torchclust.data import _mapped as mapped
 
-_CELLS_PER_READ = 1 << 21
+_CELLS_PER_READ = 1 << 22
 _MOST_NEURONS = 100_000
 _LARGEST_COUNT = 1_000_000
 _LARGEST_VALUE = 1e100

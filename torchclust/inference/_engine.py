@@ -29,6 +29,11 @@ class Engine(ABC, Generic[_Progress]):
         """A word for what the next step does; ``"done"`` at the end."""
 
     @property
+    def position(self) -> str:
+        """The stage, and whatever is known of how far the fit has come."""
+        return self.stage
+
+    @property
     def done(self) -> bool:
         return self.stage == "done"
 

@@ -75,6 +75,11 @@ class Chains(Engine[Progress], Generic[_Start]):
             return "warm-up"
         return "sample" if self.progress.sweeps < self.schedule.warm_up + self.schedule.kept else "done"
 
+    @property
+    def position(self) -> str:
+        total = self.schedule.warm_up + self.schedule.kept
+        return f"{self.stage}, sweeps {self.progress.sweeps}/{total}" if self.start.done else self.start.position
+
     def to(self, device: torch.device) -> None:
         """Nothing moves."""
 

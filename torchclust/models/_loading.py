@@ -1,24 +1,18 @@
-"""The estimators by the names of the command line, and loading a saved one."""
+"""Loading a saved fit."""
 
 from __future__ import annotations
 
 import os
 
 from torchclust._utils.types import Unchecked
-from torchclust.base import Estimator
 from torchclust.base import _storage as storage
 from torchclust.base._estimator import restored
-from torchclust.models.dpnssm.estimator import DPnSSM
-from torchclust.models.focused.estimator import FocusedMixture
-from torchclust.models.mixdpfa.estimator import MixDPFA
-from torchclust.models.mixplds.estimator import MixPLDS
 
-MODELS: dict[str, type[Estimator]] = {
-    "mixdpfa": MixDPFA,
-    "focused": FocusedMixture,
-    "dpnssm": DPnSSM,
-    "mixplds": MixPLDS,
-}
+# Importing a family registers it.
+from torchclust.models.dpnssm.estimator import DPnSSM  # noqa: F401
+from torchclust.models.focused.estimator import FocusedMixture  # noqa: F401
+from torchclust.models.mixdpfa.estimator import MixDPFA  # noqa: F401
+from torchclust.models.mixplds.estimator import MixPLDS  # noqa: F401
 
 
 def load_fit(path: str | os.PathLike[str]) -> Unchecked:

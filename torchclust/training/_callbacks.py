@@ -1,48 +1,79 @@
-"""Callbacks of the command line."""
+"""The status line, and the command line's checkpoint."""
 
 from __future__ import annotations
 
+import shutil
 import sys
+import threading
 import time
 from pathlib import Path
 
 import pytorch_lightning as pl
 
+from torchclust._utils import pace
 from torchclust._utils.files import atomically
 from torchclust.training._module import FitModule, run_of
 
+_SECONDS = 4.0  # between two lines
+_SECONDS_IN_PLACE = 0.5
+
 
 class StatusLine(pl.Callback):
-    """Shows the stage, the number of clusters and the bound: in place on a terminal, else a line now and then."""
+    """Shows how far a fit has come, from a thread of its own, since one step can be long.
 
-    def __init__(self) -> None:
-        self._start = self._shown = time.monotonic()
+    On a terminal it is one line that changes. An ``eager`` one begins at once and shows every change of stage; any
+    other leaves a short fit silent.
+    """
+
+    def __init__(self, eager: bool = True) -> None:
+        self._eager = eager
         self._stage = ""
+        self._start = 0.0
+        self._notes: list[str] = []
+        self._is_open = False  # a line on the terminal
+        self._stop: threading.Event | None = None
+
+    def _show(self, module: FitModule) -> None:
+        engine, _, history = run_of(module)
+        parts = [f"{time.monotonic() - self._start:6.1f} s", ", ".join([engine.position, *self._notes[:2]])]
+        if history:
+            name = "bound" if "bound" in history[-1] else "log_density"
+            parts.append(
+                f"step {len(history)}: {history[-1]['clusters']:.0f} clusters, {name} {history[-1][name]:,.1f}"
+            )
+        line = "  ".join(parts)
+        self._is_open = sys.stderr.isatty()
+        sys.stderr.write(f"\r{line[: shutil.get_terminal_size().columns - 1]}\033[K" if self._is_open else f"{line}\n")
+        sys.stderr.flush()
+
+    def _beat(self, module: FitModule, stop: threading.Event) -> None:
+        pause = _SECONDS_IN_PLACE if sys.stderr.isatty() else _SECONDS
+        stop.wait(0 if self._eager else _SECONDS - pause)
+        while not stop.wait(pause):
+            self._show(module)
+
+    def on_train_start(self, trainer: pl.Trainer, module: pl.LightningModule) -> None:
+        if trainer.is_global_zero and sys.stderr is not None:
+            self._start = time.monotonic()
+            self._stop = threading.Event()
+            pace.NOTES.set(self._notes)
+            threading.Thread(target=self._beat, args=(module, self._stop), daemon=True).start()
 
     def on_train_batch_end(self, trainer: pl.Trainer, module: pl.LightningModule, *batch: object) -> None:
         assert isinstance(module, FitModule)
-        now = time.monotonic()
-        history = run_of(module).history
-        terminal = sys.stderr.isatty()
-        stage = module.stage if module.stage != "check" else self._stage  # too brief for a line
-        if (
-            not history
-            or not trainer.is_global_zero
-            or not (terminal or stage != self._stage or now > self._shown + 10)
-        ):
-            return
-        self._shown = now
-        self._stage = stage
-        figures = history[-1]
-        name = "bound" if "bound" in figures else "log_density"
-        line = (
-            f"{now - self._start:6.1f} s  {stage:<9} {figures['clusters']:3.0f} clusters  {name} {figures[name]:,.1f}"
-        )
-        print(f"\r{line}\033[K" if terminal else line, end="" if terminal else "\n", file=sys.stderr, flush=True)
+        if self._stop is not None and self._eager and module.stage not in (self._stage, "check"):  # that is too brief
+            self._stage = module.stage
+            self._show(module)
 
-    def teardown(self, trainer: pl.Trainer, module: pl.LightningModule, stage: str) -> None:
-        if sys.stderr.isatty():
-            print(file=sys.stderr)
+    def on_train_end(self, *_: object) -> None:
+        if self._stop is not None:
+            self._stop.set()
+            self._stop = None
+            pace.NOTES.set(None)
+            print(end="\n" * self._is_open, file=sys.stderr)
+
+    def on_exception(self, *_: object) -> None:
+        self.on_train_end()
 
 
 class LatestCheckpoint(pl.Callback):

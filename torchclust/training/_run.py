@@ -1,4 +1,4 @@
-"""Running a module under the user's Trainer, or under a silent one that writes nothing."""
+"""Running a module under the user's Trainer, or under one that writes no file."""
 
 from __future__ import annotations
 
@@ -15,6 +15,7 @@ import pytorch_lightning as pl
 import torch
 
 from torchclust._utils.errors import InputError
+from torchclust.training._callbacks import StatusLine
 from torchclust.training._data import DataModule
 from torchclust.training._module import FitModule, check_trainer
 
@@ -73,7 +74,9 @@ def train(
             "trainer must be a pytorch_lightning.Trainer; one from lightning.pytorch does not mix with it."
         )
     silent = trainer is None
-    trainer = trainer or plain_trainer()
+    trainer = trainer or plain_trainer(
+        callbacks=[] if os.environ.get("TORCHCLUST_QUIET") else [StatusLine(eager=False)]
+    )
     check_trainer(module, trainer)
     if trainer.current_epoch > 0 and resume is None:
         raise InputError("This Trainer has already run a fit, and keeps its counters. Make a new one for each fit.")

@@ -94,6 +94,12 @@ class Amortized(Engine[Progress]):
         return self.search.stage if self.progress.stage == "search" else self.progress.stage
 
     @property
+    def position(self) -> str:
+        if self.progress.stage in ("search", "done"):
+            return self.search.position
+        return f"train, halvings of the learning rate {self.progress.halvings}/{_HALVINGS}"
+
+    @property
     def converged(self) -> bool:
         return self.done and self.progress.halvings >= _HALVINGS and self.search.progress.converged
 

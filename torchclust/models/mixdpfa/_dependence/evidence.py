@@ -16,7 +16,7 @@ import torch
 from scipy.special import logsumexp, softmax
 from torch import Tensor
 
-from torchclust._utils import parallel
+from torchclust._utils import pace, parallel
 from torchclust.data._counts import FEW_SPIKES
 from torchclust.inference._smoothing import leading_eigenvectors
 from torchclust.models.mixdpfa._dependence import shifts
@@ -95,8 +95,8 @@ def _by_scale(function: Callable[[int], _Result], scales: list[Scale]) -> Iterat
     """On all cores: the segments of each scale that has several, and then the other scales side by side."""
     several = sum(scale.n_segments > 1 for scale in scales)
     cells = scales[0].data.n_neurons * scales[0].n_samples // 8
-    yield from map(function, range(several))
-    yield from parallel.mapped(function, range(several, len(scales)), cells)
+    yield from map(function, pace.counted(range(several), "fine time scales"))
+    yield from parallel.mapped(function, range(several, len(scales)), cells, "time scales")
 
 
 def _mute(scale: Scale) -> np.ndarray:

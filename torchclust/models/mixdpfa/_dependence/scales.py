@@ -215,5 +215,5 @@ def all_scales(data: Counts, expected: Expected, neurons: int | None = None) -> 
             sums = sums.over(scale.width)
             scale.fill(rows, sums)
 
-    parallel.each(fill, _row_blocks(data.n_neurons, data.n_bins))
+    parallel.each(fill, _row_blocks(data.n_neurons, data.n_bins), "spectra")
     return scales

@@ -30,7 +30,7 @@ import torch
 from torch import Tensor
 
 from torchclust._loops import terms as loops
-from torchclust._utils import parallel
+from torchclust._utils import pace, parallel
 from torchclust._utils.host import as_array, call, is_host
 from torchclust.dynamics._chains import Potentials
 from torchclust.dynamics._process import Process, infer
@@ -257,7 +257,7 @@ def settle(
     view: View, piece: Piece, sweeps: int, tolerance: float, rival: float = -math.inf, learn: bool = True
 ) -> Piece:
     """Sweep until the gain is below the tolerance, or until the piece clearly cannot reach a rival's bound."""
-    for done in range(sweeps):
+    for done in pace.counted(range(sweeps), "sweeps"):
         piece = sweep(view, piece, learn)
         if piece.gain < tolerance or (done >= 1 and piece.bound + 8 * piece.gain < rival):
             break

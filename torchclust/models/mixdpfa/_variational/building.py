@@ -12,7 +12,7 @@ from torchclust._utils import trees
 from torchclust.dynamics._base import Kernel, LatentDynamics
 from torchclust.dynamics._chains import Potentials
 from torchclust.dynamics._process import Process, infer, resting
-from torchclust.inference._smoothing import clearest_ratio, principal_components
+from torchclust.inference._smoothing import clearest_ratio, common_gains, principal_components
 from torchclust.models.mixdpfa._variational import ascent, bursts, passes
 from torchclust.models.mixdpfa._variational.ascent import Piece
 from torchclust.models.mixdpfa._variational.decoupling import crossed_times, decoupled
@@ -210,8 +210,10 @@ def _without_private(view: View, piece: Piece, tolerance: float) -> Piece:
 
 
 def grow(view: View, piece: Piece, most: int, tolerance: float) -> Piece:
-    """Add factors from the residuals for as long as that raises the bound."""
+    """Add factors from the residuals for as long as those have anything in common, and that raises the bound."""
     while int((piece.term.prior_sd[piece.term.n_known :] > 0).sum()) < most:
+        if max(common_gains(view.whole().counts, expected_counts(view, piece.term, piece.neurons)), default=0.0) < 0:
+            break
         larger = ascent.settle(view, with_more(view, piece, 1), 12, tolerance, rival=piece.bound)
         if larger.bound <= piece.bound + 3 * min(piece.gain, 10 * tolerance):
             break

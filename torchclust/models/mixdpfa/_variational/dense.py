@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from torch import Tensor
 
+from torchclust._utils import pace
 from torchclust.data._counts import Counts
 from torchclust.dynamics._base import LatentDynamics
 from torchclust.models.mixdpfa import _rules as rules
@@ -28,14 +29,14 @@ def _most_factors(neurons: int) -> int:
     return min(neurons // 3, max(rules.MOST_SHARED, neurons // rules.NEURONS_PER_SHARED))
 
 
-def fit(data: Counts, state: State, settings: Settings) -> State:
+def fit(data: Counts, state: State, settings: Settings, rounds: int = _MOST_ROUNDS) -> State:
     """Start from a state without latents."""
     tolerance = whole.tolerance(data, data.n_neurons)
     inferred = settings.n_shared is None
     most = _most_factors(data.n_neurons) if settings.n_shared is None else settings.n_shared
     state = with_factors(data, state, whole.total_signal(data, state), most - most // 3, settings.dynamics)
     bound = whole.bound(data, state)
-    for number in range(1, _MOST_ROUNDS + 1):
+    for number in pace.counted(range(1, rounds + 1), "rounds of shared factors"):
         if not state.n_shared:
             break
         view, piece = whole.shared_piece(data, state)

@@ -50,6 +50,13 @@ class Variational(Workspace):
         finishing.check_memory(data, sizes, settings.dynamics)
         super().__init__(data, settings, excerpt_only, candidates)
 
+    @property
+    def position(self) -> str:
+        stages = list(_STAGES)
+        progress = self.progress if self.progress.sample is None else self.progress.sample.progress
+        number = f" ({stages.index(self.stage) + 1}/{len(stages)})" if self.stage in stages else ""
+        return self.stage + number + f", blocks left {len(progress.contested)}" * (self.stage == "contest")
+
     def bound_of(self, parts: Sequence[Fitted]) -> float:
         sizes = [size for part in parts for size in part.state.sizes]
         log_prior = log_prior_with_independent(self.settings.prior, sizes, self.recording.n_neurons - sum(sizes))

@@ -123,7 +123,7 @@ def extended(work: Workspace, parts: list[Fitted]) -> list[Fitted]:
         data = full.take(part.rows)
         state = part.state
         if data.n_bins > work.excerpt.n_bins:
-            state = whole.sweep(data, whole.at_rest(state, data), 3, learn=False)
+            state = whole.sweep(data, whole.at_rest(state, data), 2 if state.shared is None else 3, learn=False)
         result.append(part._replace(state=state, bound=whole.bound(data, state)))
     return result
 

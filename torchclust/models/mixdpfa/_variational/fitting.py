@@ -38,7 +38,9 @@ class Fitter:
 
     def each(self, fit: Callable[[_Item], _Result], items: Sequence[_Item]) -> list[_Result]:
         """Fit clusters side by side, which between them have about all of the neurons."""
-        return list(parallel.mapped(fit, items, self.data.n_neurons * self.data.n_bins / max(len(items), 1)))
+        return list(
+            parallel.mapped(fit, items, self.data.n_neurons * self.data.n_bins / max(len(items), 1), "populations")
+        )
 
     def first_look(self, rows: Tensor, neurons: Neurons) -> Tensor:
         """The (rows, bins) activity of some neurons, at the time scale where they have most in common."""

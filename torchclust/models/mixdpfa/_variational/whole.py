@@ -8,7 +8,7 @@ from collections.abc import Callable, Iterator
 
 import torch
 
-from torchclust._utils import parallel
+from torchclust._utils import pace, parallel
 from torchclust.data._counts import Counts
 from torchclust.dynamics._autoregression import AR1
 from torchclust.dynamics._process import compacted, resting
@@ -61,8 +61,9 @@ def expected_log_likelihood(data: Counts, state: State) -> float:
         return torch.stack(list(parallel.mapped(lambda span: during(span)[1].value.sum(), spans))).sum()
 
     # Out of core, a few rows at a time: those of few clusters, or else neighbours in the file.
-    order = state.labels if any(cluster.process.size for cluster in state.clusters) else torch.from_numpy(data.rows)
-    tiles = [None] if data.is_resident else order.argsort(stable=True).to(data.device).split(_TILE)
+    has_clusters = any(cluster.process.size for cluster in state.clusters)
+    order = state.labels if has_clusters else torch.from_numpy(data.rows).to(data.device)
+    tiles = [None] if data.is_resident else order.argsort(stable=True).split(_TILE // 4 if has_clusters else _TILE)
     return float(sum(map(of_rows, tiles), state.neurons.emission.constant(Tally(*data.tally)).sum()))
 
 
@@ -168,7 +169,7 @@ def stepwise(
         state = coupling.improve(with_shared(state, piece)) if learn else with_shared(state, piece)
         yield state, piece.gain
     state = improve_drift(data, state, learn=learn)
-    for label in range(len(state.clusters)):
+    for label in pace.counted(range(len(state.clusters)), "populations"):
         if state.shared is None or state.clusters[label].process.size:  # else the shared term has updated its neurons
             piece = _settled(
                 cluster_view(data, state, label), state.clusters[label], state.neurons, repeats, learn, slack

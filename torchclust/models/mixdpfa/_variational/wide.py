@@ -18,7 +18,7 @@ import torch
 from scipy.linalg import block_diag
 from scipy.special import logsumexp, softmax
 
-from torchclust._utils import parallel, summaries
+from torchclust._utils import pace, parallel, summaries
 from torchclust._utils.types import Plain
 from torchclust.data import _counts as counts_module
 from torchclust.data._counts import Counts
@@ -125,7 +125,7 @@ class Wide(Variational):
             best[waiting] = 0.0
             return best
         batches = _batches(waiting, _SAMPLED)
-        for number, rows in enumerate(batches):
+        for number, rows in enumerate(pace.counted(batches, "batches")):
             ours = self._spectra(rows, _SAMPLED)
             for others in batches[number:]:
                 left, right = closest_partners(ours, ours if others is rows else self._spectra(others, _SAMPLED))
@@ -164,7 +164,9 @@ class Wide(Variational):
         if self.settings.places_all or not len(newcomers):
             return [np.zeros((len(newcomers), size)) for size in sizes]
         evidence = self._evidence or self._search().evidence
-        batches = (self._spectra(rows, evidence.n_neurons) for rows in _batches(newcomers, _SAMPLED))
+        batches = (
+            self._spectra(rows, evidence.n_neurons) for rows in pace.counted(_batches(newcomers, _SAMPLED), "batches")
+        )
         table = evidence.of_others([rows for part in parts for rows in part.populations()], batches)
         return np.split(table, np.cumsum(sizes)[:-1], axis=1)
 
@@ -186,7 +188,7 @@ class Wide(Variational):
             return joining.joined(data, part.state, self.tensor(log_weights[some]), self.tensor(clear[some]))
 
         at_a_time = max(_FEWEST_JOINING, counts_module.RESIDENT_CELLS // 4 // self.recording.n_bins)
-        found = list(parallel.mapped(join, _batches(np.arange(len(rows)), at_a_time)))
+        found = list(parallel.mapped(join, _batches(np.arange(len(rows)), at_a_time), what="batches"))
         state = joining.united(part.state, [state for state, _ in found])
         everyone = torch.cat([part.rows, self.tensor(rows)])
         part = part._replace(rows=everyone, state=state, bound=whole.bound(self.recording.take(everyone), state))
