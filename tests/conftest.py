@@ -6,6 +6,7 @@ import pytest
 from hypothesis import settings
 
 matplotlib.use("Agg")
+os.environ["TORCHCLUST_QUIET"] = "1"
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=60, database=None)
 settings.load_profile("seeded")
 

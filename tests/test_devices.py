@@ -77,8 +77,9 @@ def test_nor_does_a_step_with_graded_overlapping_and_independent_neurons():
 
 @pytest.mark.skipif(not torch.cuda.is_available(), reason="needs a GPU")
 @pytest.mark.parametrize("name", ON_DEVICE)
-def test_a_gpu_finds_what_the_cpu_finds(name):
+def test_a_gpu_finds_what_the_cpu_finds(name, monkeypatch):
     fit, data, _ = fitted(name)
+    monkeypatch.setenv("TORCHCLUST_SOLVER", "torch")  # or a recording this small would stay on the CPU
     other = CASES[name].estimator().fit(data, plain_trainer(accelerator="gpu"))
     np.testing.assert_array_equal(other.labels_, fit.labels_)
     assert other.bound_ == pytest.approx(fit.bound_, rel=2e-3)

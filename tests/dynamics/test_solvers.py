@@ -106,7 +106,7 @@ def test_kernel_updates_end_at_a_maximum_of_the_evidence(dynamics, length):
         Potentials(ones[..., None], path + torch.randn_like(path)),
         Kernel.of(truth.decay / 2, truth.variance / 10, dynamics),
     )
-    for _ in range(60):
+    for _ in range(300):  # trials shorter than the time scale say little, and the steps are then slow
         kernel = infer(kernel, potentials, first).better_kernel
 
     def evidence(faster=1.0, larger=1.0):
@@ -114,4 +114,4 @@ def test_kernel_updates_end_at_a_maximum_of_the_evidence(dynamics, length):
             *as_chain(Kernel.of(kernel.decay**faster, kernel.variance * larger, dynamics), potentials), first
         ).log_normalizer
 
-    assert all(evidence() > evidence(a, b) - 0.3 for a in (0.8, 1, 1.25) for b in (0.8, 1, 1.25))
+    assert all(evidence() > evidence(a, b) - 0.2 for a in (0.8, 1, 1.25) for b in (0.8, 1, 1.25))

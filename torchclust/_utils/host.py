@@ -16,10 +16,14 @@ from torch import Tensor
 from torchclust._utils.types import Foreign
 
 
+def has_loops() -> bool:
+    return os.environ.get("TORCHCLUST_SOLVER") != "torch"
+
+
 def is_host(*tensors: Tensor) -> bool:
     """Whether these may leave torch: they are on the CPU, and need no gradient."""
     needs_gradient = torch.is_grad_enabled() and any(tensor.requires_grad for tensor in tensors)
-    return tensors[0].is_cpu and not needs_gradient and os.environ.get("TORCHCLUST_SOLVER") != "torch"
+    return tensors[0].is_cpu and not needs_gradient and has_loops()
 
 
 def as_array(tensor: Tensor) -> np.ndarray:

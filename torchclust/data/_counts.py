@@ -136,8 +136,8 @@ class Counts:
         frequency = torch.zeros(self.n_neurons, 0, dtype=torch.float64, device="cpu")
         height = max(1, _CHUNK_CELLS // self.n_bins)
         for row, start in itertools.product(range(0, self.n_neurons, height), range(0, self.n_bins, _CHUNK_CELLS)):
-            rows = slice(row, row + height)
-            values = self.read(rows, slice(start, min(start + _CHUNK_CELLS, self.n_bins)))[0].cpu()
+            some = slice(row, row + height)
+            values = self.read(some, slice(start, min(start + _CHUNK_CELLS, self.n_bins)))[0].cpu()
             numbers = (torch.from_numpy(tallying.numbers_of(values.numpy())) if fractional else values).long()
             present = torch.bincount(numbers.flatten(), minlength=size) > 0
             present[found] = True
@@ -147,7 +147,7 @@ class Counts:
                     1, column[found], frequency
                 )
                 found = present.nonzero()[:, 0]
-            frequency[rows].scatter_add_(1, column.take(numbers), frequency.new_ones(1).expand(numbers.shape))
+            frequency[some].scatter_add_(1, column.take(numbers), frequency.new_ones(1).expand(numbers.shape))
         values = torch.from_numpy(tallying.fractions_of(found.numpy())) if fractional else found
         return values[found > 0].double().to(self.device), frequency[:, found > 0].to(self.device)
 

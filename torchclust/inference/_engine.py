@@ -45,6 +45,11 @@ class Engine(ABC, Generic[_Progress]):
     def picture(self, labels: np.ndarray | None = None) -> np.ndarray:
         """The data as a (rows, columns) image between 0 and 1, sorted by these labels or by the current ones."""
 
+    @property
+    def is_small(self) -> bool:
+        """Whether the steps work on arrays so small that another device would be slower than the CPU."""
+        return False
+
     def to(self, device: torch.device) -> None:
         """Move the progress. A subclass moves its data as well."""
         self.progress = trees.mapped(self.progress, lambda tensor: tensor.to(device))

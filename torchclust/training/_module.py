@@ -10,6 +10,7 @@ import torch
 from pytorch_lightning.loggers import TensorBoardLogger
 
 from torchclust._utils.errors import InputError
+from torchclust._utils.host import has_loops
 from torchclust._utils.types import Plain
 from torchclust.data._digest import digest
 from torchclust.data._recording import Recording
@@ -86,7 +87,7 @@ class FitModule(pl.LightningModule, Generic[_Engine]):
             raise InputError("This module was built for other data. Give it the data module that build returned.")
 
     def on_train_start(self) -> None:
-        self._engine.to(self.device)
+        self._engine.to(torch.device("cpu") if self._engine.is_small and has_loops() else self.device)
         self.trainer.should_stop = self._engine.done
 
     def _record(self, figures: dict[str, float]) -> None:

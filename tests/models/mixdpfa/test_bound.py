@@ -10,17 +10,19 @@ from scipy import stats
 from tests.helpers import canonical, partitions, pyro_elbo
 from tests.models.mixdpfa import cases
 from torchclust import MixDPFA, Recording, priors, simulate
+from torchclust._loops.mixture import relabel
 from torchclust.data._counts import Counts
 from torchclust.data._recording import store
 from torchclust.dynamics._chains import Potentials, divergence, smooth
 from torchclust.inference._partition import log_open, log_prior_with_independent
 from torchclust.likelihoods import Poisson
-from torchclust.models.mixdpfa._variational import ascent, directions, scores, whole
+from torchclust.models.mixdpfa._variational import ascent, scores, whole
 from torchclust.models.mixdpfa._variational.engine import Variational
 from torchclust.models.mixdpfa._variational.scope import Scope
 from torchclust.models.mixdpfa._variational.search import Search
 from torchclust.models.mixdpfa._variational.settings import Settings
 from torchclust.models.mixdpfa._variational.view import View
+from torchclust.models.mixdpfa.state import log_rates
 
 PAPER = {"latent_dim": 2, "n_shared": 0, "likelihood": "poisson"}
 
@@ -96,18 +98,19 @@ def test_the_fixed_point_of_the_sweeps_is_where_autograd_finds_no_gradient(optio
     view = View(data, state, "clusters", state.clusters[0].rows)
     piece = ascent.measure(view, state.clusters[0], state.neurons.take(view.rows))
     piece = ascent.settle(view, piece, 300, 1e-6)
+    rest = log_rates(state, data.covariates, view.rows, ("baseline", "clusters"))(slice(None))
 
     def steepness(term):
         """The length of the gradient in the loadings, or in the latents' potentials."""
         leaves = [value.clone().requires_grad_() for value in (term.loadings, *term.process.potentials)]
         chain = smooth(term.process.kernel.chain(), Potentials(*leaves[1:]), data.first)
         loadings = torch.cat([term.loadings[:, :1], leaves[0][:, 1:]], 1)
-        mean = piece.neurons.baseline[:, None] + loadings @ chain.mean[0].T + view.whole().mean
+        mean = piece.neurons.baseline[:, None] + loadings @ chain.mean[0].T + rest[0]
         variance = torch.einsum(
             "nij,tij->nt", term.covariance + loadings[..., None] * loadings[:, None], chain.covariance[0]
         )
         variance = variance + torch.einsum("nij,ti,tj->nt", term.covariance, chain.mean[0], chain.mean[0])
-        variance = variance + piece.neurons.baseline_variance[:, None] + view.whole().variance
+        variance = variance + piece.neurons.baseline_variance[:, None] + rest[1]
         fit = piece.neurons.emission.expect(view.whole().counts.double(), None, mean, variance).value.sum()
         bound = fit - divergence(Potentials(*leaves[1:]), chain).sum() - loadings[:, 1:].square().sum() / 2
         return max(float(gradient.norm()) for gradient in torch.autograd.grad(bound, leaves))
@@ -164,11 +167,11 @@ def test_a_neurons_score_is_what_it_adds_to_its_clusters_bound():
 def test_chunks_give_the_same_bound_as_one_pass(monkeypatch):
     fit = MixDPFA(2, seed=0, n_shared=1, drift=True).fit(recording := rich_recording())
     monkeypatch.setattr("torchclust.data._counts.RESIDENT_CELLS", 0)
-    monkeypatch.setattr("torchclust.data._counts._CHUNK_BINS", 70)
+    monkeypatch.setattr("torchclust.data._counts._CHUNK_BINS", (80, 80))
     data, state = Counts(recording), fit._own.parts[0].state
     expected = fit.bound_ - log_prior_with_independent(priors.MFM(), state.sizes, 0)
     assert whole.bound(data, state) == pytest.approx(expected, abs=0.02)
-    assert len(list(View(data, state, "shared"))) == 5
+    assert len(list(data.spans(13))) == 5
     assert whole.bound(data, whole.sweep(data, state)) >= expected - 0.02
 
 
@@ -187,7 +190,7 @@ def test_the_loading_sampler_visits_partitions_as_enumeration_says():
     exact = {labels: np.exp(log_posterior(labels)) for labels in partitions(5)}
     labels, opening, visits = np.zeros(5, np.int64), np.array([log_open(prior, 5, k) for k in range(5)]), []
     for _ in range(20_000):
-        directions.relabel(loadings, labels, reach, opening, prior.join_offset, rng)
+        relabel(loadings, labels, reach, opening, float(prior.join_offset), int(rng.integers(2**62)))
         visits.append(canonical(labels))
     assert (
         sum(abs(visits.count(key) / len(visits) - value / sum(exact.values())) for key, value in exact.items()) < 0.06

@@ -12,32 +12,34 @@ from torchclust import Recording, priors
 from torchclust.data._counts import Counts
 from torchclust.inference._partition import log_prior_with_independent
 from torchclust.models.mixdpfa._dependence import blocks, shifts
+from torchclust.models.mixdpfa._dependence.evidence import Evidence, closest_partners
+from torchclust.models.mixdpfa._dependence.scales import as_complex
 from torchclust.models.mixdpfa._variational import directions, screening
 from torchclust.models.mixdpfa._variational.settings import Settings
 
 
 def evidence(counts, observed=None):
-    return screening.evidence(Counts(Recording(counts, 0.05, observed)), Settings(priors.MFM(), 0))
+    return Evidence(screening.spectra(Counts(Recording(counts, 0.05, observed)), Settings(priors.MFM(), 0)))
 
 
 def signals(scale):
-    return torch.fft.irfft(next(scale.spectra()), scale.length).double().numpy()
+    return torch.fft.irfft(as_complex(scale.spectra(0)), scale.length).double().numpy()
 
 
 def test_correlations_and_fits_are_those_of_shifts_that_are_carried_out():
     scale = evidence(cases.separate(0, (2, 2), 301)[0]).scales[0]
     rows, weights = signals(scale), torch.tensor([[0.0, 1.0, 0.5, 0.0]])
-    np.testing.assert_allclose(shifts.compare(scale, None, None).correlation, np.corrcoef(rows), atol=1e-5)
+    np.testing.assert_allclose(shifts.compare(scale, None).correlation, np.corrcoef(rows), atol=1e-5)
     explicit = np.array([np.roll(rows[0], lag) @ (weights.numpy() @ rows)[0] for lag in range(301)]) ** 2
     fits = next(shifts.fits_by_shift(scale, weights, torch.tensor([0]), torch.tensor([0])))[0].numpy()
     np.testing.assert_allclose(fits / fits.sum(), explicit / explicit.sum(), atol=1e-6)
 
 
 def test_a_small_correlation_is_measured_in_the_spread_of_its_shifts():
-    scale = evidence(cases.loners(0, "wandering", 8, 4001)[0] + 3).scales[0]
-    rows, found = signals(scale), shifts.compare(scale, None, None).chi_square.numpy()
+    scale = evidence(cases.loners(0, "wandering", 8, 3375)[0] + 3).scales[0]
+    rows, found = signals(scale), shifts.compare(scale, None).chi_square.numpy()
     for other in range(1, 8):
-        shifted = np.array([np.roll(rows[0], lag) @ rows[other] for lag in range(4001)])
+        shifted = np.array([np.roll(rows[0], lag) @ rows[other] for lag in range(3375)])
         assert found[0, other] == pytest.approx(shifted[0] ** 2 / shifted.var(), rel=0.1, abs=0.01)
 
 
@@ -96,3 +98,28 @@ def test_a_neuron_is_placed_as_dense_integration_says():
         covariances = [np.linalg.inv(precision) + np.diag(gain * spread) ** 2 for gain in gains]
         terms = [stats.multivariate_normal(g * centre, c).logpdf(peak) for g, c in zip(gains, covariances, strict=True)]
         assert placed.log_evidence[0, label] == pytest.approx(scale + logsumexp(terms) - np.log(400), abs=0.02)
+
+
+def test_tiles_find_the_partners_and_the_members_that_the_whole_table_finds():
+    counts = cases.side_by_side(cases.separate(0, (8,)), cases.loners(0, "wandering", 12))[0]
+    whole, ours, theirs = evidence(counts), evidence(counts[::2]), evidence(counts[1::2])
+    left, right = closest_partners(ours.scales, theirs.scales)
+    across = whole.pairs[::2, 1::2]
+    # The best of seven scales against their mean.
+    assert (left[:4] - across.max(1)[:4] > -0.01).all() and (left - across.max(1) < np.log(7) + 0.01).all()
+    assert right[:4].min() > 10 > right[4:].max()
+    found = ours.of_others([np.arange(4)], [theirs.scales])[:, 0]
+    assert found[:4].min() > 10 > found[4:].max()
+
+
+def test_the_moments_of_a_placed_loading_are_those_of_the_product_of_two_gaussians():
+    precision, peak = np.array([[9.0, 2.0], [2.0, 5.0]]), np.array([0.7, 0.6])
+    centre, spread = np.array([1.0, 0.2]), np.array([0.3, 0.2])
+    found = directions.Loadings(
+        precision[None], (precision @ peak)[None], peak[None], np.linalg.inv(precision)[None], np.eye(2), np.ones(2)
+    )
+    placed = directions.Placement(found, centre[None, None], np.ones((1, 1)), spread, (0.0, 0.0))
+    covariance = np.linalg.inv(precision + np.diag(spread**-2))
+    mean = covariance @ precision @ (peak - centre)
+    first, second = placed.deviations(np.zeros(1, int), np.zeros(1, int))
+    np.testing.assert_allclose([first[0], second[0]], [mean, mean**2 + np.diag(covariance)])

@@ -4,9 +4,11 @@ import tracemalloc
 
 import numpy as np
 import pytest
+import torch
 
 from tests.helpers import ari
-from torchclust import InputError, MixDPFA, Recording, simulate
+from tests.models.mixdpfa import cases
+from torchclust import InputError, MixDPFA, Recording, load_fit, simulate
 from torchclust.data._store import Store
 
 
@@ -19,6 +21,8 @@ def test_out_of_core_fits_never_hold_the_whole_matrix(inference, source, tmp_pat
         "data._counts.RESIDENT_CELLS": 30_000,
         "data._counts._CHUNK_CELLS": 20_000,
         "data._store._CELLS_PER_READ": 20_000,
+        "data._mapped._LARGE": 0,
+        "data._mapped._PAGE": 4096,
     }.items():
         monkeypatch.setattr(f"torchclust.{name}", value)
     monkeypatch.setattr("torchclust.models.mixdpfa._variational.excerpt._BINS", (1200, 1200))
@@ -28,8 +32,8 @@ def test_out_of_core_fits_never_hold_the_whole_matrix(inference, source, tmp_pat
     else:
         units, bins = (np.repeat(index.ravel(), recording.counts.ravel()) for index in np.indices((20, 8000)))
         data = Recording.from_spike_times((bins + 0.5) * 0.05, units, 0.05, stop=400)
-    sizes, read = [], Store.read
-    monkeypatch.setattr(Store, "read", lambda *arguments: sizes.append((result := read(*arguments))[0].size) or result)
+    sizes, fetch = [], Store._fetch
+    monkeypatch.setattr(Store, "_fetch", lambda *arguments: sizes.append((result := fetch(*arguments)).size) or result)
     fit = MixDPFA(inference=inference, n_shared=0, seed=0).fit(data)
     assert ari(truth, fit.labels_) == 1
     assert max(sizes) < 45_000
@@ -54,3 +58,28 @@ def test_work_that_cannot_fit_in_memory_is_refused_at_once(monkeypatch):
         MixDPFA().fit(simulate.populations((8, 7), 900, seed=0)[0])
     assert tracemalloc.get_traced_memory()[1] < 5e6
     tracemalloc.stop()
+
+
+def test_two_threads_give_the_fit_that_one_gives(monkeypatch):
+    monkeypatch.setattr("torchclust.data._counts._CHUNK_CELLS", 10_000)
+    monkeypatch.setattr("torchclust.models.mixdpfa._variational.ascent._TILE", 16)
+    counts = cases.side_by_side(cases.ring(0, 4, 8, bins=800), cases.separate(0, (6, 5), 800))[0]
+    fits, before = [], torch.get_num_threads()
+    for threads in (1, 2):
+        torch.set_num_threads(threads)
+        fits.append(cases.fit(counts))
+    torch.set_num_threads(before)
+    np.testing.assert_array_equal(fits[0].labels_, fits[1].labels_)
+    assert fits[0].bound_ == fits[1].bound_
+
+
+def test_a_saved_fit_holds_no_moments_and_opens_as_it_was(tmp_path):
+    counts = cases.side_by_side(cases.ring(0, 3, 6, bins=900), cases.loners(0, "wandering", 3, 900))[0]
+    fit = cases.fit(counts)
+    fit.save(tmp_path / "fit.npz")
+    opened = load_fit(tmp_path / "fit.npz")
+    np.testing.assert_array_equal(opened.rates_, fit.rates_)
+    np.testing.assert_array_equal(opened.latent_bands()[0], fit.latent_bands()[0])
+    with np.load(tmp_path / "fit.npz") as stored:
+        of_factors = [array for array in stored.values() if array.shape[:2] == (fit.n_shared_, 900)]
+    assert sum(array.nbytes for array in of_factors) == 8 * fit.n_shared_ * 900

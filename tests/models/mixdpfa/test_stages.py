@@ -1,6 +1,7 @@
 """Single decisions of the screen and the search, on inputs that are made to need them."""
 
 import numpy as np
+import pytest
 import torch
 
 from tests.helpers import ari
@@ -10,7 +11,7 @@ from torchclust.data._counts import Counts
 from torchclust.likelihoods._counts import Poisson
 from torchclust.models.mixdpfa._dependence import blocks
 from torchclust.models.mixdpfa._dependence.evidence import LeftOut
-from torchclust.models.mixdpfa._variational import screening, whole
+from torchclust.models.mixdpfa._variational import gaps, screening, whole
 from torchclust.models.mixdpfa._variational.engine import Variational
 from torchclust.models.mixdpfa._variational.scope import Scope
 from torchclust.models.mixdpfa._variational.search import Search
@@ -27,7 +28,7 @@ def screened(sizes, evidence):
 def test_only_a_faint_block_that_depends_on_a_host_is_its_satellite():
     # After the host: faint and linked, faint and apart, firm and linked.
     found = screened((20, 2, 2, 6), [[9, -3, -3, -3], [3, 4, -3, -3], [-3, -3, 4, -3], [3, -3, -3, 9]])
-    shown = LeftOut(found.evidence, np.full(30, 8.0), np.zeros(30), np.ones(30))
+    shown = LeftOut(found.evidence, np.full(30, 8.0), np.zeros(30), np.ones(30), 30)
     assert blocks.with_satellites([np.arange(20)], found, shown)[0].tolist() == list(range(22))
 
 
@@ -66,3 +67,17 @@ def test_a_large_cluster_without_factors_can_still_be_split():
         ari(truth, torch.isin(rows, move.added[0].term.rows)) > 0.7
         for move in search._splits(search.signals(), blank.neurons)
     )
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_many_groups_are_told_apart_beneath_the_signals_that_they_share(seed):
+    rng, truth = np.random.default_rng(seed), np.arange(360) % 12
+    own = np.eye(12)[truth] * rng.uniform(0.4, 0.6, (360, 1)) + rng.normal(0, 0.04, (360, 12))
+    points = np.column_stack([own, rng.normal(0, 0.5, (360, 3))])
+    assert ari(truth, gaps.many_apart(points)) > 0.98
+
+
+@pytest.mark.parametrize("shape", [(60, 2), (60, 20), (600, 2), (600, 20)])
+def test_a_continuum_has_no_such_groups(shape):
+    points = np.random.default_rng(0).standard_t(3, shape)
+    assert gaps.many_apart(points / np.linalg.norm(points, axis=1, keepdims=True)) is None

@@ -1,7 +1,7 @@
 """The solver for any device: cyclic reduction, differentiable, of logarithmic depth in the bins.
 
 Each level integrates out the bins at odd positions, which are independent given their neighbours.
-What remains is again a chain, half as long.
+What remains is again a chain, half as long. Once that is short, a dense solve takes fewer operations.
 """
 
 from __future__ import annotations
@@ -13,6 +13,8 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from torchclust.dynamics._chains.types import Dynamics, Moments, Potentials, last_bins, prior_blocks
+
+_DENSE_CELLS = 1 << 16
 
 
 class System(NamedTuple):
@@ -37,8 +39,8 @@ class Reduction(NamedTuple):
     """A system with all of its bins eliminated, level by level."""
 
     levels: list[_Level]
-    mean: Tensor  # of the one bin that is left
-    root: Tensor
+    mean: Tensor  # (chains, bins, state, 1): of the bins that are left
+    root: Tensor  # (chains, bins x state, bins x state)
     log_determinant: Tensor  # of the precision matrix
     quadratic: Tensor  # shift @ inverse(precision) @ shift
 
@@ -77,13 +79,19 @@ def _eliminate(diagonal: Tensor, shift: Tensor) -> tuple[Tensor, Tensor, Tensor,
     return root @ whitened, root, log_determinant, whitened.square().sum((1, 2, 3))
 
 
+def _laid_out(blocks: Tensor, offset: int) -> Tensor:
+    """As one matrix per chain, on the diagonal or above it."""
+    return torch.diag_embed(blocks.movedim(1, -1), offset, 1, 3).flatten(3).flatten(1, 2)[:, None]
+
+
 def reduce(system: System) -> Reduction:
     """Eliminate every bin."""
     diagonal, upper, shift = system
     levels = []
     log_determinants = []
     quadratics = []
-    while (bins := diagonal.shape[1]) > 1:
+    chains, _, size, _ = diagonal.shape
+    while (bins := diagonal.shape[1]) > 1 and chains * (bins * size) ** 2 > _DENSE_CELLS:
         if bins % 2:  # an independent standard normal bin changes no result
             identity = torch.eye(diagonal.shape[-1], dtype=diagonal.dtype, device=diagonal.device)
             diagonal = torch.cat([diagonal, identity.expand_as(diagonal[:, :1])], dim=1)
@@ -101,15 +109,18 @@ def reduce(system: System) -> Reduction:
         diagonal = diagonal[:, 0::2] + into @ left + _later(out_of.mT @ right)
         shift = shift[:, 0::2] - into @ centre - _later(out_of.mT @ centre)
         upper = into @ right
-    mean, root, log_determinant, quadratic = _eliminate(diagonal, shift)
-    return Reduction(levels, mean, root, sum(log_determinants, log_determinant), sum(quadratics, quadratic))
+    dense = _laid_out(diagonal, 0) + 2 * _laid_out(upper[:, :-1], 1)  # ``_eliminate`` takes the symmetric part
+    mean, root, log_determinant, quadratic = _eliminate(dense, shift.flatten(1, 2)[:, None])
+    totals = sum(log_determinants, log_determinant), sum(quadratics, quadratic)
+    return Reduction(levels, mean.view(shift.shape), root[:, 0], *totals)
 
 
 def moments(reduction: Reduction) -> tuple[Tensor, Tensor, Tensor]:
     """Return the means, covariances and lag-one covariances."""
     mean = reduction.mean
-    covariance = reduction.root @ reduction.root.mT
-    lagged = torch.zeros_like(covariance)
+    dense = (reduction.root @ reduction.root.mT).view(*mean.shape[:3], *mean.shape[1:3])
+    covariance = dense.diagonal(0, 1, 3).movedim(-1, 1)
+    lagged = pad(dense.diagonal(1, 1, 3).movedim(-1, 1), (0, 0, 0, 0, 0, 1))
     for centre, left, right, root, bins in reversed(reduction.levels):
         with_left = left @ covariance + right @ lagged.mT
         with_right = left @ lagged + right @ _earlier(covariance)
@@ -126,7 +137,9 @@ def sample(reduction: Reduction, shape: torch.Size) -> Tensor:
     def noise(like: Tensor) -> Tensor:
         return torch.randn(shape + like.shape, dtype=like.dtype, device=like.device)
 
-    path = reduction.mean + reduction.root @ noise(reduction.mean)
+    path = reduction.mean + (reduction.root @ noise(reduction.mean).flatten(-3, -2)).unflatten(
+        -2, reduction.mean.shape[1:3]
+    )
     for centre, left, right, root, bins in reversed(reduction.levels):
         path = _interleave(path, centre + left @ path + right @ _earlier(path) + root @ noise(centre), bins)
     return path[..., 0]

@@ -173,7 +173,7 @@ class Term(NamedTuple):
     def followed_by(self, *others: Term) -> Term:
         """The same latents, with other terms' neurons after this one's."""
         terms = self, *others
-        rows, loadings, covariance, prior_mean = (torch.cat([term[field] for term in terms]) for field in range(4))
+        rows, loadings, covariance, prior_mean = map(torch.cat, zip(*(term[:4] for term in terms), strict=True))
         gains = None
         if any(term.gains is not None for term in terms):
             gains = torch.cat([loadings.new_ones(len(t.rows)) if t.gains is None else t.gains for t in terms])

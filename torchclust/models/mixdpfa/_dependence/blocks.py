@@ -93,6 +93,16 @@ def log_odds(evidence: np.ndarray) -> np.ndarray:
     return evidence + np.log(shares[1:] / shares[0])
 
 
+def beside_members(evidence: np.ndarray, groups: Groups) -> np.ndarray:
+    """Weak evidence speaks against a neuron where nearly all of a group's members have strong evidence.
+
+    The Bayes factors expect about half of the members to be weak.
+    """
+    weak = evidence < rules.WEAK
+    share = np.array([(weak[rows, number].sum() + 0.5) / (len(rows) + 1) for number, rows in enumerate(groups)])
+    return evidence + weak * np.log(np.minimum(2 * share, 1))
+
+
 def _mutual(table: np.ndarray, sizes: np.ndarray) -> np.ndarray:
     """Groups that are each other's best partner, on any evidence. Larger ones need more, as a mistake costs more."""
     best = table.argmax(1)
@@ -255,6 +265,8 @@ def find(evidence: Evidence, prior: PartitionPrior) -> Blocks:
 
 def placed(evidence: np.ndarray, places_all: bool) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """From (neurons, blocks) evidence: the chance of each block, the likeliest or -1, and whether that is clear."""
+    likeliest = np.where(evidence.max(1) > 0, evidence.argmax(1), -1)
+    evidence = beside_members(evidence, [np.flatnonzero(likeliest == k) for k in range(evidence.shape[1])])
     odds = np.column_stack([log_odds(evidence), np.full(len(evidence), -math.inf if places_all else 0.0)])
     log_posterior = log_softmax(odds, axis=1)
     labels = np.where(log_posterior[:, -1] < math.log(0.5), odds[:, :-1].argmax(1), -1)

@@ -91,7 +91,7 @@ def _overlap(scale: Scale, weights: Tensor | None, among: bool, others: Scale | 
         return 1.0
     if weights is not None:
         ours = torch.nn.functional.normalize(weights.square(), p=1) @ ours
-    sides = ours if among else None, others and others.exposure
+    sides = ours if among else None, None if others is None else others.exposure
     return (ours @ torch.cat([side for side in sides if side is not None]).T / ours.shape[1]).clamp(min=1.0)
 
 

@@ -24,6 +24,7 @@ from torchclust.models.mixdpfa._variational.progress import Fitted, Verdict
 from torchclust.models.mixdpfa._variational.settings import Settings
 from torchclust.models.mixdpfa._variational.workspace import Workspace
 
+_SMALL = 1 << 20  # neurons x bins
 _PICTURED = 1000  # neurons
 _STAGES = {
     "screen": stages.screen,
@@ -56,6 +57,10 @@ class Variational(Workspace):
         progress = self.progress if self.progress.sample is None else self.progress.sample.progress
         number = f" ({stages.index(self.stage) + 1}/{len(stages)})" if self.stage in stages else ""
         return self.stage + number + f", blocks left {len(progress.contested)}" * (self.stage == "contest")
+
+    @property
+    def is_small(self) -> bool:
+        return self.recording.n_neurons * self.recording.n_bins < _SMALL
 
     def bound_of(self, parts: Sequence[Fitted]) -> float:
         sizes = [size for part in parts for size in part.state.sizes]

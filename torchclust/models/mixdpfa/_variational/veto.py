@@ -32,16 +32,6 @@ def waived(neurons: int, graded: Groups, separate: Groups) -> Ruling:
     return Ruling(separate, chances, np.zeros((neurons, len(separate)), bool))
 
 
-def _beside_members(evidence: np.ndarray, groups: Groups) -> np.ndarray:
-    """Weak evidence speaks against a neuron where nearly all of a group's members have strong evidence.
-
-    The Bayes factors expect about half of the members to be weak.
-    """
-    weak = evidence < rules.WEAK
-    share = np.array([(weak[rows, number].sum() + 0.5) / (len(rows) + 1) for number, rows in enumerate(groups)])
-    return evidence + weak * np.log(np.minimum(2 * share, 1))
-
-
 def rule(
     evidence: Evidence, graded: Groups, separate: Groups, screened: Blocks, leads: np.ndarray, prior: PartitionPrior
 ) -> Ruling:
@@ -54,7 +44,7 @@ def rule(
     if not groups:
         return waived(evidence.n_neurons, [], [])
     found = evidence.left_out(groups)
-    odds = blocks.log_odds(_beside_members(found.evidence, groups))
+    odds = blocks.log_odds(blocks.beside_members(found.evidence, groups))
     standing = np.flatnonzero(blocks.standing(groups, found, prior, screened).upheld)
     upheld = []
     independent = evidence.candidates - sum(len(groups[number]) for number in standing)

@@ -69,11 +69,12 @@ def expected_log_likelihood(data: Counts, state: State) -> float:
 
 def penalty(state: State) -> float:
     """The expected log-likelihood minus the bound."""
-    total = float((baseline_divergence(state.neurons, state.baseline_prior) + state.neurons.burst_penalty()).sum())
+    shares = [baseline_divergence(state.neurons, state.baseline_prior) + state.neurons.burst_penalty()]
     for term in state.terms:
-        total += float(loading_divergence(term).sum()) + float(term.process.divergence.sum())
+        shares += [loading_divergence(term), term.process.divergence]
     if state.drift is not None:
-        total += float(state.drift.process.divergence.sum())
+        shares.append(state.drift.process.divergence)
+    total = float(torch.cat(shares).sum())
     return total + coupling.penalty(state) + occam_cost(state) - log_prior_of_guests(state)
 
 

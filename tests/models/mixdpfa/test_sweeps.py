@@ -1,0 +1,79 @@
+"""The compiled loops against their twins in torch, and the factorised guide against dense algebra."""
+
+import numpy as np
+import pytest
+import torch
+
+from tests.models.mixdpfa import cases
+from torchclust import Recording
+from torchclust._loops import ahead
+from torchclust._utils import trees
+from torchclust.data._counts import Counts
+from torchclust.dynamics import AR1
+from torchclust.dynamics._chains import Potentials
+from torchclust.dynamics._process import infer
+from torchclust.likelihoods import NegativeBinomial, Poisson, Tweedie
+from torchclust.models.mixdpfa._variational import ascent, building, bursts, decoupling, passes, whole
+from torchclust.models.mixdpfa._variational.view import View
+
+
+def started(part, likelihood, factors=2):
+    counts = cases.side_by_side(cases.ring(0, 3, 3, bins=300), cases.loners(0, "wandering", 3, 300))[0]
+    seen = np.random.default_rng(0).random(counts.shape) < 0.9
+    data = Counts(Recording(np.split(counts, [100], 1), 0.05, np.split(seen, [100], 1)))
+    state = whole.blank(data, likelihood, bursting=True)
+    view = View(data, state, part)
+    new = building.new_shared if part == "shared" else building.new_cluster
+    piece = ascent.sweep(view, new(view, whole.total_signal(data, state), state.neurons, factors, AR1()))
+    return view, bursts.renewed(view, piece)
+
+
+def assert_alike(first, second):
+    leaves = [], []
+    for tree, found in zip((first, second), leaves, strict=True):
+        trees.mapped(tree, found.append)
+    for ours, theirs in zip(*leaves, strict=True):
+        torch.testing.assert_close(ours, theirs, rtol=2e-3, atol=2e-3)
+
+
+@pytest.mark.parametrize("likelihood", [Poisson(), NegativeBinomial(), Tweedie()])
+@pytest.mark.parametrize(("part", "factors"), [("clusters", 0), ("clusters", 4), ("shared", 3)])
+def test_a_sweep_in_torch_is_the_compiled_sweep(part, factors, likelihood, monkeypatch):
+    view, piece = started(part, likelihood, factors)
+    piece = piece._replace(pooled=None)
+    compiled = ascent.sweep(view, piece)
+    monkeypatch.setenv("TORCHCLUST_SOLVER", "torch")
+    twin = ascent.sweep(view, piece)
+    assert compiled.bound > piece.bound
+    assert twin.bound == pytest.approx(compiled.bound, abs=0.02)
+    assert_alike(twin[:2], compiled[:2])
+
+
+def test_tiles_of_neurons_take_the_step_that_all_take_together(monkeypatch):
+    view, piece = started("shared", NegativeBinomial(), 3)
+    together = ascent.improve_loadings(view, piece.term, piece.neurons, 1.0)
+    monkeypatch.setattr(ascent, "_TILE", 4)
+    assert_alike(ascent.improve_loadings(view, piece.term, piece.neurons, 1.0), together)
+
+
+def test_factorised_latents_take_the_step_of_the_joint_system(monkeypatch):
+    view, piece = started("shared", Poisson(), 3)
+    process, first = piece.term.process, view.data.first
+    _, (precision, _), crossed = passes.pooled(view, piece.term, piece.neurons)
+    gradient = torch.randn(process.mean.shape, dtype=torch.float64, generator=torch.Generator().manual_seed(0))
+    monkeypatch.setattr(decoupling, "_ITERATIONS", 25)
+    change = decoupling.decoupled(gradient, process.kernel, precision, crossed, first)
+    joint = torch.diag_embed(precision[..., 0, 0].T)
+    above = torch.triu_indices(3, 3, 1)
+    joint[:, *above] = joint[:, *above.flip(0)] = crossed.T.double()
+    exact = infer(process.kernel.transposed(), Potentials(joint[None], gradient.permute(2, 1, 0)), first)
+    torch.testing.assert_close(
+        infer(process.kernel, Potentials(precision, change), first).paths, exact.paths, rtol=0, atol=1e-4
+    )
+
+
+def test_the_loops_are_compiled_ahead_for_the_types_that_a_fit_passes():
+    cases.fit(cases.side_by_side(cases.ring(0, 3, 6, bins=500), cases.loners(0, "wandering", 3, 500))[0])
+    cases.fit(cases.separate(0, (4,), 300)[0])
+    for loop in ahead.LOOPS:
+        assert ahead.signature(loop) in loop.signatures, loop.__name__
