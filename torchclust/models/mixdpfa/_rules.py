@@ -46,6 +46,9 @@ GAIN_COST = 1.0  # a graded neuron's gain, which its data fix to about a third o
 MOST_FACTORS = 4  # per population, when inferred; broader activity is the shared factors' job
 MOST_SHARED = 20  # per block, when inferred; each costs time in every pass
 NEURONS_PER_SHARED = 25  # a larger block may have one for so many neurons, as it may have more populations
+# A guide that factorises over the shared factors undervalues weak ones, which matters where data are few. So it is
+# joint up to this many multiplications in a pass.
+JOINT_WORK = 1e8
 FEWEST_GRADED = 9  # neurons: three for each of three factors. A smaller block is fitted as separate populations.
 # A population that the search has put together is cut again only from this size. Chance leaves gaps among fewer.
 FEWEST_RECUT = 18

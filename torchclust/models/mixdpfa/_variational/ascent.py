@@ -17,7 +17,8 @@ guide is its prior times a Gaussian potential, and the bound is stationary where
     c[i]:  precision = sum_t h (V[t] + u[t] u[t]'),    shift = sum_t (g u[t] - h V[t] m[i]) + precision m[i].
 
 Moving a potential toward this target is a natural-gradient step. A sweep that lowers the bound is taken again at half
-the step. For the shared factors, which can be many, ``V`` and ``S`` are diagonal; their means still move together.
+the step. For many shared factors in a large block, ``V`` and ``S`` are diagonal; their means still move
+together.
 """
 
 from __future__ import annotations

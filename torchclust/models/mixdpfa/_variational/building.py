@@ -90,21 +90,23 @@ def new_cluster(view: View, signals: Tensor, neurons: Neurons, factors: int, dyn
     return anchor(view, assemble(view.rows, loadings, process, pinned=True), neurons)
 
 
-def _shared_term(view: View, loadings: Tensor, paths: Tensor, dynamics: LatentDynamics) -> Term:
+def _shared_term(view: View, loadings: Tensor, paths: Tensor, dynamics: LatentDynamics, factorised: bool) -> Term:
     """Scale the loadings to their prior, and keep the covariates' weights that the state has."""
     scale = loadings.square().mean(0).sqrt().clamp(min=1e-6)
     old = view.state.shared
     known = view.data.covariates.shape[1]
     weights = loadings.new_zeros(len(loadings), known) if old is None else old.loadings[:, :known]
-    process = guess(paths * scale, dynamics, factorised=True)
+    process = guess(paths * scale, dynamics, factorised)
     return assemble(view.rows, torch.cat([weights, loadings / scale], 1), process, pinned=False)
 
 
-def new_shared(view: View, signals: Tensor, neurons: Neurons, factors: int, dynamics: LatentDynamics) -> Piece:
+def new_shared(
+    view: View, signals: Tensor, neurons: Neurons, factors: int, dynamics: LatentDynamics, factorised: bool = True
+) -> Piece:
     """Start the shared term from principal components, in which neurons with more spikes count for more."""
     weight = (view.data.log_mean[:, None] / 4).exp()
     loadings, paths = principal_components(signals * weight, factors)
-    return anchor(view, _shared_term(view, loadings / weight, paths, dynamics), neurons)
+    return anchor(view, _shared_term(view, loadings / weight, paths, dynamics, factorised), neurons)
 
 
 def rotated(view: View, piece: Piece) -> Piece:
@@ -122,7 +124,9 @@ def rotated(view: View, piece: Piece) -> Piece:
     roughness = steps.T @ steps / len(paths) + floor * speed * speed.T
     axes = whitening @ torch.linalg.eigh(whitening.T @ roughness @ whitening).eigenvectors
     loadings = piece.term.loadings[:, piece.term.n_known :] @ torch.linalg.inv(axes).T
-    return anchor(view, _shared_term(view, loadings, paths @ axes, process.kernel.dynamics), piece.neurons)
+    return anchor(
+        view, _shared_term(view, loadings, paths @ axes, process.kernel.dynamics, process.is_factorised), piece.neurons
+    )
 
 
 def quiet_cluster(rows: Tensor, first: Tensor, size: int, dynamics: LatentDynamics) -> Term:
@@ -142,7 +146,7 @@ def with_more(view: View, piece: Piece, count: int) -> Piece:
     kernel = old.kernel.transposed() if old.is_factorised else old.kernel
     kernel = trees.zipped([kernel, added.process.kernel], lambda pair: torch.cat(pair, 1))
     paths = torch.cat([old.paths, added.process.paths], 1)
-    process = _certain(kernel, paths, pad(old.variances, (0, count)), view.part == "shared")
+    process = _certain(kernel, paths, pad(old.variances, (0, count)), old.is_factorised)
     covariance = pad(term.covariance, (0, count, 0, count))
     covariance[:, -count:, -count:] = added.covariance
     loadings = torch.cat([term.loadings, added.loadings], 1)

@@ -14,27 +14,38 @@ from torchclust.models.mixdpfa._variational.view import View
 from torchclust.models.mixdpfa.state import State
 
 _MOST_ROUNDS = 12
+_ROUGH_ROUNDS = 2
 
 
-def with_factors(data: Counts, state: State, signals: Tensor, factors: int, dynamics: LatentDynamics) -> State:
+def _is_costly(data: Counts, factors: int) -> bool:
+    """Whether a joint guide over so many factors is, once it covers all bins."""
+    return data.recording.n_bins * factors**2 * (data.n_neurons + 3 * factors) > rules.JOINT_WORK
+
+
+def with_factors(
+    data: Counts, state: State, signals: Tensor, factors: int, dynamics: LatentDynamics, factorised: bool | None = None
+) -> State:
     """Replace all latents by this many shared factors, started from (neurons, bins) signals."""
+    factorised = _is_costly(data, factors) if factorised is None else factorised
     state = state._replace(clusters=(), coupling=None)
     if factors == 0 and not data.covariates.shape[1]:
         return state._replace(shared=None)
     view = View(data, state, "shared")
-    return whole.with_shared(state, building.new_shared(view, signals, state.neurons, factors, dynamics))
+    return whole.with_shared(state, building.new_shared(view, signals, state.neurons, factors, dynamics, factorised))
 
 
 def _most_factors(neurons: int) -> int:
     return min(neurons // 3, max(rules.MOST_SHARED, neurons // rules.NEURONS_PER_SHARED))
 
 
-def fit(data: Counts, state: State, settings: Settings, rounds: int = _MOST_ROUNDS) -> State:
-    """Start from a state without latents."""
+def fit(data: Counts, state: State, settings: Settings, rough: bool = False) -> State:
+    """Start from a state without latents. A ``rough`` fit only serves a guess."""
     tolerance = whole.tolerance(data, data.n_neurons)
     inferred = settings.n_shared is None
     most = _most_factors(data.n_neurons) if settings.n_shared is None else settings.n_shared
-    state = with_factors(data, state, whole.total_signal(data, state), most - most // 3, settings.dynamics)
+    rounds = _ROUGH_ROUNDS if rough else _MOST_ROUNDS
+    factorised = rough or _is_costly(data, most)
+    state = with_factors(data, state, whole.total_signal(data, state), most - most // 3, settings.dynamics, factorised)
     bound = whole.bound(data, state)
     for number in pace.counted(range(1, rounds + 1), "rounds of shared factors"):
         if not state.n_shared:

@@ -19,7 +19,6 @@ from torchclust.models.mixdpfa._variational.separate import Standing
 from torchclust.models.mixdpfa._variational.workspace import Workspace
 
 _MOST_ROUNDS = 40
-_GUESSING_ROUNDS = 2
 
 
 def screen(work: Workspace) -> None:
@@ -90,9 +89,7 @@ def _starting_labels(work: Workspace, members: np.ndarray) -> np.ndarray:
     faint = [some for some in faint if screening.needs_second_guess(work.evidence, work.blocks, members[some])]
     for some in [np.arange(len(members))] if settings.places_all else faint:
         rows = work.tensor(members[some])
-        unclustered = dense.fit(
-            work.data(rows), work.blank(rows)[0], replace(settings, n_shared=None), _GUESSING_ROUNDS
-        )
+        unclustered = dense.fit(work.data(rows), work.blank(rows)[0], replace(settings, n_shared=None), rough=True)
         labels[some] = labels.max() + 1 + contest.first_guess(work.separate(rows), unclustered)
     return labels
 
