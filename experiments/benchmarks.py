@@ -1,31 +1,77 @@
-"""Speed and memory. Name the benchmarks to run, or none for all. Set OMP_NUM_THREADS to fix the threads."""
+"""Speed and memory. Name the benchmarks to run, or none for all. Set OMP_NUM_THREADS to fix the threads.
+
+Those that compare with the first release take it from git, and ``hour`` and ``wide`` need Rastermap.
+"""
 
 from __future__ import annotations
 
 import argparse
-import cProfile
+import json
 import os
-import pstats
-import resource
+import re
 import subprocess
 import sys
 import tempfile
 import timeit
 import warnings
 from collections.abc import Iterator
-from functools import partial
+from contextlib import ExitStack
+from functools import cache, partial
+from pathlib import Path
 from typing import Any
+from unittest import mock
 
 import numpy as np
+import probes
 import torch
 from common import table, timed
 from sklearn.metrics import adjusted_rand_score
 
 import torchclust as tc
+from torchclust._loops import ahead
 from torchclust.dynamics._chains import Dynamics, Potentials, smooth
 from torchclust.inference._engine import finished
 
 Rows = Iterator[tuple[str, Any]]
+FIRST_RELEASE = "d55cdc4"
+ROOT = Path(__file__).resolve().parents[1]
+
+
+@cache
+def _folder() -> tempfile.TemporaryDirectory:
+    return tempfile.TemporaryDirectory()
+
+
+@cache
+def _release() -> Path:
+    archive = subprocess.check_output(["git", "archive", FIRST_RELEASE, "torchclust"], cwd=ROOT)
+    subprocess.run(["tar", "-x", "-C", _folder().name], input=archive, check=True)
+    return Path(_folder().name)
+
+
+def _saved(counts: np.ndarray) -> str:
+    np.save(path := f"{_folder().name}/counts.npy", counts)
+    return path
+
+
+def _python(package: Path, *arguments: str, **variables: str) -> str:
+    paths = os.pathsep.join([str(package), os.environ.get("PYTHONPATH", "")])
+    environment = os.environ | {"PYTHONPATH": paths, "TORCHCLUST_QUIET": "1"} | variables
+    return subprocess.run(
+        [sys.executable, "-P", *arguments], env=environment, check=True, capture_output=True, text=True
+    ).stdout
+
+
+def _probe(*call: Any, package: Path = ROOT, **variables: str) -> dict[str, Any]:
+    return json.loads(_python(package, probes.__file__, json.dumps(call), **variables).splitlines()[-1])
+
+
+def _large_rows(name: str, found: dict[str, Any], truth: np.ndarray, rival: str, seconds: float) -> Rows:
+    yield f"{name}: s, with the imports", found["seconds"]
+    yield f"over {rival}", found["seconds"] / seconds
+    yield "its ARI", adjusted_rand_score(truth, found["labels"])
+    yield "peak GiB", found["gib"]
+    yield "saved fit, MB", found["mb"]
 
 
 def kernel() -> Rows:
@@ -37,30 +83,80 @@ def kernel() -> Rows:
 
 
 def paper() -> Rows:
-    recording, profile = tc.simulate.populations(seed=0)[0], cProfile.Profile()
-    fit = tc.MixDPFA(seed=0).fit(recording)
-    yield "mixDPFA, 50 x 1,000, warm: s", timed(fit.fit, recording)[1]
-    profile.runcall(fit.fit, recording)
-    stats = pstats.Stats(profile).get_stats_profile()
-    for name in (
-        "infer",
-        "evaluate",
-        "regression",
-        "improve_loadings",
-        "improve",
-        "_improved",
-    ):
-        if name in stats.func_profiles:
-            yield f"share of that in {name} and its callees", stats.func_profiles[name].cumtime / stats.total_tt
+    path = _saved(tc.simulate.populations(seed=0)[0].counts)
+    now, then = (_probe("fit", path, True, package=package)["seconds"] for package in (ROOT, _release()))
+    yield "mixDPFA, 50 x 1,000, warm: s", now
+    yield "over the first release's", now / then
+
+
+def operations() -> Rows:
+    path = _saved(tc.simulate.populations(seed=0)[0].counts)
+    for where, solver in (("on the CPU", ""), ("if a GPU is made to take it", "torch")):
+        now, then = (_probe("operations", path, package=each, TORCHCLUST_SOLVER=solver) for each in (ROOT, _release()))
+        for name, count in now.items():
+            yield f"50 x 1,000, {where}: {name}", count
+            yield "over the first release's", count / then[name]
+
+
+def hour() -> Rows:
+    counts, truth = probes.session(400, 72_000, 12)
+    path = _saved(counts)
+    one, two = (_probe("fit", path, False, OMP_NUM_THREADS=threads, MKL_NUM_THREADS=threads) for threads in "12")
+    yield from _large_rows("400 x 72,000", one, truth, "Rastermap's", _probe("rastermap", path)["seconds"])
+    yield (
+        "two threads, after the imports: times as fast",
+        (one["seconds"] - one["imports"]) / (two["seconds"] - two["imports"]),
+    )
+    yield "their ARI with the labels of one", adjusted_rand_score(one["labels"], two["labels"])
+
+
+def wide() -> Rows:
+    counts, truth = probes.session(10_000, 5_000, 30)
+    path = _saved(counts)
+    yield from _large_rows(
+        "10,000 x 5,000", _probe("fit", path, False), truth, "Rastermap's", _probe("rastermap", path)["seconds"]
+    )
+
+
+def large() -> Rows:
+    recording, truth = tc.simulate.populations((50,) * 20, 100_000, baseline=-1.5, seed=0)
+    path = _saved(recording.counts.astype(np.int16))
+    then = _probe("fit", path, False, package=_release())["seconds"]
+    yield from _large_rows("1,000 x 100,000", _probe("fit", path, False), truth, "the first release's", then)
+
+
+def floor() -> Rows:
+    """The time in the passes' own arithmetic, which only fewer passes or a faster machine can shorten."""
+    spent = []
+
+    def clocked(loop: Any, *arguments: Any) -> Any:
+        result, seconds = timed(loop, *arguments)
+        spent.append(seconds)
+        return result
+
+    for counts in (tc.simulate.populations(seed=0)[0].counts, probes.session(400, 72_000, 12)[0]):
+        fit = partial(tc.MixDPFA(seed=0).fit, tc.Recording(counts, 0.05))
+        seconds = min(timed(fit)[1] for _ in range(2))
+        spent.clear()
+        with ExitStack() as stack, torch.profiler.profile() as profile:
+            for loop in ahead.LOOPS:
+                stack.enter_context(mock.patch(f"{loop.__module__}.{loop.__name__}", partial(clocked, loop)))
+            fit()
+        heavy = [each for each in profile.key_averages() if re.search("mm$|_fft_", each.key)]
+        name = " x ".join(f"{size:,}" for size in counts.shape)
+        yield f"{name}: share in compiled loops", sum(spent) / seconds
+        yield "in matrix products and FFTs", sum(each.self_cpu_time_total for each in heavy) / 1e6 / seconds
 
 
 def cold() -> Rows:
-    with tempfile.TemporaryDirectory() as folder:
-        command = [sys.executable, "-m", "torchclust", "demo", "--overwrite", "--out", f"{folder}/out"]
-        run = partial(subprocess.run, env=os.environ | {"NUMBA_CACHE_DIR": folder}, check=True, capture_output=True)
-        yield "torchclust demo, nothing compiled yet: s", timed(run, command)[1]
-        yield "torchclust demo, again: s", timed(run, command)[1]
-        yield "torchclust --help: s", timed(run, [*command[:3], "--help"])[1]
+    def demo(package: Path, cache: str) -> float:
+        command = "-m", "torchclust", "demo", "--overwrite", "--out", f"{_folder().name}/out"
+        return timed(partial(_python, package, *command, NUMBA_CACHE_DIR=f"{_folder().name}/{cache}"))[1]
+
+    yield "torchclust demo, nothing compiled yet: s", (first := demo(ROOT, "now"))
+    yield "over the first release's", first / demo(_release(), "then")
+    yield "torchclust demo, again: s", demo(ROOT, "now")
+    yield "torchclust --help: s", timed(_python, ROOT, "-m", "torchclust", "--help")[1]
 
 
 def scaling() -> Rows:
@@ -70,7 +166,8 @@ def scaling() -> Rows:
 
     base = min(seconds(50, 2000) for _ in range(2))
     yield "time for ten times the bins, from 50 x 2,000", seconds(50, 20_000) / base
-    yield "time for ten times the neurons", seconds(500, 2000) / base
+    yield "time for ten times the neurons", (many := seconds(500, 2000)) / base
+    yield "and for ten times as many again", seconds(5000, 2000) / many
 
 
 def transform() -> Rows:
@@ -110,11 +207,12 @@ def waveforms() -> Rows:
     fit, seconds = timed(tc.FocusedMixture().fit, data)
     yield f"focused mixture, {len(truth):,} x 40 x 8: s", seconds
     yield "its ARI", adjusted_rand_score(truth, fit.labels_)
-    yield "peak GiB", resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 2 ** (30 if sys.platform == "darwin" else 20)
+    yield "peak GiB", probes.peak_gib()
     yield "s per Gibbs sweep", _sweep_seconds(tc.FocusedMixture("mcmc"), data, fit.labels_, 3)
 
 
-BENCHMARKS = {f.__name__: f for f in (waveforms, kernel, paper, cold, scaling, transform, samplers, responses)}
+_MIXDPFA = kernel, paper, operations, hour, wide, large, floor, cold, scaling, transform
+BENCHMARKS = {f.__name__: f for f in (waveforms, *_MIXDPFA, samplers, responses)}
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)

@@ -1,7 +1,9 @@
-"""Refusing work that cannot fit in memory, before any of it is done."""
+"""Refusing work that cannot fit in memory, before any of it is done; and handing memory back."""
 
 from __future__ import annotations
 
+import ctypes
+import sys
 from pathlib import Path
 
 import psutil
@@ -28,3 +30,9 @@ def check(needed: float, what: str, remedy: str) -> None:
             f"{what} needs about {needed / 2**30:,.1f} GiB of memory, and {free / 2**30:,.1f} GiB is "
             f"available. {remedy}"
         )
+
+
+def hand_back() -> None:
+    """Return freed memory to the system. Linux's C library would keep it, in holes that larger arrays cannot use."""
+    if sys.platform == "linux" and (trim := getattr(ctypes.CDLL(None), "malloc_trim", None)):
+        trim(0)

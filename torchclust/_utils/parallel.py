@@ -21,7 +21,7 @@ _Item = TypeVar("_Item")
 _Result = TypeVar("_Result")
 # A worker does not inherit this, so its own pieces run one after the other.
 _POOL: ContextVar[tuple[ThreadPoolExecutor, int] | None] = ContextVar("pool", default=None)
-FEWEST_CELLS = 1 << 15  # neurons x bins in a piece; in a smaller one, threads would only queue for the interpreter
+FEWEST_CELLS = 1 << 18  # neurons x bins in a piece; in a smaller one, threads would only queue for the interpreter
 
 
 @contextmanager

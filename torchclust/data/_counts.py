@@ -11,12 +11,13 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torchclust._utils import parallel
 from torchclust.data import _tally as tallying
 from torchclust.data._recording import Recording, store
 
 FEW_SPIKES = 5  # a neuron with fewer cannot be placed
 RESIDENT_CELLS = 1 << 22  # up to this many neurons x bins stay in memory as floats
-_CHUNK_CELLS = 1 << 18  # a few arrays of this size fit in the processor's cache
+_CHUNK_CELLS = 1 << 20  # a few such arrays fit in the processor's cache, and threads seldom meet at the interpreter
 _CHUNK_BINS = 128, 16_384  # the fewest and the most
 
 
@@ -131,23 +132,26 @@ class Counts:
             source, rows = self._taken_from
             return source.tally[0], source.tally[1][rows]
         fractional = self.store.fractional
-        size = tallying.FRACTIONS if fractional else int(self.store.largest) + 1
         found = torch.zeros(0, dtype=torch.int64, device="cpu")
         frequency = torch.zeros(self.n_neurons, 0, dtype=torch.float64, device="cpu")
         height = max(1, _CHUNK_CELLS // self.n_bins)
-        for row, start in itertools.product(range(0, self.n_neurons, height), range(0, self.n_bins, _CHUNK_CELLS)):
-            some = slice(row, row + height)
-            values = self.read(some, slice(start, min(start + _CHUNK_CELLS, self.n_bins)))[0].cpu()
+        tiles = list(itertools.product(range(0, self.n_neurons, height), range(0, self.n_bins, _CHUNK_CELLS)))
+
+        def of_tile(corner: tuple[int, int]) -> tuple[Tensor, Tensor]:
+            row, start = corner
+            values = self.read(slice(row, row + height), slice(start, min(start + _CHUNK_CELLS, self.n_bins)))[0].cpu()
             numbers = (torch.from_numpy(tallying.numbers_of(values.numpy())) if fractional else values).long()
-            present = torch.bincount(numbers.flatten(), minlength=size) > 0
-            present[found] = True
-            column = present.cumsum(0) - 1
-            if present.sum() > len(found):
-                frequency = frequency.new_zeros(self.n_neurons, int(present.sum())).index_copy_(
-                    1, column[found], frequency
-                )
-                found = present.nonzero()[:, 0]
-            frequency[some].scatter_add_(1, column.take(numbers), frequency.new_ones(1).expand(numbers.shape))
+            present = torch.bincount(numbers.flatten()) > 0
+            table = torch.zeros(len(numbers), int(present.sum()), dtype=torch.float64, device="cpu")
+            table.scatter_add_(1, (present.cumsum(0) - 1).take(numbers), table.new_ones(1).expand(numbers.shape))
+            return present.nonzero()[:, 0], table
+
+        for (row, _), (own, table) in zip(tiles, parallel.mapped(of_tile, tiles), strict=True):
+            if len(both := torch.cat([found, own]).unique()) > len(found):
+                wider = frequency.new_zeros(self.n_neurons, len(both))
+                frequency = wider.index_copy_(1, torch.searchsorted(both, found), frequency)
+                found = both
+            frequency[row : row + height].index_add_(1, torch.searchsorted(found, own), table)
         values = torch.from_numpy(tallying.fractions_of(found.numpy())) if fractional else found
         return values[found > 0].double().to(self.device), frequency[:, found > 0].to(self.device)
 

@@ -8,7 +8,6 @@ from __future__ import annotations
 import numpy as np
 
 _DROPPED_BITS = 19  # of a float32's 23
-FRACTIONS = 1 << (31 - _DROPPED_BITS)
 
 
 def numbers_of(fractions: np.ndarray) -> np.ndarray:

@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 import torch
 
-from torchclust._utils import summaries
+from torchclust._utils import parallel, summaries
 from torchclust._utils.errors import InputError, check_choice, check_integer, check_positive
 from torchclust._utils.parts import register, resolved
 from torchclust._utils.types import Plain, Shaped, Unchecked
@@ -239,7 +239,7 @@ class MixDPFA(MixDPFAResults):
         return upgrade.checkpoint_labels(stored["progress"], job.data.n_neurons) if stored["version"] == 1 else None
 
     def _read(self, job: Job[Recording], engine: Variational) -> tuple[Clustering, Details]:
-        with torch.no_grad():
+        with torch.no_grad(), parallel.on_all_cores(engine.recording.device):
             return details.read(engine.outcome(), engine, engine.progress.converged)
 
     def _read_samples(self, job: Job[Recording], chains: Chains[Variational]) -> tuple[Clustering, Details]:

@@ -9,6 +9,8 @@ from torch import Tensor
 
 from torchclust.models.mixdpfa.state import State, Term
 
+_ENOUGH_BINS = 20_000  # for a covariance
+
 
 class Course(NamedTuple):
     """A population's activity, as a linear function of the latents that drive it."""
@@ -23,9 +25,11 @@ def _driving_terms(state: State, label: int) -> list[Term]:
     return [state.clusters[label], *([state.shared] if graded else [])]  # type: ignore[list-item]
 
 
-def drivers(state: State, label: int) -> Tensor:
+def drivers(state: State, label: int, every: int = 1) -> Tensor:
     """The (bins, latents) posterior means of the latents that drive a population."""
-    return torch.cat([term.process.paths for term in _driving_terms(state, label)], 1)
+    return torch.cat(
+        [term.process.mean[:, ::every].transpose(0, 1).flatten(1).double() for term in _driving_terms(state, label)], 1
+    )
 
 
 def _signals(state: State, label: int) -> tuple[Tensor, Tensor]:
@@ -34,7 +38,8 @@ def _signals(state: State, label: int) -> tuple[Tensor, Tensor]:
     loadings = torch.cat([own.loadings, *(term.loadings[own.rows, term.n_known :] for term in shared)], 1)
     if not loadings.shape[1]:
         return loadings.new_zeros(len(loadings), 1), loadings.new_zeros(0, 1)
-    power, axes = torch.linalg.eigh(torch.atleast_2d(drivers(state, label).T.cov(correction=0)))
+    sample = drivers(state, label, 1 + own.process.mean.shape[1] // _ENOUGH_BINS)
+    power, axes = torch.linalg.eigh(torch.atleast_2d(sample.T.cov(correction=0)))
     sd = power.clamp(min=1e-12).sqrt()
     return loadings @ axes * sd, axes / sd
 

@@ -88,6 +88,10 @@ def cut(
     found = block.take(np.flatnonzero(placed))
     count = len(found.mean)
     prior = settings.prior
+    points = _unit_signals(found)
+    many = gaps.many_apart(points) if n_clusters is None else None
+    if many is not None and prior.log_v(count + others, others + many.max() + 1) > -np.inf:
+        return Cut(many, "gaps")
     opening = np.array([log_open(prior, count, k) for k in range(min(count, n_clusters or count))])
     opening[1:][np.isinf([prior.log_v(count + others, others + k + 1) for k in range(1, len(opening))])] = -np.inf
     allowed = 1 + int(np.isfinite(opening[1:]).sum())
@@ -110,9 +114,6 @@ def cut(
     if n_clusters is not None:
         return Cut(consensus(at_resolution), "given number")
     one = np.zeros(count, np.int64)
-    points = _unit_signals(found)
-    if (many := gaps.many_apart(points)) is not None and many.max() < allowed:
-        return Cut(many, "gaps")
     if not is_structured(*block.decorrelated(), rng):
         return Cut(one, "cloud")
     for times in _SCOUTED:

@@ -2,12 +2,14 @@
 
 from __future__ import annotations
 
+import itertools
 from collections.abc import Callable, Iterator
 from typing import NamedTuple, TypeVar
 
 import torch
 from torch import Tensor
 
+from torchclust._utils import trees
 from torchclust.dynamics._chains import Potentials
 from torchclust.likelihoods import Expectation
 from torchclust.models.mixdpfa._variational.sums import Sums, sums_of
@@ -61,12 +63,19 @@ def pooled(view: View, term: Term, neurons: Neurons) -> Pooled:
         stack, expectation = _expect(chunk, sums, neurons)
         return Pooled(expectation.value, *sums.over_neurons(stack, expectation))
 
-    parts = list(view.map(pool))
-    if len(parts) == 1:
-        return parts[0]
-    expected, targets, crossed = zip(*parts, strict=True)
-    target = Potentials(*(torch.cat(each, 1) for each in zip(*targets, strict=True)))
-    return Pooled(total(iter(expected)), target, None if crossed[0] is None else torch.cat(crossed, 1))
+    spans = list(view.data.spans(len(view.rows)))
+    parts = view.map(pool)
+    first = next(parts)
+    if len(spans) == 1:
+        return first
+    whole = trees.mapped(first[1:], lambda part: part.new_empty(len(part), view.data.n_bins, *part.shape[2:]))
+    result = Pooled(torch.zeros_like(first.expected, dtype=torch.float64), *whole)
+    for span, part in zip(spans, itertools.chain([first], parts), strict=True):
+        result.expected.add_(part.expected)
+        for values, own in zip((*result.target, result.crossed), (*part.target, part.crossed), strict=True):
+            if values is not None and own is not None:
+                values[:, span] = own
+    return result
 
 
 class Regression(NamedTuple):
