@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from torchclust._loops import autoregression as loops
-from torchclust._utils import parallel, trees
+from torchclust._utils import memory, parallel, trees
 from torchclust._utils.host import as_array, call, is_host
 from torchclust.dynamics._autoregression import AR1
 from torchclust.dynamics._base import Kernel
@@ -167,12 +167,16 @@ def resting(kernel: Kernel, bins: int) -> Process:
     return Process(kernel, potentials, zeros, in_every_bin(covariance), zeros.new_zeros(chains), kernel)
 
 
+def _rounded(values: Tensor) -> Tensor:
+    return torch.from_numpy(memory.lasting(values.shape)).copy_(values) if values.is_cpu else values.float()
+
+
 def compacted(process: Process, first: Tensor) -> Process:
     """In float32, with the moments that its rounded potentials give; unchanged if it is that already."""
     if process.mean.dtype == torch.float32 and process.mean.shape == process.potentials.shift.shape:
         return process
-    rounded = process.stripped().potentials
+    potentials = Potentials(*map(_rounded, process.potentials))
     if not process.size:
-        return process._replace(potentials=rounded, mean=rounded.shift, covariance=rounded.precision)
-    solved = infer(process.kernel, Potentials(*(each.double() for each in rounded)), first)
-    return process._replace(potentials=rounded, mean=solved.mean.float(), covariance=solved.covariance.float())
+        return process._replace(potentials=potentials, mean=potentials.shift, covariance=potentials.precision)
+    solved = infer(process.kernel, Potentials(*(each.double() for each in potentials)), first)
+    return process._replace(potentials=potentials, mean=_rounded(solved.mean), covariance=_rounded(solved.covariance))
