@@ -3,17 +3,13 @@
 from __future__ import annotations
 
 import ctypes
-import math
-import mmap
 import sys
 from pathlib import Path
 
-import numpy as np
 import psutil
 
 from torchclust._utils.errors import InputError
 
-_LARGE_BYTES = 1 << 20
 _CONTAINER_LIMITS = "/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes"
 
 
@@ -40,11 +36,3 @@ def hand_back() -> None:
     """Return freed memory to the system. Linux's C library would keep it, in holes that larger arrays cannot use."""
     if sys.platform == "linux" and (trim := getattr(ctypes.CDLL(None), "malloc_trim", None)):
         trim(0)
-
-
-def lasting(shape: tuple[int, ...]) -> np.ndarray:
-    """An empty float32 array. A large one has pages of its own, so that it keeps no freed memory from being used again."""
-    size = 4 * math.prod(shape)
-    if sys.platform != "linux" or size < _LARGE_BYTES:
-        return np.empty(shape, np.float32)
-    return np.frombuffer(mmap.mmap(-1, size, access=mmap.ACCESS_COPY), np.float32).reshape(shape)

@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from torchclust._loops import autoregression as loops
-from torchclust._utils import memory, parallel, trees
+from torchclust._utils import parallel, trees
 from torchclust._utils.host import as_array, call, is_host
 from torchclust.dynamics._autoregression import AR1
 from torchclust.dynamics._base import Kernel
@@ -59,6 +59,8 @@ class Process(NamedTuple):
         """The same posterior as one chain."""
         if not self.is_factorised:
             return self
+        if not self.mean.stride(1):  # it is at rest, and goes on taking no memory
+            return resting(self.kernel.transposed(), self.mean.shape[1])
         precision, shift = self.potentials
         potentials = Potentials(torch.diag_embed(precision[..., 0, 0].T)[None], shift.permute(2, 1, 0))
         moments = self.paths[None], torch.diag_embed(self.variances)[None], self.divergence.sum(0, keepdim=True)
@@ -66,6 +68,11 @@ class Process(NamedTuple):
 
     def double(self) -> Process:
         return trees.mapped(self, Tensor.double)
+
+    def single(self) -> Process:
+        """With what it has per bin in float32."""
+        potentials = self.stripped().potentials
+        return self._replace(potentials=potentials, mean=self.mean.float(), covariance=self.covariance.float())
 
     def stripped(self) -> Process:
         """Only what the rest follows from. ``compacted`` gives that back."""
@@ -167,16 +174,12 @@ def resting(kernel: Kernel, bins: int) -> Process:
     return Process(kernel, potentials, zeros, in_every_bin(covariance), zeros.new_zeros(chains), kernel)
 
 
-def _rounded(values: Tensor) -> Tensor:
-    return torch.from_numpy(memory.lasting(values.shape)).copy_(values) if values.is_cpu else values.float()
-
-
 def compacted(process: Process, first: Tensor) -> Process:
     """In float32, with the moments that its rounded potentials give; unchanged if it is that already."""
     if process.mean.dtype == torch.float32 and process.mean.shape == process.potentials.shift.shape:
         return process
-    potentials = Potentials(*map(_rounded, process.potentials))
+    rounded = process.stripped().potentials
     if not process.size:
-        return process._replace(potentials=potentials, mean=potentials.shift, covariance=potentials.precision)
-    solved = infer(process.kernel, Potentials(*(each.double() for each in potentials)), first)
-    return process._replace(potentials=potentials, mean=_rounded(solved.mean), covariance=_rounded(solved.covariance))
+        return process._replace(potentials=rounded, mean=rounded.shift, covariance=rounded.precision)
+    solved = infer(process.kernel, Potentials(*(each.double() for each in rounded)), first)
+    return process._replace(potentials=rounded, mean=solved.mean, covariance=solved.covariance).single()

@@ -9,6 +9,7 @@ import torch
 from torch import Tensor
 
 _NOTICEABLE = 5.0  # nats
+_BLURRED_CELLS = 1 << 18  # at a time
 _SPARE_VECTORS, _ITERATIONS = 8, 4
 
 
@@ -16,6 +17,8 @@ def blur(values: Tensor, width: int) -> Tensor:
     """Sum along time under a triangular window of peak one, which falls to zero ``width`` bins away."""
     if width == 1:
         return values
+    if len(values) > (rows := max(1, _BLURRED_CELLS // values.shape[1])):
+        return torch.cat([blur(some, width) for some in values.split(rows)])
     total = torch.nn.functional.pad(values.double(), (width + 1, width - 1)).cumsum(1).cumsum(1)
     second_difference = total[:, 2 * width :] - 2 * total[:, width:-width] + total[:, : -2 * width]
     return (second_difference / width).clamp_(min=0).to(values.dtype)

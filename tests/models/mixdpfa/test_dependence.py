@@ -59,13 +59,13 @@ def test_a_neuron_is_no_evidence_for_its_own_group():
     assert np.mean(found.surprise > -np.log(0.02)) < 0.02 * 7 + 0.1  # each is the best of seven scales
 
 
-@pytest.mark.parametrize("kept", [0, 1 << 27])
+@pytest.mark.parametrize("kept", [1, 1 << 27])
 def test_segments_find_the_blocks_that_one_piece_finds(kept, monkeypatch):
     counts, truth = cases.side_by_side(cases.separate(0, (6, 5), 4000), cases.assemblies(0, [range(6)], 9)[:2])
     monkeypatch.setattr("torchclust.data._counts.RESIDENT_CELLS", 20 * 300)
     monkeypatch.setattr("torchclust.models.mixdpfa._dependence.scales._MOST_KEPT_CELLS", kept)
     found = evidence(counts)
-    assert found.scales[0].n_segments > 10
+    assert found.scales[0].n_segments > (3 if kept == 1 else 10)
     assert ari(truth, blocks.find(found, priors.MFM()).clear) == 1
 
 

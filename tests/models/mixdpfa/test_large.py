@@ -81,5 +81,5 @@ def test_a_saved_fit_holds_no_moments_and_opens_as_it_was(tmp_path):
     np.testing.assert_array_equal(opened.rates_, fit.rates_)
     np.testing.assert_array_equal(opened.latent_bands()[0], fit.latent_bands()[0])
     with np.load(tmp_path / "fit.npz") as stored:
-        of_factors = [array for array in stored.values() if array.shape[:2] == (fit.n_shared_, 900)]
-    assert sum(array.nbytes for array in of_factors) == 8 * fit.n_shared_ * 900
+        of_factors = [array for array in stored.values() if array.shape[:3] == (1, 900, fit.n_shared_)]
+    assert sum(array.nbytes for array in of_factors) == 4 * 900 * (fit.n_shared_ + fit.n_shared_**2)

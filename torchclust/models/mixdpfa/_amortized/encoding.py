@@ -7,9 +7,10 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
+from torchclust._utils import memory, pace
 from torchclust.data._counts import Counts
 from torchclust.dynamics._chains import Potentials
-from torchclust.dynamics._process import infer
+from torchclust.dynamics._process import Process, infer, resting
 from torchclust.inference._encoder import Encoder
 from torchclust.models.mixdpfa._amortized.pair import AmortizedPair
 from torchclust.models.mixdpfa._amortized.windows import read_window
@@ -19,9 +20,13 @@ from torchclust.models.mixdpfa._variational import whole
 from torchclust.models.mixdpfa.state import Part, State, Term, gathered, log_rates
 from torchclust.priors import MFM
 
+_FEW = 0.05  # of the neurons; the bursts of so few hardly move the latents
 
-def _has_own(state: State) -> bool:
-    return state.drift is not None or (state.neurons.bursts is not None and bool(state.neurons.bursts.has.any()))
+
+def _share_with_own(state: State) -> float:
+    """The share of the neurons that have bursts or drift."""
+    bursts = state.neurons.bursts
+    return 1.0 if state.drift is not None else 0.0 if bursts is None else float(bursts.has.float().mean())
 
 
 def _own_log_rates(parts: Sequence[Part], data: Counts, span: slice) -> Tensor:
@@ -42,11 +47,11 @@ def _potentials(parts: Sequence[Part], encoder: Encoder, data: Counts, with_own:
     banks = pair.banks()
 
     def empty(term: Term) -> Potentials:
-        shift = term.loadings.new_zeros(1, data.n_bins, term.process.size)
+        shift = term.loadings.new_zeros(1, data.n_bins, term.process.size, dtype=torch.float32)
         return Potentials(torch.diag_embed(shift), shift)
 
     found = {"block": list(map(empty, layout.blocks)), "cluster": list(map(empty, layout.clusters))}
-    for span in data.spans(max(1, data.n_neurons // 2)):
+    for span in pace.counted(list(data.spans(2 * data.n_neurons)), "stretches"):
         wide = slice(max(0, span.start - encoder.context), min(span.stop + encoder.context, data.n_bins))
         inner = slice(span.start - wide.start, span.stop - wide.start)
         own = _own_log_rates(parts, data, wide) if with_own else None
@@ -62,10 +67,15 @@ def _encoded(parts: Sequence[Part], encoder: Encoder, data: Counts, with_own: bo
     if not any(part.state.has_latents for part in parts):
         return list(parts)
     found = _potentials(parts, encoder, data, with_own)
+    if not data.is_resident:
+        memory.hand_back()
 
     def solved(term: Term, name: str) -> Term:
         potentials = found[name].pop(0)
-        return term._replace(process=infer(term.process.kernel, potentials, data.first)) if term.process.size else term
+        if not term.process.size:
+            return term
+        process = infer(term.process.kernel, Potentials(*(each.double() for each in potentials)), data.first)
+        return term._replace(process=process if data.is_resident else process.single())
 
     result = []
     for rows, state in parts:
@@ -75,19 +85,26 @@ def _encoded(parts: Sequence[Part], encoder: Encoder, data: Counts, with_own: bo
     return result
 
 
+def _without_latents(process: Process, is_own: bool) -> Process:
+    return process if is_own else resting(process.kernel, process.mean.shape[1])
+
+
 def encode(parts: Sequence[Part], encoder: Encoder, data: Counts, learn: bool) -> list[Part]:
     """Infer the latents, then the bursts and the drift; with ``learn``, also what else each neuron has to itself.
 
-    Where there are bursts or drift, the latents have taken up some of them, and are encoded once more.
+    Where many have bursts or drift, the latents have taken up some of them, and are encoded once more.
     """
     was_training = encoder.training
     encoder.eval()
     parts = _encoded([Part(rows, whole.at_rest(state, data)) for rows, state in parts], encoder, data, with_own=False)
     for number, (rows, state) in enumerate(parts):
-        if learn or _has_own(state):
+        if learn or _share_with_own(state):
             own = data.take(rows)
-            parts[number] = Part(rows, whole.sweep_own(own, whole.improve_drift(own, state, learn, 3), 4, learn))
-    if any(_has_own(state) and state.has_latents for _, state in parts):
+            parts[number] = Part(
+                rows, whole.sweep_own(own, whole.improve_drift(own, state, learn, 3), 4, learn, slack=2.0)
+            )
+    if any(_share_with_own(state) > _FEW and state.has_latents for _, state in parts):
+        parts = [Part(rows, state.with_processes(_without_latents)) for rows, state in parts]
         parts = _encoded(parts, encoder, data, with_own=True)
     encoder.train(was_training)
     return parts

@@ -219,7 +219,7 @@ def _log_choices(items: int, chosen: np.ndarray | int) -> np.ndarray:
 
 def is_slow(evidence: Evidence, found: LeftOut, rows: np.ndarray, samples: int = rules.FEW_SAMPLES) -> bool:
     """Whether a group has so few samples at its time scale that a lack of evidence says little."""
-    return bool(evidence.scales[0].n_samples < samples * np.median(found.width[rows]))
+    return bool(evidence.scales[0].data.n_bins < samples * np.median(found.width[rows]))
 
 
 def with_satellites(hosts: Groups, screened: Blocks, found: LeftOut) -> Groups:

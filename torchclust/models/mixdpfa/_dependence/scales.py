@@ -105,16 +105,22 @@ def as_complex(spectra: Tensor) -> Tensor:
 class Scale:
     """One time scale. A recording that is too long for memory is cut into segments.
 
-    Their spectra are kept at half precision, or, if even that is too much, computed anew on each pass.
+    Their spectra are kept at half precision, or, if even that is too much, computed anew on each pass. In that case
+    the finest scale takes only every second to fourth, which leaves it as powerful as the next is on all of them.
     """
 
     def __init__(self, data: Counts, expected: Expected, width: int, n_segments: int) -> None:
         self.data = data
         self.width = width
-        self.n_segments = n_segments
         self._expected = expected
         self._used = data.n_bins // width // n_segments
-        self.n_samples = self._used * n_segments
+        self._covered = self._used * n_segments
+        cells = data.n_neurons * self._covered
+        self._stride = (
+            min(math.ceil(n_segments * counts_module.RESIDENT_CELLS / _MOST_KEPT_CELLS), 4) if width == 1 else 1
+        )
+        self.n_segments = math.ceil(n_segments / self._stride)
+        self.n_samples = self._used * self.n_segments
         self.length = self._used if self._used < _PADDED else next_fast_len(self._used, real=True)
         frequencies = self.length // 2 + 1
         self._band = 1 if n_segments == 1 else math.ceil(frequencies / _ENVELOPE_BANDS)
@@ -124,26 +130,26 @@ class Scale:
 
         neurons = data.n_neurons
         self._kept = None
-        if neurons * self.n_samples <= _MOST_KEPT_CELLS:
+        if cells <= _MOST_KEPT_CELLS:
             self._kept = room(
-                n_segments, neurons, 2 * frequencies, dtype=torch.float32 if n_segments == 1 else torch.bfloat16
+                self.n_segments, neurons, 2 * frequencies, dtype=torch.float32 if n_segments == 1 else torch.bfloat16
             )
         self._gains = room(neurons, frequencies) if self._kept is None else None
-        self.envelopes = room(n_segments, neurons, math.ceil((frequencies - 1) / self._band))
+        self.envelopes = room(self.n_segments, neurons, math.ceil((frequencies - 1) / self._band))
         # Whether each neuron is observed at some times, over the share of those at which it is.
-        self._every = 1 + self.n_samples // min(512 * n_segments, 2048)
-        self.exposure = None if data.store.is_complete else room(neurons, math.ceil(self.n_samples / self._every))
+        self._every = 1 + self._covered // min(512 * n_segments, 2048)
+        self.exposure = None if data.store.is_complete else room(neurons, math.ceil(self._covered / self._every))
 
     @property
     def filled(self) -> float:
         """The share of a segment's length that is not padding."""
         return self._used / self.length
 
-    def _raw(self, sums: _Sums, segments: int) -> Tensor:
+    def _raw(self, sums: _Sums, samples: int) -> Tensor:
         """The (segments, rows, frequencies) spectra of the residuals."""
 
         def cut(values: Tensor) -> Tensor:
-            return values[:, : segments * self._used].unflatten(1, (segments, -1)).transpose(0, 1)
+            return values[:, :samples].unflatten(1, (-1, self._used))[:, :: self._stride].transpose(0, 1)
 
         roots = _root(cut(sums.counts))
         predicted = _mean_root(sums.expected if sums.expected.shape[1] == 1 else cut(sums.expected))
@@ -155,7 +161,7 @@ class Scale:
 
     def fill(self, rows: slice, sums: _Sums) -> None:
         """Take in some neurons' sums over all bins."""
-        raw = self._raw(sums, self.n_segments)
+        raw = self._raw(sums, self._covered)
         gains = _whitening(squared_size(raw).sum(0))
         torch.view_as_real(raw).mul_(gains[..., None])
         self.envelopes[:, rows] = self.envelope_power(raw)
@@ -164,7 +170,7 @@ class Scale:
         if self._gains is not None:
             self._gains[rows] = gains
         if self.exposure is not None:
-            seen = (sums.expected.expand_as(sums.counts)[:, : self.n_samples : self._every] > 0).float()
+            seen = (sums.expected.expand_as(sums.counts)[:, : self._covered : self._every] > 0).float()
             self.exposure[rows] = seen / seen.mean(1, keepdim=True).clamp(min=1e-9)
 
     def envelope_power(self, spectra: Tensor) -> Tensor:
@@ -183,10 +189,11 @@ class Scale:
             return self._kept[segment].float()
         assert self._gains is not None
         bins = self.width * self._used
-        span = slice(segment * bins, (segment + 1) * bins)
+        start = segment * self._stride * bins
+        span = slice(start, start + bins)
         result = self._gains.new_empty(self.data.n_neurons, 2, self._gains.shape[1])
         for rows in _row_blocks(self.data.n_neurons, bins):
-            raw = self._raw(_read(self.data, self._expected, rows, span).over(self.width), 1)[0]
+            raw = self._raw(_read(self.data, self._expected, rows, span).over(self.width), self._used)[0]
             torch.mul(torch.view_as_real(raw).mT, self._gains[rows, None], out=result[rows])
         return result.flatten(1)
 

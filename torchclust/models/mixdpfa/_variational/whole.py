@@ -8,7 +8,7 @@ from collections.abc import Callable, Iterator
 
 import torch
 
-from torchclust._utils import pace, parallel
+from torchclust._utils import memory, pace, parallel
 from torchclust.data._counts import Counts
 from torchclust.dynamics._autoregression import AR1
 from torchclust.dynamics._process import compacted, resting
@@ -54,16 +54,20 @@ def _expectations(
     return during
 
 
+def _tiles(data: Counts, state: State) -> tuple[torch.Tensor, ...]:
+    """Out of core, a few rows are taken at a time: those of few clusters, or else neighbours in the file."""
+    if any(cluster.process.size for cluster in state.clusters):
+        return state.labels.argsort(stable=True).split(_TILE // 4)
+    return torch.from_numpy(data.rows).to(data.device).argsort().split(_TILE)
+
+
 def expected_log_likelihood(data: Counts, state: State) -> float:
     def of_rows(rows: torch.Tensor | None) -> torch.Tensor:
         during = _expectations(data, state, rows=rows)
         spans = data.spans(data.n_neurons if rows is None else len(rows))
         return torch.stack(list(parallel.mapped(lambda span: during(span)[1].value.sum(), spans))).sum()
 
-    # Out of core, a few rows at a time: those of few clusters, or else neighbours in the file.
-    has_clusters = any(cluster.process.size for cluster in state.clusters)
-    order = state.labels if has_clusters else torch.from_numpy(data.rows).to(data.device)
-    tiles = [None] if data.is_resident else order.argsort(stable=True).split(_TILE // 4 if has_clusters else _TILE)
+    tiles = [None] if data.is_resident else _tiles(data, state)
     return float(sum(map(of_rows, tiles), state.neurons.emission.constant(Tally(*data.tally)).sum()))
 
 
@@ -151,11 +155,25 @@ def _settled(view: View, term: Term, neurons: Neurons, repeats: int, learn: bool
     return ascent.settle(view, ascent.measure(view, term, neurons.take(term.rows)), repeats, limit, learn=learn)
 
 
-def sweep_own(data: Counts, state: State, repeats: int, learn: bool = True, rows: torch.Tensor | None = None) -> State:
+def sweep_own(
+    data: Counts,
+    state: State,
+    repeats: int,
+    learn: bool = True,
+    rows: torch.Tensor | None = None,
+    slack: float = _SLACK,
+) -> State:
     """Update some neurons' baselines, dispersions and bursts, with all terms held still."""
-    view = View(data, state, "nothing", rows)
-    piece = _settled(view, bare_term(data, view.rows), state.neurons, repeats, learn)
-    return state._replace(neurons=state.neurons.put([view.rows], [piece.neurons]))
+    rows = torch.arange(data.n_neurons, device=data.device) if rows is None else rows
+    tiles = [rows] if data.is_resident else [tile[torch.isin(tile, rows)] for tile in _tiles(data, state)]
+    tiles = [tile for tile in tiles if len(tile)]
+    fitted = [
+        _settled(
+            View(data, state, "nothing", tile), bare_term(data, tile), state.neurons, repeats, learn, slack
+        ).neurons
+        for tile in pace.counted(tiles, "batches")
+    ]
+    return state._replace(neurons=state.neurons.put(tiles, fitted))
 
 
 def stepwise(
@@ -177,6 +195,7 @@ def stepwise(
             )
             if not data.is_resident:
                 piece = piece._replace(term=piece.term._replace(process=compacted(piece.term.process, data.first)))
+                memory.hand_back()
             state = with_cluster(state, label, piece)
             yield state, piece.gain
     if state.shared is None and len(rows := (state.labels < 0).nonzero()[:, 0]):
