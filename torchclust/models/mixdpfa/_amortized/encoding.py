@@ -67,15 +67,17 @@ def _encoded(parts: Sequence[Part], encoder: Encoder, data: Counts, with_own: bo
     if not any(part.state.has_latents for part in parts):
         return list(parts)
     found = _potentials(parts, encoder, data, with_own)
-    if not data.is_resident:
-        memory.hand_back()
 
     def solved(term: Term, name: str) -> Term:
         potentials = found[name].pop(0)
         if not term.process.size:
             return term
         process = infer(term.process.kernel, Potentials(*(each.double() for each in potentials)), data.first)
-        return term._replace(process=process if data.is_resident else process.single())
+        if data.is_resident:
+            return term._replace(process=process)
+        process = process.single()
+        memory.hand_back()
+        return term._replace(process=process)
 
     result = []
     for rows, state in parts:
