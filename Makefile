@@ -3,7 +3,7 @@ BIN := .venv/bin
 
 .PHONY: demo test lint format
 
-demo: .venv/installed
+demo: .venv/core
 	$(BIN)/torchclust demo --out torchclust-demo --overwrite
 
 test: .venv/installed
@@ -18,6 +18,12 @@ lint: .venv/installed
 format: .venv/installed
 	$(BIN)/ruff format .
 	$(BIN)/ruff check --fix .
+
+# The demo needs none of the extras, some of which have no wheel for some machines.
+.venv/core: pyproject.toml requirements.lock
+	test -x $(BIN)/python || $(PYTHON) -m venv .venv
+	$(BIN)/pip install --quiet --constraint requirements.lock --editable .
+	touch $@
 
 .venv/installed: pyproject.toml requirements.lock
 	test -x $(BIN)/python || $(PYTHON) -m venv .venv

@@ -146,7 +146,7 @@ def test_frames_that_are_missing_between_timestamps_are_unobserved(tmp_path):
 
 
 def test_the_kind_of_a_plain_matrix(tmp_path):
-    np.save(tmp_path / "a.npy", F / 900 - 1)
+    np.save(tmp_path / "a.npy", F / 900 - 1 + SPKS / 100)
     np.save(tmp_path / "b.npy", F.astype(np.uint16))
     assert load(tmp_path / "a.npy", 0.1).kind == "dff"
     assert load(tmp_path / "b.npy", sample_rate=10, kind="raw").kind == "raw"

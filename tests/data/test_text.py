@@ -99,8 +99,7 @@ def test_other_programs_exports(write, content):
         ("7;1.250\n7;2.500\n", {}, "decimals or thousands"),
         ("7\t1,250\n7\t2,500\n", {}, "decimals or thousands"),
         (ROWS.replace(",", ";"), {"decimal": ","}, "decimal mark"),
-        ("channel,time_ms\n" + ROWS, {}, "not in seconds"),
-        ("unit,time\n-,ms\n" + ROWS, {}, "not in seconds"),
+        ("unit,sample\n" + ROWS, {}, "not in seconds"),
         ("unit time (ms)\n" + ROWS.replace(",", " "), {}, "not in seconds"),
         ("Spike times, first mouse\n" + ROWS, {}, "look like units"),
         ("1,5\n2,6\n3,9\n", {}, "--columns"),
@@ -135,7 +134,8 @@ def test_a_transposed_table_takes_its_ids_from_the_header(write):
         ("trial,gender,start,end\n1,f,0.5,1\n2,m,2,3\n", [[0.5, 1], [2, 3]]),
         ("cue_time,reward_time\n0.5,1\n2,3\n", "which columns"),
         ("1,0.5\n2,7.5\n3,9\n", "which columns"),
-        ("onset_ms\n500\n", "not in seconds"),
+        ("onset_ms\n500\n", [0.5]),
+        ("onset_frame\n500\n", "not in seconds"),
     ],
 )
 def test_event_files(write, content, expected):

@@ -66,6 +66,8 @@ def describe(path: str, options: dict[str, Any]) -> str:
         name for name in found.events if len(found.events[name]) > 1 and name.rpartition(".")[2] not in found.metadata
     ]:
         lines.append(f"Possible --events: {listing([f'{name} ({len(found.events[name]):,})' for name in names], 20)}")
+    if found.unused:
+        lines.append(f"Not used: {listing(found.unused, 40)}.")
     in_seconds = any(options[name] is not None for name in ("min_rate", "start", "stop", "events"))
     if options["bin_width"] is None and (isinstance(found, Spikes) or not (timed or in_seconds)):
         reading = replace(reading, bin_width=_EXAMPLE_BIN_WIDTH)

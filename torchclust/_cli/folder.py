@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-import tempfile
+import uuid
 from pathlib import Path
 
 from torchclust._utils.errors import InputError
@@ -21,7 +21,9 @@ class Folder:
         """Refuse a folder that cannot or should not be written, creating nothing; return whether work is left."""
         try:
             nearest = next(path for path in (self.path.absolute(), *self.path.absolute().parents) if path.exists())
-            tempfile.TemporaryFile(dir=nearest).close()
+            probe = nearest / f".{uuid.uuid4().hex}{PARTIAL}"  # on Windows, tempfile would retry almost for ever
+            probe.touch(exist_ok=False)
+            probe.unlink()
         except OSError as error:
             raise InputError(
                 f"Cannot write to {self.path}: {error.strerror}. Choose another folder with --out."

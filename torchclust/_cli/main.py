@@ -13,6 +13,7 @@ from typing import Any, NoReturn
 from jsonargparse import ArgumentParser, Namespace
 
 from torchclust import __version__
+from torchclust._cli import termination
 from torchclust._utils import imports
 from torchclust._utils.errors import InputError
 
@@ -26,7 +27,7 @@ class _Parser(ArgumentParser):
 
 def _add_input(parser: ArgumentParser) -> None:
     parser.add_argument(
-        "input", help="a Phy, Kilosort or suite2p folder, or an NWB, CaImAn, MATLAB, NumPy, HDF5, text or .ntt file"
+        "input", help="a sorter's or suite2p's folder, or an NWB, CaImAn, MATLAB, NumPy, HDF5, text, .xlsx or .ntt file"
     )
     parser.add_argument("--config", action="config", help="a YAML file with any of these options")
     group = parser.add_argument_group("reading")
@@ -35,7 +36,7 @@ def _add_input(parser: ArgumentParser) -> None:
         "--sample-rate", type=float, metavar="HZ", help="where times are samples or frames; 1000 for milliseconds"
     )
     group.add_argument("--variable", metavar="NAME", help="which variable of the file to read; two as times,units")
-    group.add_argument("--columns", metavar="ORDER", help="unit,time or time,unit")
+    group.add_argument("--columns", metavar="ORDER", help="unit,time or time,unit; or their headings or numbers")
     group.add_argument("--decimal", metavar="MARK", help="the decimal mark of a text file")
     group.add_argument("--transpose", action="store_true", help="the counts are bins x neurons")
     group.add_argument("--kind", choices=("counts", "dff", "raw", "deconvolved"), help="what a matrix holds")
@@ -103,9 +104,10 @@ def _run_command(name: str, options: Namespace, line: str) -> None:
 
 
 def run(arguments: Sequence[str]) -> int:
-    """Return the exit code: 0 for success, 2 for bad input, 130 after Ctrl-C."""
+    """Return the exit code: 0 for success, 2 for bad input, 130 after Ctrl-C, 143 after SIGTERM."""
+    remedy = " Add --resume to the same command to go on from the last checkpoint." * ("fit" in arguments[:1])
     try:
-        with warnings.catch_warnings():
+        with warnings.catch_warnings(), termination.handled():
             warnings.showwarning = _show_warning
             parsed = build_parser().parse_args(list(arguments) or ["--help"])
             _run_command(parsed.command, parsed[parsed.command], shlex.join(["torchclust", *arguments]))
@@ -113,10 +115,13 @@ def run(arguments: Sequence[str]) -> int:
         print(f"error: {error}", file=sys.stderr)
         return 2
     except KeyboardInterrupt:
-        print(
-            "\nInterrupted." + " Add --resume to the same command to go on." * ("fit" in arguments[:1]), file=sys.stderr
-        )
+        print(f"\nInterrupted.{remedy}", file=sys.stderr)
         return 130
+    except SystemExit as error:
+        if error.code != termination.CODE:
+            raise
+        print(f"\nStopped by SIGTERM before the results were written.{remedy}", file=sys.stderr)
+        return termination.CODE
     return 0
 
 

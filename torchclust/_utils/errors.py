@@ -9,6 +9,7 @@ from collections.abc import Collection, Sequence
 from types import ModuleType
 from typing import Any
 
+from torchclust._utils import quantities
 from torchclust._utils.types import Unchecked
 
 
@@ -46,8 +47,18 @@ def check_integer(name: str, value: Unchecked, least: int, also: Collection[Any]
         raise InputError(f"{name}={value!r} cannot be used. Give a whole number of at least {least}{others}.")
 
 
+def in_unit(name: str, value: Unchecked, unit: str) -> Unchecked:
+    """An option without whatever unit it carries, in ``"seconds"`` or ``"Hz"``."""
+    try:
+        return quantities.plain(value, "s" if unit == "seconds" else unit)
+    except ValueError as error:
+        raise InputError(f"{name} has a unit that cannot be converted. Give it in {unit}.") from error
+
+
 def check_positive(name: str, value: Unchecked, unit: str = "") -> float:
     """Return an option as a float, or refuse it unless it is finite and above zero."""
+    if unit in ("seconds", "Hz"):
+        value = in_unit(name, value, unit)
     if getattr(value, "shape", None) == ():
         value = value.item()
     if isinstance(value, bool) or not isinstance(value, numbers.Real) or not 0 < float(value) < float("inf"):

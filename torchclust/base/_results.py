@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import inspect
 from abc import ABC, abstractmethod
 from typing import TYPE_CHECKING, ClassVar, Generic, TypeVar
 
@@ -56,6 +57,10 @@ class Results(BaseEstimator, ABC, Generic[_Details]):
     def _warnings(self) -> list[str]:
         failed = f"{self._failed_steps:,} gradient steps failed, with a loss or gradient that was not finite."
         return [failed] * bool(self._failed_steps) + [self._convergence_advice()] * (not self.converged_)
+
+    def __dir__(self) -> list[str]:
+        """scikit-learn's would compute every result."""
+        return list(object.__dir__(self))
 
     def __sklearn_is_fitted__(self) -> bool:
         return "_fitted" in self.__dict__
@@ -159,13 +164,15 @@ class Results(BaseEstimator, ABC, Generic[_Details]):
         return sampling.point_estimate(self._draws, method)
 
     def to_arviz(self) -> Foreign:
-        """After MCMC, the traces and the labels as ArviZ ``InferenceData``."""
+        """After MCMC, the traces and the labels for ArviZ: ``InferenceData``, or in ArviZ 1 a ``DataTree``."""
         labels, traces = self._draws
         unthinned = all(trace.shape == labels.shape[:2] for trace in traces.values())
         posterior = traces | ({"labels": labels} if unthinned else {})
-        return require("arviz", "to_arviz").from_dict(
-            posterior=posterior, coords={"unit": self.unit_ids_}, dims={"labels": ["unit"]}
-        )
+        from_dict = require("arviz", "to_arviz").from_dict
+        labelling = {"coords": {"unit": self.unit_ids_}, "dims": {"labels": ["unit"]}}
+        if "posterior" in inspect.signature(from_dict).parameters:  # before ArviZ 1
+            return from_dict(posterior=posterior, **labelling)
+        return from_dict({"posterior": posterior}, **labelling)
 
     def _columns(self) -> dict[str, np.ndarray]:
         """One row per input row: id, cluster, probability, then the metadata."""

@@ -3,46 +3,25 @@
 from __future__ import annotations
 
 import os
-import struct
-import tokenize
-import zipfile
-import zlib
-from collections.abc import Iterator
-from contextlib import contextmanager
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
-import h5py
 import numpy as np
-from scipy.io.matlab import MatReadError
 
-from torchclust._utils.errors import InputError, check_choice, check_positive, listing
+from torchclust._utils.errors import InputError, check_choice, check_positive, in_unit, listing
 from torchclust._utils.types import Unchecked
+from torchclust.data import _labels as labels
 from torchclust.data import _selection as selection
 from torchclust.data._activity import KINDS
 from torchclust.data._arrays import as_array, as_trials
-from torchclust.data._readers import caiman, containers, neuralynx, nwb, objects, phy, suite2p, text, variables
+from torchclust.data._readers import containers, dispatch, text
 from torchclust.data._readers.common import Binned, Options
 from torchclust.data._recording import Recording, as_given, from_spikes, of_kind
-from torchclust.data._spikes import Spikes
+from torchclust.data._spikes import Spikes, in_seconds
 from torchclust.data._waveforms import Waveforms
 
 _GLIMPSE_CELLS = 1 << 20
-_DAMAGE = (
-    OSError,
-    EOFError,
-    ValueError,
-    TypeError,
-    KeyError,
-    IndexError,
-    RuntimeError,
-    zipfile.BadZipFile,
-    zlib.error,
-    struct.error,
-    tokenize.TokenError,
-    MatReadError,
-)
 
 
 def load(
@@ -71,16 +50,19 @@ def load(
     Parameters
     ----------
     path
-        A Phy, Kilosort or suite2p folder; an NWB, CaImAn, MATLAB, NumPy, HDF5, text or Neuralynx tetrode file;
-        a pynapple ``TsGroup``, Neo spike trains, or a SpikeInterface sorting or analyzer.
+        A folder of Phy, Kilosort, ALF, SpikeInterface, Neuroscope or suite2p; an NWB, CaImAn, MATLAB, NumPy, HDF5,
+        text, .xlsx or Neuralynx tetrode file; a pandas table of spikes, a pynapple ``TsGroup``, Neo spike trains, or a
+        SpikeInterface sorting or analyzer.
     bin_width
         In seconds: for spike times the bins to make, for counts the bins that they have.
     sample_rate
         In Hz, where the file's times are samples or frames; 1000 for milliseconds.
     variable
-        Which of a file's variables to read, such as ``"spikes.times"``, or two as ``"times,units"``.
+        Which of a file's variables to read, such as ``"spikes.times"``; two as ``"times,units"``; or one per unit as
+        ``"sig*"``. Also a workbook's sheet, or an NWB file's table or series.
     columns
-        ``"unit,time"`` or ``"time,unit"``, where two columns cannot be told apart.
+        ``"unit,time"`` or ``"time,unit"``, where two columns cannot be told apart. In a wider table, the units' column
+        and the times', by heading or number; ``"channel+unit,time"`` where units are numbered within channels.
     decimal
         ``"."`` or ``","``, where a text file's decimal mark is ambiguous.
     transpose
@@ -99,6 +81,10 @@ def load(
         Cut one trial per event, from ``window[0]`` to ``window[1]`` seconds after it. Events are times in seconds, a
         file of them, or the name of an NWB interval table or of a variable in the input. Intervals need no window.
     """
+    bin_width = in_unit("bin_width", bin_width, "seconds")
+    sample_rate = in_unit("sample_rate", sample_rate, "Hz")
+    min_rate = in_unit("min_rate", min_rate, "Hz")
+    start, stop, events, window = in_seconds(start, stop, events, window)
     options = Options(bin_width, sample_rate, variable, columns, decimal, transpose, kind)
     choice = selection.UnitChoice(quality, area, min_rate, units)
     return build(read(path, options), options, choice, start, stop, events, window)
@@ -137,86 +123,16 @@ def build(
 
 
 def read(source: Unchecked, options: Options) -> Spikes | Binned | Waveforms:
-    """Pick the reader by what a file holds, not by its name."""
+    """What an input holds, with its units' labels and areas under their usual names."""
     for name, unit in (("bin_width", "seconds"), ("sample_rate", "Hz")):
         if getattr(options, name) is not None:
             check_positive(name, getattr(options, name), unit)
     check_choice("kind", options.kind, (None, "counts", *KINDS))
-    if not isinstance(source, str | os.PathLike):
-        return objects.read_object(source, options)
-    path = Path(source).expanduser()
-    with _reading(path):
-        return _read_folder(path, options) if path.is_dir() else _read_file(path, options)
-
-
-@contextmanager
-def _reading(path: Path) -> Iterator[None]:
-    """Turn whatever the libraries raise on a bad file into one message."""
-    try:
-        yield
-    except InputError:
-        raise
-    except (FileNotFoundError, PermissionError, NotADirectoryError) as error:
-        raise InputError(
-            f"Cannot open {error.filename or path}: {error.strerror}. Check the path and its permissions."
-        ) from error
-    except MemoryError as error:
-        raise InputError(f"{path} does not fit in memory, or is damaged. Save it as .npy, which is mapped.") from error
-    except _DAMAGE as error:
-        raise InputError(f"{path} is damaged or cut short ({str(error)[:200]}). Copy or export it again.") from error
-
-
-def _read_folder(folder: Path, options: Options) -> Spikes | Binned:
-    if (folder / "spike_times.npy").is_file():
-        return phy.read_phy(folder, options)
-    if suite2p.is_folder(folder):
-        return suite2p.read_suite2p(folder, options)
-    inner = sorted(
-        str(path.parent)
-        for depth in ("*", "*/*")
-        for name in ("spike_times.npy", "spks.npy")
-        for path in folder.glob(f"{depth}/{name}")
-    )
-    remedy = f"Give one of: {listing(inner)}." if inner else "Give a Phy, Kilosort or suite2p folder, or a single file."
-    raise InputError(f"{folder} holds neither spike_times.npy nor spks.npy. {remedy}")
-
-
-def _read_file(path: Path, options: Options) -> Spikes | Binned | Waveforms:
-    with path.open("rb") as file:
-        head = file.read(128)
-    suffix = path.suffix.lower()
-    if not head:
-        raise InputError(f"{path} is empty. Copy or export it again.")
-    if path.name in ("params.py", "spike_times.npy", "spks.npy"):
-        return _read_folder(path.parent, options)
-    if path.name == "F.npy" and (path.parent / "Fneu.npy").is_file():
-        return suite2p.read_suite2p(path.parent, replace(options, variable="F"))
-    if suffix == ".ntt":
-        return neuralynx.read_ntt(path)
-    if h5py.is_hdf5(path):
-        with h5py.File(path, "r") as file:
-            is_nwb = "nwb_version" in file.attrs or suffix == ".nwb"
-            is_caiman = caiman.is_caiman(file)
-        if is_caiman:
-            return caiman.read_caiman(path, options)
-        if is_nwb:
-            return nwb.read_nwb(path, options)
-        found = containers.read_hdf5(path, matlab=head.startswith(b"MATLAB"))
-    elif head.startswith(b"\x93NUMPY"):
-        found = {path.stem.replace(".", "_"): containers.read_npy(path)}
-    elif head.startswith(b"PK") and suffix not in (".xlsx", ".ods"):
-        found = containers.read_npz(path)
-    elif head.startswith(b"MATLAB") or suffix == ".mat":
-        found = containers.read_mat(path)
-    elif head.startswith(b"\x80") or suffix in (".pkl", ".pickle", ".xlsx", ".xls", ".ods"):
-        raise InputError(f"{path} is a pickle or a workbook; neither is opened. Save the data as .npz or as CSV.")
-    elif suffix in (".npy", ".npz", ".nwb", ".h5", ".hdf5"):
-        raise InputError(f"{path} is damaged, or not what its name says. Copy or export it again.")
-    else:
-        return text.read_text(path, options)
-    if suite2p.is_fall(found):
-        return suite2p.from_variables(found, options, path)
-    return variables.interpret(found, options, str(path))
+    found = dispatch.read(source, options)
+    if isinstance(found, Waveforms):
+        return found
+    metadata, notes = labels.settled(found.metadata)
+    return replace(found, metadata=metadata, notes=(*found.notes, *notes))
 
 
 def _events(
@@ -228,7 +144,7 @@ def _events(
     if len(matches) == 1:
         values = named[matches[0]]
     elif (path := Path(events).expanduser()).is_file():
-        with _reading(path):
+        with dispatch.reading(path):
             is_npy = path.suffix.lower() == ".npy"
             values = np.array(containers.read_npy(path)) if is_npy else text.read_events(path, options)
     else:
@@ -260,7 +176,7 @@ def _from_spikes(
         )
     keep, notes = choice.apply(spikes.unit_ids, spikes.metadata, spikes.rates(earliest, latest))
     # The time axis does not depend on the choice of units.
-    chosen = replace(spikes.keep(keep), notes=(*spikes.notes, *notes), last=latest)
+    chosen = replace(spikes.keep(keep), notes=(*spikes.notes, *notes), extent=(earliest, latest))
     return from_spikes(Recording, chosen, bin_width, start, stop, *trials)
 
 

@@ -12,6 +12,7 @@ from torchclust._utils.errors import InputError, check_positive, listing
 from torchclust._utils.types import Unchecked
 from torchclust.data import _binning as binning
 from torchclust.data._arrays import whole_if_possible
+from torchclust.data._labels import REJECTED
 from torchclust.data._recording import Recording, as_given, of_kind
 from torchclust.data._spikes import trial_ranges
 
@@ -90,7 +91,7 @@ class UnitChoice:
         present = {label.strip().lower() for label in metadata["quality"].astype(str).tolist()}
         if "good" in present:
             return ["good"]
-        return sorted(present - {"noise"}) or None if "noise" in present else None
+        return sorted(present - REJECTED) or None if present & REJECTED else None
 
 
 def cut(

@@ -2,14 +2,17 @@
 
 from __future__ import annotations
 
+import math
 from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
 
-from torchclust._utils.errors import InputError, check_positive
-from torchclust._utils.types import Unchecked
+from torchclust._utils.errors import InputError, check_positive, in_unit
+from torchclust._utils.quantities import is_instance
+from torchclust._utils.types import Foreign, Unchecked
 from torchclust.data import _binning as binning
+from torchclust.data import _silence as silence
 from torchclust.data._arrays import as_array, as_ids, plain_column, whole_if_possible
 
 _MOST_TRIAL_CELLS = 1_000_000_000
@@ -27,16 +30,21 @@ class Spikes:
     notes: tuple[str, ...] = ()
     intervals: list[np.ndarray] | None = None  # per unit, (intervals, 2) seconds during which it was observed
     span: tuple[float, float] | None = None  # the recording's own start and stop, where it states them
-    last: float | None = None  # the last spike before any units were left out
+    extent: tuple[float, float] | None = None  # what the spikes covered before any units were left out
     gaps: np.ndarray | None = None  # (gaps, 2) seconds during which no unit was observed
     events: dict[str, np.ndarray] = field(default_factory=dict)  # named times or intervals in the same file
+    trials: np.ndarray | None = None  # per spike, from zero, where its time counts from the start of a trial
+    unused: tuple[str, ...] = ()  # what else the input holds
 
     @classmethod
     def collect(
         cls, times: Unchecked, units: Unchecked, sample_rate: float | None = None, unit_ids: Unchecked = None
     ) -> Spikes:
         """Check one time and one unit id per spike."""
-        times = np.asarray(as_array(times, "times"))
+        given = times
+        times = np.asarray(as_array(seconds := in_unit("times", times, "seconds"), "times"))
+        if sample_rate is not None and not isinstance(given, list | tuple) and seconds is not given:
+            raise InputError("These times carry their own unit. Leave sample_rate out.")
         units = whole_if_possible(plain_column(units))
         if times.ndim != 1 or times.shape != units.shape:
             raise InputError(
@@ -79,6 +87,7 @@ class Spikes:
             self,
             times=self.times[spikes],
             rows=(np.cumsum(units) - 1)[self.rows[spikes]],
+            trials=None if self.trials is None else self.trials[spikes],
             unit_ids=self.unit_ids[units],
             metadata={name: column[units] for name, column in self.metadata.items()},
             intervals=self.intervals and [self.intervals[row] for row in np.flatnonzero(units)],
@@ -88,14 +97,19 @@ class Spikes:
         """Fill in the defaults of a time range."""
         if not len(self.times):
             raise InputError("There are no spikes. Check the file, and the units that were chosen.")
-        if stop is None and self.span is None and self.sample_rate is None and self.last is None:
+        if stop is None and self.span is None and self.sample_rate is None and self.extent is None:
             binning.check_seconds(self.times, self.rows)
-        default = self.span or (0.0, self.last or float(self.times.max()) / (self.sample_rate or 1.0))
+        default = self.span or self.extent or self._covered()
         start = default[0] if start is None else start
         stop = default[1] if stop is None else stop
         if not np.isfinite([start, stop]).all():
             raise InputError(f"start={start} and stop={stop} cannot be used. Give finite times in seconds.")
         return float(start), float(stop)
+
+    def _covered(self) -> tuple[float, float]:
+        seconds = self.seconds
+        first = min(float(seconds.min()), 0.0) if self.trials is not None else silence.late_start(seconds) or 0.0
+        return first, float(seconds.max())
 
     def rates(self, start: float, stop: float) -> np.ndarray:
         """Each unit's rate in Hz, over the part of a time range in which it was observed."""
@@ -103,14 +117,14 @@ class Spikes:
         count = len(self.unit_ids)
         if self.intervals is None and self.gaps is None:
             totals = np.bincount(self.rows[(seconds >= start) & (seconds <= stop)], minlength=count)
-            return totals / max(stop - start, 1e-9)
+            return totals / max(stop - start, 1e-9) / (1 if self.trials is None else self.trials.max() + 1)
         rates = np.zeros(count)
         gaps = np.zeros((0, 2)) if self.gaps is None else self.gaps
         trains = np.split(seconds[np.argsort(self.rows)], np.bincount(self.rows, minlength=count).cumsum()[:-1])
         for row, train in enumerate(trains):
             own = self.intervals[row] if self.intervals else np.array([[start, stop]])
             edges = np.unique(np.clip(np.concatenate([own, gaps]), start, stop))
-            seen = _covered(edges[:-1], own) & ~_covered(edges[:-1], gaps)
+            seen = _inside(edges[:-1], own) & ~_inside(edges[:-1], gaps)
             totals = np.diff(np.searchsorted(np.sort(train), edges))
             rates[row] = totals[seen].sum() / max(np.diff(edges)[seen].sum(), 1e-9)
         return rates
@@ -119,20 +133,42 @@ class Spikes:
         self, bin_width: float, start: float | None, stop: float | None, events: Unchecked, window: Unchecked
     ) -> tuple[Any, Any, np.ndarray, list[str]]:
         """Return counts, their mask or None, the start of each trial, and notes on what was left out."""
+        start, stop, events, window = in_seconds(start, stop, events, window)
+        if self.trials is not None:
+            return self._own_trials(bin_width, start, stop, events, window)
         if events is not None:
             return self._cut_trials(bin_width, start, stop, events, window)
         if window is not None:
             raise InputError("A window needs events to be cut around. Give events, or use start and stop.")
+        is_inferred = start is None and self.span is None
         start, stop = self.time_range(start, stop)
+        notes = []
+        if is_inferred and start:
+            start = math.floor(start / bin_width) * bin_width
+            notes.append(
+                f"The first spike comes only after {start:g} s, so the bins start there. Give start to change that."
+            )
         shape = len(self.unit_ids), binning.whole_bins(start, stop, bin_width)
         bins = binning.bin_indices(self.times, start, bin_width, self.sample_rate)
         early = bins < 0
         late = bins >= shape[1]
         past = self.seconds > stop
         reasons = {"before the start": early, "in the partial last bin": late & ~past, "past the end": late & past}
-        notes = [f"Left out {lost.sum():,} spikes {reason}." for reason, lost in reasons.items() if lost.any()]
+        notes += [f"Left out {lost.sum():,} spikes {reason}." for reason, lost in reasons.items() if lost.any()]
+        if self.intervals is None and self.gaps is None:
+            notes += silence.pauses(self.seconds, start, stop)
         counts = binning.BinnedSpikes(self.rows[~early & ~late], bins[~early & ~late], shape)
-        return counts, self._observed(start, bin_width, shape), np.array([start]), notes
+        observed = self._observed(start, bin_width, shape)
+        if (
+            observed is not None
+            and self.intervals
+            and max(np.diff(_joined(part)).max() for part in self.intervals) < bin_width
+        ):
+            raise InputError(
+                f"No bin of {bin_width:g} s lies wholly inside the observation intervals, or time support. "
+                "Give a smaller bin_width, or join the intervals."
+            )
+        return counts, observed, np.array([start]), notes
 
     def _observed(self, start: float, bin_width: float, shape: tuple[int, int]) -> binning.ObservedIntervals | None:
         """A bin is observed when it lies wholly inside one of its unit's intervals."""
@@ -154,13 +190,50 @@ class Spikes:
             rows, ceiling(begins), floor(ends), np.stack([floor(gaps[:, 0]), ceiling(gaps[:, 1])], 1), shape
         )
 
+    def _own_trials(
+        self, bin_width: float, start: float | None, stop: float | None, events: Unchecked, window: Unchecked
+    ) -> tuple[Any, Any, np.ndarray, list[str]]:
+        """The time range is that within each trial."""
+        assert self.trials is not None
+        if events is not None:
+            raise InputError("This input is cut into trials already. Leave events out; a window applies within each.")
+        if window is not None:
+            (start,), (stop,) = trial_ranges([0.0], window)
+        first, last = self.time_range(start, stop)
+        first = math.floor(first / bin_width) * bin_width if start is None else first
+        ends = (
+            silence.trial_ends(self.seconds, self.trials, first)
+            if stop is None
+            else np.full(self.trials.max() + 1, last)
+        )
+        # No end is stated, so the bin of the last spike counts as whole.
+        lengths = binning.bin_indices(ends, first, bin_width) + (stop is None)
+        binning.whole_bins(first, first + lengths.min() * bin_width, bin_width)
+        self._check_size(int(lengths.sum()))
+        bins = binning.bin_indices(self.times, first, bin_width, self.sample_rate)
+        kept = (bins >= 0) & (bins < lengths[self.trials])
+        bins += (lengths.cumsum() - lengths)[self.trials]
+        flat = binning.BinnedSpikes(self.rows[kept], bins[kept], (len(self.unit_ids), int(lengths.sum())))[:, :]
+        counts = np.split(flat, lengths.cumsum()[:-1], axis=1)
+        is_even = lengths.min() == lengths.max()
+        ending = f"to {first + lengths[0] * bin_width:g} s" if is_even else "to its last spike, as their lengths differ"
+        notes = [f"Each trial runs from {first:g} s {ending}. Give window to change that."] * (stop is None)
+        notes += [f"Left out {np.sum(~kept):,} spikes outside the trials."] * (not kept.all())
+        return np.stack(counts) if is_even else counts, None, np.full(len(counts), first), notes
+
+    def _check_size(self, bins: int) -> None:
+        if bins * len(self.unit_ids) > _MOST_TRIAL_CELLS:
+            raise InputError(f"The trials would hold {bins:,} bins per unit. Widen the bins or cut fewer trials.")
+
     def _cut_trials(
         self, bin_width: float, start: float | None, stop: float | None, events: Unchecked, window: Unchecked
     ) -> tuple[Any, Any, np.ndarray, list[str]]:
         begins, ends = trial_ranges(events, window)
         earliest, latest = self.time_range(start, stop)
         # The last spike is no sign that the recording ended there, so by default a trial only has to begin by then.
-        inside = (begins >= earliest) & ((begins if stop is None and self.span is None else ends) <= latest)
+        # The same holds for the first.
+        inside = (begins if stop is None and self.span is None else ends) <= latest
+        inside &= (ends > earliest) & (begins >= 0) if start is None and self.span is None else begins >= earliest
         if not inside.any():
             raise InputError(
                 f"No trial lies within the recording, {earliest:g} s to {latest:g} s: they begin between "
@@ -170,10 +243,7 @@ class Spikes:
         begins = begins[inside]
         ends = ends[inside]
         lengths = [binning.whole_bins(begin, end, bin_width) for begin, end in zip(begins, ends, strict=True)]
-        if sum(lengths) * len(self.unit_ids) > _MOST_TRIAL_CELLS:
-            raise InputError(
-                f"The trials would hold {sum(lengths):,} bins per unit. Widen the bins or cut fewer trials."
-            )
+        self._check_size(sum(lengths))
         order = np.argsort(self.times, kind="stable")
         times = self.times[order]
         rows = self.rows[order]
@@ -196,7 +266,20 @@ class Spikes:
         return join(counts), join(masks) if masks else None, begins, notes
 
 
-def _covered(times: np.ndarray, intervals: np.ndarray) -> np.ndarray:
+def in_seconds(start: Unchecked, stop: Unchecked, events: Unchecked, window: Unchecked) -> list[Unchecked]:
+    """These options, without whatever units they carry."""
+    if is_instance(events, "DataFrame"):
+        events = _intervals_of(events)
+    named = {"start": start, "stop": stop, "events": events, "window": window}
+    return [in_unit(name, value, "seconds") for name, value in named.items()]
+
+
+def _intervals_of(table: Foreign) -> Foreign:
+    pairs = ["start_time", "stop_time"], ["start", "stop"], ["start", "end"]
+    return next((table[pair] for pair in pairs if set(pair) <= set(table.columns)), table)
+
+
+def _inside(times: np.ndarray, intervals: np.ndarray) -> np.ndarray:
     begun, ended = (np.searchsorted(np.sort(edges), times, "right") for edges in intervals.T)
     return begun > ended
 

@@ -89,7 +89,7 @@ class LatestCheckpoint(pl.Callback):
 
     def on_train_epoch_end(self, trainer: pl.Trainer, module: pl.LightningModule) -> None:
         start = time.monotonic()
-        if not trainer.strategy.broadcast(start >= self._due):
+        if not trainer.strategy.broadcast(start >= self._due or trainer.received_sigterm):
             return
         if trainer.is_global_zero:
             with atomically(self._path) as temporary:

@@ -5,6 +5,7 @@ from __future__ import annotations
 import logging
 import os
 import pickle
+import signal
 import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -13,6 +14,7 @@ from typing import Any
 
 import pytorch_lightning as pl
 import torch
+from pytorch_lightning.plugins.environments import LightningEnvironment
 
 from torchclust._utils.errors import InputError
 from torchclust.training._callbacks import StatusLine
@@ -50,8 +52,11 @@ def quietly(silent: bool = True) -> Iterator[None]:
 
 def plain_trainer(**options: Any) -> pl.Trainer:
     """A Trainer on one CPU device that shows and writes nothing, unless the options say otherwise."""
-    defaults = {"accelerator": "cpu", "devices": 1, "max_epochs": -1, "logger": False}
+    defaults: dict[str, Any] = {"accelerator": "cpu", "devices": 1, "max_epochs": -1, "logger": False}
     switches = dict.fromkeys(("enable_checkpointing", "enable_progress_bar", "enable_model_summary"), False)
+    if options.get("devices", 1) == 1 and options.get("num_nodes", 1) == 1:
+        # Lightning would take a scheduler's number of tasks for that of its own processes.
+        defaults["plugins"] = [LightningEnvironment()]
     with quietly():
         return pl.Trainer(**{**defaults, **switches, **options})
 
@@ -84,7 +89,8 @@ def train(
         with quietly(silent):
             trainer.fit(module, datamodule=data, ckpt_path=None if resume is None else Path(resume), weights_only=True)
     except SystemExit:
-        # Lightning turns Ctrl-C into an exit, which would end a notebook.
-        if trainer.interrupted and not trainer.received_sigterm:
+        if trainer.received_sigterm:  # Lightning's exit would pass for success
+            raise SystemExit(128 + signal.SIGTERM) from None
+        if trainer.interrupted:  # Lightning turns Ctrl-C into an exit, which would end a notebook
             raise KeyboardInterrupt from None
         raise

@@ -9,6 +9,7 @@ import numpy as np
 import scipy.sparse
 
 from torchclust._utils.errors import InputError
+from torchclust.data._labels import verdicts
 from torchclust.data._readers import imaging
 from torchclust.data._readers.common import Binned, Options
 
@@ -54,7 +55,7 @@ def _quality(file: h5py.File, cells: int) -> tuple[dict[str, np.ndarray], tuple[
     listed = np.concatenate([node[()] for node in (accepted, rejected) if node is not None])
     if listed.max(initial=0) >= cells:
         return {}, (*notes, "Ignored idx_components, which numbers more components than there are.")
-    return {"quality": imaging.verdicts(np.isin(np.arange(cells), accepted[()]))}, notes
+    return {"quality": verdicts(np.isin(np.arange(cells), accepted[()]))}, notes
 
 
 def read_caiman(path: Path, options: Options) -> Binned:

@@ -6,9 +6,9 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from torchclust._utils.errors import InputError
+from torchclust._utils.errors import InputError, check_positive
 from torchclust._utils.types import Unchecked
-from torchclust.data._spikes import Spikes
+from torchclust.data._readers.looks import has_fractions, looks_like_units
 
 
 @dataclass(frozen=True)
@@ -38,32 +38,29 @@ class Binned:
     events: dict[str, np.ndarray] = field(default_factory=dict)
     kind: str | None = None  # as in ``Recording``, or "auto" for any activity; None leaves it to the values
     start: float = 0.0  # seconds on the clock of the events
+    unused: tuple[str, ...] = ()  # what else the input holds
 
 
-def looks_like_units(column: np.ndarray) -> bool:
-    """Text, or whole numbers that mostly repeat."""
-    if column.dtype.kind in "US":
-        return True
-    return not (np.abs(np.modf(column)[0]) > 0).any() and 2 * len(np.unique(column)) <= len(column)
-
-
-def spikes_from_columns(first: np.ndarray, second: np.ndarray, options: Options, name: str) -> Spikes:
-    """Read two columns, of which one holds the units and the other the times."""
-    if options.columns is not None:
-        order = options.columns.replace(" ", "").lower()
-        if order not in ("unit,time", "time,unit"):
-            raise InputError(f"columns={options.columns!r} is not known. Use 'unit,time' or 'time,unit'.")
-        units_first = order == "unit,time"
+def two_columns(first: np.ndarray, second: np.ndarray, columns: str | None, name: str) -> tuple[np.ndarray, np.ndarray]:
+    """Of two columns without headings, the units and the times."""
+    if columns is not None:
+        units_first = columns.strip().lower().startswith("unit")
     else:
-        timelike = [
-            column.dtype.kind == "f" and bool((np.abs(np.modf(column)[0]) > 0).any()) for column in (first, second)
-        ]
-        votes = [looks_like_units(first) or timelike[1], looks_like_units(second) or timelike[0]]
+        votes = [looks_like_units(first) or has_fractions(second), looks_like_units(second) or has_fractions(first)]
         if votes[0] == votes[1]:
             raise InputError(
                 f"Cannot tell which column of {name} holds the units. "
                 "Give columns='unit,time' or 'time,unit' (--columns)."
             )
         units_first = votes[0]
-    units, times = (first, second) if units_first else (second, first)
-    return Spikes.collect(times, units, options.sample_rate)
+    return (first, second) if units_first else (second, first)
+
+
+def sample_rate(options: Options, stated: float | None, source: str, missing: str) -> tuple[float, tuple[str, ...]]:
+    """For times in samples. The user's rate wins over the one that a ``source`` has ``stated``."""
+    if options.sample_rate is None and stated is None:
+        raise InputError(f"{missing} Give sample_rate in Hz (--sample-rate), such as 30000.")
+    rate = check_positive("sample_rate", options.sample_rate or stated, "Hz")
+    return rate, () if stated in (None, rate) else (
+        f"Used the given sample rate of {rate:g} Hz; {source} states {stated:g} Hz.",
+    )

@@ -25,6 +25,9 @@ from torchclust.data._binning import LazyMatrix
 Variables = dict[str, Any]
 _MAPPED_BYTES = 1 << 24
 _DEEPEST = 12
+TIME_UNITS = "time_unit", "time_units", "unit", "units"
+SAMPLE_RATES = "sampling_rate", "sampling_frequency", "samplerate", "samplingrate", "srate", "fs", "sr"
+_ATTRIBUTES = "bin_width", "sample_rate", *TIME_UNITS, *SAMPLE_RATES
 _LARGEST_BYTES = 8 << 30
 
 
@@ -34,6 +37,17 @@ class CellGrid(list[np.ndarray]):
 
 def _cells(cells: list[np.ndarray], shape: tuple[int, ...]) -> list[np.ndarray]:
     return CellGrid(cells) if sum(size > 1 for size in shape) > 1 else cells
+
+
+def _numbered(name: str, cells: list[Unchecked]) -> list[tuple[str, Unchecked]]:
+    """Cells that hold structs or more cells, by their number from one. A single one needs none."""
+    return [(name if len(cells) == 1 else f"{name}.{number}", cell) for number, cell in enumerate(cells, 1)]
+
+
+def with_fields(name: str, value: Unchecked) -> Iterator[tuple[str, Any]]:
+    """A structured array as one variable per field."""
+    fields = getattr(getattr(value, "dtype", None), "names", None)
+    yield from ((f"{name}.{field}", value[field]) for field in fields) if fields else [(name, value)]
 
 
 def _refuse_if_huge(name: str, size: int) -> None:
@@ -76,7 +90,7 @@ def read_npz(path: Path) -> Variables:
                     _refuse_if_huge(f"{name} in {path}", math.prod(shape) * dtype.itemsize)
                     member.seek(0)
                     variables[name] = np.lib.format.read_array(member, allow_pickle=False)
-    return variables
+    return dict(pair for name, value in variables.items() for pair in with_fields(name, value))
 
 
 def read_mat(path: Path) -> Variables:
@@ -99,8 +113,9 @@ def read_mat(path: Path) -> Variables:
             ]
             if cells and all(cell.dtype.kind in "biufU" for cell in cells):
                 yield name, _cells(cells, value.shape)
-            elif len(cells) == 1:
-                yield from walk(name, cells[0])
+            else:
+                for own, cell in _numbered(name, cells):
+                    yield from walk(own, cell) if cell.size else ()
 
     return dict(
         pair
@@ -159,8 +174,8 @@ def read_hdf5(path: Path, matlab: bool) -> Variables:
             return
         yield from (
             (f"{name}.{key}".lstrip("."), np.asarray(node.attrs[key]))
-            for key in ("bin_width", "sample_rate")
-            if key in node.attrs
+            for key in node.attrs
+            if key.lower() in _ATTRIBUTES
         )
         if isinstance(node, h5py.Group) and "MATLAB_sparse" in node.attrs:
             shape = int(node.attrs["MATLAB_sparse"]), len(node["jc"]) - 1
@@ -177,10 +192,11 @@ def read_hdf5(path: Path, matlab: bool) -> Variables:
             cells = [node.file[reference] for reference in np.ravel(node[()]) if reference]
             if cells and all(isinstance(cell, h5py.Dataset) and cell.dtype.kind in "biuf" for cell in cells):
                 yield name, _cells([_dataset(cell, matlab) for cell in cells], node.shape)
-            elif len(cells) == 1:
-                yield from walk(name, cells[0])
+            else:
+                for own, cell in _numbered(name, cells):
+                    yield from () if cell.attrs.get("MATLAB_empty", 0) else walk(own, cell)
         else:
-            yield name, _dataset(node, matlab)
+            yield from with_fields(name, _dataset(node, matlab))
 
     with h5py.File(path, "r") as file:
         return dict(walk("", file))

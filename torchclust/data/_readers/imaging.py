@@ -24,11 +24,6 @@ def kind_by_name(name: str) -> str | None:
     return next((kind for kind, pattern in _NAMES.items() if re.search(pattern, name.lower())), None)
 
 
-def verdicts(accepted: np.ndarray) -> np.ndarray:
-    """As the labels by which units are chosen."""
-    return np.where(accepted, "good", "noise")
-
-
 def frame_seconds(options: Options, stated: float | None, missing: str) -> tuple[float, tuple[str, ...]]:
     """The user's frame rate wins over one that is ``stated``, which may be a default that nobody changed."""
     given = 1 / options.sample_rate if options.sample_rate else options.bin_width

@@ -8,12 +8,16 @@ from pathlib import Path
 
 import numpy as np
 
-from torchclust._utils.errors import InputError, require
+from torchclust._utils.errors import InputError, listing, require
+from torchclust._utils.quantities import is_instance
 from torchclust._utils.types import Foreign
+from torchclust.data import _labels as labels
 from torchclust.data._arrays import plain_column
-from torchclust.data._readers import nwb_imaging
+from torchclust.data._readers import nwb_imaging, nwb_zarr
 from torchclust.data._readers.common import Binned, Options
 from torchclust.data._spikes import Spikes
+
+_STRUCTURE = {"spike_times", "obs_intervals", "electrodes", "electrode_group"}
 
 
 def _ragged(table: Foreign, name: str) -> list[np.ndarray]:
@@ -24,12 +28,13 @@ def _ragged(table: Foreign, name: str) -> list[np.ndarray]:
     return list(np.asarray(column.data[:])[:, None])
 
 
-def _metadata(file: Foreign) -> dict[str, np.ndarray]:
-    units = file.units
+def _metadata(file: Foreign, units: Foreign) -> dict[str, np.ndarray]:
+    """The electrodes give the area only where the units have no column for it."""
     found = {}
-    for name in set(units.colnames) - {"spike_times", "obs_intervals", "electrodes", "electrode_group"}:
+    for name in set(units.colnames) - _STRUCTURE:
         if not hasattr(units[name], "target") and len(np.shape(units[name].data)) == 1:
             found[name] = plain_column(units[name].data[:])
+    has_area = labels.area_column(found) is not None
     rows = None
     if "electrodes" in units.colnames:
         rows = np.array([int(row[0]) if len(row) else -1 for row in _ragged(units, "electrodes")])
@@ -38,10 +43,10 @@ def _metadata(file: Foreign) -> dict[str, np.ndarray]:
         rows = np.array([position.get(channel, -1) for channel in found["peak_channel_id"].tolist()])
     if rows is not None and file.electrodes is not None:
         for source, name, blank in (("location", "area", ""), ("rel_y", "depth", np.nan)):
-            if source in file.electrodes.colnames and name not in found:
+            if source in file.electrodes.colnames and name not in found and not (has_area and name == "area"):
                 column = plain_column(file.electrodes[source].data[:])
                 found[name] = np.append(column, blank)[np.where(rows < len(column), rows, -1)]
-    if "area" not in found and "electrode_group" in units.colnames:
+    if not has_area and "area" not in found and "electrode_group" in units.colnames:
         found["area"] = plain_column([group.location for group in units["electrode_group"].data[:]])
     return dict(sorted(found.items()))
 
@@ -59,32 +64,77 @@ def _events(file: Foreign) -> dict[str, np.ndarray]:
     return found
 
 
+def _with_intervals(spikes: Spikes, units: Foreign, path: Path) -> Spikes:
+    has_intervals = "obs_intervals" in units.colnames
+    intervals = [part.reshape(-1, 2) for part in _ragged(units, "obs_intervals")] if has_intervals else []
+    invalid = spikes.events.get("invalid_times")
+    for name, parts in (("obs_intervals", intervals), ("invalid_times", [] if invalid is None else [invalid])):
+        if not all(np.isfinite(part).all() and (part[:, 0] <= part[:, 1]).all() for part in parts):
+            raise InputError(f"{name} in {path} holds an interval that is not finite, or runs backwards. Correct it.")
+    if any(len(part) for part in intervals):
+        if blank := sum(not len(part) for part in intervals):
+            note = f"{blank:,} units state no obs_intervals, and count as observed throughout."
+            spikes = replace(spikes, notes=(*spikes.notes, note))
+        span = float(np.concatenate(intervals).min()), float(np.concatenate(intervals).max())
+        spikes = replace(spikes, intervals=[part if len(part) else np.array([span]) for part in intervals], span=span)
+    return replace(spikes, gaps=invalid)
+
+
+def _matching(tables: dict[str, Foreign], variable: str | None) -> list[str]:
+    """The file's own table of units comes first."""
+    wanted = (variable or "units").replace("/", ".").strip(".").removeprefix("processing.")
+    if wanted in tables:
+        return [wanted]
+    return [name for name in tables if variable is None or wanted in name.split(".")]
+
+
+def _spikes(file: Foreign, tables: dict[str, Foreign], options: Options, path: Path) -> Spikes:
+    names = _matching(tables, options.variable)
+    if len(names) != 1:
+        problem = "holds several tables of units" if names else f"has no table of units {options.variable!r}"
+        raise InputError(f"{path} {problem}. Choose one with variable (--variable): {listing(list(tables))}.")
+    units = tables[names[0]]
+    spikes = Spikes.from_trains(_ragged(units, "spike_times"), units.id.data[:], options.sample_rate)
+    notes: tuple[str, ...] = ()
+    if options.sample_rate not in (None, 1):
+        notes = (f"Divided the spike times by sample_rate={options.sample_rate:g}, although NWB stores seconds.",)
+    metadata = _metadata(file, units)
+    unused = [f"the table {name}" for name in tables if name != names[0]]
+    unused += [f"the column {name}" for name in units.colnames if name not in (*metadata, *_STRUCTURE)]
+    spikes = replace(spikes, metadata=metadata, events=_events(file), notes=notes, unused=tuple(unused))
+    return _with_intervals(spikes, units, path)
+
+
+def _read(file: Foreign, options: Options, path: Path) -> Spikes | Binned:
+    found = [item for item in file.objects.values() if is_instance(item, "Units") and "spike_times" in item.colnames]
+    tables = {"units" if table is file.units else f"{table.parent.name}.{table.name}": table for table in found}
+    series = nwb_imaging.all_series(file)
+    others = [
+        item.name for item in file.objects.values() if is_instance(item, "TimeSeries") and item not in series.values()
+    ]
+    if series and not _matching(tables, options.variable):
+        binned = nwb_imaging.read_series(series, options, path)
+        return replace(binned, events=_events(file), unused=(*tables, *others))
+    if not tables:
+        raise InputError(
+            f"{path} has no units table with spike times, and no ROI series. "
+            "Give a file that holds sorted spikes or cells' traces."
+        )
+    spikes = _spikes(file, dict(sorted(tables.items())), options, path)
+    return replace(spikes, unused=(*spikes.unused, *series, *others))
+
+
+def read_zarr(folder: Path, options: Options) -> Spikes:
+    return _spikes(*nwb_zarr.open_file(folder), options, folder)
+
+
 def read_nwb(path: Path, options: Options) -> Spikes | Binned:
     pynwb = require("pynwb", "Reading NWB files")
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")  # about schema versions and optional fields, none of which are used here
         try:
             with pynwb.NWBHDF5IO(str(path), "r", load_namespaces=True) as source:
-                file = source.read()
-                has_spikes = file.units is not None and "spike_times" in file.units.colnames
-                series = nwb_imaging.all_series(file)
-                if series and (not has_spikes or options.variable not in (None, "units")):
-                    return replace(nwb_imaging.read_series(series, options, path), events=_events(file))
-                if not has_spikes:
-                    raise InputError(
-                        f"{path} has no units table with spike times, and no ROI series. "
-                        "Give a file that holds sorted spikes or cells' traces."
-                    )
-                spikes = Spikes.from_trains(
-                    _ragged(file.units, "spike_times"), file.units.id.data[:], options.sample_rate
-                )
-                spikes = replace(spikes, metadata=_metadata(file), events=_events(file))
-                intervals = (
-                    [part.reshape(-1, 2) for part in _ragged(file.units, "obs_intervals")]
-                    if "obs_intervals" in file.units.colnames
-                    else []
-                )
-                invalid = spikes.events.get("invalid_times")
+                return _read(source.read(), options, path)
         except InputError:
             raise
         except Exception as error:  # pynwb and hdmf raise many types, some of their own
@@ -92,16 +142,3 @@ def read_nwb(path: Path, options: Options) -> Spikes | Binned:
                 f"{path} is not a valid NWB file ({str(error)[:200]}). "
                 "Check it with pynwb-validate, or export it again."
             ) from error
-    for name, parts in (("obs_intervals", intervals), ("invalid_times", [] if invalid is None else [invalid])):
-        if not all(np.isfinite(part).all() and (part[:, 0] <= part[:, 1]).all() for part in parts):
-            raise InputError(f"{name} in {path} holds an interval that is not finite, or runs backwards. Correct it.")
-    if options.sample_rate not in (None, 1):
-        note = f"Divided the spike times by sample_rate={options.sample_rate:g}, although NWB stores seconds."
-        spikes = replace(spikes, notes=(*spikes.notes, note))
-    if any(len(part) for part in intervals):
-        if blank := sum(not len(part) for part in intervals):
-            note = f"{blank:,} units state no obs_intervals, and count as observed throughout."
-            spikes = replace(spikes, notes=(*spikes.notes, note))
-        span = float(np.concatenate(intervals).min()), float(np.concatenate(intervals).max())
-        spikes = replace(spikes, intervals=[part if len(part) else np.array([span]) for part in intervals], span=span)
-    return spikes if invalid is None else replace(spikes, gaps=invalid)

@@ -10,11 +10,11 @@ import numpy as np
 from torchclust._utils.errors import InputError, listing
 from torchclust._utils.types import Foreign
 from torchclust.data._arrays import plain_column
+from torchclust.data._labels import VERDICTS, verdicts
 from torchclust.data._readers import imaging
 from torchclust.data._readers.common import Binned, Options
 
 _PREFERRED = "deconvolved", "dff"
-_VERDICTS = "accepted", "iscell", "is_cell", "valid_roi"
 _MASKS = "pixel_mask", "voxel_mask", "image_mask"
 _JITTER = 0.4  # of the interval between two frames
 
@@ -66,9 +66,9 @@ def _centre(mask: np.ndarray, is_image: bool) -> list[float]:
 def _metadata(table: Foreign, rows: np.ndarray) -> dict[str, np.ndarray]:
     plain = [name for name in table.colnames if name not in _MASKS and not hasattr(table[name], "target")]
     found = {name: plain_column(table[name].data[:])[rows] for name in plain if len(np.shape(table[name].data)) == 1}
-    verdict = next((name for wanted in _VERDICTS for name in plain if name.lower() == wanted), None)
+    verdict = next((name for wanted in VERDICTS for name in plain if name.lower() == wanted), None)
     if verdict is not None:
-        found["quality"] = imaging.verdicts(np.atleast_2d(np.asarray(table[verdict].data[:]).T)[0][rows] > 0.5)
+        found["quality"] = verdicts(np.atleast_2d(np.asarray(table[verdict].data[:]).T)[0][rows] > 0.5)
     mask = next((name for name in _MASKS if name in table.colnames), None)
     if mask is not None and not {"x", "y"} <= found.keys():
         centres = [_centre(np.asarray(table[mask][int(row)]), mask == "image_mask") for row in rows]

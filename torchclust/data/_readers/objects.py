@@ -1,4 +1,4 @@
-"""Objects of pynapple, Neo and SpikeInterface. They are told by their classes, so none of those is imported."""
+"""Objects of pandas, pynapple, Neo and SpikeInterface. They are told by their classes, so none of those is imported."""
 
 from __future__ import annotations
 
@@ -7,38 +7,55 @@ from typing import Any
 
 import numpy as np
 
-from torchclust._utils.errors import InputError
+from torchclust._utils.errors import InputError, in_unit, listing
+from torchclust._utils.quantities import is_instance
 from torchclust._utils.types import Foreign
 from torchclust.data._arrays import plain_column
+from torchclust.data._readers import clock, columns
 from torchclust.data._readers.common import Options
+from torchclust.data._readers.sortings import check_segments
 from torchclust.data._spikes import Spikes
 from torchclust.data._waveforms import Waveforms
 
-_OTHER_NAMES = {"area": ("brain_area", "location", "region"), "quality": ("KSLabel",)}
-
-
-def _is(value: Foreign, name: str) -> bool:
-    return any(kind.__name__ == name for kind in type(value).__mro__)
-
 
 def _columns(found: dict[str, Any], count: int) -> dict[str, np.ndarray]:
-    """Keep what has one value per unit, and give areas and labels the names by which units are chosen."""
-    columns = {name: plain_column(column) for name, column in found.items() if np.shape(column) == (count,)}
-    for name, others in _OTHER_NAMES.items():
-        if name not in columns and (other := next((other for other in others if other in columns), None)):
-            columns[name] = columns.pop(other)
-    return columns
+    """What has one value per unit."""
+    return {name: plain_column(column) for name, column in found.items() if np.shape(column) == (count,)}
+
+
+def _supported(spikes: Spikes, support: np.ndarray) -> Spikes:
+    if not support.size:
+        raise InputError("The TsGroup has an empty time support. Give it one that covers the recording.")
+    return replace(spikes, intervals=[support] * len(spikes.unit_ids), span=(support.min(), support.max()))
+
+
+def is_saved_group(variables: dict[str, Any]) -> bool:
+    """Whether these are the arrays of ``TsGroup.save``."""
+    return {"type", "t", "index", "start", "end"} <= variables.keys() and "TsGroup" in np.ravel(
+        variables["type"]
+    ).tolist()
+
+
+def saved_group(variables: dict[str, Any]) -> Spikes:
+    spikes = Spikes.collect(variables["t"], variables["index"], None, variables.get("keys"))
+    others = {
+        name: value
+        for name, value in variables.items()
+        if name not in ("type", "t", "index", "keys", "start", "end", "d")
+    }
+    notes = ("The metadata is pickled, and was not opened. For it, load the TsGroup with pynapple.",) * (
+        "_metadata" in others
+    )
+    spikes = replace(spikes, metadata=_columns(others, len(spikes.unit_ids)), notes=notes)
+    return _supported(spikes, np.stack([variables["start"], variables["end"]], 1))
 
 
 def _pynapple(group: Foreign) -> Spikes:
     spikes = Spikes.from_trains([group[key].t for key in group], list(group))
-    support = np.asarray(group.time_support.values)
-    if not support.size:
-        raise InputError("The TsGroup has an empty time support. Give it one that covers the recording.")
     metadata = _columns(
         {name: np.asarray(group.get_info(name)) for name in group.metadata_columns if name != "rate"}, len(group)
     )
-    return replace(spikes, metadata=metadata, intervals=[support] * len(group), span=(support.min(), support.max()))
+    return _supported(replace(spikes, metadata=metadata), np.asarray(group.time_support.values))
 
 
 def _neo(trains: list[Any]) -> Spikes:
@@ -54,20 +71,39 @@ def _neo(trains: list[Any]) -> Spikes:
     return replace(spikes, metadata=metadata, intervals=list(ranges), span=(ranges.min(), ranges.max()))
 
 
-def _sorting(sorting: Foreign) -> Spikes:
-    if sorting.get_num_segments() != 1:
-        raise InputError(
-            f"The sorting has {sorting.get_num_segments()} segments. "
-            "Choose one with spikeinterface.select_segment_sorting."
-        )
+def _sorting(sorting: Foreign, timer: Foreign, samples: int | None) -> Spikes:
+    """``timer`` turns samples into seconds. They stay exact where it only divides by the rate."""
+    check_segments(sorting.get_num_segments())
     vector = sorting.to_spike_vector()
     ids = plain_column(sorting.unit_ids)
-    spikes = Spikes.collect(vector["sample_index"], ids[vector["unit_index"]], sorting.get_sampling_frequency(), ids)
-    if sorting.has_recording():
-        spikes = replace(spikes, span=(0.0, sorting.get_num_samples() / sorting.get_sampling_frequency()))
-    return replace(
-        spikes, metadata=_columns({key: sorting.get_property(key) for key in sorting.get_property_keys()}, len(ids))
-    )
+    rate = sorting.get_sampling_frequency()
+    times = vector["sample_index"]
+    spikes = Spikes.collect(times, ids[vector["unit_index"]], rate, ids)
+    span = None if samples is None else (0.0, samples / rate)
+    if hasattr(timer, "sample_index_to_time") and len(times):
+        seconds = np.asarray(timer.sample_index_to_time(times), np.float64)
+        if not np.allclose(seconds, times / rate, rtol=0, atol=0.5 / rate):
+            spikes = replace(spikes, times=seconds, sample_rate=None)
+            first, last = timer.sample_index_to_time(np.array([0, (samples or 1) - 1]))
+            span = None if samples is None else (float(first), float(last + 1 / rate))
+    metadata = _columns({key: sorting.get_property(key) for key in sorting.get_property_keys()}, len(ids))
+    return replace(spikes, metadata=metadata, span=span)
+
+
+def _frame(frame: Foreign, options: Options) -> Spikes:
+    """A pandas table with a row per spike. Its index counts as a column, if it has a name."""
+    frame = frame.reset_index(drop=not any(frame.index.names))
+    found = {str(name): in_unit(str(name), frame[name].to_numpy(), "seconds") for name in frame.columns}
+    table = columns.Table.of(found, "the table")
+    if (roles := columns.roles_of(table.names, options.columns, "The table")) is None:
+        raise InputError(
+            f"Cannot tell which of these columns hold the units and the times: {listing(table.names)}. Name them, as "
+            "columns='unit_id,spike_time'; for counts, use Recording."
+        )
+    heading = table.names[roles.time]
+    rate, notes = clock.rate_of(heading, f"the column {heading!r}", options.sample_rate)
+    spikes = columns.read(table, roles, rate)
+    return replace(spikes, notes=(*notes, *spikes.notes))
 
 
 def _analyzer_waveforms(analyzer: Foreign) -> Waveforms:
@@ -90,23 +126,33 @@ def _analyzer_waveforms(analyzer: Foreign) -> Waveforms:
 
 
 def read_object(source: Foreign, options: Options) -> Spikes | Waveforms:
-    if _is(source, "TsGroup"):
+    if is_instance(source, "TsGroup"):
         return _pynapple(source)
-    if _is(source, "SortingAnalyzer"):
+    if is_instance(source, "SortingAnalyzer"):
         if options.bin_width is None:
             return _analyzer_waveforms(source)
-        return replace(_sorting(source.sorting), span=(0.0, source.get_num_samples() / source.sampling_frequency))
-    if _is(source, "BaseSorting"):
-        return _sorting(source)
-    trains = source.spiketrains if _is(source, "Segment") else [source] if _is(source, "SpikeTrain") else source
+        return _sorting(
+            source.sorting, source.recording if source.has_recording() else source.sorting, source.get_num_samples(0)
+        )
+    if is_instance(source, "BaseSorting"):
+        return _sorting(source, source, source.get_num_samples(0) if source.has_recording() else None)
+    if is_instance(source, "DataFrame"):
+        return _frame(source, options)
+    trains = (
+        source.spiketrains
+        if is_instance(source, "Segment")
+        else [source]
+        if is_instance(source, "SpikeTrain")
+        else source
+    )
     if (
-        (isinstance(trains, list | tuple) or _is(trains, "SpikeTrainList"))
+        (isinstance(trains, list | tuple) or is_instance(trains, "SpikeTrainList"))
         and len(trains)
-        and all(_is(t, "SpikeTrain") for t in trains)
+        and all(is_instance(t, "SpikeTrain") for t in trains)
     ):
         return _neo(list(trains))
     raise InputError(
         f"load cannot read a {type(source).__name__}. "
-        "Give a path, a pynapple TsGroup, Neo spike trains, or a SpikeInterface "
+        "Give a path, a pandas table of spikes, a pynapple TsGroup, Neo spike trains, or a SpikeInterface "
         "sorting or analyzer; for arrays, use Recording or Waveforms."
     )

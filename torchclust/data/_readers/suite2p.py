@@ -12,6 +12,7 @@ import scipy.io
 
 from torchclust._utils.errors import InputError
 from torchclust._utils.types import Unchecked
+from torchclust.data._labels import verdicts
 from torchclust.data._readers import containers, imaging
 from torchclust.data._readers.common import Binned, Options
 from torchclust.data._readers.containers import Variables
@@ -69,7 +70,7 @@ def _accepted(iscell: np.ndarray, cells: int, where: Path) -> np.ndarray:
     accepted = np.atleast_2d(np.asarray(iscell).T)[0] > 0
     if len(accepted) != cells:
         raise InputError(f"{where} has {cells} rows of activity and {len(accepted)} in iscell. Take both from one run.")
-    return imaging.verdicts(accepted)
+    return verdicts(accepted)
 
 
 def _chosen(variables: Variables, options: Options, where: Path) -> str:

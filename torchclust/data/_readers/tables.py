@@ -2,9 +2,12 @@
 
 from __future__ import annotations
 
+import bz2
 import codecs
 import csv
+import gzip
 import io
+import lzma
 import re
 import unicodedata
 from pathlib import Path
@@ -21,6 +24,7 @@ _MARKS = (
     (codecs.BOM_UTF16_LE, "utf-16"),
     (codecs.BOM_UTF16_BE, "utf-16"),
 )
+_PACKED = {b"\x1f\x8b": gzip, b"BZh9": bz2, b"\xfd7zXZ": lzma}
 _MISSING = frozenset(("", "nan", "na", "n/a", "#n/a", "null", "none"))
 _NUMBER = re.compile(r"[+-]?(\d+([.,]\d*)?|[.,]\d+)(e[+-]?\d+)?|[+-]?inf(inity)?", re.IGNORECASE | re.ASCII)
 _GROUPED = re.compile(r"[+-]?[1-9]\d{0,2}([.,]\d{3})+")
@@ -38,11 +42,23 @@ class Row(NamedTuple):
     cells: list[str]
 
 
+def check_size(path: Path, size: int) -> None:
+    if size > _LARGEST_BYTES:
+        raise InputError(f"{path} is over 1 GiB, the limit for tables. Save it as .npy, .npz or NWB.")
+
+
+def plain(text: str) -> str:
+    return text if text.isascii() else unicodedata.normalize("NFC", text.translate(_PLAIN))
+
+
 def decode(path: Path) -> str:
     """Decode by the byte-order mark, else as UTF-16 or UTF-8. Other code pages' letters become ``UNDECODED``."""
-    if path.stat().st_size > _LARGEST_BYTES:
-        raise InputError(f"{path} is over 1 GiB, the limit for text. Save it as .npy, .npz or NWB.")
+    check_size(path, path.stat().st_size)
     raw = path.read_bytes()
+    if unpack := next((module for mark, module in _PACKED.items() if raw.startswith(mark)), None):
+        with unpack.open(path) as file:
+            raw = file.read(_LARGEST_BYTES + 1)
+        check_size(path, len(raw))
     encoding = next((name for mark, name in _MARKS if raw.startswith(mark)), "utf-8-sig")
     if encoding == "utf-8-sig" and 4 * raw[:200].count(0) > len(raw[:200]):
         encoding = "utf-16-le" if raw[1:200:2].count(0) > raw[0:200:2].count(0) else "utf-16-be"
@@ -51,7 +67,7 @@ def decode(path: Path) -> str:
         raise InputError(
             f"{path} is not text, nor in another format that is known. See the list of formats in docs/inputs.md."
         )
-    return text if text.isascii() else unicodedata.normalize("NFC", text.translate(_PLAIN))
+    return plain(text)
 
 
 def _delimiter(lines: list[str], decimal: str | None) -> str:

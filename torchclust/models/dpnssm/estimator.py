@@ -11,7 +11,7 @@ import numpy as np
 from scipy.special import expit
 
 from torchclust._utils import summaries
-from torchclust._utils.errors import InputError, check_choice, check_integer, check_positive
+from torchclust._utils.errors import InputError, check_choice, check_integer, check_positive, in_unit
 from torchclust._utils.parts import describe, register
 from torchclust.base import _sampling as sampling
 from torchclust.base._result import Clustering
@@ -126,13 +126,13 @@ class DPnSSM(DPnSSMResults):
         state_dim: int = 1,
         sampler: Sampler | None = None,
     ) -> None:
-        self.onset = onset
+        self.onset = in_unit("onset", onset, "seconds")
         self.over = over
         self.inference = inference
         self.seed = seed
         self.first_trial = first_trial
         self.prior = prior
-        self.spike_resolution = spike_resolution
+        self.spike_resolution = in_unit("spike_resolution", spike_resolution, "seconds")
         self.exact_baselines = exact_baselines
         self.n_samples = n_samples
         self.mcmc = mcmc

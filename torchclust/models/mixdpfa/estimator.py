@@ -58,7 +58,7 @@ def _inferred(value: Unchecked) -> Unchecked:
 def _new_encoder(option: Unchecked, seed: int) -> Encoder:
     """A copy of the user's, or else the default. Making one draws its weights, so that is done under the seed."""
     with seeded(np.random.default_rng(seed), torch.device("cpu")):
-        return PoolingEncoder() if option is None else copy.deepcopy(resolved("encoder", option, Encoder))
+        return (PoolingEncoder() if option is None else copy.deepcopy(resolved("encoder", option, Encoder))).float()
 
 
 @register

@@ -19,6 +19,7 @@ from torchclust._utils import parallel
 from torchclust.data._counts import Counts
 from torchclust.inference._engine import sorted_image
 from torchclust.inference._partition import log_prior_with_independent
+from torchclust.likelihoods import NegativeBinomial
 from torchclust.models.mixdpfa._variational import finishing, stages, whole
 from torchclust.models.mixdpfa._variational.progress import Fitted, Verdict
 from torchclust.models.mixdpfa._variational.settings import Settings
@@ -50,6 +51,7 @@ class Variational(Workspace):
         sizes = [settings.n_shared or 0, *[1 + (settings.latent_dim or 0)] * (settings.n_clusters or 1)]
         finishing.check_memory(data, sizes, settings.dynamics)
         super().__init__(data, settings, excerpt_only, candidates)
+        self._left_out: float | None = None
 
     @property
     def position(self) -> str:
@@ -66,6 +68,17 @@ class Variational(Workspace):
         sizes = [size for part in parts for size in part.state.sizes]
         log_prior = log_prior_with_independent(self.settings.prior, sizes, self.recording.n_neurons - sum(sizes))
         return sum(part.bound for part in parts) + log_prior
+
+    def _left_out_bound(self) -> float:
+        """The bins outside the excerpt, at each neuron's mean rate. With them, the logged bound is of all bins."""
+        if self.present.n_bins == self.recording.n_bins:
+            return 0.0
+        if self._left_out is None:
+            likelihood = self.settings.likelihood or NegativeBinomial()
+            self._left_out = whole.at_mean_rates(self.recording, likelihood) - whole.at_mean_rates(
+                self.excerpt, likelihood
+            )
+        return self._left_out
 
     def picture(self, labels: np.ndarray | None = None) -> np.ndarray:
         labels = self.labels() if labels is None else labels
@@ -85,7 +98,7 @@ class Variational(Workspace):
         fit = sum(part.bound + whole.penalty(part.state) for part in parts)
         spikes = float(data.store.spikes.sum()) * self.present.n_bins / data.n_bins
         return {
-            "bound": self.bound_of(parts),
+            "bound": self.bound_of(parts) + self._left_out_bound(),
             "clusters": sum(len(part.state.clusters) for part in parts),
             "shared_factors": sum(part.state.n_shared for part in parts),
             "log_likelihood_per_spike": fit / max(spikes, 1.0),

@@ -71,6 +71,20 @@ def expected_log_likelihood(data: Counts, state: State) -> float:
     return float(sum(map(of_rows, tiles), state.neurons.emission.constant(Tally(*data.tally)).sum()))
 
 
+def at_mean_rates(data: Counts, likelihood: Likelihood) -> float:
+    """The log-likelihood of neurons that never change. It follows from the tally of their values."""
+    emission = Emission.initial(likelihood, data.n_neurons, data.device)
+    values, frequency = data.tally
+    exposure = frequency.new_tensor(data.n_bins)
+    if not data.store.is_complete:
+        for span in data.spans(data.n_neurons):
+            if (mask := data.read(slice(None), span)[1]) is not None:
+                exposure = exposure - (mask.shape[1] - mask.sum(1))
+    frequency = torch.cat([(exposure - frequency.sum(1))[:, None], frequency], 1)
+    law = emission.distribution(data.log_mean[:, None])
+    return float((frequency * law.log_prob(torch.nn.functional.pad(values, (1, 0)))).nansum())
+
+
 def penalty(state: State) -> float:
     """The expected log-likelihood minus the bound."""
     shares = [baseline_divergence(state.neurons, state.baseline_prior) + state.neurons.burst_penalty()]

@@ -1,0 +1,166 @@
+"""Where the titles, the header and the values lie in a text file or a sheet."""
+
+from __future__ import annotations
+
+import itertools
+import re
+from collections.abc import Callable
+from functools import partial
+from pathlib import Path
+from typing import NamedTuple
+
+import numpy as np
+
+from torchclust._utils.errors import InputError
+from torchclust.data._readers import columns, looks, tables, workbook
+from torchclust.data._readers.common import Options
+
+_MEASURE = re.compile(
+    r"[(\[]?(|-+|#|id|[muµμ]?s(ecs?)?|\w*seconds|samples|frames|min|units?|[ck]?[gm])[)\]]?", re.IGNORECASE
+)
+_MOST_TITLE_LINES = 20
+_LABEL_COLUMNS = 3
+_MOST_CHARACTERS = 1 << 30
+
+
+class Layout(NamedTuple):
+    names: list[str]  # the header; empty if there is none
+    cells: np.ndarray
+    lines: np.ndarray
+    convert: Callable[[np.ndarray], np.ndarray]
+    notes: tuple[str, ...]
+    unused: tuple[str, ...]
+
+
+def _counts_upwards(values: np.ndarray) -> bool:
+    steps = np.diff(values.astype(np.float64)) if np.isfinite(values).all() else np.zeros(1)
+    return len(steps) > 0 and bool((steps > 0).all() and np.allclose(steps, steps[0]))
+
+
+def _numbers_bins(cells: list[str]) -> bool:
+    """A header such as 'unit,0,1,2' or ',0.0,0.5,1.0'."""
+    if (
+        len(cells) < 4
+        or not (cells[0] == "" or columns.matching(columns.UNIT, cells[:1]))
+        or re.search(r"\d", cells[0])
+    ):
+        return False
+    bins = [cell.replace(",", ".") for cell in cells[1:] if cell]
+    return all(map(tables.is_number, bins)) and _counts_upwards(np.array(bins, dtype=np.float64))
+
+
+def _is_spike_header(names: list[str], below: list[str]) -> bool:
+    """Such a header is one whatever stands in the other columns, as the settings do in Axion's lists."""
+    roles = columns.roles_of(names, None, "") if len(names) > 2 and len(below) == len(names) else None
+    return roles is not None and not any(map(tables.is_number, names)) and tables.is_number(below[roles.time])
+
+
+def _first_data_row(rows: list[tables.Row], path: Path) -> int:
+    def words(cells: list[str]) -> int:
+        return sum(not tables.is_number(cell) and not tables.is_missing(cell) for cell in cells)
+
+    last = rows[-51:]
+    usual_words = sorted(words(row.cells) for row in last)[(len(last) - 1) // 2]
+    usual_width = sorted(sum(map(bool, row.cells)) for row in last)[len(last) // 2]
+    for index, (_, cells) in enumerate(rows[: _MOST_TITLE_LINES + 1]):
+        numeric = sum(map(tables.is_number, cells))
+        filled = sum(map(bool, cells))
+        if index and _is_spike_header(rows[index - 1].cells, cells):
+            return index
+        if index + 1 < len(rows) and _is_spike_header(cells, rows[index + 1].cells):
+            continue
+        if _numbers_bins(cells) or (usual_width > 2 and len(cells) == 1):
+            continue
+        # A row with one bad value is data, to be refused by its line number, and not a title to be skipped.
+        spoilt = filled == usual_width and (
+            2 * numeric >= filled or any(re.search(r"\d[.,]\d+$", c) or tables.is_spreadsheet_error(c) for c in cells)
+        )
+        if spoilt or (numeric and words(cells) <= usual_words):
+            return index
+    raise InputError(f"{path} does not begin with rows of numbers. Give (unit, time) rows, counts, or times of events.")
+
+
+def _without_footer(rows: list[tables.Row]) -> tuple[list[tables.Row], list[str]]:
+    """A spreadsheet's sums, and the description of the wells at the end of Axion's lists."""
+    end = next((n for n, row in enumerate(rows) if n > 1 and row.cells[0].lower() == "well information"), len(rows))
+    while end > 1 and any(map(columns.SUMMARY.fullmatch, rows[end - 1].cells[:_LABEL_COLUMNS])):
+        end -= 1
+    notes = [
+        f"Left out the end from line {row.line}, which begins {next(filter(None, row.cells))!r}."
+        for row in rows[end:][:1]
+    ]
+    return rows[:end], notes
+
+
+def _are_trains(body: list[tables.Row]) -> bool:
+    """Rows of unequal length, each of which rises, perhaps after its name."""
+    lines = [[cell.replace(",", ".") for cell in row.cells[1:] if cell] for row in body]
+    if not all(tables.is_number(cell) for line in lines for cell in line):
+        return False
+    return max(map(len, lines)) > 5 and all(looks.rises(np.array(line, np.float64)) for line in lines)
+
+
+def _end_in_turn(body: list[tables.Row]) -> bool:
+    """Columns of unequal length. A single short row is rather a file that is cut short."""
+    widths = [len(row.cells) for row in body]
+    return all(a >= b for a, b in itertools.pairwise(widths)) and sum(width < widths[0] for width in widths) > 1
+
+
+def _padded(rows: list[tables.Row], width: int) -> list[tables.Row]:
+    return [row._replace(cells=row.cells + [""] * (width - len(row.cells))) for row in rows]
+
+
+def read(path: Path, options: Options) -> Layout:
+    """Set titles and the header aside, and check that the rest is rectangular."""
+    unused: tuple[str, ...] = ()
+    if workbook.is_workbook(path):
+        rows, unused = workbook.read_rows(path, options.variable)
+        delimiter = "\t"
+    else:
+        rows, delimiter = tables.read_rows(path, options.decimal)
+    if not rows:
+        raise InputError(f"{path} holds no data. Check that it was saved completely.")
+    rows, footer = _without_footer(rows)
+    begin = _first_data_row(rows, path)
+    body = rows[begin:]
+    names = rows[begin - 1].cells if begin else []
+    if begin > 1 and len(above := rows[begin - 2].cells) == len(names) and all(map(_MEASURE.fullmatch, names)):
+        names = [f"{name} {measure}".strip() for name, measure in zip(above, names, strict=True)]
+    width = len(body[0].cells)
+    if len({len(row.cells) for row in body}) > 1 and _are_trains(body):
+        while begin and len(rows[begin - 1].cells) == 1 and tables.is_number(rows[begin - 1].cells[0]):
+            begin -= 1  # a unit with one spike is no title
+            names = []
+        width = max(len(row.cells) for row in body)
+        body = _padded(rows[begin:], width)
+    elif len(names) == width > 2 and delimiter != " " and _end_in_turn(body):
+        body = _padded(body, width)
+    for row in body:
+        if len(row.cells) < width - (body[0].cells[-1] == "") or any(row.cells[width:]):
+            raise InputError(
+                f"Line {row.line} of {path} has {len(row.cells)} values, and line {body[0].line} has {width}. "
+                "Give every row the same number; "
+                "the file may be cut short, or use commas both between and within numbers."
+            )
+    if max(max(map(len, row.cells)) for row in body) * len(body) * width > _MOST_CHARACTERS:
+        raise InputError(f"{path} is too large a table to read as text. Remove long remarks, or save it as .npz.")
+    cells = np.array([[*row.cells, ""][:width] for row in body])
+    lines = np.array([row.line for row in body])
+    filled = np.flatnonzero((cells != "").any(0))
+    kept = slice(filled[0], filled[-1] + 1)  # spreadsheets add empty columns at either side
+    if len(names) == kept.stop - 1 > 1 and len(np.unique(cells[:, 0])) == len(cells) and all(cells[:, 0]):
+        names = ["", *names]  # R gives its row names no heading
+    is_header = len(names) >= kept.stop and (sum(map(bool, names)) > 1 or len(filled) == 1)
+    names = names[kept] if is_header and (delimiter != " " or len(names) == width) else []
+    notes = [f"Skipped {begin} title or header line{'s' * (begin > 1)}."] if begin else []
+    if empty := width - int(kept.stop - kept.start):
+        notes.append(f"Skipped {empty} empty column{'s' * (empty > 1)} at the sides.")
+    # A header with spaces in its names cannot be matched to the columns, but it may still state the unit of time.
+    stated = [] if names or not begin else [" ".join(rows[begin - 1].cells).lower()]
+    if stated and "time" in stated[0] and re.search(r"[(\[_][muµμ]s\b", stated[0]) and options.sample_rate is None:
+        raise InputError(
+            f"Line {rows[begin - 1].line} of {path} says that the times are not in seconds. Give sample_rate in Hz; "
+            "1000 for milliseconds."
+        )
+    convert = partial(tables.numbers, lines=lines, path=path, delimiter=delimiter, decimal=options.decimal)
+    return Layout(names, cells[:, kept], lines, convert, (*notes, *footer), unused)
