@@ -99,6 +99,8 @@ def test_other_programs_exports(write, content):
         ("7;1.250\n7;2.500\n", {}, "decimals or thousands"),
         ("7\t1,250\n7\t2,500\n", {}, "decimals or thousands"),
         (ROWS.replace(",", ";"), {"decimal": ","}, "decimal mark"),
+        ("trial,unit\n1,7\n1,3\n2,7\n", {}, "no times"),
+        ("unit,amplitude\n" + ROWS, {}, "no times"),
         ("unit,sample\n" + ROWS, {}, "not in seconds"),
         ("unit time (ms)\n" + ROWS.replace(",", " "), {}, "not in seconds"),
         ("Spike times, first mouse\n" + ROWS, {}, "look like units"),

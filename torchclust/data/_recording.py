@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import copy
+import warnings
 from collections.abc import Mapping
 from functools import cached_property
 from typing import Any
@@ -246,7 +247,9 @@ def of_kind(kind: str, values: Unchecked, *arguments: Unchecked, **options: Unch
 def from_spikes(kind: type[Recording], spikes: Spikes, bin_width: float, *cut: Unchecked) -> Recording:
     """``cut`` holds the start, the stop, the events and the window."""
     counts, observed, starts, notes = spikes.binned(check_positive("bin_width", bin_width, "seconds"), *cut)
-    recording = kind(counts, bin_width, observed, spikes.unit_ids, metadata=spikes.metadata)
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", ".*transpose it")  # binned spikes cannot be the wrong way round
+        recording = kind(counts, bin_width, observed, spikes.unit_ids, metadata=spikes.metadata)
     if observed is not None and (hidden := 1 - store(recording).exposure.mean() / recording.n_bins) > 0:
         notes.append(
             f"{hidden:.1%} of the bins lie outside their unit's observation intervals, and count as unobserved."

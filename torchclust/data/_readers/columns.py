@@ -24,6 +24,7 @@ _SESSION = r"^(session|day|recording|file|animal|mouse|subject)" + _NUMBERED
 _TRIAL = r"(^|_)(trial|sweep|repeat|repetition|rep|presentation|segment|epoch|block|run)" + _NUMBERED
 _CONDITION = r"^(condition|cond|stim|stimulus|odou?r|direction|orientation)" + _NUMBERED
 _AMOUNT = r"^(spike_|n_|num_)?(count|spike|rate|firing_rate)s?$"
+PROPERTY = "|".join([_SITE, _CHANNEL, _AMOUNT, r"^(amp|amplitude|depth|snr|area|quality)s?($|_)"])
 SUMMARY = re.compile(r"(grand |sub ?)?totals?:?|sum|mean|average", re.IGNORECASE)
 _MOST_PER_CHANNEL = 30
 

@@ -50,9 +50,10 @@ def _roles(table: Layout, options: Options, path: Path) -> columns.Roles | None:
     units, times = columns.by_headings(table.names)
     if roles is not None or width != 2 or len(units) + len(times) != 1:
         return roles
-    if times and (other := columns.groupings(table.names)):
+    if other := columns.groupings(table.names) or (columns.matching(columns.PROPERTY, table.names) if units else []):
+        missing = "unit" if times else "time"
         raise InputError(
-            f"{path} has times and their {table.names[other[0]]}, but no units. Add a column headed 'unit'."
+            f"{path} has a column {table.names[other[0]]!r}, but no {missing}s. Add one headed {missing!r}."
         )
     return columns.Roles((1 - times[0],), times[0]) if times else columns.Roles((units[0],), 1 - units[0])
 
