@@ -49,8 +49,8 @@ def _release() -> Path:
     return Path(_folder().name)
 
 
-def _saved(counts: np.ndarray) -> str:
-    np.save(path := f"{_folder().name}/counts.npy", counts)
+def _saved(counts: np.ndarray, name: str = "counts") -> str:
+    np.save(path := f"{_folder().name}/{name}.npy", counts)
     return path
 
 
@@ -83,10 +83,12 @@ def kernel() -> Rows:
 
 
 def paper() -> Rows:
-    path = _saved(tc.simulate.populations(seed=0)[0].counts)
-    now, then = (_probe("fit", path, True, package=package)["seconds"] for package in (ROOT, _release()))
-    yield "mixDPFA, 50 x 1,000, warm: s", now
-    yield "over the first release's", now / then
+    """The number of rounds in the search varies with the data, and the time with it."""
+    paths = [_saved(tc.simulate.populations(seed=seed)[0].counts, f"paper{seed}") for seed in range(5)]
+    now, then = ([_probe("fit", path, True, package=each)["seconds"] for path in paths] for each in (ROOT, _release()))
+    yield "mixDPFA, 50 x 1,000, warm: mean s", float(np.mean(now))
+    yield "the slowest of five: s", max(now)
+    yield "the mean over the first release's", sum(now) / sum(then)
 
 
 def operations() -> Rows:

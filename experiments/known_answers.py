@@ -63,6 +63,16 @@ def calibration(seeds: range) -> Iterator[tuple[Any, ...]]:
                     yield name, result, f"{low} to {high}", chosen.sum(), *means
 
 
+def calcium(seeds: range) -> Iterator[tuple[Any, ...]]:
+    for kind in ("dff", "raw", "deconvolved"):
+        runs = []
+        for seed in seeds:
+            recording, truth = tc.simulate.calcium(kind=kind, independent=12, seed=seed)
+            fit, seconds = timed(tc.MixDPFA(seed=0).fit, recording)
+            runs.append((adjusted_rand_score(truth, cases.groups(fit)), np.mean(~fit.independent_), seconds))
+        yield kind, 0.8, *np.mean(runs, 0)
+
+
 def shifted(counts: np.ndarray, seeds: range) -> Iterator[tuple[Any, ...]]:
     neurons, bins = counts.shape
     for name, parts in ("each neuron", neurons), ("thirds", 3):
@@ -78,7 +88,7 @@ def shifted(counts: np.ndarray, seeds: range) -> Iterator[tuple[Any, ...]]:
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("parts", nargs="*", default=["recovery", "calibration"])
+    parser.add_argument("parts", nargs="*", default=["recovery", "calcium", "calibration"])
     parser.add_argument("--seeds", type=int, default=8)
     parser.add_argument("--data", type=Path, help="a continuous recording, in any format that torchclust.load reads")
     parser.add_argument("--bin-width", type=float)
@@ -88,8 +98,9 @@ def main() -> None:
         counts = np.asarray(tc.load(arguments.data, bin_width=arguments.bin_width).counts)
         table("Shifted", ("shifted", "seed", "placed", "pairs within a part"), shifted(counts, seeds))
         return
-    if "recovery" in arguments.parts:
-        table("Recovery", ("simulation", "truly placed", "ARI", "placed", "seconds"), recovery(seeds))
+    for part in (recovery, calcium):
+        if part.__name__ in arguments.parts:
+            table(part.__name__.title(), ("simulation", "truly placed", "ARI", "placed", "seconds"), part(seeds))
     if "calibration" in arguments.parts:
         table("Calibration", ("simulation", "result", "range", "cases", "stated", "right"), calibration(seeds))
 
