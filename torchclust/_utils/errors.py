@@ -9,7 +9,6 @@ from collections.abc import Collection, Sequence
 from types import ModuleType
 from typing import Any
 
-from torchclust._utils import quantities
 from torchclust._utils.types import Unchecked
 
 
@@ -49,6 +48,8 @@ def check_integer(name: str, value: Unchecked, least: int, also: Collection[Any]
 
 def in_unit(name: str, value: Unchecked, unit: str) -> Unchecked:
     """An option without whatever unit it carries, in ``"seconds"`` or ``"Hz"``."""
+    from torchclust._utils import quantities  # it imports NumPy, which --help does without
+
     try:
         return quantities.plain(value, "s" if unit == "seconds" else unit)
     except ValueError as error:
