@@ -11,7 +11,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchclust._utils import parallel
+from torchclust._utils import memory, parallel
 from torchclust.data import _tally as tallying
 from torchclust.data._recording import Recording, store
 
@@ -66,6 +66,11 @@ class Counts:
     def holds(self, rows: int) -> bool:
         """Whether so many neurons' counts are kept in memory."""
         return rows * self.n_bins <= RESIDENT_CELLS
+
+    def hand_back(self) -> None:
+        """After a piece of work out of core, return the memory that it has freed."""
+        if not self.is_resident:
+            memory.hand_back()
 
     @cached_property
     def _resident(self) -> tuple[Tensor, Tensor | None]:

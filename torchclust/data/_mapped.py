@@ -14,7 +14,7 @@ from torchclust._utils.types import Matrix
 
 _LARGE = 1 << 27  # bytes
 _PAGE = 1 << 21  # the most that the system maps for one byte
-_MOST_PAGES = 16
+_MOST_PAGES = 8
 
 
 def _mapping(array: Matrix) -> mmap.mmap | None:
@@ -37,8 +37,8 @@ def copied(array: Matrix, rows: slice | np.ndarray, bins: slice) -> np.ndarray:
     stretch = np.asarray(array)[:, bins]
     rows = np.arange(len(array))[rows]
     pages = np.cumsum(np.diff(rows * abs(array.strides[0]) // _PAGE, prepend=-1) != 0)
-    parts = []
-    for some in np.split(rows, np.flatnonzero(np.diff(pages // _MOST_PAGES)) + 1):
-        parts.append(stretch[some])
+    result = np.empty((len(rows), stretch.shape[1]), stretch.dtype)
+    for some in np.split(np.arange(len(rows)), np.flatnonzero(np.diff(pages // _MOST_PAGES)) + 1):
+        result[some] = stretch[rows[some]]
         mapping.madvise(mmap.MADV_DONTNEED)
-    return np.concatenate(parts)
+    return result

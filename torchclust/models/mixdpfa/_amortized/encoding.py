@@ -7,7 +7,7 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
-from torchclust._utils import memory, pace
+from torchclust._utils import pace
 from torchclust.data._counts import Counts
 from torchclust.dynamics._chains import Potentials
 from torchclust.dynamics._process import Process, infer, resting
@@ -76,7 +76,7 @@ def _encoded(parts: Sequence[Part], encoder: Encoder, data: Counts, with_own: bo
         if data.is_resident:
             return term._replace(process=process)
         process = process.single()
-        memory.hand_back()
+        data.hand_back()
         return term._replace(process=process)
 
     result = []

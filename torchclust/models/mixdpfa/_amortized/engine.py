@@ -274,6 +274,7 @@ class Amortized(Engine[Progress]):
             learned = (new == chance.argmax(1)) & (table.isfinite().sum(1) > 1)
             cells = np.ix_(rows[learned].cpu().numpy(), columns)
             membership[cells] = membership[cells].sum(1, keepdims=True) * chance[learned].cpu().numpy()
+        self.search.forget()
         fitted = self._fitted(parts)
         if self._is_over:
             self._update(stage="done", parts=fitted, membership=membership)

@@ -82,7 +82,8 @@ def tree_of(
     """The linkage, and each neuron's leaf in it. ``dependence`` is in the order of the leaves."""
     is_population = np.array([population is not None for population in populations])
     paths = [courses.activity(parts[p.part].state, p.cluster, p.course) for p in populations if p is not None]
-    unit = torch.nn.functional.normalize(torch.stack(paths), dim=1) if paths else torch.zeros(0, 1)
+    unit = torch.stack(paths) if paths else torch.zeros(0, 1)
+    torch.nn.functional.normalize(unit, dim=1, out=unit)
     merges = tree.linkage((unit @ unit.T).numpy(), dependence, np.bincount(labels)[is_population])
     return merges, np.where(is_population, is_population.cumsum() - 1, -1)[labels]
 
@@ -107,6 +108,7 @@ def read(outcome: Outcome, engine: Variational, converged: bool) -> tuple[Cluste
     """The outcome's states cover all the bins that the engine was given."""
     data = engine.recording
     searched = engine.excerpt
+    engine.forget()
     fitted = [Part(part.rows, part.state) for part in outcome.parts]
     flat = labels_of(fitted).numpy()
     labels = summaries.by_size(flat)
@@ -124,6 +126,9 @@ def read(outcome: Outcome, engine: Variational, converged: bool) -> tuple[Cluste
     participation, members = participation_of(fitted, populations, searched)
     real = by_size[by_size >= 0]
     merges, leaves = tree_of(fitted, populations, outcome.verdict.dependence[np.ix_(real, real)], labels)
+    engine.forget()
+    order = tree.order(merges, leaves, _smoother(searched), data.log_mean.numpy())
+    engine.forget()
     parts = storage.completed(
         [Part(rows, readout.on_all_bins(state, data)) for rows, state in fitted], data.store.lengths
     )
@@ -135,7 +140,7 @@ def read(outcome: Outcome, engine: Variational, converged: bool) -> tuple[Cluste
         participation,
         members,
         merges,
-        tree.order(merges, leaves, _smoother(searched), data.log_mean.numpy()),
+        order,
         standardized(data.store.covariates, data.scaling),
         data.scaling,
         describe(engine.settings.prior),

@@ -241,6 +241,7 @@ def sweep(view: View, piece: Piece, learn: bool = True) -> Piece:
     while step >= _SMALLEST_STEP:
         term = piece.term._replace(process=improve_latents(piece.term, pooled, view.data.first, step, learn))
         neurons = piece.neurons
+        view.data.hand_back()
         if learn:
             term, neurons = improve_loadings(view, term, neurons, step)
             term = _rebalance(term)
@@ -260,6 +261,7 @@ def settle(
     """Sweep until the gain is below the tolerance, or until the piece clearly cannot reach a rival's bound."""
     for done in pace.counted(range(sweeps), "sweeps"):
         piece = sweep(view, piece, learn)
+        view.data.hand_back()
         if piece.gain < tolerance or (done >= 1 and piece.bound + 8 * piece.gain < rival):
             break
     return piece

@@ -8,7 +8,7 @@ from collections.abc import Callable, Iterator
 
 import torch
 
-from torchclust._utils import memory, pace, parallel
+from torchclust._utils import pace, parallel
 from torchclust.data._counts import Counts
 from torchclust.dynamics._autoregression import AR1
 from torchclust.dynamics._process import compacted, resting
@@ -57,7 +57,7 @@ def _expectations(
 def _tiles(data: Counts, state: State) -> tuple[torch.Tensor, ...]:
     """Out of core, a few rows are taken at a time: those of few clusters, or else neighbours in the file."""
     if any(cluster.process.size for cluster in state.clusters):
-        return state.labels.argsort(stable=True).split(_TILE // 4)
+        return state.labels.argsort(stable=True).split(_TILE // 8)
     return torch.from_numpy(data.rows).to(data.device).argsort().split(_TILE)
 
 
@@ -181,12 +181,12 @@ def sweep_own(
     rows = torch.arange(data.n_neurons, device=data.device) if rows is None else rows
     tiles = [rows] if data.is_resident else [tile[torch.isin(tile, rows)] for tile in _tiles(data, state)]
     tiles = [tile for tile in tiles if len(tile)]
-    fitted = [
-        _settled(
-            View(data, state, "nothing", tile), bare_term(data, tile), state.neurons, repeats, learn, slack
-        ).neurons
-        for tile in pace.counted(tiles, "batches")
-    ]
+    fitted = []
+    for tile in pace.counted(tiles, "batches"):
+        view = View(data, state, "nothing", tile)
+        fitted.append(_settled(view, bare_term(data, tile), state.neurons, repeats, learn, slack).neurons)
+        del view
+        data.hand_back()
     return state._replace(neurons=state.neurons.put(tiles, fitted))
 
 
@@ -208,9 +208,11 @@ def stepwise(
                 cluster_view(data, state, label), state.clusters[label], state.neurons, repeats, learn, slack
             )
             if not data.is_resident:
+                piece = piece._replace(term=piece.term._replace(process=piece.term.process.stripped()))
+                data.hand_back()
                 piece = piece._replace(term=piece.term._replace(process=compacted(piece.term.process, data.first)))
-                memory.hand_back()
             state = with_cluster(state, label, piece)
+            data.hand_back()
             yield state, piece.gain
     if state.shared is None and len(rows := (state.labels < 0).nonzero()[:, 0]):
         yield sweep_own(data, state, repeats, learn, rows), math.inf

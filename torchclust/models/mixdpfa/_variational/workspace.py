@@ -8,7 +8,6 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchclust._utils import memory
 from torchclust._utils.types import Plain
 from torchclust.data._counts import Counts
 from torchclust.inference._engine import Engine, generator
@@ -43,8 +42,7 @@ class Workspace(Engine[Progress]):
         """Free what has been kept for the stages so far."""
         self._evidence = None
         self._views = {}
-        if not self.recording.is_resident:
-            memory.hand_back()
+        self.recording.hand_back()
 
     def to(self, device: torch.device) -> None:
         super().to(device)
