@@ -66,3 +66,10 @@ def test_the_report_has_a_map(tmp_path):
     assert "Positions played no part" in (tmp_path / "out" / "report.html").read_text()
     drawn = tc.plot.positions(tc.load_fit(tmp_path / "out" / "fit.npz")).collections
     np.testing.assert_array_equal(np.sort(np.vstack([c.get_offsets() for c in drawn]), 0), np.sort(position, 0))
+
+
+@pytest.mark.parametrize(("seed", "bleaching"), [(12, 0.0), (16, 0.5), (18, 0.5)])
+def test_bystanders_form_no_population_around_a_few_real_members(seed, bleaching):
+    recording, truth = tc.simulate.calcium((12, 12), kind="deconvolved", independent=24, bleaching=bleaching, seed=seed)
+    independent = tc.MixDPFA(seed=0).fit(recording).independent_
+    assert independent[truth < 0].mean() >= 0.75 and independent[truth >= 0].mean() <= 0.1

@@ -50,7 +50,9 @@ def rule(
     independent = evidence.candidates - sum(len(groups[number]) for number in standing)
     for number, rows in enumerate(separate, len(graded)):
         own = found.evidence[rows, number]
-        log_odds = own + math.log(len(rows) / (independent + 1))
+        # A few real members can house any number of bystanders, at loadings of zero. Those are not counted as members.
+        bystanders = np.sum(own < 0) if np.median(own) < 0 else 0
+        log_odds = own + math.log(max(len(rows) - bystanders, 1) / (independent + bystanders + 1))
         if blocks.is_slow(evidence, found, rows):
             kept = rows[(log_odds > rules.OWN_ODDS_IF_SLOW) & ((own > 0) | (leads[rows] > -rules.SURE))]
         else:
