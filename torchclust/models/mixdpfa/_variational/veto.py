@@ -48,10 +48,12 @@ def rule(
     standing = np.flatnonzero(blocks.standing(groups, found, prior, screened).upheld)
     upheld = []
     independent = evidence.candidates - sum(len(groups[number]) for number in standing)
+    # A prior that allows no further population forces real ones together, which then look like bystanders.
+    has_room = math.isfinite(prior.log_prob(np.array([*map(len, groups), 1])))
     for number, rows in enumerate(separate, len(graded)):
         own = found.evidence[rows, number]
         # A few real members can house any number of bystanders, at loadings of zero. Those are not counted as members.
-        bystanders = np.sum(own < 0) if np.median(own) < 0 else 0
+        bystanders = np.sum(own < 0) if has_room and np.median(own) < 0 else 0
         log_odds = own + math.log(max(len(rows) - bystanders, 1) / (independent + bystanders + 1))
         if blocks.is_slow(evidence, found, rows):
             kept = rows[(log_odds > rules.OWN_ODDS_IF_SLOW) & ((own > 0) | (leads[rows] > -rules.SURE))]
