@@ -41,9 +41,10 @@ class Spikes:
         cls, times: Unchecked, units: Unchecked, sample_rate: float | None = None, unit_ids: Unchecked = None
     ) -> Spikes:
         """Check one time and one unit id per spike."""
-        given = times
-        times = np.asarray(as_array(seconds := in_unit("times", times, "seconds"), "times"))
-        if sample_rate is not None and not isinstance(given, list | tuple) and seconds is not given:
+        seconds = in_unit("times", times, "seconds")
+        has_unit = seconds is not times and not isinstance(times, list | tuple)
+        times = np.asarray(as_array(seconds, "times"))
+        if sample_rate is not None and has_unit:
             raise InputError("These times carry their own unit. Leave sample_rate out.")
         units = whole_if_possible(plain_column(units))
         if times.ndim != 1 or times.shape != units.shape:

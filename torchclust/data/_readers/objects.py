@@ -138,13 +138,11 @@ def read_object(source: Foreign, options: Options) -> Spikes | Waveforms:
         return _sorting(source, source, source.get_num_samples(0) if source.has_recording() else None)
     if is_instance(source, "DataFrame"):
         return _frame(source, options)
-    trains = (
-        source.spiketrains
-        if is_instance(source, "Segment")
-        else [source]
-        if is_instance(source, "SpikeTrain")
-        else source
-    )
+    trains = source
+    if is_instance(source, "Segment"):
+        trains = source.spiketrains
+    elif is_instance(source, "SpikeTrain"):
+        trains = [source]
     if (
         (isinstance(trains, list | tuple) or is_instance(trains, "SpikeTrainList"))
         and len(trains)

@@ -126,9 +126,9 @@ def read(outcome: Outcome, engine: Variational, converged: bool) -> tuple[Cluste
     participation, members = participation_of(fitted, populations, searched)
     real = by_size[by_size >= 0]
     merges, leaves = tree_of(fitted, populations, outcome.verdict.dependence[np.ix_(real, real)], labels)
-    engine.forget()
+    data.hand_back()
     order = tree.order(merges, leaves, _smoother(searched), data.log_mean.numpy())
-    engine.forget()
+    data.hand_back()
     parts = storage.completed(
         [Part(rows, readout.on_all_bins(state, data)) for rows, state in fitted], data.store.lengths
     )

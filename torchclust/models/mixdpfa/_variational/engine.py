@@ -10,6 +10,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -51,7 +52,6 @@ class Variational(Workspace):
         sizes = [settings.n_shared or 0, *[1 + (settings.latent_dim or 0)] * (settings.n_clusters or 1)]
         finishing.check_memory(data, sizes, settings.dynamics)
         super().__init__(data, settings, excerpt_only, candidates)
-        self._left_out: float | None = None
 
     @property
     def position(self) -> str:
@@ -69,16 +69,11 @@ class Variational(Workspace):
         log_prior = log_prior_with_independent(self.settings.prior, sizes, self.recording.n_neurons - sum(sizes))
         return sum(part.bound for part in parts) + log_prior
 
+    @cached_property
     def _left_out_bound(self) -> float:
         """The bins outside the excerpt, at each neuron's mean rate. With them, the logged bound is of all bins."""
-        if self.present.n_bins == self.recording.n_bins:
-            return 0.0
-        if self._left_out is None:
-            likelihood = self.settings.likelihood or NegativeBinomial()
-            self._left_out = whole.at_mean_rates(self.recording, likelihood) - whole.at_mean_rates(
-                self.excerpt, likelihood
-            )
-        return self._left_out
+        likelihood = self.settings.likelihood or NegativeBinomial()
+        return whole.at_mean_rates(self.recording, likelihood) - whole.at_mean_rates(self.excerpt, likelihood)
 
     def picture(self, labels: np.ndarray | None = None) -> np.ndarray:
         labels = self.labels() if labels is None else labels
@@ -97,8 +92,9 @@ class Variational(Workspace):
         data = self.recording
         fit = sum(part.bound + whole.penalty(part.state) for part in parts)
         spikes = float(data.store.spikes.sum()) * self.present.n_bins / data.n_bins
+        left_out = 0.0 if self.present.n_bins == data.n_bins else self._left_out_bound
         return {
-            "bound": self.bound_of(parts) + self._left_out_bound(),
+            "bound": self.bound_of(parts) + left_out,
             "clusters": sum(len(part.state.clusters) for part in parts),
             "shared_factors": sum(part.state.n_shared for part in parts),
             "log_likelihood_per_spike": fit / max(spikes, 1.0),
