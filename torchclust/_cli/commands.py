@@ -25,7 +25,7 @@ if TYPE_CHECKING:
     from torchclust.evaluation import Stability, Validation
 
 _READING = "bin_width", "sample_rate", "variable", "columns", "decimal", "transpose", "kind"
-_CHOOSING = "quality", "area", "units", "min_rate", "start", "stop", "events", "window"
+_CHOOSING = "quality", "area", "units", "min_rate", "start", "stop", "events", "window", "conditions"
 
 
 def _load_options(arguments: Namespace) -> dict[str, Any]:

@@ -38,6 +38,8 @@ def _recording(recording: Recording, timed: bool) -> list[str]:
         if recording.kind in KINDS
         else f"spikes: {as_given(recording).spikes.sum():,.0f}",
     ]
+    if recording.conditions is not None:
+        lines.append(f"conditions: {tally(recording.conditions)}")
     if timed and recording.kind == "counts":
         rates = as_given(recording).spikes / np.maximum(as_given(recording).exposure, 1) / recording.bin_width
         lines.append(f"rates: {rates.min():.3g} to {rates.max():.3g} Hz, median {np.median(rates):.3g} Hz")
@@ -73,6 +75,6 @@ def describe(path: str, options: dict[str, Any]) -> str:
         reading = replace(reading, bin_width=_EXAMPLE_BIN_WIDTH)
         lines.append("A fit needs --bin-width." + f" With {_EXAMPLE_BIN_WIDTH} s:" * timed)
     choice = UnitChoice(*(options[name] for name in ("quality", "area", "min_rate", "units")))
-    cut = (options[name] for name in ("start", "stop", "events", "window"))
+    cut = (options[name] for name in ("start", "stop", "events", "window", "conditions"))
     recording = loading.build(found, reading, choice, *cut)
     return "\n".join([*lines, *_recording(recording, timed), *recording.notes])

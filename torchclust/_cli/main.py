@@ -53,6 +53,7 @@ def _add_input(parser: ArgumentParser) -> None:
     group.add_argument(
         "--window", type=float, nargs=2, metavar="S", help="from and to, after each event, such as -0.5 1.5"
     )
+    group.add_argument("--conditions", metavar="NAME", help="a label per trial: a file, a column or a variable")
 
 
 def _add_output(parser: ArgumentParser, **out: Any) -> None:

@@ -99,6 +99,26 @@ def whole_if_possible(ids: np.ndarray) -> np.ndarray:
     return ids.astype(np.int64) if whole else ids
 
 
+def one_each(conditions: Unchecked, trials: int) -> np.ndarray:
+    labels = plain_column(conditions)
+    if labels.shape != (trials,):
+        raise InputError(
+            f"conditions has shape {labels.shape}. Give one label for each of {trials:,} events or trials."
+        )
+    return labels
+
+
+def as_conditions(conditions: Unchecked, trials: int) -> np.ndarray | None:
+    """Check that every trial has a label."""
+    if conditions is None:
+        return None
+    labels = whole_if_possible(one_each(conditions, trials))
+    missing = np.isnan(labels) if labels.dtype.kind == "f" else np.isin(labels.astype(str), ("", "nan", "None"))
+    if missing.any():
+        raise InputError(f"Trial {missing.argmax()} has no condition. Give it one, such as 'blank', or leave it out.")
+    return labels
+
+
 def as_metadata(metadata: Mapping[str, Any] | None, count: int) -> dict[str, np.ndarray]:
     """Check that each column has one value per neuron."""
     columns = {str(name): plain_column(column) for name, column in ({} if metadata is None else metadata).items()}

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import hashlib
+
 import numpy as np
 
 from torchclust.data._recording import Recording, as_given
@@ -10,6 +12,9 @@ from torchclust.data._waveforms import Waveforms, totals
 
 def digest(data: Recording | Waveforms) -> str:
     if isinstance(data, Recording):
-        return as_given(data).digest(data.bin_width) + "traces" * (data.kind in ("dff", "raw"))
+        conditions = (
+            "" if data.conditions is None else hashlib.sha256(str(data.conditions.tolist()).encode()).hexdigest()
+        )
+        return as_given(data).digest(data.bin_width) + "traces" * (data.kind in ("dff", "raw")) + conditions
     sizes = None if data.sessions is None else np.unique(data.sessions, return_counts=True)[1].tolist()
     return repr((data.array.shape, totals(data).magnitude, sizes))

@@ -11,13 +11,14 @@ import numpy as np
 
 from torchclust._utils.errors import InputError, check_choice, check_positive, in_unit, listing
 from torchclust._utils.types import Unchecked
+from torchclust.data import _conditions as trial_labels
 from torchclust.data import _labels as labels
 from torchclust.data import _selection as selection
 from torchclust.data._activity import KINDS
 from torchclust.data._arrays import as_array, as_trials
 from torchclust.data._readers import containers, dispatch, text
 from torchclust.data._readers.common import Binned, Options
-from torchclust.data._recording import Recording, as_given, from_spikes, of_kind
+from torchclust.data._recording import Recording, as_given, from_spikes, of_kind, with_conditions
 from torchclust.data._spikes import Spikes, in_seconds
 from torchclust.data._waveforms import Waveforms
 
@@ -42,6 +43,7 @@ def load(
     stop: float | None = None,
     events: Unchecked = None,
     window: tuple[float, float] | None = None,
+    conditions: Unchecked = None,
 ) -> Unchecked:
     """Read a file, a folder or another library's object as a ``Recording``, or as ``Waveforms`` if it holds those.
 
@@ -80,14 +82,16 @@ def load(
     events, window
         Cut one trial per event, from ``window[0]`` to ``window[1]`` seconds after it. Events are times in seconds, a
         file of them, or the name of an NWB interval table or of a variable in the input. Intervals need no window.
+    conditions
+        One label per event, or per trial of the input: the labels, a file of them, or the name of a variable, of an NWB
+        or ALF column, or of a column beside the events.
     """
     bin_width = in_unit("bin_width", bin_width, "seconds")
     sample_rate = in_unit("sample_rate", sample_rate, "Hz")
     min_rate = in_unit("min_rate", min_rate, "Hz")
-    start, stop, events, window = in_seconds(start, stop, events, window)
     options = Options(bin_width, sample_rate, variable, columns, decimal, transpose, kind)
     choice = selection.UnitChoice(quality, area, min_rate, units)
-    return build(read(path, options), options, choice, start, stop, events, window)
+    return build(read(path, options), options, choice, start, stop, events, window, conditions)
 
 
 def build(
@@ -98,16 +102,20 @@ def build(
     stop: float | None,
     events: Unchecked,
     window: tuple[float, float] | None,
+    conditions: Unchecked,
 ) -> Unchecked:
     """Choose units and times from what a reader found."""
     if isinstance(found, Waveforms):
-        if choice != selection.UnitChoice() or any(value is not None for value in (start, stop, events, window)):
+        given = start, stop, events, window, conditions
+        if choice != selection.UnitChoice() or any(value is not None for value in given):
             raise InputError(
                 "This input holds waveforms, which have no units or trials yet. "
                 "Leave out the options that choose those."
             )
         return found
-    events, event_notes = _events(events, found.events, Options(decimal=options.decimal), window is not None)
+    source = events
+    start, stop, events, window = in_seconds(start, stop, events, window)
+    events, timed = _events(events, found.events, Options(decimal=options.decimal), window is not None)
     if isinstance(found, Spikes):
         recording = _from_spikes(found, options.bin_width, choice, start, stop, events, window)
     else:
@@ -118,8 +126,12 @@ def build(
         keep, notes = choice.apply(recording.unit_ids, recording.metadata, rates)
         recording = selection.keep_rows(recording, keep)
         recording.notes = (*found.notes, *notes, *recording.notes)
-    recording.notes += event_notes
-    return recording
+    if timed is not None and not timed.all():
+        recording.notes += (f"Left out {np.sum(~timed):,} events that have no time.",)
+    if conditions is None:
+        return recording
+    timed = np.ones_like(as_given(recording).kept) if timed is None else timed
+    return with_conditions(recording, trial_labels.read(conditions, found.columns, source, len(timed))[timed])
 
 
 def read(source: Unchecked, options: Options) -> Spikes | Binned | Waveforms:
@@ -137,10 +149,11 @@ def read(source: Unchecked, options: Options) -> Spikes | Binned | Waveforms:
 
 def _events(
     events: Unchecked, named: dict[str, np.ndarray], options: Options, onsets_only: bool
-) -> tuple[Any, tuple[str, ...]]:
+) -> tuple[Any, np.ndarray | None]:
+    """The events; and, of those from a file, which have a time."""
     if not isinstance(events, str | os.PathLike):
-        return events, ()
-    matches = [name for name in named if name == str(events)] or [name for name in named if name.endswith(f".{events}")]
+        return events, None
+    matches = trial_labels.named(str(events), named)
     if len(matches) == 1:
         values = named[matches[0]]
     elif (path := Path(events).expanduser()).is_file():
@@ -157,7 +170,7 @@ def _events(
     known = ~np.isnan(timed).any(tuple(range(1, timed.ndim)))
     if timed is not values and values.shape[1] == 2:
         values = timed
-    return values[known], () if known.all() else (f"Left out {np.sum(~known):,} events that have no time.",)
+    return values[known], known
 
 
 def _from_spikes(

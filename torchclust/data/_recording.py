@@ -40,6 +40,8 @@ class Recording:
         (covariates, bins) array serves for every trial.
     metadata
         Columns with one value per neuron, such as brain area. They reach the outputs, never the fit.
+    conditions
+        (trials,) a number or a word per trial, such as its odour. ``DPnSSM`` fits a response to each.
 
     Attributes
     ----------
@@ -64,15 +66,19 @@ class Recording:
         *,
         covariates: Unchecked = None,
         metadata: Mapping[str, Any] | None = None,
+        conditions: Unchecked = None,
     ) -> None:
-        self._hold(Store(counts, observed, unit_ids, covariates), bin_width, metadata, "counts")
+        self._hold(Store(counts, observed, unit_ids, covariates), bin_width, metadata, conditions, "counts")
 
-    def _hold(self, given: Store, bin_width: float, metadata: Mapping[str, Any] | None, kind: str) -> None:
+    def _hold(
+        self, given: Store, bin_width: float, metadata: Mapping[str, Any] | None, conditions: Unchecked, kind: str
+    ) -> None:
         self.bin_width = check_positive("bin_width", bin_width, "seconds")
         self._given = given
         self.kind = kind
         self.unit_ids = given.unit_ids
         self.metadata = arrays.as_metadata(metadata, self.n_neurons)
+        self.conditions = arrays.as_conditions(conditions, self.n_trials)
         self.notes: tuple[str, ...] = ()
 
     @classmethod
@@ -86,6 +92,7 @@ class Recording:
         kind: str = "auto",
         covariates: Unchecked = None,
         metadata: Mapping[str, Any] | None = None,
+        conditions: Unchecked = None,
     ) -> Recording:
         """Calcium imaging, in any unit and with negative values too. The models fit its ``events``.
 
@@ -98,7 +105,7 @@ class Recording:
         kind
             ``"dff"`` and ``"raw"`` traces are deconvolved, and ``"deconvolved"`` activity is not. ``"auto"`` tells
             them apart by the values.
-        observed, unit_ids, covariates, metadata
+        observed, unit_ids, covariates, metadata, conditions
             As in ``Recording``. Positions go into the metadata as ``"x"`` and ``"y"``.
 
         Examples
@@ -109,7 +116,8 @@ class Recording:
         check_choice("kind", kind, ("auto", *activity.KINDS))
         given = Store(values, observed, unit_ids, covariates, "values")
         recording = cls.__new__(cls)
-        cls._hold(recording, given, bin_width, metadata, activity.guessed_kind(given) if kind == "auto" else kind)
+        kind = activity.guessed_kind(given) if kind == "auto" else kind
+        cls._hold(recording, given, bin_width, metadata, conditions, kind)
         return recording
 
     @classmethod
@@ -125,6 +133,7 @@ class Recording:
         events: Unchecked = None,
         window: tuple[float, float] | None = None,
         unit_ids: Unchecked = None,
+        conditions: Unchecked = None,
     ) -> Recording:
         """Bin spikes exactly; bins are closed on the left, and a partial last bin is left out.
 
@@ -143,6 +152,8 @@ class Recording:
             (trials, 2) are the trials' own starts and stops, and need no window.
         unit_ids
             The units to keep, in order, silent ones included. By default all that fire, sorted.
+        conditions
+            One label per event. Those of trials that are left out go with them.
 
         Examples
         --------
@@ -150,7 +161,8 @@ class Recording:
         [[1, 0, 1], [0, 1, 0]]
         """
         spikes = Spikes.collect(times, units, sample_rate, unit_ids)
-        return from_spikes(cls, spikes, bin_width, start, stop, events, window)
+        recording = from_spikes(cls, spikes, bin_width, start, stop, events, window)
+        return recording if conditions is None else with_conditions(recording, conditions)
 
     @cached_property
     def _events(self) -> Events:
@@ -233,6 +245,13 @@ def masked(recording: Recording, visible: np.ndarray) -> Recording:
     return _twin(recording, _given=given, _events=events(recording)._replace(store=fitted))
 
 
+def with_conditions(recording: Recording, conditions: Unchecked) -> Recording:
+    """From a label for each trial that was asked for, also those that were then left out."""
+    kept = as_given(recording).kept
+    labels = arrays.one_each(conditions, len(kept))
+    return _twin(recording, conditions=arrays.as_conditions(labels[kept], recording.n_trials))
+
+
 def as_counts(recording: Recording) -> Recording:
     """Deconvolved activity at face value."""
     return _twin(recording, kind="counts", _events=Events(as_given(recording), np.ones(recording.n_neurons)))
@@ -246,7 +265,7 @@ def of_kind(kind: str, values: Unchecked, *arguments: Unchecked, **options: Unch
 
 def from_spikes(kind: type[Recording], spikes: Spikes, bin_width: float, *cut: Unchecked) -> Recording:
     """``cut`` holds the start, the stop, the events and the window."""
-    counts, observed, starts, notes = spikes.binned(check_positive("bin_width", bin_width, "seconds"), *cut)
+    counts, observed, starts, kept, notes = spikes.binned(check_positive("bin_width", bin_width, "seconds"), *cut)
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", ".*transpose it")  # binned spikes cannot be the wrong way round
         recording = kind(counts, bin_width, observed, spikes.unit_ids, metadata=spikes.metadata)
@@ -256,4 +275,5 @@ def from_spikes(kind: type[Recording], spikes: Spikes, bin_width: float, *cut: U
         )
     recording.notes = (*spikes.notes, *notes)
     store(recording).starts = starts
+    store(recording).kept = kept
     return recording

@@ -136,6 +136,7 @@ def cut(
         recording.kind, counts, width, observed, recording.unit_ids, covariates=covariates, metadata=recording.metadata
     )
     as_given(result).starts = origin + first[inside] * width
+    as_given(result).kept = inside
     result.notes = (f"Kept {result.n_bins:,} of {recording.n_bins:,} bins.",)
     if not inside.all():
         result.notes += (f"Left out {np.sum(~inside):,} trials that reach outside the time range.",)
@@ -169,5 +170,6 @@ def keep_rows(recording: Recording, keep: np.ndarray) -> Recording:
         metadata=metadata,
     )
     as_given(result).starts = as_given(recording).starts
+    as_given(result).kept = as_given(recording).kept
     result.notes = recording.notes
     return result

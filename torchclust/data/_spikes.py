@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 from dataclasses import dataclass, field, replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -16,6 +16,16 @@ from torchclust.data import _silence as silence
 from torchclust.data._arrays import as_array, as_ids, plain_column, whole_if_possible
 
 _MOST_TRIAL_CELLS = 1_000_000_000
+
+
+class Trials(NamedTuple):
+    """Spikes in bins."""
+
+    counts: Any
+    observed: Any  # None if everything is
+    starts: np.ndarray
+    kept: np.ndarray  # which of the trials that were asked for these are
+    notes: list[str]
 
 
 @dataclass(frozen=True)
@@ -35,6 +45,7 @@ class Spikes:
     events: dict[str, np.ndarray] = field(default_factory=dict)  # named times or intervals in the same file
     trials: np.ndarray | None = None  # per spike, from zero, where its time counts from the start of a trial
     unused: tuple[str, ...] = ()  # what else the input holds
+    columns: dict[str, np.ndarray] = field(default_factory=dict)  # named vectors that could label the trials
 
     @classmethod
     def collect(
@@ -132,8 +143,7 @@ class Spikes:
 
     def binned(
         self, bin_width: float, start: float | None, stop: float | None, events: Unchecked, window: Unchecked
-    ) -> tuple[Any, Any, np.ndarray, list[str]]:
-        """Return counts, their mask or None, the start of each trial, and notes on what was left out."""
+    ) -> Trials:
         start, stop, events, window = in_seconds(start, stop, events, window)
         if self.trials is not None:
             return self._own_trials(bin_width, start, stop, events, window)
@@ -169,7 +179,7 @@ class Spikes:
                 f"No bin of {bin_width:g} s lies wholly inside the observation intervals, or time support. "
                 "Give a smaller bin_width, or join the intervals."
             )
-        return counts, observed, np.array([start]), notes
+        return Trials(counts, observed, np.array([start]), np.ones(1, bool), notes)
 
     def _observed(self, start: float, bin_width: float, shape: tuple[int, int]) -> binning.ObservedIntervals | None:
         """A bin is observed when it lies wholly inside one of its unit's intervals."""
@@ -193,7 +203,7 @@ class Spikes:
 
     def _own_trials(
         self, bin_width: float, start: float | None, stop: float | None, events: Unchecked, window: Unchecked
-    ) -> tuple[Any, Any, np.ndarray, list[str]]:
+    ) -> Trials:
         """The time range is that within each trial."""
         assert self.trials is not None
         if events is not None:
@@ -220,7 +230,8 @@ class Spikes:
         ending = f"to {first + lengths[0] * bin_width:g} s" if is_even else "to its last spike, as their lengths differ"
         notes = [f"Each trial runs from {first:g} s {ending}. Give window to change that."] * (stop is None)
         notes += [f"Left out {np.sum(~kept):,} spikes outside the trials."] * (not kept.all())
-        return np.stack(counts) if is_even else counts, None, np.full(len(counts), first), notes
+        starts = np.full(len(counts), first)
+        return Trials(np.stack(counts) if is_even else counts, None, starts, np.ones(len(counts), bool), notes)
 
     def _check_size(self, bins: int) -> None:
         if bins * len(self.unit_ids) > _MOST_TRIAL_CELLS:
@@ -228,7 +239,7 @@ class Spikes:
 
     def _cut_trials(
         self, bin_width: float, start: float | None, stop: float | None, events: Unchecked, window: Unchecked
-    ) -> tuple[Any, Any, np.ndarray, list[str]]:
+    ) -> Trials:
         begins, ends = trial_ranges(events, window)
         earliest, latest = self.time_range(start, stop)
         # The last spike is no sign that the recording ended there, so by default a trial only has to begin by then.
@@ -264,7 +275,7 @@ class Spikes:
         if not used.all():
             notes.append(f"Left out {np.sum(~used):,} spikes outside the trials.")
         join: Unchecked = np.stack if len(set(lengths)) == 1 else list
-        return join(counts), join(masks) if masks else None, begins, notes
+        return Trials(join(counts), join(masks) if masks else None, begins, inside, notes)
 
 
 def in_seconds(start: Unchecked, stop: Unchecked, events: Unchecked, window: Unchecked) -> list[Unchecked]:

@@ -44,6 +44,7 @@ class Store:
         self.masks = None if observed is None else arrays.as_masks(observed, self.trials)
         self.unit_ids = arrays.as_ids(unit_ids, self.n_neurons)
         self.starts = np.zeros(len(self.trials))  # seconds on the recording's clock
+        self.kept = np.ones(len(self.trials), bool)  # which of the trials that were asked for these are
         self._scan()
         self.covariates = np.zeros((0, self.n_bins))
         if covariates is not None:

@@ -78,7 +78,7 @@ def _vector(path: Path) -> np.ndarray | None:
     return values.ravel() if values.ndim and values.size == len(values) else None
 
 
-def _events(folder: Path) -> dict[str, np.ndarray]:
+def _trials(folder: Path) -> dict[str, np.ndarray]:
     """The trials lie beside the spikes, or in the session's folder ``alf`` above the probe's."""
     above = [place for place in folder.resolve().parents[:3] if place.name == "alf"]
     found: dict[str, np.ndarray] = {}
@@ -86,9 +86,9 @@ def _events(folder: Path) -> dict[str, np.ndarray]:
         if name == "trials.table" and path.suffix == ".pqt":
             with contextlib.suppress(InputError):  # without the packages for it, there are just no such events
                 table = _table(path)
-                found |= {f"trials.{key}": column for key, column in table.items() if key.endswith("times")}
+                found |= {f"trials.{key}": column for key, column in table.items()}
                 found["trials.intervals"] = np.stack([table["intervals_0"], table["intervals_1"]], 1)
-        elif name.startswith("trials.") and name.endswith(("times", "intervals")) and path.suffix == ".npy":
+        elif name.startswith("trials.") and path.suffix == ".npy":
             found[name] = np.array(read_npy(path)).squeeze()
     return found
 
@@ -107,4 +107,7 @@ def read_alf(folder: Path, options: Options) -> Spikes:
     revisions = sorted(path.name for path in folder.glob("#*#"))
     notes = (f"There are later revisions, which were not read: {listing(revisions)}.",) * bool(revisions)
     unused = tuple(name for name in files if name not in (*used, "spikes.times", "spikes.clusters"))
-    return replace(spikes, metadata=metadata, events=_events(folder), notes=notes, unused=unused)
+    trials = _trials(folder)
+    events = {name: values for name, values in trials.items() if name.endswith(("times", "intervals"))}
+    columns = {name: values for name, values in trials.items() if values.ndim == 1}
+    return replace(spikes, metadata=metadata, events=events, columns=columns, notes=notes, unused=unused)

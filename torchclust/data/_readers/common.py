@@ -39,6 +39,7 @@ class Binned:
     kind: str | None = None  # as in ``Recording``, or "auto" for any activity; None leaves it to the values
     start: float = 0.0  # seconds on the clock of the events
     unused: tuple[str, ...] = ()  # what else the input holds
+    columns: dict[str, np.ndarray] = field(default_factory=dict)  # named vectors that could label the trials
 
 
 def two_columns(first: np.ndarray, second: np.ndarray, columns: str | None, name: str) -> tuple[np.ndarray, np.ndarray]:

@@ -99,17 +99,26 @@ class Contents:
 
     def siblings(self, name: str, count: int) -> dict[str, np.ndarray]:
         """Those that have this many entries, by their own last names."""
-        found = {}
-        for other, value in self.variables.items():
-            if other == name or parent(other) not in ("", parent(name)) or count < 2:
-                continue
-            if isinstance(value, list) and len(value) == count and all(cell.size == 1 for cell in value):
-                value = np.concatenate([cell.ravel() for cell in value])
-            if leaf(other).lower() == "iscell" and getattr(value, "shape", None) == (count, 2):
-                value = value[:, 0]
-            if isinstance(value, np.ndarray) and value.size == count in value.shape and value.dtype.kind in "biufUS":
-                found[other] = plain_column(np.array(value).ravel())
-        return found
+        near = (other for other in self.variables if other != name and parent(other) in ("", parent(name)))
+        found = {other: self._column(other, count) for other in near if count > 1}
+        return {other: column for other, column in found.items() if column is not None}
+
+    def _column(self, name: str, count: int) -> np.ndarray | None:
+        """A variable as so many numbers or words, if it is."""
+        value = self.variables[name]
+        if isinstance(value, list) and len(value) == count and all(cell.size == 1 for cell in value):
+            value = np.concatenate([cell.ravel() for cell in value])
+        if leaf(name).lower() == "iscell" and getattr(value, "shape", None) == (count, 2):
+            value = value[:, 0]
+        if isinstance(value, np.ndarray) and value.size == count in value.shape and value.dtype.kind in "biufUS":
+            return plain_column(np.array(value).ravel())
+        return None
+
+    def trial_columns(self) -> dict[str, np.ndarray]:
+        """Every variable that could label trials."""
+        sizes = {name: len(v) if isinstance(v, list) else getattr(v, "size", 0) for name, v in self.variables.items()}
+        found = {name: self._column(name, size) for name, size in sizes.items() if 1 < size <= _MOST_EVENTS}
+        return {name: column for name, column in found.items() if column is not None}
 
     def _metadata(self, name: str, count: int) -> dict[str, np.ndarray]:
         found = self.siblings(name, count)

@@ -5,6 +5,7 @@ from __future__ import annotations
 import warnings
 from dataclasses import replace
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
@@ -28,12 +29,15 @@ def _ragged(table: Foreign, name: str) -> list[np.ndarray]:
     return list(np.asarray(column.data[:])[:, None])
 
 
+def _plain_columns(table: Foreign) -> dict[str, np.ndarray]:
+    """Those with one number or word per row."""
+    names = [name for name in table.colnames if name not in _STRUCTURE and not hasattr(table[name], "target")]
+    return {name: plain_column(table[name].data[:]) for name in names if len(np.shape(table[name].data)) == 1}
+
+
 def _metadata(file: Foreign, units: Foreign) -> dict[str, np.ndarray]:
     """The electrodes give the area only where the units have no column for it."""
-    found = {}
-    for name in set(units.colnames) - _STRUCTURE:
-        if not hasattr(units[name], "target") and len(np.shape(units[name].data)) == 1:
-            found[name] = plain_column(units[name].data[:])
+    found = _plain_columns(units)
     has_area = labels.area_column(found) is not None
     rows = None
     if "electrodes" in units.colnames:
@@ -51,17 +55,17 @@ def _metadata(file: Foreign, units: Foreign) -> dict[str, np.ndarray]:
     return dict(sorted(found.items()))
 
 
-def _events(file: Foreign) -> dict[str, np.ndarray]:
-    """Each interval table, and each of its columns of times as ``table.column``."""
-    found = {}
+def _of_trials(file: Foreign) -> dict[str, Any]:
+    """As ``events``, each interval table and each of its columns of times; and all its ``columns``, as table.column."""
+    events = {}
+    columns = {}
     for name, table in file.intervals.items():
-        found[name] = np.stack([table["start_time"].data[:], table["stop_time"].data[:]], axis=1)
-        for column in table.colnames:
-            if column.endswith(("_time", "_times")) and not hasattr(table[column], "target"):
-                times = np.asarray(table[column].data[:])
-                if times.ndim == 1 and times.dtype.kind in "iuf":
-                    found[f"{name}.{column}"] = times
-    return found
+        events[name] = np.stack([table["start_time"].data[:], table["stop_time"].data[:]], axis=1)
+        for column, values in _plain_columns(table).items():
+            columns[f"{name}.{column}"] = values
+            if column.endswith(("_time", "_times")) and values.dtype.kind in "iuf":
+                events[f"{name}.{column}"] = values
+    return {"events": events, "columns": columns}
 
 
 def _with_intervals(spikes: Spikes, units: Foreign, path: Path) -> Spikes:
@@ -101,7 +105,7 @@ def _spikes(file: Foreign, tables: dict[str, Foreign], options: Options, path: P
     metadata = _metadata(file, units)
     unused = [f"the table {name}" for name in tables if name != names[0]]
     unused += [f"the column {name}" for name in units.colnames if name not in (*metadata, *_STRUCTURE)]
-    spikes = replace(spikes, metadata=metadata, events=_events(file), notes=notes, unused=tuple(unused))
+    spikes = replace(spikes, metadata=metadata, notes=notes, unused=tuple(unused), **_of_trials(file))
     return _with_intervals(spikes, units, path)
 
 
@@ -114,7 +118,7 @@ def _read(file: Foreign, options: Options, path: Path) -> Spikes | Binned:
     ]
     if series and not _matching(tables, options.variable):
         binned = nwb_imaging.read_series(series, options, path)
-        return replace(binned, events=_events(file), unused=(*tables, *others))
+        return replace(binned, unused=(*tables, *others), **_of_trials(file))
     if not tables:
         raise InputError(
             f"{path} has no units table with spike times, and no ROI series. "

@@ -205,4 +205,5 @@ def interpret(variables: Variables, options: Options, file: str) -> Spikes | Bin
     if isinstance(found, Waveforms):
         return found
     unused = [name for name in variables if name not in contents.used]
-    return replace(found, notes=(*contents.notes, *found.notes), unused=(*found.unused, *unused))
+    notes = (*contents.notes, *found.notes)
+    return replace(found, notes=notes, unused=(*found.unused, *unused), columns=contents.trial_columns())

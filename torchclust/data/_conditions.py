@@ -1,0 +1,75 @@
+"""A label per trial, such as its odour or direction: from an array, from the input, or from a file."""
+
+from __future__ import annotations
+
+import itertools
+import os
+from pathlib import Path
+
+import numpy as np
+
+from torchclust._utils.errors import InputError, listing
+from torchclust._utils.types import Unchecked
+from torchclust.data._arrays import one_each
+from torchclust.data._readers import containers, dispatch, tables
+
+
+def named(name: str, offered: dict[str, np.ndarray]) -> list[str]:
+    """The one that has this name, or else all those whose last part it is."""
+    return [each for each in offered if each == name] or [each for each in offered if each.endswith(f".{name}")]
+
+
+def _typed(cells: list[str]) -> np.ndarray:
+    return np.array(cells, np.float64) if all(map(tables.is_number, cells)) else np.array(cells)
+
+
+def _text_columns(path: Path, has_phrases: bool = False) -> list[list[str]]:
+    """With ``has_phrases``, spaces part no columns."""
+    rows, delimiter = tables.read_rows(path)
+    lines = [[" ".join(row.cells)] if has_phrases and delimiter == " " and rows[1:] else row.cells for row in rows]
+    return [list(column) for column in itertools.zip_longest(*lines, fillvalue="") if any(column)]
+
+
+def _from_file(path: Path, trials: int) -> np.ndarray:
+    """One label per line, with or without a heading; or all in one line."""
+    if path.suffix.lower() == ".npy":
+        return np.array(containers.read_npy(path)).squeeze()
+    columns = _text_columns(path, has_phrases=True)
+    if len(columns) > 1 and len(columns[0]) > 1:
+        raise InputError(
+            f"{path} has {len(columns)} columns. Keep one condition per line; or, if it holds the events too, give it "
+            "as events, and the heading of a column as conditions."
+        )
+    cells = [cell for column in columns for cell in column]
+    has_heading = len(cells) == trials + 1 and cells[0] not in cells[1:] and not tables.is_number(cells[0])
+    return _typed(cells[has_heading:])
+
+
+def _beside_events(events: Unchecked) -> dict[str, np.ndarray]:
+    """The columns of a table of events."""
+    if hasattr(events, "columns"):
+        return {str(name): np.asarray(events[name]) for name in events.columns}
+    path = Path(events).expanduser() if isinstance(events, str | os.PathLike) else None
+    if path is None or not path.is_file() or path.suffix.lower() == ".npy":
+        return {}
+    with dispatch.reading(path):
+        return {column[0]: _typed(column[1:]) for column in _text_columns(path) if not tables.is_number(column[0])}
+
+
+def read(conditions: Unchecked, offered: dict[str, np.ndarray], events: Unchecked, trials: int) -> np.ndarray:
+    """One label for each of the trials, before any is left out. ``offered`` are the input's own columns."""
+    if isinstance(conditions, str | os.PathLike):
+        offered = offered | _beside_events(events)
+        offered = {name: column for name, column in offered.items() if len(column) == trials} or offered
+        matches = named(str(conditions), offered)
+        if len(matches) == 1:
+            conditions = offered[matches[0]]
+        elif (path := Path(conditions).expanduser()).is_file():
+            with dispatch.reading(path):
+                conditions = _from_file(path, trials)
+        else:
+            raise InputError(
+                f"conditions={str(conditions)!r} is neither a file nor one name in the input or among the events. "
+                f"Those offer: {listing(matches or list(offered), 30) or 'none'}."
+            )
+    return one_each(conditions, trials)
