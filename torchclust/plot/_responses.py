@@ -5,6 +5,7 @@ from __future__ import annotations
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.axis import Axis
+from matplotlib.colors import LogNorm
 from matplotlib.ticker import FormatStrFormatter, LogLocator, NullFormatter
 from scipy.ndimage import uniform_filter1d
 from scipy.special import expit
@@ -21,21 +22,24 @@ def _fold_axis(axis: Axis) -> None:
 
 
 def responses(fit: DPnSSM, ax: Axes | None = None) -> Axes:
-    """Each cluster's mean fitted response as a line, over its smoothed data."""
+    """Each cluster's mean fitted response as a line, over its smoothed data; of several conditions, the strongest."""
     ax = axes(ax)
-    details, mean_responses = ResponseView.of(fit)
+    details, mean_responses, strongest = ResponseView.of(fit)
     design = details.design
     series = details.series
     steps = np.arange(series.counts.shape[1])
     position = design.first_trial + steps if design.first_trial else (steps + 0.5) * details.timeline.bin_width
+    width = 1 + len(steps) // 40
     expected = series.draws * expit(series.baselines)[:, None]
-    for k, (path, words) in enumerate(zip(mean_responses, fit.response_types_, strict=True)):
+    for k, (response, words) in enumerate(zip(strongest, fit.response_types_, strict=True)):
+        condition = response % series.n_conditions
+        rows = series.rows_of(np.flatnonzero(fit.labels_ == k))[:, condition]
         spikes, chance = (
-            uniform_filter1d(part[fit.labels_ == k].sum(0), 1 + len(steps) // 40) + 0.5
-            for part in (series.counts, expected)
+            uniform_filter1d(part[rows].sum(0), width) + 0.5 / width for part in (series.counts, expected)
         )
+        name = words if fit.conditions_ is None else f"condition {fit.conditions_[condition]}"
         ax.plot(position, spikes / chance, color=colour(k), alpha=0.3, linewidth=0.8)
-        ax.plot(position, np.exp(path), color=colour(k), label=f"{k}: {words} ({np.sum(fit.labels_ == k)})")
+        ax.plot(position, np.exp(mean_responses[response]), color=colour(k), label=f"{k}: {name} ({len(rows)})")
     ax.axhline(1, color="0.5", linewidth=0.5)
     ax.set(
         yscale="log",
@@ -51,11 +55,11 @@ def responses(fit: DPnSSM, ax: Axes | None = None) -> Axes:
 
 
 def response_rasters(fit: DPnSSM, ax: Axes | None = None) -> Axes:
-    """Per cluster, the spikes of all its neurons overlaid, with a row per trial."""
+    """Per cluster, the spikes of all its neurons overlaid, with a row per trial. Conditions are put together."""
     ax = axes(ax)
     details = ResponseView.of(fit).details
     design = details.design
-    overlays = details.overlays[:30]
+    overlays = details.overlays[:30, np.argsort(details.condition_numbers, kind="stable")]
     line = details.timeline
     scaled = overlays / np.maximum(np.quantile(overlays, 0.98, axis=(1, 2), keepdims=True), 1)
     start = -design.onset_bin * line.bin_width
@@ -77,9 +81,25 @@ def response_rasters(fit: DPnSSM, ax: Axes | None = None) -> Axes:
     return ax
 
 
+def _tuning(fit: DPnSSM, conditions: np.ndarray, ax: Axes) -> Axes:
+    reach = max(2.0, np.exp(np.abs(np.log(fit.fold_change_)).max()))
+    image = ax.imshow(fit.fold_change_, cmap="RdBu_r", norm=LogNorm(1 / reach, reach), aspect="auto")
+    _fold_axis(ax.figure.colorbar(image, ax=ax, label="fold change").ax.yaxis)
+    cluster, condition = np.nonzero(np.isfinite(fit.latency_))
+    ax.scatter(condition, cluster, s=8, color="black")
+    ax.set_xticks(range(len(conditions)), conditions.astype(str), rotation=90 * (conditions.dtype.kind == "U"))
+    ax.set(yticks=range(fit.n_clusters_), xlabel="condition", ylabel="cluster", title="Responses by condition")
+    return ax
+
+
 def response_parameters(fit: DPnSSM, ax: Axes | None = None) -> Axes:
-    """Each cluster's fold change, with its 95% interval, against the log variance of its walk."""
+    """Each cluster's fold change, with its 95% interval, against the log variance of its walk.
+
+    With conditions, it is a table of the fold changes, in which a dot marks each response.
+    """
     ax = axes(ax)
+    if fit.conditions_ is not None:
+        return _tuning(fit, fit.conditions_, ax)
     for k, (fold, ends, height) in enumerate(
         zip(fit.fold_change_, fit.fold_change_interval_, fit.log_variance_, strict=True)
     ):
@@ -89,7 +109,7 @@ def response_parameters(fit: DPnSSM, ax: Axes | None = None) -> Axes:
     ax.axvline(1, color="0.5", linewidth=0.5)
     ax.set(
         xscale="log",
-        xlabel="fold change at the onset",
+        xlabel="fold change at the jump",
         ylabel="log variance (higher is less sustained)",
         title="Cluster parameters",
     )

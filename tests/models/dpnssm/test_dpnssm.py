@@ -10,11 +10,12 @@ from scipy.special import expit, logsumexp
 from tests.helpers import ari, pyro_elbo
 from tests.mcmc.test_kernels import assert_matches_enumeration
 from torchclust import DPnSSM, InputError, Recording, priors, simulate
-from torchclust.models.dpnssm._laplace import laplace
+from torchclust.models.dpnssm._laplace import at_latencies, laplace
 from torchclust.models.dpnssm._particles import Filter
-from torchclust.models.dpnssm._variational.table import Table
+from torchclust.models.dpnssm._variational.engine import Tabulated
+from torchclust.models.dpnssm._variational.table import CELLS, Table
 from torchclust.models.dpnssm.sampler import ResponseSampler
-from torchclust.models.dpnssm.state import Series
+from torchclust.models.dpnssm.state import Latencies, Series
 
 pytestmark = pytest.mark.filterwarnings("ignore:The chains have not mixed")
 
@@ -73,15 +74,47 @@ def test_the_fast_likelihood_matches_controlled_smc_at_low_counts_too(draws, log
     assert laplace(series, 0, 0.4, log_variance).log_likelihood == pytest.approx(exact, abs=tolerance)
 
 
-@pytest.mark.parametrize(("draws", "jump"), [(5, 0.5), (200, 1.0), (200_000, 5.0), (200, -9.0)])
-def test_the_table_follows_weak_strong_and_silent_responses(draws, jump):
-    series = series_of(np.full((3, 60), expit(jump - 3)), draws)
-    table = Table(series)
-    grid = table.posterior(np.ones(3))[0]
-    direct = laplace(series, np.arange(3)[:, None, None], grid.jumps[:, None], grid.log_variances).log_likelihood
-    assert (np.abs(table.log_likelihood(np.arange(3), *grid[:2]) - direct) * grid.weights).sum((1, 2)).max() < 0.15
-    marginal = grid.weights.sum(1)
-    assert max(marginal[[0, -1]]) < 1e-3 and marginal.max() < 0.5  # neither cut off nor within one cell
+def dense_posterior(series, latencies, jumps, log_variances):
+    """(rows, latencies, jumps, log variances) log-likelihoods by Laplace's approximation, and the log prior."""
+    rows = np.arange(len(series.counts))
+    table = []
+    for latency in latencies.steps:
+        delayed, early = series.delayed(rows, np.full(len(rows), latency))
+        fit = laplace(delayed, rows[:, None, None], jumps[:, None], log_variances).log_likelihood
+        table.append(fit + (early + series.log_constant - delayed.log_constant)[:, None, None])
+    cell = math.log((jumps[1] - jumps[0]) / len(log_variances))
+    return np.stack(table, 1), latencies.log_prior[:, None, None] + stats.norm.logpdf(jumps, scale=2)[:, None] + cell
+
+
+def test_moving_the_onset_is_integrating_over_the_baseline():
+    """Against quadrature over one baseline, which holds up to the latency and from which the jump starts."""
+    series = series_of(np.where(np.arange(20) < 8, 0.05, 0.12), 300, 0.005)
+    offsets = np.linspace(-0.5, 0.5, 2001)
+    chances = expit(-3 + offsets[:, None] + 0.9 * (np.arange(20) >= 8))
+    joint = stats.binom.logpmf(series.counts, 300, chances).sum(1) + stats.norm.logpdf(offsets, scale=0.005**0.5)
+    found = at_latencies(series, np.array([8]), np.array([0.9]), np.array([-15.0])).log_likelihood[0]
+    assert found == pytest.approx(logsumexp(joint) + math.log(0.0005), abs=0.05)
+
+
+@pytest.mark.parametrize(("draws", "jump", "tolerance"), [(5, 1.5, 0.3), (200, 1.0, 0.1), (20_000, 3.0, 0.1)])
+def test_the_table_gives_the_posterior_of_a_dense_grid(draws, jump, tolerance):
+    series = series_of(np.tile(expit(jump * (np.arange(30) >= 4) - 3), (3, 1)), draws, 0.002)
+    latencies, jumps = Latencies.up_to(6, 30), jump + np.linspace(-1, 1, 81) * (2 if draws == 5 else 0.4)
+    table, log_prior = dense_posterior(series, latencies, jumps, CELLS[2::5])
+    log_density = table.sum(0) + log_prior
+    weights = np.exp(log_density - logsumexp(log_density))
+    belief = Table(series, latencies).posterior(np.ones(3))
+    assert belief.evidence == pytest.approx(logsumexp(log_density), abs=tolerance)
+    np.testing.assert_allclose(belief.weights[0].sum(1), weights.sum((1, 2)), atol=tolerance / 3)
+    ends = np.interp([0.025, 0.975], weights.sum((0, 2)).cumsum(), jumps + (jumps[1] - jumps[0]) / 2)
+    np.testing.assert_allclose(belief.interval()[0], ends, atol=0.07 * np.ptp(ends))
+
+
+@pytest.mark.parametrize("chance", [0.0, 1.0])
+def test_a_series_without_spikes_or_without_misses_has_a_finite_posterior(chance):
+    belief = Table(series_of(np.full((2, 40), chance), 50, 0.01), Latencies.up_to(10, 40)).posterior(np.ones(2))
+    assert np.isfinite(belief.evidence) and belief.unresponsive[0] < 1e-6
+    assert (2 * chance - 1) * belief.means()[0, 0] > 2
 
 
 def gaussian_plane(state, count, draws, step):
@@ -105,20 +138,21 @@ def test_a_plugged_in_density_with_two_dimensions_matches_dense_algebra():
     )
 
 
-@pytest.mark.parametrize("prior", [priors.DirichletProcess(), priors.MFM(0.4)])
-def test_the_sampler_visits_partitions_as_enumeration_says_despite_noisy_estimates(prior):
-    series, rng = series_of(np.array([[0.03], [0.06], [0.15], [0.3]]) * np.ones(3), 12), np.random.default_rng(0)
-    jumps, log_variances = np.linspace(-8, 8, 161), np.linspace(-14.75, -0.25, 30)
-    table = laplace(series, np.arange(4)[:, None, None], jumps[:, None], log_variances).log_likelihood
-    log_base = stats.norm.logpdf(jumps, scale=2)[:, None] + math.log(0.1 / 30)
-    sampler, visits = (
-        ResponseSampler(series, prior, Filter(2, 0, False), 3, False, np.zeros(4, int), np.array([[0.0, -5]]), [0]),
-        [],
-    )
-    for _ in range(8000):
+@pytest.mark.parametrize(("prior", "conditions"), [(priors.DirichletProcess(), 1), (priors.MFM(0.4), 2)])
+def test_the_sampler_visits_partitions_as_enumeration_says_despite_noisy_estimates(prior, conditions):
+    chances = np.array([[0.03], [0.06], [0.15], [0.3]]).repeat(conditions, 0) * np.ones(3)
+    series = series_of(chances, 12 // conditions, 0.05)._replace(n_conditions=conditions)
+    latencies, rng = Latencies.up_to(1, 3), np.random.default_rng(0)
+    table, log_base = dense_posterior(series, latencies, np.linspace(-8, 8, 161), CELLS[2::5])
+    table = table.reshape(4, conditions, *table.shape[1:])
+    fit = Tabulated(series, latencies, prior, None, False)
+    sampler, visits = ResponseSampler(fit, Filter(4, 0, False), 3, np.zeros(4, int), 1, rng), []
+    for _ in range(1800):
         sampler(rng)
         visits.append(sampler.labels.numpy().copy())
-    assert_matches_enumeration(visits, prior, lambda rows: logsumexp(table[rows].sum(0) + log_base), 0.04)
+    assert_matches_enumeration(
+        visits, prior, lambda rows: logsumexp(table[rows].sum(0) + log_base, (1, 2, 3)).sum(), 0.06
+    )
 
 
 @pytest.fixture(scope="module")
@@ -181,7 +215,8 @@ def test_a_neuron_that_is_silent_before_the_onset_stays_finite(five_types):
     [
         ({"onset": 2.0}, "outside the trial"),
         ({"onset": 0.0}, "no bin before"),
-        ({"onset": 0.5, "spike_resolution": 0.005}, "binomial allows 1"),
+        ({"onset": 0.5, "max_latency": -1}, "positive number"),
+        ({"onset": 0.5, "over": "trials", "first_trial": 9, "max_latency": 1}, "no latency"),
         ({"onset": 0.5, "over": "trials"}, "first_trial"),
         ({"onset": 0.5, "over": "trials", "first_trial": 45}, "only 45 trials"),
     ],
@@ -191,9 +226,10 @@ def test_impossible_designs_are_refused(five_types, options, message):
         DPnSSM(**options).fit(five_types[1])
 
 
-def test_a_late_transient_response_is_called_transient_and_its_latency_is_pointed_out():
+def test_a_response_beyond_the_longest_latency_is_pointed_out():
     time = np.arange(150) * 0.01 - 0.5
     rate = 0.1 * np.exp((time >= 0) * (0.3 + 2 * np.exp(-0.5 * ((time - 0.2) / 0.06) ** 2)))
-    fit = DPnSSM(0.5).fit(Recording(np.random.default_rng(0).binomial(10, rate / 10, (200, 8, 150)), 0.01))
-    assert fit.response_types_ == ["excited, transient"]
+    recording = Recording(np.random.default_rng(0).binomial(10, rate / 10, (200, 8, 150)), 0.01)
+    fit = DPnSSM(0.5, max_latency=0).fit(recording)
+    assert fit.response_types_ == ["excited, transient"] and fit.latency_.tolist() == [0]
     assert "peaks 0.2 s after the onset" in fit.summary()

@@ -119,7 +119,7 @@ def _fit_all(
 def laplace(
     series: Series, rows: np.ndarray, jumps: np.ndarray, log_variances: np.ndarray, paths: bool = False
 ) -> Paths:
-    """Approximate each case: a neuron, with a jump (mu) and a log variance (log psi). The arguments broadcast."""
+    """Approximate each case: a row, with a jump (mu) and a log variance (log psi). The arguments broadcast."""
     rows, jumps, log_variances = np.broadcast_arrays(rows, jumps, log_variances)
     modes, variances = np.empty((2, rows.size if paths else 1, series.counts.shape[1]))
     flat = (
@@ -128,7 +128,20 @@ def laplace(
         np.exp(log_variances, dtype=np.float64).ravel(),
     )
     return Paths(
-        _fit_all(tuple(series), *flat, modes, variances).reshape(rows.shape) + series.log_constant[rows],
+        _fit_all(series[:4], *flat, modes, variances).reshape(rows.shape) + series.log_constant[rows],
         modes,
         variances,
     )
+
+
+def at_latencies(series: Series, latencies: np.ndarray, jumps: np.ndarray, log_variances: np.ndarray) -> Paths:
+    """Each row with its own parameters. The paths count their steps from the onset, and are flat up to the latency."""
+    rows = np.arange(len(series.counts))
+    delayed, early_fit = series.delayed(rows, latencies)
+    found = laplace(delayed, rows, jumps, log_variances, paths=True)
+    since = np.arange(series.counts.shape[1]) - latencies[:, None]
+    mode, variance = (
+        np.where(since < 0, before[:, None], np.take_along_axis(after, since.clip(0), 1))
+        for before, after in ((delayed.baselines, found.mode), (delayed.baseline_variance, found.variance))
+    )
+    return Paths(found.log_likelihood - delayed.log_constant + series.log_constant + early_fit, mode, variance)

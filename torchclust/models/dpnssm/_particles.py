@@ -194,9 +194,7 @@ class Filter(NamedTuple):
         estimate, density = (_estimate_binomial, None) if self.density is None else _compiled(self.density)
 
         def run(cases: np.ndarray, seed: int) -> np.ndarray:
-            return estimate(
-                tuple(series), rows[cases], parameters[cases], *self[:3], np.random.default_rng(seed), density
-            )
+            return estimate(series[:4], rows[cases], parameters[cases], *self[:3], np.random.default_rng(seed), density)
 
         batches = np.array_split(np.arange(len(rows)), max(1, min(_BATCHES, len(rows) * series.counts.shape[1] // 500)))
         seeds = rng.integers(2**63, size=len(batches))

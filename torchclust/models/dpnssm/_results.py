@@ -8,34 +8,69 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy.special import expit
 
+from torchclust._utils.errors import listing
 from torchclust.base._result import Timeline
 from torchclust.base._spiking import SpikingEstimator
+from torchclust.models.dpnssm._design import Design
 from torchclust.models.dpnssm._variational.engine import Tabulated
-from torchclust.models.dpnssm.state import Design, Grid, Series
+from torchclust.models.dpnssm.state import Series
 
 _SMALLEST_RESPONSE = math.log(1.2)
+_DOUBT = 0.05  # the probability of no response, above which none is reported
+_NONE = "unresponsive"
 
 
 class Details(NamedTuple):
+    """A response is a cluster's in one condition. Those of one cluster lie together, as a neuron's series do."""
+
     timeline: Timeline
     design: Design
     series: Series
-    values: np.ndarray  # (clusters, state + 1): the jumps, then the log variance
-    interval: np.ndarray  # (clusters, 2): 95% of the first jump
-    grids: tuple[Grid, ...]  # the guide, with the responsibilities
+    values: np.ndarray  # (responses, state + 1): the jumps, then the log variance
+    interval: np.ndarray  # (responses, 2): 95% of the first jump
     responsibilities: np.ndarray
-    chances: np.ndarray  # (neurons, steps): of a spike in one draw
+    chances: np.ndarray  # (rows of the series, steps): of a spike in one draw
     overlays: np.ndarray  # (clusters, trials, columns): summed counts
     prior: dict[str, Any]
+    latencies: np.ndarray | None = None  # (responses,) in steps; None stands for zeros
+    trial_conditions: np.ndarray | None = None  # (trials,) positions among the design's conditions
+    unresponsive: np.ndarray | None = None  # (responses,) its probability; the other fields are given a response
+
+    @property
+    def latency_steps(self) -> np.ndarray:
+        """The whole series, where there is more likely no response."""
+        if self.latencies is None or self.unresponsive is None:
+            return np.zeros(len(self.values), np.int64)
+        return np.where(self.unresponsive > 0.5, self.series.counts.shape[1], self.latencies)
+
+    @property
+    def condition_numbers(self) -> np.ndarray:
+        return np.zeros_like(self.timeline.lengths) if self.trial_conditions is None else self.trial_conditions
 
 
 class DPnSSMResults(SpikingEstimator[Details, Tabulated]):
-    """The results, apart from how they are fitted."""
+    """The results, apart from how they are fitted. With conditions, each array has those as its second axis."""
+
+    def _by_condition(self, values: np.ndarray) -> np.ndarray:
+        names = self.conditions_
+        return values if names is None else values.reshape(-1, len(names), *values.shape[1:])
+
+    @property
+    def conditions_(self) -> np.ndarray | None:
+        """The recording's conditions, sorted; None if it has none."""
+        return self._own.design.conditions
 
     @property
     def jump_(self) -> np.ndarray:
-        """(clusters,) mu, the jump in log odds at the onset; (clusters, state_dim) for a larger state."""
-        return self._own.values[:, 0] if self._own.values.shape[1] == 2 else self._own.values[:, :-1]
+        """(clusters,) mu, the jump in log odds at the latency; with a last axis for a larger state."""
+        values = self._own.values
+        return self._by_condition(values[:, 0] if values.shape[1] == 2 else values[:, :-1])
+
+    @property
+    def latency_(self) -> np.ndarray:
+        """(clusters,) the posterior median of the seconds from the onset to the jump; NaN without a response."""
+        seconds = self._own.latency_steps * self._timeline.bin_width
+        return self._by_condition(np.where(np.array(self._words()) == _NONE, np.nan, seconds))
 
     @property
     def log_variance_(self) -> np.ndarray:
@@ -43,77 +78,101 @@ class DPnSSMResults(SpikingEstimator[Details, Tabulated]):
 
         The higher, the less a response holds.
         """
-        return self._own.values[:, -1]
+        return self._by_condition(self._own.values[:, -1])
 
     @property
     def fold_change_(self) -> np.ndarray:
         """(clusters,) the factor by which the odds of firing jump, which at usual rates is the rate's factor too."""
-        return np.exp(self._own.values[:, 0])
+        return self._by_condition(np.exp(self._own.values[:, 0]))
 
     @property
     def fold_change_interval_(self) -> np.ndarray:
         """(clusters, 2) its 95% credible interval."""
-        return np.exp(self._own.interval)
+        return self._by_condition(np.exp(self._own.interval))
 
     @property
     def baselines_(self) -> np.ndarray:
         """(neurons,) the log odds of a spike within one ``spike_resolution``, before the onset."""
-        return self._own.series.baselines
+        return self._by_condition(self._own.series.baselines)
 
     def _mean_responses(self) -> np.ndarray:
-        """(clusters, steps) the fitted log fold change, averaged over each cluster's neurons."""
-        change = np.log(self._own.chances / expit(self.baselines_)[:, None])
-        return np.array([change[self.labels_ == k].mean(0) for k in range(self.n_clusters_)])
+        """(responses, steps) the fitted log fold change, averaged over each cluster's neurons."""
+        own = self._own
+        change = np.log(own.chances / expit(own.series.baselines)[:, None])
+        change = change.reshape(len(self.labels_), -1, change.shape[1])
+        return np.concatenate([change[self.labels_ == k].mean(0) for k in range(self.n_clusters_)])
 
-    @property
-    def response_types_(self) -> list[str]:
-        """Per cluster: excited, inhibited or unresponsive; sustained if half the peak is left in the last third."""
+    def _words(self) -> list[str]:
+        """For each response."""
+        own = self._own
         words = []
-        for jump, (low, high), path in zip(
-            self._own.values[:, 0], self._own.interval, self._mean_responses(), strict=True
-        ):
+        for jump, (low, high), path in zip(own.values[:, 0], own.interval, self._mean_responses(), strict=True):
             late = path[-max(1, len(path) // 3) :].mean()
             peak = path[np.abs(path).argmax()]
             if abs(jump) > _SMALLEST_RESPONSE and low * high > 0:
                 lasts = np.sign(jump) * late > 0.5 * (np.sign(jump) * path).max()
                 words.append(f"{'excited' if jump > 0 else 'inhibited'}, {'sustained' if lasts else 'transient'}")
+            elif abs(peak) < 2 * _SMALLEST_RESPONSE:
+                words.append(_NONE)
             else:
-                words.append(
-                    "unresponsive"
-                    if abs(peak) < 2 * _SMALLEST_RESPONSE
-                    else f"no clear jump, {'excited' if peak > 0 else 'inhibited'} later"
-                )
-        return words
+                words.append(f"no clear jump, {'excited' if peak > 0 else 'inhibited'} later")
+        return words if own.unresponsive is None else np.where(own.unresponsive > _DOUBT, _NONE, words).tolist()
+
+    @property
+    def response_types_(self) -> list[str]:
+        """Per cluster: excited, inhibited or unresponsive; sustained if half the peak is left in the last third.
+
+        With conditions, it names those that excite and those that inhibit.
+        """
+        if (names := self.conditions_) is None:
+            return self._words()
+        types = []
+        for words in self._by_condition(np.array(self._words())):
+            found = {way: names[np.strings.find(words, way) >= 0].tolist() for way in ("excited", "inhibited")}
+            types.append("; ".join(f"{way} by {listing(some)}" for way, some in found.items() if some) or _NONE)
+        return types
+
+    def _strongest(self) -> np.ndarray:
+        """Per cluster, the response whose interval lies farthest from no change, of those that are reported."""
+        low, high = self._own.interval.T
+        responses = self._own.series.rows_of(np.arange(self.n_clusters_))
+        strength = np.maximum(low, -high) - 1e3 * (np.array(self._words()) == _NONE)
+        return responses[np.arange(len(responses)), strength[responses].argmax(1)]
 
     def _cluster_columns(self) -> dict[str, Any]:
-        intervals = [f"{low:.2f} to {high:.2f}" for low, high in self.fold_change_interval_]
-        return {
-            "response": self.response_types_,
-            "fold change": self.fold_change_,
-            "95% interval": intervals,
-            "log variance": self.log_variance_,
+        own = self._own
+        shown = self._strongest()
+        columns: dict[str, Any] = {"response": self.response_types_}
+        if (names := self.conditions_) is not None:
+            columns["strongest condition"] = names[shown % len(names)]
+        return columns | {
+            "latency (s)": self.latency_.ravel()[shown],
+            "fold change": np.exp(own.values[shown, 0]),
+            "95% interval": [f"{low:.2f} to {high:.2f}" for low, high in np.exp(own.interval[shown])],
+            "log variance": own.values[shown, -1],
         }
 
     def _findings(self) -> list[str]:
-        rows = zip(*self._cluster_columns().values(), strict=True)
-        return (
-            [
-                f"Type {k}: {words}; fold change {fold:.2f} ({interval})."
-                for k, (words, fold, interval, _) in enumerate(rows)
-            ]
-            + self._latency()
-            + self._caveats()
-        )
+        columns = self._cluster_columns()
+        lines = []
+        for k, latency in enumerate(columns["latency (s)"]):
+            when = f" after {latency:.3g} s" if self._own.design.longest_latency and np.isfinite(latency) else ""
+            where = "" if self.conditions_ is None else f" in condition {columns['strongest condition'][k]}"
+            fold = f"{columns['fold change'][k]:.2f} ({columns['95% interval'][k]})"
+            lines.append(f"Type {k}: {columns['response'][k]}; fold change {fold}{when}{where}.")
+        return lines + self._late_peak() + self._caveats()
 
-    def _latency(self) -> list[str]:
-        """Say so when the strongest response comes well after the onset, where the jump is measured."""
+    def _late_peak(self) -> list[str]:
+        """Say so when the strongest response comes after the longest latency, and far exceeds its jump."""
+        own = self._own
         size = np.abs(self._mean_responses())
-        cluster, step = np.unravel_index(size.argmax(), size.shape)
-        if self._own.design.first_trial or size.max() < 2 * max(size[cluster, 0], _SMALLEST_RESPONSE):
+        response, step = np.unravel_index(size.argmax(), size.shape)
+        is_beyond = size.max() > 2 * max(abs(own.values[response, 0]), _SMALLEST_RESPONSE)
+        if own.design.first_trial or step <= own.design.longest_latency or not is_beyond:
             return []
         return [
-            f"Type {cluster} peaks {step * self._timeline.bin_width:.2g} s after the onset, far beyond its jump. "
-            "If the responses have a latency, add it to the onset."
+            f"Type {response // own.series.n_conditions} peaks {step * self._timeline.bin_width:.2g} s after the "
+            "onset, far beyond its jump. If the responses begin that late, raise max_latency."
         ]
 
 
@@ -121,8 +180,9 @@ class ResponseView(NamedTuple):
     """What the plots show of a fit beyond its public results."""
 
     details: Details
-    mean_responses: np.ndarray  # (clusters, steps): the fitted log fold change
+    mean_responses: np.ndarray  # (responses, steps): the fitted log fold change
+    strongest: np.ndarray  # (clusters,) responses
 
     @classmethod
     def of(cls, fit: DPnSSMResults) -> ResponseView:
-        return cls(fit._own, fit._mean_responses())  # noqa: SLF001
+        return cls(fit._own, fit._mean_responses(), fit._strongest())  # noqa: SLF001

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 import numbers
+from collections.abc import Callable
 from types import SimpleNamespace
 from typing import Any, NamedTuple
 
@@ -13,6 +14,7 @@ from scipy.special import expit
 from torchclust._utils import summaries
 from torchclust._utils.errors import InputError, check_choice, check_integer, check_positive, in_unit
 from torchclust._utils.parts import describe, register
+from torchclust._utils.types import Plain
 from torchclust.base import _sampling as sampling
 from torchclust.base._result import Clustering
 from torchclust.base._spiking import timeline
@@ -22,31 +24,34 @@ from torchclust.inference._sticks import truncation
 from torchclust.mcmc._chains import Chains
 from torchclust.mcmc._diagnostics import shortest_interval
 from torchclust.mcmc._sampler import Sampler
-from torchclust.models.dpnssm._laplace import laplace
+from torchclust.models.dpnssm._design import Design, onset_bin
+from torchclust.models.dpnssm._laplace import Paths, at_latencies, laplace
 from torchclust.models.dpnssm._particles import Density, Filter
 from torchclust.models.dpnssm._results import Details, DPnSSMResults
-from torchclust.models.dpnssm._variational.engine import Tabulated, means
-from torchclust.models.dpnssm.model import DPnSSMPair, prior_grid
+from torchclust.models.dpnssm._variational.engine import Tabulated
+from torchclust.models.dpnssm._variational.table import Belief, Table
+from torchclust.models.dpnssm.model import DPnSSMPair
 from torchclust.models.dpnssm.sampler import ResponseSampler
-from torchclust.models.dpnssm.state import LOG_VARIANCE_RANGE, Design, Grid, Series
+from torchclust.models.dpnssm.state import LOG_VARIANCE_RANGE, Series
 from torchclust.priors import PartitionPrior
 from torchclust.training._module import Job
 
 _OVERLAY_COLUMNS = 400
+_ENOUGH_SAMPLES = 20
 
 
-class _Clusters(NamedTuple):
+class _Responses(NamedTuple):
     """The fields of ``Details`` that depend on the engine."""
 
     values: np.ndarray
     interval: np.ndarray
-    grids: tuple[Grid, ...]
-    responsibilities: np.ndarray
+    latencies: np.ndarray
+    unresponsive: np.ndarray
 
-
-def _interval(grid: Grid) -> np.ndarray:
-    edges = np.append(grid.jumps, 2 * grid.jumps[-1] - grid.jumps[-2]) - (grid.jumps[1] - grid.jumps[0]) / 2
-    return np.interp([0.025, 0.975], np.append(0, grid.weights.sum(1).cumsum()), edges)
+    @classmethod
+    def of(cls, beliefs: list[Belief], steps: np.ndarray) -> _Responses:
+        fields = [(each.means(), each.interval(), steps[each.latency()], each.unresponsive) for each in beliefs]
+        return cls(*map(np.concatenate, zip(*fields, strict=True)))
 
 
 def _overlays(recording: Recording, labels: np.ndarray) -> np.ndarray:
@@ -61,10 +66,11 @@ def _overlays(recording: Recording, labels: np.ndarray) -> np.ndarray:
 
 @register
 class DPnSSM(DPnSSMResults):
-    """A mixture of state-space models: neurons grouped by how far a stimulus moves their rate, and for how long.
+    """A mixture of state-space models: neurons grouped by when a stimulus moves their rate, how far, and for how long.
 
-    After Lin et al. (2019). At the onset a neuron's log odds of firing jump, and then follow a random walk. The size of
-    the jump and the variance of the walk belong to its cluster.
+    After Lin et al. (2019). Some time after the onset a neuron's log odds of firing jump, and then follow a random
+    walk. The latency, the size of the jump and the variance of the walk belong to its cluster. Where the recording has
+    ``conditions``, a cluster has those three for each.
 
     Parameters
     ----------
@@ -82,7 +88,12 @@ class DPnSSM(DPnSSMResults):
     prior
         Over partitions: ``"dp"``, ``"mfm"``, or a ``PartitionPrior``.
     spike_resolution
-        The seconds within which a neuron fires at most once; it sets the binomial's number of draws.
+        The seconds within which a neuron fires at most once, bursts aside; it sets the binomial's number of draws.
+    max_latency
+        In seconds; by default half of the time after the onset. Zero puts the jump at the onset, as the paper does.
+        Over trials, and with a ``density``, there is no latency.
+    trial_variation
+        Let a neuron count for less, the more its spikes vary between trials. The paper takes them as independent.
     exact_baselines
         Take each neuron's measured baseline as exact, as the paper does, instead of allowing for its sampling error.
     n_samples
@@ -119,6 +130,8 @@ class DPnSSM(DPnSSMResults):
         first_trial: int | None = None,
         prior: str | PartitionPrior = "dp",
         spike_resolution: float = 0.001,
+        max_latency: float | None = None,
+        trial_variation: bool = True,
         exact_baselines: bool = False,
         n_samples: int = 1000,
         mcmc: dict[str, Any] | None = None,
@@ -133,6 +146,8 @@ class DPnSSM(DPnSSMResults):
         self.first_trial = first_trial
         self.prior = prior
         self.spike_resolution = in_unit("spike_resolution", spike_resolution, "seconds")
+        self.max_latency = in_unit("max_latency", max_latency, "seconds")
+        self.trial_variation = trial_variation
         self.exact_baselines = exact_baselines
         self.n_samples = n_samples
         self.mcmc = mcmc
@@ -158,6 +173,11 @@ class DPnSSM(DPnSSMResults):
         check_choice("over", self.over, ("time", "trials"))
         super()._check_options()
         check_choice("exact_baselines", self.exact_baselines, (False, True))
+        check_choice("trial_variation", self.trial_variation, (False, True))
+        if self.max_latency not in (None, 0):
+            check_positive("max_latency", self.max_latency, "seconds")
+            if self.over == "trials" or self.density is not None:
+                raise InputError("There is no latency with over='trials' or with a density. Leave max_latency out.")
         check_integer("first_trial", self.first_trial, 1, [None])
         check_integer("state_dim", self.state_dim, 1)
         check_positive("spike_resolution", self.spike_resolution, "seconds")
@@ -170,87 +190,109 @@ class DPnSSM(DPnSSMResults):
         resolved_prior(self.prior)
 
     def _design(self, data: Recording) -> Design:
-        return Design.of(data, self.onset, self.first_trial, self.spike_resolution, self.exact_baselines)
+        if data.conditions is not None and self.first_trial:
+            raise InputError("over='trials' follows one series of trials. Make the recording without conditions.")
+        onset = onset_bin(data, self.onset, self.first_trial)
+        steps = int(store(data).lengths.max()) - onset
+        longest = steps // 2 if self.max_latency is None else round(self.max_latency / data.bin_width)
+        return Design(
+            onset_bin=onset,
+            first_trial=self.first_trial,
+            draws_per_bin=max(1, round(data.bin_width / self.spike_resolution)),
+            exact_baselines=bool(self.exact_baselines),
+            longest_latency=min(longest, steps - 1) if self.over == "time" and self.density is None else 0,
+            trial_variation=bool(self.trial_variation) and self.density is None,
+            conditions=None if data.conditions is None else np.unique(data.conditions),
+        )
 
     def _variational(self, job: Job[Recording]) -> Tabulated:
         if self.state_dim > 1 and self.density is None:
             raise InputError("The binomial has a state of one dimension. With state_dim, give a density too.")
+        frozen = job.labels is not None
         prior = resolved_prior(self.prior, None if job.labels is None else int(job.labels.max()) + 1)
-        return Tabulated(self._design(job.data).series(job.data), prior, job.labels)
+        design = self._design(job.data)
+        series = design.series(job.data)
+        return Tabulated(series, design.latencies(series), prior, job.labels if frozen else job.restart, frozen)
 
     def _samplers(self, job: Job[Recording], start: Tabulated) -> list[ResponseSampler]:
         chosen = self._sampler_options()
-        used, labels = np.unique(start.progress.responsibilities.argmax(1), return_inverse=True)
-        values = np.array([means(start.progress.grids[k]) for k in used])
-        values = np.insert(values, [1] * (self.state_dim - 1), 0.0, axis=1)  # the further coordinates' jumps
         controlled = chosen["filter"] == "controlled"
         iterations = chosen["iterations"] if controlled else 0
         estimate = Filter(chosen["particles"], iterations, controlled and self.density is None, self.density)
-        shared = start.series, start.prior, estimate, chosen["auxiliary"], start.frozen, labels, values
-        return [ResponseSampler(*shared, seed=[job.seed, chain]) for chain in range(chosen["chains"])]
+        found = summaries.by_size(start.progress.responsibilities.argmax(1))
+        return [
+            ResponseSampler(start, estimate, chosen["auxiliary"], labels, self.state_dim, rng)
+            for labels, rng in self._starts(job).around(found, start.prior)
+        ]
 
-    def _details_of(self, data: Recording, engine: Tabulated, labels: np.ndarray, found: _Clusters) -> Details:
-        own = found.values[labels]
-        paths = laplace(engine.series, np.arange(len(own)), own[:, 0], own[:, -1], paths=True)
-        return Details(
+    def _details_of(self, data: Recording, engine: Tabulated, shares: np.ndarray, found: _Responses) -> Details:
+        design = self._design(data)
+        series = engine.series
+        labels = shares.argmax(1)
+        typical = np.median(found.latencies.reshape(shares.shape[1], -1), 1)
+        widening = np.sqrt(design.shared_inflation(data, series, labels, typical)).repeat(series.n_conditions)[:, None]
+        jumps = found.values[:, :1]
+        details = Details(
             timeline=timeline(data),
-            design=self._design(data),
-            series=engine.series,
-            **found._asdict(),
-            chances=expit(paths.mode),
+            design=design,
+            series=series,
+            **found._replace(interval=jumps + widening * (found.interval - jumps))._asdict(),
+            responsibilities=shares,
+            chances=np.zeros(0),
             overlays=_overlays(data, labels),
             prior=describe(engine.prior),
+            trial_conditions=design.condition_numbers(data),
         )
+        return details._replace(chances=expit(_paths(details, series).mode))
 
     def _read(self, job: Job[Recording], engine: Tabulated) -> tuple[Clustering, Details]:
         state = engine.progress
         labels = state.responsibilities.argmax(1)
         order = summaries.size_order(labels)
-        membership = engine.membership()[:, order] + 1e-300
+        clusters = engine.clusters()
+        membership = engine.membership(clusters)[:, order] + 1e-300
         membership = membership / membership.sum(1, keepdims=True)
-        clustering = Clustering(summaries.by_size(labels), membership, None, engine.bound(state), state.settled)
-        grids = tuple(state.grids[k] for k in order)
-        values = np.array([means(grid) for grid in grids])
-        interval = np.array([_interval(grid) for grid in grids])
-        found = _Clusters(values, interval, grids, state.responsibilities[:, order] + 1e-300)
-        return clustering, self._details_of(job.data, engine, clustering.labels, found)
+        clustering = Clustering(summaries.by_size(labels), membership, None, engine.bound(clusters), state.settled)
+        found = _Responses.of([clusters[k].belief for k in order], engine.latencies.steps)
+        return clustering, self._details_of(job.data, engine, state.responsibilities[:, order] + 1e-300, found)
 
     def _read_samples(self, job: Job[Recording], chains: Chains[Tabulated]) -> tuple[Clustering, Details]:
         clustering = sampling.clustering(chains, self._sampler_options()["estimate"])
-        responsibilities = np.eye(clustering.labels.max() + 1)[clustering.labels]
-        grids = tuple(chains.start.table.posterior(column)[0] for column in responsibilities.T)
-        found = _Clusters(*_averaged(chains.snapshots(), clustering.labels), grids, responsibilities)
-        return clustering, self._details_of(job.data, chains.start, clustering.labels, found)
+        shares = np.eye(clustering.labels.max() + 1)[clustering.labels]
+        found = _averaged(chains.snapshots(), clustering.labels, chains.start)
+        return clustering, self._details_of(job.data, chains.start, shares, found)
+
+    @classmethod
+    def _stored_details(cls, header: dict[str, Plain], fetch: Callable[[Plain], np.ndarray]) -> Details:
+        """Format 1 stored the guide, which follows from the rest."""
+        details = {name: value for name, value in header["details"].items() if name != "grids"}
+        return super()._stored_details(header | {"details": details}, fetch)
 
     def _flat_rates(self, columns: np.ndarray) -> np.ndarray:
         own = self._own
+        design = own.design
         ends = self._timeline.lengths.cumsum()
         trial = np.searchsorted(ends, columns, "right")
-        step = (
-            trial - own.design.first_trial
-            if own.design.first_trial
-            else columns - (ends - self._timeline.lengths)[trial] - own.design.onset_bin
-        )
-        return own.design.draws_per_bin * np.where(
-            step < 0, expit(own.series.baselines)[:, None], own.chances[:, np.maximum(step, 0)]
-        )
+        within = columns - (ends - self._timeline.lengths)[trial]
+        step = trial - design.first_trial if design.first_trial else within - design.onset_bin
+        rows = own.series.rows_of(np.arange(len(self.labels_)))[:, own.condition_numbers[trial]]
+        chances = np.where(step < 0, expit(own.series.baselines)[rows], own.chances[rows, np.maximum(step, 0)])
+        return design.draws_per_bin * chances
 
-    def _series_of(self, data: Recording) -> Series:
+    def _series_of(self, data: Recording, design: Design) -> Series:
         data = self._same_neurons(data)
-        design = self._own.design
-        return design._replace(
-            onset_bin=Design.of(data, design.onset_bin * data.bin_width, design.first_trial, 1.0, False).onset_bin
-        ).series(data)
+        onset_bin(data, design.onset_bin * data.bin_width, design.first_trial)
+        if store(data).lengths.max() <= design.onset_bin + design.longest_latency:
+            raise InputError("These trials end before the fit's longest latency. Give trials as long as the fit's.")
+        return design.series(data)
 
     def score(self, data: Recording) -> float:
         """Bits per spike on new trials of the same neurons under their clusters' parameters, above no response."""
-        series = self._series_of(data)
-        own = self._own.values[self.labels_]
-        fitted, still = (
-            laplace(series, np.arange(len(own)), *values).log_likelihood.sum()
-            for values in ((own[:, 0], own[:, -1]), (0.0, LOG_VARIANCE_RANGE[0]))
-        )
-        return float((fitted - still) / max(series.counts.sum(), 1) / math.log(2))
+        details = self._own
+        series = self._series_of(data, details.design._replace(trial_variation=False))
+        fitted = _paths(details, series)
+        still = laplace(series, np.arange(len(series.counts)), np.zeros(1), np.array(LOG_VARIANCE_RANGE[0]))
+        return float((fitted.log_likelihood - still.log_likelihood).sum() / max(series.counts.sum(), 1) / math.log(2))
 
     def to_pyro(self, data: Recording) -> DPnSSMPair:
         """A torch module with the Pyro ``model`` of these data and its ``guide``, for ``SVI`` or ``Predictive``.
@@ -259,22 +301,44 @@ class DPnSSM(DPnSSMResults):
         """
         if self.__sklearn_is_fitted__():
             own = self._own
-            return DPnSSMPair(self._series_of(data), own.grids, own.responsibilities, resolved_prior(own.prior), True)
+            table = Table(own.series, own.design.latencies(own.series))
+            beliefs = [table.posterior(shares) for shares in own.responsibilities.T]
+            series = self._series_of(data, own.design)
+            return DPnSSMPair(series, table.latencies, beliefs, own.responsibilities, resolved_prior(own.prior))
         engine = self._variational(self._job(data, None))
         count = truncation(engine.prior, data.n_neurons)
         uniform = np.full((data.n_neurons, count), 1 / count)
-        return DPnSSMPair(engine.series, (prior_grid(),) * count, uniform, engine.prior, False)
+        return DPnSSMPair(engine.series, engine.latencies, None, uniform, engine.prior)
 
 
-def _averaged(snapshots: list[SimpleNamespace], labels: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Appendix C: each cluster's mean parameters over the samples that hold it.
+def _paths(details: Details, series: Series) -> Paths:
+    """Each row under its cluster's parameters."""
+    own = series.rows_of(details.responsibilities.argmax(1)).ravel()
+    latencies = np.minimum(details.latency_steps[own], series.counts.shape[1])
+    return at_latencies(series, latencies, details.values[own, 0], details.values[own, -1])
 
-    Where those are few, its best match stands in.
+
+def _averaged(snapshots: list[SimpleNamespace], labels: np.ndarray, start: Tabulated) -> _Responses:
+    """Appendix C: each cluster's parameters in the samples that hold it; if those are few, its best matches'.
+
+    Where hardly a sample has a response, the table says what one would be like.
     """
-    overlaps = [summaries.overlap(labels, s.labels) for s in snapshots]
-    values = np.array([s.values[overlap.argmax(1)] for s, overlap in zip(snapshots, overlaps, strict=True)])
-    exact = np.array([overlap.max(1) == 1 for overlap in overlaps])
-    chosen = [values[exact[:, k] if exact[:, k].sum() >= 20 else slice(None), k] for k in range(labels.max() + 1)]
-    return np.array([draws.mean(0) for draws in chosen]), np.array(
-        [shortest_interval(draws[:, 0], 0.95) for draws in chosen]
-    )
+    overlaps = np.array([summaries.overlap(labels, s.labels).max(1) for s in snapshots])
+    matches = [summaries.matching(labels, s.labels) for s in snapshots]
+    values = np.array([s.values[match] for s, match in zip(snapshots, matches, strict=True)])
+    latencies = np.array([s.latencies[match] for s, match in zip(snapshots, matches, strict=True)])
+    steps, _, responds = start.latencies
+    tabulated = _Responses.of([start.table.posterior(1.0 * (labels == k)) for k in range(labels.max() + 1)], steps)
+    found = tabulated._replace(values=np.zeros((len(tabulated.values), values.shape[-1])))
+    found.values[:, [0, -1]] = tabulated.values
+    for response, (k, condition) in enumerate(np.ndindex(latencies.shape[1:])):
+        is_exact = overlaps[:, k] == 1
+        used = is_exact if is_exact.sum() >= _ENOUGH_SAMPLES else np.ones_like(is_exact)
+        responding = used & responds[latencies[:, k, condition]]
+        found.unresponsive[response] = 1 - responding.sum() / used.sum()
+        if responding.sum() >= min(_ENOUGH_SAMPLES, used.sum()):
+            draws = values[responding, k, condition]
+            found.values[response] = draws.mean(0)
+            found.interval[response] = shortest_interval(draws[:, 0], 0.95)
+            found.latencies[response] = np.quantile(steps[latencies[responding, k, condition]], 0.5, method="lower")
+    return found

@@ -1,98 +1,89 @@
-"""The model's data and prior: per neuron, a binomial series after the onset, and a baseline from before it."""
+"""The model's data and prior: per neuron and condition, a binomial series after the onset, and a baseline before it."""
 
 from __future__ import annotations
 
 from typing import NamedTuple
 
 import numpy as np
-from scipy.special import gammaln
-
-from torchclust._utils.errors import InputError
-from torchclust.data._binning import bin_indices
-from torchclust.data._recording import Recording, store
+from scipy.special import betaln, gammaln
 
 JUMP_SD = 2.0
 LOG_VARIANCE_RANGE = -15.0, 0.0
-_UNSEEN_BASELINE_VARIANCE = 4.0
-_EXACT_BASELINE_VARIANCE = 1e-10  # psi_0 in the paper
+_EVERY_STEP = 24  # up to here each step is a possible latency; later ones lie a 24th of their size apart
+_SHORT_LATENCY = 0.05  # of the longest; beyond it, the prior is uniform in the logarithm
+# The prior probabilities of the paper's jump at the onset, and of no response. The rest is spread over the latencies.
+_AT_ONCE = _NEVER = 1 / 3
 
 
 class Series(NamedTuple):
-    counts: np.ndarray  # (neurons, steps): y in eq. (4)
-    draws: np.ndarray  # (neurons, steps): R times M; zero where nothing was observed
-    baselines: np.ndarray  # (neurons,): x_0
-    baseline_variance: np.ndarray  # (neurons,): psi_0
+    """A row per neuron and condition, the conditions of one neuron together."""
+
+    counts: np.ndarray  # (rows, steps): y in eq. (4), over the inflation
+    draws: np.ndarray  # (rows, steps): R times M, over the inflation; zero where nothing was observed
+    baselines: np.ndarray  # (rows,): x_0
+    baseline_variance: np.ndarray  # (rows,): psi_0
+    inflation: np.ndarray | None = None  # (rows,): the counts' variance between trials, over the binomial's
+    n_conditions: int = 1
+
+    @property
+    def n_neurons(self) -> int:
+        return len(self.counts) // self.n_conditions
+
+    @property
+    def scale(self) -> np.ndarray:
+        """(rows, 1) what turns ``counts`` and ``draws`` back into whole numbers."""
+        return (np.ones(len(self.counts)) if self.inflation is None else self.inflation)[:, None]
 
     @property
     def log_constant(self) -> np.ndarray:
-        """Each neuron's binomial coefficients."""
-        return (gammaln(self.draws + 1) - gammaln(self.counts + 1) - gammaln(self.draws - self.counts + 1)).sum(1)
+        """Each row's binomial coefficients."""
+        counts = self.counts * self.scale
+        draws = self.draws * self.scale
+        return ((gammaln(draws + 1) - gammaln(counts + 1) - gammaln(draws - counts + 1)) / self.scale).sum(1)
 
-    def take(self, rows: np.ndarray) -> Series:
-        return Series(*(part[rows] for part in self))
+    def rows_of(self, neurons: np.ndarray) -> np.ndarray:
+        """With one more axis, of the conditions."""
+        return neurons[..., None] * self.n_conditions + np.arange(self.n_conditions)
+
+    def baseline_counts(self) -> tuple[np.ndarray, np.ndarray]:
+        """The spikes and the misses whose Beta distribution has the baseline's mode and curvature."""
+        odds = np.exp(self.baselines)
+        return (1 + odds) / self.baseline_variance, (1 + 1 / odds) / self.baseline_variance
+
+    def delayed(self, rows: np.ndarray, latencies: np.ndarray) -> tuple[Series, np.ndarray]:
+        """Some rows with their onsets moved, so that the steps before join the baseline; and those steps' likelihood.
+
+        That leaves out their binomial coefficients. The series keep their length: unobserved steps fill the end.
+        """
+        steps = np.arange(self.counts.shape[1])
+        is_early = steps < latencies[:, None]
+        spikes = self.counts[rows].sum(1, where=is_early)
+        failures = self.draws[rows].sum(1, where=is_early) - spikes
+        hits, misses = (part[rows] for part in self.baseline_counts())
+        early_fit = betaln(hits + spikes, misses + failures) - betaln(hits, misses)
+        hits = hits + spikes
+        misses = misses + failures
+        source = steps + latencies[:, None]
+        counts, draws = (part[rows[:, None], source % len(steps)] * (source < len(steps)) for part in self[:2])
+        return Series(counts, draws, np.log(hits / misses), 1 / hits + 1 / misses, self.scale[rows, 0]), early_fit
 
 
-class Design(NamedTuple):
-    """How trials become series."""
+class Latencies(NamedTuple):
+    """The prior over latencies. One as long as the series is no response at all."""
 
-    onset_bin: int
-    first_trial: int | None  # of the analysis over trials; None over time
-    draws_per_bin: int  # M
-    exact_baselines: bool
+    steps: np.ndarray
+    log_prior: np.ndarray
+    responds: np.ndarray  # false for that one
 
     @classmethod
-    def of(
-        cls, recording: Recording, onset: float, first_trial: int | None, resolution: float, exact_baselines: bool
-    ) -> Design:
-        """The onset falls to the bin that holds it."""
-        onset_bin = int(bin_indices(np.array([float(onset)]), 0.0, recording.bin_width)[0])
-        length = int(store(recording).lengths.max())
-        if not (first_trial is None) <= onset_bin < length:
-            raise InputError(
-                f"onset={onset:g} s is outside the trial, or leaves no bin before it: "
-                f"trials last {length * recording.bin_width:g} s "
-                f"in bins of {recording.bin_width:g} s. Give the seconds from the start of a trial to the stimulus."
-            )
-        if first_trial is not None and first_trial >= recording.n_trials:
-            raise InputError(
-                f"first_trial={first_trial}, but there are only {recording.n_trials} trials, counted from 0. "
-                "Give an earlier one."
-            )
-        return cls(onset_bin, first_trial, max(1, round(recording.bin_width / resolution)), exact_baselines)
-
-    def series(self, recording: Recording) -> Series:
-        steps = recording.n_trials if self.first_trial else int(store(recording).lengths.max())
-        counts, bins = np.zeros((2, recording.n_neurons, steps))
-        for trial, (values, seen) in enumerate(store(recording).by_trial()):
-            if values.max() > self.draws_per_bin:
-                row, column = np.unravel_index(values.argmax(), values.shape)
-                raise InputError(
-                    f"Unit {recording.unit_ids[row]} has {values.max():g} spikes in bin {column} of trial "
-                    f"{trial}, but the binomial allows "
-                    f"{self.draws_per_bin}. Give a finer spike_resolution, such as "
-                    f"{recording.bin_width / store(recording).largest:.2g} s."
-                )
-            for total, part in ((counts, values), (bins, seen)):
-                if self.first_trial:
-                    total[:, trial] = part[:, self.onset_bin :].sum(1, dtype=np.float64)
-                else:
-                    total[:, : part.shape[1]] += part
-        start = self.first_trial or self.onset_bin
-        draws = bins * self.draws_per_bin
-        # Half a spike and half a miss keep the logit finite for a neuron that is silent before the onset.
-        # A neuron that was never observed before it gets its later rate as a loose guess.
-        unseen = draws[:, :start].sum(1) == 0
-        used = (np.arange(steps) < start) | unseen[:, None]
-        hits = (counts * used).sum(1) + 0.5
-        misses = ((draws - counts) * used).sum(1) + 0.5
-        variance = np.full(len(hits), _EXACT_BASELINE_VARIANCE) if self.exact_baselines else 1 / hits + 1 / misses
-        variance[unseen] = _UNSEEN_BASELINE_VARIANCE
-        return Series(counts[:, start:].copy(), draws[:, start:].copy(), np.log(hits / misses), variance)
-
-
-class Grid(NamedTuple):
-    """A distribution over one cluster's parameters that is uniform within each cell."""
-
-    jumps: np.ndarray  # the cells' centres, evenly spaced
-    log_variances: np.ndarray
-    weights: np.ndarray  # (jumps, log variances)
+    def up_to(cls, longest: int, length: int) -> Latencies:
+        """With a longest of zero, it is the paper's: a jump at the onset."""
+        if not longest:
+            return cls(np.zeros(1, np.int64), np.zeros(1), np.ones(1, bool))
+        steps = [0]
+        while (later := steps[-1] + max(1, round(steps[-1] / _EVERY_STEP))) <= longest:
+            steps.append(later)
+        mass = np.diff(np.log(np.array([*steps, later]) + max(_SHORT_LATENCY * longest, 1)))
+        mass = np.append((1 - _AT_ONCE - _NEVER) * mass / mass.sum(), _NEVER)
+        mass[0] += _AT_ONCE
+        return cls(np.array([*steps, length]), np.log(mass), np.arange(len(mass)) < len(steps))

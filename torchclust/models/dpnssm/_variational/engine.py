@@ -2,52 +2,91 @@
 
 from __future__ import annotations
 
-import itertools
+import hashlib
 import math
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
 import torch
 from scipy.special import digamma, softmax, xlogy
+from sklearn.metrics import adjusted_rand_score
 
+from torchclust._utils import pace, parallel
+from torchclust._utils.types import Plain
 from torchclust.inference._engine import Engine, sorted_image
 from torchclust.inference._partition import log_open
-from torchclust.models.dpnssm._variational.table import Table
-from torchclust.models.dpnssm.state import Grid, Series
+from torchclust.models.dpnssm._variational.table import Belief, Table
+from torchclust.models.dpnssm.state import LOG_VARIANCE_RANGE, Latencies, Series
 from torchclust.priors import PartitionPrior
 
 _MOST_ROUNDS = 100
 _LEAST_GAIN = 0.05
+_QUIET = 0.0, LOG_VARIANCE_RANGE[0]  # the jump and the log variance of no response
+_MERGES = 2  # partners that are tried for each cluster
+_SEEDS = 2  # of a cluster's worst fitted neurons, around each of which a split is tried
 
 
 class Progress(NamedTuple):
     responsibilities: np.ndarray  # (neurons, clusters)
-    grids: tuple[Grid, ...]
-    evidence: tuple[float, ...]  # per cluster
+    tried: tuple[str, ...] = ()  # the sets of neurons whose splits have been turned down
     rounds: int = 0
     settled: bool = False
 
 
-def means(grid: Grid) -> np.ndarray:
-    """The posterior mean jump and log variance."""
-    return np.array([grid.weights.sum(1) @ grid.jumps, grid.weights.sum(0) @ grid.log_variances])
+class Cluster(NamedTuple):
+    shares: np.ndarray  # (neurons,): its column of the responsibilities
+    belief: Belief
+
+
+class _Move(NamedTuple):
+    removed: frozenset[int]
+    added: list[Cluster]
+
+
+class _Alone(NamedTuple):
+    """What each neuron says by itself."""
+
+    features: np.ndarray  # (3, neurons, conditions): the jump, the log variance, and the latency's position
+    evidence: np.ndarray
+
+
+def _after(clusters: Sequence[Cluster], moves: Sequence[_Move]) -> list[Cluster]:
+    kept = [each for index, each in enumerate(clusters) if not any(index in move.removed for move in moves)]
+    return kept + [each for move in moves for each in move.added]
+
+
+def _labels(clusters: Sequence[Cluster]) -> np.ndarray:
+    return np.argmax([each.shares for each in clusters], 0)
 
 
 class Tabulated(Engine[Progress]):
     """Fits DPnSSM on the table of likelihoods. It uses no random numbers, and runs on the CPU."""
 
-    def __init__(self, series: Series, prior: PartitionPrior, labels: np.ndarray | None) -> None:
+    def __init__(
+        self, series: Series, latencies: Latencies, prior: PartitionPrior, labels: np.ndarray | None, frozen: bool
+    ) -> None:
+        """The search starts from the ``labels``, or else from one cluster; ``frozen``, it keeps them."""
         self.series = series
+        self.latencies = latencies
         self.prior = prior
-        self.frozen = labels is not None
-        self._start = np.ones((len(series.counts), 1)) if labels is None else np.eye(labels.max() + 1)[labels]
-        self.progress = Progress(self._start[:, :0], (), ())
+        self.frozen = frozen
+        self.progress = Progress(np.ones((series.n_neurons, 1)) if labels is None else np.eye(labels.max() + 1)[labels])
 
     @cached_property
     def table(self) -> Table:
-        return Table(self.series)
+        return Table(self.series, self.latencies)
+
+    @cached_property
+    def _alone(self) -> _Alone:
+        features = []
+        evidence = []
+        for neuron in pace.counted(range(self.series.n_neurons), "neurons"):
+            belief = self.table.posterior(1.0 * (np.arange(self.series.n_neurons) == neuron))
+            features.append(np.array([*(belief.means() - _QUIET).T, belief.latency()]) * (1 - belief.unresponsive))
+            evidence.append(belief.evidence)
+        return _Alone(np.stack(features, 1), np.array(evidence))
 
     @property
     def stage(self) -> str:
@@ -56,93 +95,116 @@ class Tabulated(Engine[Progress]):
     def to(self, device: torch.device) -> None:
         """The table stays on the CPU."""
 
+    def restore(self, stored: Plain) -> None:
+        """A checkpoint of format 1 is of a model without latencies, so the search goes on from its partition."""
+        if "grids" in stored:
+            stored = {"responsibilities": stored["responsibilities"], "rounds": stored["rounds"]}
+        super().restore(stored)
+
     def picture(self, labels: np.ndarray | None = None) -> np.ndarray:
-        return sorted_image(self.series.counts, self.progress.responsibilities.argmax(1) if labels is None else labels)
+        labels = self.progress.responsibilities.argmax(1) if labels is None else labels
+        return sorted_image(self.series.counts.reshape(len(labels), -1), labels)
 
-    def bound(self, state: Progress) -> float:
-        shares = state.responsibilities
-        return sum(state.evidence) - float(xlogy(shares, shares).sum()) + self.prior.log_prob(shares.sum(0))
+    def clusters(self) -> list[Cluster]:
+        return [self._fitted(column) for column in self.progress.responsibilities.T]
 
-    def membership(self) -> np.ndarray:
+    def _fitted(self, shares: np.ndarray, near: Belief | None = None) -> Cluster:
+        return Cluster(shares, self.table.posterior(shares, near))
+
+    def bound(self, clusters: Sequence[Cluster]) -> float:
+        fit = sum(each.belief.evidence - xlogy(each.shares, each.shares).sum() for each in clusters)
+        return float(fit) + self.prior.log_prob([each.shares.sum() for each in clusters])
+
+    def membership(self, clusters: Sequence[Cluster]) -> np.ndarray:
         """Each neuron against clusters that it has not shaped, which is less sure than the guide."""
-        shares = self.progress.responsibilities
+        shares = np.stack([each.shares for each in clusters], 1)
         if self.frozen:
             return shares
-        scores = np.stack(
-            [self.table.predictive(grid, column) for grid, column in zip(self.progress.grids, shares.T, strict=True)], 1
-        )
+        scores = np.stack([self.table.predictive(each.belief, each.shares) for each in clusters], 1)
         others = shares.sum(0) - shares
-        alone = log_open(self.prior, len(shares), shares.shape[1] - 1)
-        evidence = np.array(self.progress.evidence)
-        return softmax(
-            np.where(
-                others > 0.5, scores + np.log(np.maximum(others + self.prior.join_offset, 0) + 1e-12), evidence + alone
-            ),
-            1,
-        )
+        joining = scores + np.log(np.maximum(others + self.prior.join_offset, 0) + 1e-12)
+        alone = self._alone.evidence[:, None] + log_open(self.prior, len(shares), shares.shape[1] - 1)
+        return softmax(np.where(others > 0.5, joining, alone), 1)
 
-    def _replaced(
-        self, state: Progress, removed: list[int], columns: np.ndarray, iterations: int, near: list[Grid] | None = None
-    ) -> Progress:
-        """Replace some clusters by others with these responsibilities, which trade neurons among themselves."""
-        total = columns.sum(1, keepdims=True)
-        rows = np.flatnonzero(total > 1e-8)
-        starts: list[Grid | None] = [*near] if near else [None] * columns.shape[1]
-        fits = [self.table.posterior(column, start) for column, start in zip(columns.T, starts, strict=True)]
-        for _ in range(iterations * (columns.shape[1] > 1)):
-            scores = np.stack([self.table.expected(rows, grid) for grid, _ in fits], 1)
-            new = np.zeros_like(columns)
-            new[rows] = total[rows] * softmax(
-                scores + digamma(np.maximum(columns.sum(0) + self.prior.join_offset, 1e-9)), 1
-            )
-            kept = np.unique(new[total[:, 0] >= 0.5 * total.max()].argmax(1))
-            change = np.abs(new - columns).max()
-            columns = new[:, kept] * total / np.maximum(new[:, kept].sum(1, keepdims=True), 1e-300)
-            fits = [self.table.posterior(column, fits[k][0]) for column, k in zip(columns.T, kept, strict=True)]
-            if change < 0.02:
+    def _traded(self, clusters: list[Cluster], iterations: int) -> list[Cluster]:
+        """Let some clusters trade their neurons. One that is no neuron's first choice goes."""
+        total = np.sum([each.shares for each in clusters], 0)
+        rows = np.flatnonzero(total > 1e-5)
+        for _ in range(iterations * (len(clusters) > 1)):
+            old = np.stack([each.shares for each in clusters], 1)
+            scores = np.stack([self.table.expected(rows, each.belief) for each in clusters], 1)
+            scores += digamma(np.maximum(old.sum(0) + self.prior.join_offset, 1e-9))
+            kept = np.unique(scores[total[rows] >= 0.5 * total.max()].argmax(1))
+            new = np.repeat(total[:, None] / len(kept), len(kept), 1)
+            new[rows] = total[rows, None] * softmax(scores[:, kept], 1)
+            clusters = [self._fitted(shares, clusters[k].belief) for shares, k in zip(new.T, kept, strict=True)]
+            if np.abs(new - old[:, kept]).max() < 0.02:
                 break
-        others = [k for k in range(len(state.grids)) if k not in removed]
-        grids, evidence = zip(*[(state.grids[k], state.evidence[k]) for k in others], *fits, strict=True)
-        return state._replace(
-            responsibilities=np.hstack([state.responsibilities[:, others], columns]), grids=grids, evidence=evidence
-        )
+        return clusters
 
-    def _proposals(self, state: Progress) -> Iterator[Progress]:
-        shares = state.responsibilities
-        labels = state.responsibilities.argmax(1)
-        estimates = self.table.estimates
-        for label in range(shares.shape[1]):
-            members = estimates[labels == label]
-            sides = []
-            for axis in range(2 * (len(members) > 1)):
-                ordered = np.sort(members[:, axis])
-                widest = np.diff(ordered).argmax()
-                sides += [estimates[:, axis] > cut for cut in (ordered.mean(), ordered[widest : widest + 2].mean())]
-            for side in {
-                side[labels == label].tobytes(): side for side in sides if 0 < side[labels == label].mean() < 1
-            }.values():
-                yield self._replaced(state, [label], shares[:, label, None] * np.stack([side, ~side], 1), 6)
-        centres = np.array([means(grid) for grid in state.grids]) / [0.2, 2.0]
-        pairs = sorted(
-            itertools.combinations(range(len(centres)), 2),
-            key=lambda pair: np.abs(centres[pair[0]] - centres[pair[1]]).sum(),
-        )
-        for pair in pairs[: 2 * len(centres)]:
-            yield self._replaced(state, list(pair), shares[:, pair].sum(1, keepdims=True), 0)
+    def _sides(self, cluster: Cluster, members: np.ndarray) -> Iterator[np.ndarray]:
+        """Masks over all neurons: cuts across each kind of parameter, and those who follow a badly fitted neuron."""
+        alone = self._alone
+        for values in alone.features:
+            centred = values - values[members].mean(0)
+            yield centred @ np.linalg.svd(centred[members], full_matrices=False)[2][0] > 0
+        fit = self.table.expected(members, cluster.belief)
+        for seed in members[np.argsort(fit - alone.evidence[members])[:_SEEDS]]:
+            side = np.arange(self.series.n_neurons) == seed
+            side[members] |= self.table.expected(members, self.table.posterior(1.0 * side)) > fit
+            yield side
 
-    def _polished(self, state: Progress) -> Progress:
-        return self._replaced(state, list(range(len(state.grids))), state.responsibilities, 8, list(state.grids))
+    def _splits(self, clusters: list[Cluster], index: int, members: np.ndarray) -> Iterator[_Move]:
+        cluster = clusters[index]
+        distinct = {(side[members] ^ side[members[0]]).tobytes(): side for side in self._sides(cluster, members)}
+        for side in distinct.values():
+            if 0 < side[members].sum() < len(members):
+                halves = [self._fitted(cluster.shares * half) for half in (side, ~side)]
+                yield _Move(frozenset([index]), self._traded(halves, 4))
+
+    def _merges(self, clusters: list[Cluster]) -> Iterator[_Move]:
+        """Each cluster with those in which its neurons would lose least."""
+        everyone = np.arange(self.series.n_neurons)
+        scores = np.stack([self.table.expected(everyone, each.belief) for each in clusters], 1)
+        fit = np.stack([each.shares @ scores for each in clusters])
+        np.fill_diagonal(fit, -math.inf)
+        partners = np.argsort(-fit, 1)[:, : min(_MERGES, len(clusters) - 1)].tolist()
+        for pair in sorted({(min(a, b), max(a, b)) for a, some in enumerate(partners) for b in some}):
+            yield _Move(frozenset(pair), [self._fitted(clusters[pair[0]].shares + clusters[pair[1]].shares)])
+
+    def _improved(self, clusters: list[Cluster], tried: set[str]) -> list[Cluster]:
+        """Take the best moves that do not overlap. If none helps alone, the best two may once neurons are traded."""
+        labels = _labels(clusters)
+        moves = list(self._merges(clusters))
+        for index in pace.counted(range(len(clusters)), "splits"):
+            members = np.flatnonzero(labels == index)
+            name = hashlib.sha1(members.tobytes(), usedforsecurity=False).hexdigest()
+            if len(members) > 1 and name not in tried:
+                tried.add(name)
+                moves += self._splits(clusters, index, members)
+        moves.sort(key=lambda move: self.bound(_after(clusters, [move])), reverse=True)
+        taken: list[_Move] = []
+        for move in moves:
+            is_free = not any(move.removed & other.removed for other in taken)
+            if (
+                is_free
+                and self.bound(_after(clusters, [*taken, move])) > self.bound(_after(clusters, taken)) + _LEAST_GAIN
+            ):
+                taken.append(move)
+        options = [taken] if taken else [[], *([move] for move in moves[:2] if len(move.added) != len(move.removed))]
+        return max((self._traded(_after(clusters, option), 8) for option in options), key=self.bound)
 
     def step(self) -> dict[str, float]:
-        """Try every move, and polish the most promising; stop when none of those raises the bound."""
-        state = self.progress if self.progress.grids else self._replaced(self.progress, [], self._start, 0)
-        before = self.bound(state)
-        settled = True
-        candidates = [] if self.frozen else sorted(self._proposals(state), key=self.bound, reverse=True)[:2]
-        for candidate in map(self._polished, [] if self.frozen else [*candidates, state]):
-            if math.isfinite(bound := self.bound(candidate)) and bound > before + _LEAST_GAIN:
-                state = candidate
-                settled = False
-                break
-        self.progress = state._replace(rounds=state.rounds + 1, settled=settled)
-        return {"bound": self.bound(state), "clusters": len(state.grids)}
+        with parallel.on_all_cores(torch.device("cpu")):
+            clusters = self.clusters()
+        tried = set(self.progress.tried)
+        better = clusters if self.frozen else self._improved(clusters, tried)
+        gain = self.bound(better) - self.bound(clusters)
+        # Without a change in any label, only the responsibilities would still creep.
+        is_same = len(better) == len(clusters) and adjusted_rand_score(_labels(better), _labels(clusters)) == 1
+        clusters = better if gain > 0 else clusters
+        shares = np.stack([each.shares for each in clusters], 1)
+        self.progress = Progress(
+            shares, tuple(sorted(tried)), self.progress.rounds + 1, is_same or not gain > _LEAST_GAIN
+        )
+        return {"bound": self.bound(clusters), "clusters": len(clusters)}

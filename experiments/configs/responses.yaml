@@ -1,0 +1,3 @@
+seeds: 50
+onset: 0.5
+load: {}
