@@ -18,6 +18,7 @@ from torchclust.base._spiking import HasTimeline, SpikingEstimator
 from torchclust.data._digest import digest
 from torchclust.data._recording import Recording, masked, store
 from torchclust.inference._engine import Engine
+from torchclust.likelihoods import Likelihood, NegativeBinomial, Poisson
 from torchclust.mcmc._diagnostics import shortest_interval
 
 _FOLDS = 5
@@ -84,6 +85,54 @@ class PopulationEstimator(SpikingEstimator[_Details, _Engine]):
     def _covering(self, data: Recording) -> _Details:
         """The fit's own details for the recording that it was fitted to, else those with latents for the new one."""
         return self._own if digest(data) == self._result.source.digest else self._details_on(data)
+
+    @property
+    def independent_(self) -> np.ndarray:
+        """(neurons,) true where a neuron shows no sign of working with any other. These share one of the labels."""
+        return self.labels_ == self._independent_label
+
+    @property
+    def n_populations_(self) -> int:
+        """The number of clusters, without that of the independent neurons. Zero is an answer."""
+        return self.n_clusters_ - (self._independent_label is not None)
+
+    @property
+    @abstractmethod
+    def likelihood_parameters_(self) -> dict[str, np.ndarray]:
+        """By name, the (neurons,) values of the parameters that the likelihood declares."""
+
+    @property
+    def dispersion_(self) -> np.ndarray:
+        """(neurons,) the alpha in ``variance = rate + alpha * rate**2``; zero under the Poisson.
+
+        Under another likelihood with a dispersion, such as the Tweedie, it is that one's.
+        """
+        return self.likelihood_parameters_.get("dispersion", np.zeros(len(self.labels_)))
+
+    def _last_columns(self) -> dict[str, np.ndarray]:
+        return {"independent": self.independent_}
+
+    def _independent_finding(self, vetoed: int = 0) -> list[str]:
+        if (label := self._independent_label) is None:
+            return []
+        veto = f" The test against shifts vetoed the places of {vetoed:,}." * bool(vetoed)
+        if not self.n_populations_:
+            return [
+                f"No group of neurons fires together more than it would if each were shifted in time.{veto} "
+                "A signal that rises and falls only a few times in the recording cannot pass that test."
+            ]
+        return [
+            f"{self.independent_.sum():,} of {len(self.labels_):,} neurons are independent (label {label}): judged "
+            f"against shifts in time, they show no clear sign of working with others.{veto}"
+        ]
+
+    def _likelihood_finding(self, likelihood: Likelihood) -> str:
+        if type(likelihood) not in (Poisson, NegativeBinomial):
+            return f"The likelihood is {likelihood!r}."
+        dispersed = int((self.dispersion_ > 0).sum())
+        counts = "overdispersed (negative binomial)" if dispersed else "Poisson"
+        some = f" in {dispersed:,} neurons" * (0 < dispersed < len(self.labels_))
+        return f"Counts are {counts}{some}."
 
     @property
     def latents_(self) -> list[Shaped]:

@@ -11,7 +11,7 @@ from sklearn.base import BaseEstimator
 from sklearn.exceptions import NotFittedError
 
 from torchclust._utils import summaries
-from torchclust._utils.errors import InputError, require
+from torchclust._utils.errors import InputError, listing, require
 from torchclust._utils.types import Foreign, Plain
 from torchclust.base import _sampling as sampling
 from torchclust.base._result import Draws, Result
@@ -38,10 +38,11 @@ class Results(BaseEstimator, ABC, Generic[_Details]):
         """The sentences of the summary that are special to the family."""
 
     def _convergence_advice(self) -> str:
-        if self._result.clustering.draws is not None:
+        if (draws := self._result.clustering.draws) is not None:
+            names = sampling.unmixed(draws)
             return (
-                "The chains have not mixed well enough (see diagnostics_). "
-                "Raise n_samples, and let the trainer run to the end."
+                f"The chains have not mixed well enough{f', in {listing(names)}' * bool(names)} (see diagnostics_). "
+                "Raise n_samples, use two chains or more, and let the trainer run to the end."
             )
         if self._failed_steps:
             return "Training stopped without converging. Use inference='variational', or another encoder."
@@ -140,7 +141,7 @@ class Results(BaseEstimator, ABC, Generic[_Details]):
     @property
     def _draws(self) -> Draws:
         if (draws := self._result.clustering.draws) is None:
-            raise AttributeError("This result needs a fit with inference='mcmc'.")
+            raise AttributeError("This result needs a fit with inference='mcmc', which has drawn samples.")
         return draws
 
     @property
@@ -156,7 +157,7 @@ class Results(BaseEstimator, ABC, Generic[_Details]):
 
     @property
     def diagnostics_(self) -> dict[str, dict[str, float]]:
-        """After MCMC, ``"r_hat"`` and the effective sample size ``"ess"`` of each traced figure."""
+        """After MCMC, the ``"r_hat"`` and effective sample size ``"ess"`` of each figure, and of the partition."""
         return sampling.diagnostics(self._draws)
 
     def point_estimate(self, method: str = "pear") -> np.ndarray:
@@ -165,7 +166,7 @@ class Results(BaseEstimator, ABC, Generic[_Details]):
 
     def to_arviz(self) -> Foreign:
         """After MCMC, the traces and the labels for ArviZ: ``InferenceData``, or in ArviZ 1 a ``DataTree``."""
-        labels, traces = self._draws
+        labels, traces, _ = self._draws
         unthinned = all(trace.shape == labels.shape[:2] for trace in traces.values())
         posterior = traces | ({"labels": labels} if unthinned else {})
         from_dict = require("arviz", "to_arviz").from_dict

@@ -93,11 +93,16 @@ def latents(
 
 
 def influence(fit: MixPLDS, ax: Axes | None = None) -> Axes:
-    """The directed influence between the groups of a ``MixPLDS`` fit; a group's own dynamics are left blank."""
+    """The directed influence between the groups of a ``MixPLDS`` fit; a group's own dynamics are left blank.
+
+    A dot marks each that exceeds its uncertainty.
+    """
     ax = axes(ax)
     between = np.ma.masked_where(np.eye(fit.n_clusters_) > 0, fit.influence_)
     image = ax.imshow(between, cmap="Oranges", vmin=0, vmax=max(float(between.filled(0).max()), 1e-3), aspect="auto")
     ax.figure.colorbar(image, ax=ax, label="influence per bin", fraction=0.04)
+    target, source = np.nonzero(between.filled(0) > fit.influence_uncertainty_)
+    ax.scatter(source, target, color="black", s=20)
     ticks = range(fit.n_clusters_)
     ax.set(xticks=ticks, yticks=ticks, xlabel="from group", ylabel="to group", title="Directed influence")
     return ax

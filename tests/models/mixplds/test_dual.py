@@ -8,8 +8,10 @@ from tests.helpers import dense_prior, pyro_elbo
 from torchclust import MixPLDS, Recording, priors, simulate
 from torchclust.data._counts import Counts
 from torchclust.dynamics._chains import Dynamics, smooth
-from torchclust.models.mixplds._variational import dual, em
-from torchclust.models.mixplds._variational.engine import DualVariational, Settings
+from torchclust.likelihoods import NegativeBinomial, Poisson
+from torchclust.models.mixplds._variational import blocks, dual, em
+from torchclust.models.mixplds._variational.coefficients import Data
+from torchclust.models.mixplds._variational.starts import Starter
 
 
 @pytest.fixture(scope="module")
@@ -75,14 +77,17 @@ def test_away_from_the_optimum_the_gap_is_dual_minus_primal(small):
 
 
 @pytest.mark.parametrize("nonnegative", [False, True])
-def test_no_step_of_em_lowers_the_bound(nonnegative):
+@pytest.mark.parametrize("likelihood", [Poisson(), NegativeBinomial()])
+def test_no_step_of_em_lowers_the_bound(nonnegative, likelihood):
     recording, prior = simulate.interacting((6, 6), 100, 2, baseline=-1, seed=0)[0], priors.MFM()
-    engine = DualVariational(Counts(recording), Settings(prior, 0, nonnegative=nonnegative))
-    state = engine.starter.state(torch.arange(12) % 2, 2)
-    bounds = [em.bound(engine.data, state, prior)]
+    counts, halves = Counts(recording), torch.arange(12).view(6, 2).T
+    data = Data.of(counts)
+    starter = Starter(counts, data, likelihood, nonnegative)
+    state = blocks.assembled([starter.state(rows, 2) for rows in halves], list(halves))
+    bounds = [em.bound(data, state, prior)]
     for _ in range(15):
-        state = em.iterate(engine.data, state, prior, nonnegative, relabel=True)
-        bounds.append(em.bound(engine.data, state, prior))
+        state = em.iterate(data, state, prior, nonnegative, relabel=True)
+        bounds.append(em.bound(data, state, prior))
     assert np.diff(bounds).min() > -0.01  # the duality gap that the E step leaves
     assert bounds[-1] > bounds[0] + 5
 

@@ -1,9 +1,11 @@
+import matplotlib.pyplot as plt
 import numpy as np
 import pytest
 import torch
+from scipy.ndimage import gaussian_filter1d
 
-from tests.helpers import ari
-from torchclust import InputError, MixDPFA, MixPLDS, Recording, simulate
+from tests.helpers import ari, pyro_elbo
+from torchclust import InputError, MixDPFA, MixPLDS, Recording, load_fit, simulate
 from torchclust.models.mixplds._variational import subspaces
 
 
@@ -36,7 +38,8 @@ def test_fractional_activity_is_fitted(easy):
 @pytest.mark.parametrize("seed", [0, 3, 8])
 def test_groups_in_antiphase_need_nonnegative_loadings(seed):
     rng, truth = np.random.default_rng(seed), np.arange(24) % 2
-    phase = 2 * np.pi * 0.5 * 0.05 * np.arange(600) + np.pi * truth[:, None]
+    # The pace varies. Neurons that keep perfect time could each do so alone, and would be called independent.
+    phase = rng.normal(2 * np.pi * 0.5 * 0.05, 0.2, 600).cumsum() + np.pi * truth[:, None]
     recording = Recording(rng.poisson(np.exp(rng.uniform(0.6, 1.4, (24, 1)) * np.sin(phase) - 0.5)), 0.05)
     fit = MixPLDS(nonnegative=True, seed=0).fit(recording)
     assert ari(truth, fit.labels_) == 1
@@ -52,6 +55,8 @@ def test_a_one_way_influence_is_recovered_with_its_direction():
     fit = MixPLDS(2, 2, seed=0).fit(recording)
     source, target = (np.bincount(fit.labels_[truth == group]).argmax() for group in (0, 1))
     assert fit.influence_[target, source] > 3 * fit.influence_[source, target]
+    assert fit.influence_[target, source] > fit.influence_uncertainty_[target, source]
+    assert fit.influence_[source, target] < fit.influence_uncertainty_[source, target]
     assert f"from group {source} to group {target}" in fit.summary()
 
 
@@ -87,3 +92,45 @@ def test_self_expression_stays_within_subspaces():
 def test_dimensions_per_group_must_match_the_groups(easy):
     with pytest.raises(InputError, match="one for each group"):
         MixPLDS(3, [2, 2]).fit(easy[0])
+
+
+def wanderers(rng, count, bins):
+    paths = gaussian_filter1d(rng.normal(size=(count, bins)), 4)
+    return rng.poisson(np.exp(0.7 * paths / paths.std()))
+
+
+@pytest.mark.filterwarnings("ignore:The chains have not mixed")
+@pytest.mark.parametrize("options", [{}, {"inference": "mcmc", "n_samples": 20, "mcmc": {"warm_up": 20}}])
+@pytest.mark.parametrize("sizes", [(), (9, 7)])
+def test_neurons_that_wander_alone_are_independent(sizes, options, tmp_path):
+    counts, truth = wanderers(np.random.default_rng(0), 8, 2000), np.full(8, -1)
+    if sizes:
+        members, labels = simulate.populations(sizes, 2000, latent_dim=0, seed=0)
+        counts, truth = np.vstack([counts, members.counts]), np.append(truth, labels)
+    recording = Recording(counts, 0.05)
+    MixPLDS(seed=0, **options).fit(recording).save(tmp_path / "fit.npz")
+    fit = load_fit(tmp_path / "fit.npz")
+    assert fit.independent_.tolist() == (truth < 0).tolist() and ari(truth, fit.labels_) == 1
+    assert fit.n_populations_ == len(sizes) and fit.latent_dims_[fit.labels_[0]] == 0
+    assert not fit.influence_[fit.labels_[0]].any() and fit.similarity_[0, 1] == 0
+    np.testing.assert_allclose(fit.rates_[:8], counts[:8].mean(1, keepdims=True) * np.ones(2000), rtol=0.01)
+    assert (fit.dispersion_[:8] > 0.2).all()
+    assert np.isfinite(fit.score(recording)) and "shift" in fit.summary()
+    elbo, error = pyro_elbo(fit.to_pyro(recording), 10)
+    assert fit.bound_ is None or fit.bound_ - 4 * error - 0.1 < elbo < fit.bound_ + 0.002 * counts.size
+    plt.close(fit.plot())
+
+
+@pytest.mark.parametrize("dispersion", [0.0, 0.5])
+def test_overdispersion_is_kept_where_it_pays(dispersion):
+    recording, truth = simulate.populations((8, 8), 800, latent_dim=0, dispersion=dispersion, seed=0)
+    assert np.median(MixPLDS(seed=0).fit(recording, labels=truth).dispersion_) == pytest.approx(dispersion, rel=0.2)
+
+
+def test_groups_without_coupling_show_no_influence_beyond_its_uncertainty():
+    claims = 0
+    for seed in range(6):
+        recording, truth = simulate.interacting((8,) * 3, 300, 2, baseline=0, influence=np.zeros((3, 3)), seed=seed)
+        fit = MixPLDS(latent_dim=2, seed=0).fit(recording, labels=truth)
+        claims += ((fit.influence_ > fit.influence_uncertainty_) & ~np.eye(3, dtype=bool)).any()
+    assert claims <= 1

@@ -227,7 +227,7 @@ class MixDPFA(MixDPFAResults):
         return engine_for(counts, settings if settings.frozen else replace(settings, start=None))
 
     def _samplers(self, job: Job[Recording], start: Variational) -> list[PartsSampler]:
-        return run.samplers(start, self._settings(job), self._sampler_options())
+        return run.samplers(start, self._settings(job), self._sampler_options(), self._starts(job))
 
     def _assemble(self, job: Job[Recording]) -> tuple[FitModule, DataModule]:
         if self.inference != "amortized":

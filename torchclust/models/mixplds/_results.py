@@ -14,8 +14,11 @@ from torchclust.base._population_sampling import Posterior
 from torchclust.base._populations import PopulationEstimator
 from torchclust.base._result import Clustering, Timeline
 from torchclust.base._spiking import timeline
-from torchclust.models.mixplds._variational import readout
+from torchclust.data._counts import first_bins
+from torchclust.likelihoods import NegativeBinomial
+from torchclust.models.mixplds._variational import blocks, independent, influence, readout
 from torchclust.models.mixplds._variational.engine import DualVariational
+from torchclust.models.mixplds._variational.groups import Fit
 from torchclust.models.mixplds.state import State
 
 
@@ -25,21 +28,52 @@ class Details(NamedTuple):
     basis: Tensor  # (latents, latents): from the state's latents to the reported ones
     prior: dict[str, Any]
     posterior: Posterior | None = None  # after MCMC
+    influence_uncertainty: np.ndarray | None = None  # only a stored fit of format 1 lacks it
+
+
+def with_independent(engine: DualVariational, found: tuple[Fit, Tensor] | None) -> tuple[Fit, Tensor]:
+    """Extend the placed neurons' fit and memberships to all neurons."""
+    counts = engine.full
+    others = np.setdiff1d(np.arange(counts.n_neurons), engine.placed)
+    if found is None:
+        likelihood = engine.settings.likelihood or NegativeBinomial()
+        alone = independent.fitted(counts, likelihood, float(counts.log_mean.mean()))
+        return alone, alone.state.responsibilities
+    (state, bound), membership = found
+    if not len(others):
+        return found
+    alone = independent.fitted(counts.take(torch.from_numpy(others)), state.emission.likelihood, state.baseline_prior)
+    members = [torch.from_numpy(rows) for rows in (engine.placed, others)]
+    membership = torch.block_diag(membership, alone.state.responsibilities)[torch.cat(members).argsort()]
+    return Fit(blocks.assembled([state, alone.state], members), bound + alone.bound), membership
+
+
+def details_of(engine: DualVariational, state: State) -> Details:
+    """From the state of all neurons, with its groups in their final order."""
+    state = readout.on_all_bins(state, engine.full)
+    line = timeline(engine.full.recording)
+    basis = readout.basis(state, engine.settings.nonnegative)
+    uncertainty = influence.uncertainty(state, first_bins(line.lengths))
+    return Details(line, state, basis, describe(engine.settings.prior), None, uncertainty)
 
 
 def read(engine: DualVariational) -> tuple[Clustering, Details]:
     with torch.no_grad():
-        state, bound, membership = engine.outcome()
+        (state, bound), membership = with_independent(engine, engine.outcome())
         labels = state.labels.numpy()
         order = summaries.size_order(labels)
-        state = readout.on_all_bins(readout.reordered(state, order), engine.full)
-    clustering = Clustering(summaries.by_size(labels), membership[:, order], None, bound, engine.progress.converged)
-    basis = readout.basis(state, engine.settings.nonnegative)
-    return clustering, Details(timeline(engine.full.recording), state, basis, describe(engine.settings.prior))
+        details = details_of(engine, readout.reordered(state, order))
+    converged = engine.progress.converged
+    return Clustering(summaries.by_size(labels), membership.numpy()[:, order], None, bound, converged), details
 
 
 class MixPLDSResults(PopulationEstimator[Details, DualVariational]):
     """The results, apart from how they are fitted."""
+
+    @property
+    def _independent_label(self) -> int | None:
+        dims = self._own.state.dims
+        return dims.index(0) if 0 in dims else None
 
     @property
     def latent_dims_(self) -> np.ndarray:
@@ -79,7 +113,16 @@ class MixPLDSResults(PopulationEstimator[Details, DualVariational]):
     @property
     def influence_(self) -> np.ndarray:
         """(clusters, clusters): entry [a, b] is how far b's typical state moves a's in one bin, relative to a's."""
-        return readout.influence(self._own.state).numpy()
+        return influence.influence(self._own.state)
+
+    @property
+    def influence_uncertainty_(self) -> np.ndarray:
+        """(clusters, clusters) how far ``influence_`` may be off: with a probability of 95%, for all pairs at once.
+
+        An influence below it is no evidence of one.
+        """
+        assert self._own.influence_uncertainty is not None
+        return self._own.influence_uncertainty
 
     def _modes(self) -> list[np.ndarray]:
         """The complex rates, per second, of each group's own block of the transition; slowest first."""
@@ -102,23 +145,34 @@ class MixPLDSResults(PopulationEstimator[Details, DualVariational]):
     @property
     def order_(self) -> np.ndarray:
         """(neurons,) row numbers sorted by group, and within one by the ratio of the two strongest loadings."""
-        loadings = np.pad(self.loadings_, ((0, 0), (0, 1)))
-        return np.lexsort((-loadings[:, 0], np.arctan2(loadings[:, 1], loadings[:, 0]), self.labels_))
+        loadings = np.pad(self.loadings_, ((0, 0), (0, 2)))
+        return np.lexsort(
+            (-loadings[:, 0], np.arctan2(loadings[:, 1], loadings[:, 0]), self.labels_, self.independent_)
+        )
 
     def _cluster_columns(self) -> dict[str, Any]:
         slowest = {
-            "time constant (s)": [float(t[0]) for t in self.time_constants_],
-            "frequency (Hz)": [float(f.max()) for f in self.frequencies_],
+            "time constant (s)": [float(t[0]) if len(t) else "" for t in self.time_constants_],
+            "frequency (Hz)": [float(f.max()) if len(f) else "" for f in self.frequencies_],
         }
         return {"latents": self.latent_dims_} | slowest
 
+    def _influence_finding(self) -> str:
+        sizes = self.influence_
+        errors = self.influence_uncertainty_
+        is_clear = (sizes > errors) & ~np.eye(self.n_clusters_, dtype=bool)
+        if not is_clear.any():
+            return "No influence between the groups exceeds its uncertainty."
+        a, b = np.unravel_index((sizes * is_clear).argmax(), sizes.shape)
+        return (
+            f"Influences beyond their uncertainty: {is_clear.sum()}. The strongest runs from group {b} to group {a} "
+            f"({sizes[a, b]:.2g} ± {errors[a, b]:.1g} per bin; back: {sizes[b, a]:.2g} ± {errors[b, a]:.1g})."
+        )
+
     def _findings(self) -> list[str]:
-        lines = [f"Latents per group: {', '.join(map(str, self.latent_dims_))}."]
-        if self.n_clusters_ > 1:
-            between = self.influence_ * (1 - np.eye(self.n_clusters_))
-            target, source = np.unravel_index(between.argmax(), between.shape)
-            lines.append(
-                f"The strongest influence runs from group {source} to group {target} ({between.max():.2g} per "
-                f"bin; back: {between[source, target]:.2g})."
-            )
-        return [*lines, *self._caveats()]
+        lines = self._independent_finding()
+        if self.n_populations_:
+            lines.append(f"Latents per group: {', '.join(str(size) for size in self.latent_dims_ if size)}.")
+        if self.n_populations_ > 1:
+            lines.append(self._influence_finding())
+        return [*lines, self._likelihood_finding(self._own.state.emission.likelihood), *self._caveats()]

@@ -8,18 +8,23 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torchclust._utils import summaries
 from torchclust._utils.types import Plain
 from torchclust.base._population_sampling import Posterior, aligned
+from torchclust.base._result import Clustering
 from torchclust.dynamics import Matern32
 from torchclust.dynamics._chains import Moments
 from torchclust.dynamics._chains.types import Dynamics
 from torchclust.inference._engine import finished
 from torchclust.mcmc._chains import Chains
-from torchclust.mcmc._populations import Options
-from torchclust.models.mixplds._results import Details, read
-from torchclust.models.mixplds._variational import em
+from torchclust.mcmc._populations import Cluster, Options
+from torchclust.mcmc._starts import Starts
+from torchclust.models.mixplds._results import Details, details_of, with_independent
+from torchclust.models.mixplds._variational import em, readout
 from torchclust.models.mixplds._variational.engine import DualVariational
+from torchclust.models.mixplds._variational.groups import Fit
 from torchclust.models.mixplds.sampler import GroupProposer, PLDSSampler, as_cluster
+from torchclust.models.mixplds.state import State
 
 OPTIONS = {
     "latents": ("laplace", "polya-gamma"),
@@ -28,14 +33,14 @@ OPTIONS = {
 }
 
 
-def samplers(start: DualVariational, chosen: dict[str, Plain], fixed_number: bool) -> list[PLDSSampler]:
+def samplers(start: DualVariational, chosen: dict[str, Plain], starts: Starts) -> list[PLDSSampler]:
     settings = start.settings
     state = start.progress.state
     assert state is not None
     options = Options(
         prior=settings.prior,
         frozen=settings.frozen,
-        fixed_number=fixed_number,
+        fixed_number=starts.fixed_number,
         exact_latents=chosen["latents"] == "polya-gamma",
         dynamics=Matern32() if chosen["dynamics"] == "matern" else None,
         noise=chosen["noise"],
@@ -43,12 +48,25 @@ def samplers(start: DualVariational, chosen: dict[str, Plain], fixed_number: boo
     # A given start may hold several groups in one, and then says little about their dimension.
     is_guess = settings.start is not None and not settings.frozen and not settings.latent_dim
     size = min(2, max(state.dims)) if is_guess else max(state.dims)
-    proposer = None if settings.frozen else GroupProposer(start.starter, size, settings.prior)
-    clusters = [as_cluster(state, label) for label in range(len(state.dims))]
-    labels = state.labels.numpy()
+    proposer = None if settings.frozen else GroupProposer(start.fitter, size)
+    found = state.labels.numpy()
+
+    def cluster(labels: np.ndarray, label: int) -> Cluster:
+        if proposer is None or np.array_equal(labels == label, found == label):
+            return as_cluster(state, label)
+        return proposer.cluster(np.flatnonzero(labels == label))
+
     return [
-        PLDSSampler(start.full, options, proposer, state.emission, size, labels, clusters)
-        for _ in range(chosen["chains"])
+        PLDSSampler(
+            start.fitter.counts,
+            options,
+            proposer,
+            state.emission,
+            size,
+            labels,
+            [cluster(labels, k) for k in np.unique(labels)],
+        )
+        for labels, _ in starts.around(found, settings.prior)
     ]
 
 
@@ -62,18 +80,58 @@ def _sampled_dynamics(latents: list[np.ndarray], basis: Tensor, first: Tensor) -
     return em.best_dynamics(Moments(mean[None], covariance[None], lagged[None], mean.new_zeros(1)), first)
 
 
-def details(chains: Chains[DualVariational], labels: np.ndarray) -> Details:
-    """A variational fit to the sampled partition gives the frame in which the samples are reported."""
+def _refitted(
+    chains: Chains[DualVariational], labels: np.ndarray, size: int
+) -> tuple[State, list[np.ndarray], np.ndarray]:
+    """The placed neurons' state with the sampled dynamics, each group's draws of its latents, and the mean rates.
+
+    A variational fit to the sampled partition gives the frame in which the samples are reported.
+    """
+    data = chains.start.fitter.counts
+    settings = replace(chains.start.settings, start=labels, frozen=True, n_clusters=None, latent_dim=size)
+    state = finished(DualVariational(data, settings)).progress.state
+    sampler = chains.samplers[0]
+    assert state is not None and isinstance(sampler, PLDSSampler)
+    basis = readout.basis(state, nonnegative=False)
+    everyone = (state.loadings @ torch.linalg.inv(basis)).numpy()
+    members = [np.flatnonzero(labels == label) for label in range(len(state.dims))]
+    loadings = [everyone[rows, block] for rows, block in zip(members, state.blocks, strict=True)]
+    latents, rates = aligned(sampler, chains.snapshots(), members, loadings, shared=False)
+    levels = np.split((basis @ state.moments.mean[0].mean(0)).numpy()[:, None], len(loadings))
+    shifted = [(draws + level).astype(np.float32) for draws, level in zip(latents, levels, strict=True)]
+    return state._replace(dynamics=_sampled_dynamics(latents, basis, data.first)), shifted, rates
+
+
+def _among_all(clustering: Clustering, placed: np.ndarray, labels: np.ndarray, membership: np.ndarray) -> Clustering:
+    """The samples, with one more label for the independent neurons."""
+    draws = clustering.draws
+    assert draws is not None
+
+    def widened(drawn: np.ndarray) -> np.ndarray:
+        everyone = np.full((*drawn.shape[:-1], len(labels)), drawn.max() + 1, drawn.dtype)
+        everyone[..., placed] = drawn
+        return everyone
+
+    similarity = None
+    if clustering.similarity is not None:
+        similarity = np.eye(len(labels))
+        similarity[np.ix_(placed, placed)] = clustering.similarity
+    draws = draws._replace(labels=widened(draws.labels), starts=None if draws.starts is None else widened(draws.starts))
+    return clustering._replace(labels=labels, membership=membership, similarity=similarity, draws=draws)
+
+
+def collect(chains: Chains[DualVariational], clustering: Clustering) -> tuple[Clustering, Details]:
+    """The ``clustering`` is of the placed neurons, which alone are sampled."""
+    engine = chains.start
     sampler = chains.samplers[0]
     assert isinstance(sampler, PLDSSampler)
-    data = chains.start.full
-    settings = replace(chains.start.settings, start=labels, frozen=True, n_clusters=None, latent_dim=sampler.size)
-    found = read(finished(DualVariational(data, settings)))[1]
-    everyone = (found.state.loadings @ torch.linalg.inv(found.basis)).numpy()
-    members = [np.flatnonzero(labels == label) for label in range(len(found.state.dims))]
-    loadings = [everyone[rows, block] for rows, block in zip(members, found.state.blocks, strict=True)]
-    latents, rates = aligned(sampler, chains.snapshots(), members, loadings, shared=False)
-    state = found.state._replace(dynamics=_sampled_dynamics(latents, found.basis, data.first))
-    levels = np.split((found.basis @ state.moments.mean[0].mean(0)).numpy()[:, None], len(loadings))
-    shifted = tuple((draws + level).astype(np.float32) for draws, level in zip(latents, levels, strict=True))
-    return found._replace(state=state, posterior=Posterior(data.bins, shifted, rates))
+    placed, latents, sampled_rates = _refitted(chains, clustering.labels, sampler.size)
+    (state, _), membership = with_independent(engine, (Fit(placed, 0.0), torch.from_numpy(clustering.membership)))
+    order = summaries.size_order(state.labels.numpy())
+    rates = readout.rates(state, torch.arange(engine.full.n_bins)).float().numpy()
+    rates[engine.placed] = sampled_rates
+    latents.append(latents[0][:, :0])  # the independent neurons'
+    posterior = Posterior(engine.full.bins, tuple(latents[k] for k in order), rates)
+    labels = summaries.by_size(state.labels.numpy())
+    details = details_of(engine, readout.reordered(state, order))._replace(posterior=posterior)
+    return _among_all(clustering, engine.placed, labels, membership.numpy()[:, order]), details

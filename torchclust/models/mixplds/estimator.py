@@ -19,7 +19,7 @@ from torchclust.base._population_sampling import check_sampling
 from torchclust.base._result import Clustering
 from torchclust.base._spiking import timeline
 from torchclust.data._activity import typical_sizes
-from torchclust.data._counts import Counts
+from torchclust.data._counts import Counts, first_bins
 from torchclust.data._recording import Recording, store
 from torchclust.inference._partition import resolved_prior
 from torchclust.inference._sticks import truncation
@@ -29,9 +29,10 @@ from torchclust.mcmc._chains import Chains
 from torchclust.mcmc._sampler import Sampler
 from torchclust.models.mixplds import _sampling as run
 from torchclust.models.mixplds._results import Details, MixPLDSResults, read
-from torchclust.models.mixplds._variational import em, readout
+from torchclust.models.mixplds._variational import em, influence, readout
 from torchclust.models.mixplds._variational.coefficients import Data
-from torchclust.models.mixplds._variational.engine import MOST_GROUPS, DualVariational, Settings, at_rest
+from torchclust.models.mixplds._variational.engine import MOST_GROUPS, DualVariational
+from torchclust.models.mixplds._variational.settings import Settings
 from torchclust.models.mixplds._variational.starts import MOST_LATENTS
 from torchclust.models.mixplds.model import MixPLDSPair, template
 from torchclust.models.mixplds.sampler import PLDSSampler
@@ -51,7 +52,8 @@ class MixPLDS(MixPLDSResults):
     Parameters
     ----------
     n_clusters
-        The number of groups; inferred when None.
+        The number of groups, among which all neurons are then placed. Inferred when None, and neurons may then be
+        independent.
     latent_dim
         Latents per group: ``"auto"``, one number, or one for each group of the starting partition, largest first.
     nonnegative
@@ -63,14 +65,16 @@ class MixPLDS(MixPLDSResults):
     prior
         Over partitions: ``"mfm"``, ``"dp"``, ``"finite"``, or a ``PartitionPrior``.
     init
-        ``"auto"`` is Poisson subspace clustering. Or start from ``"one"`` group, (neurons,) labels, or another fit.
+        ``"auto"`` starts from MixDPFA's search and from Poisson subspace clustering. Or start from ``"one"`` group,
+        (neurons,) labels, or another fit; with ``n_clusters``, from nothing else.
     n_samples
         The samples that MCMC keeps, over all chains.
     mcmc
         Options of the sampler: ``chains``, ``warm_up``, ``estimate``, ``latents``, ``noise`` and ``dynamics``.
     likelihood
-        ``"poisson"``, ``"negative_binomial"``, ``"tweedie"`` or a ``Likelihood``. ``"auto"`` is the first for counts,
-        and the third for optical activity. For any but the Poisson, natural gradients replace the dual.
+        ``"poisson"``, ``"negative_binomial"``, ``"tweedie"`` or a ``Likelihood``. ``"auto"`` lets the bound choose
+        between the first two for counts, and is the third for optical activity. For any but the Poisson, natural
+        gradients replace the dual.
     sampler
         With ``inference="mcmc"``, a ``Sampler`` of your own.
 
@@ -117,19 +121,24 @@ class MixPLDS(MixPLDSResults):
     def _sampler_options(self) -> dict[str, Plain]:
         return sampling.options(self.mcmc, self.n_samples, run.OPTIONS)
 
-    def _likelihood(self, kind: str) -> Likelihood:
-        if isinstance(self.likelihood, str) and self.likelihood == "auto":
-            return Poisson() if kind == "counts" else Tweedie()
-        return resolved("likelihood", self.likelihood, Likelihood, also=("auto",))
+    def _likelihood(self, data: Recording | None) -> Likelihood | None:
+        """None leaves it to the fit whether whole counts are overdispersed."""
+        if not (isinstance(self.likelihood, str) and self.likelihood == "auto"):
+            return resolved("likelihood", self.likelihood, Likelihood, also=("auto",))
+        if data is not None and data.kind != "counts":
+            return Tweedie()
+        return Poisson() if data is not None and store(data).fractional else None
+
+    def _is_for_counts(self, data: Recording) -> bool:
+        return is_discrete(self._likelihood(data) or Poisson())
 
     def _takes_fractions(self, data: Recording) -> bool:
         """The built-in densities of counts extend to them."""
-        likelihood = self._likelihood(data.kind)
-        return type(likelihood) in (Poisson, NegativeBinomial) or not is_discrete(likelihood)
+        return type(self._likelihood(data)) in (Poisson, NegativeBinomial) or not self._is_for_counts(data)
 
     def _check_data(self, data: Unchecked) -> None:
         super()._check_data(data)
-        if data.kind == "counts" and store(data).fractional and is_discrete(self._likelihood(data.kind)):
+        if data.kind == "counts" and store(data).fractional and self._is_for_counts(data):
             size = float(np.median(typical_sizes(store(data).read(slice(None), 0, data.n_bins)[0])))
             if not 1 / _LARGEST_SIZE < size < _LARGEST_SIZE:
                 message = (
@@ -140,13 +149,13 @@ class MixPLDS(MixPLDSResults):
 
     def _restart_labels(self, stored: dict[str, Plain], job: Job[Recording]) -> np.ndarray | None:
         """Format 1 took deconvolved activity for counts."""
-        if stored["version"] > 1 or job.data.kind == "counts":
-            return None
+        if stored["version"] > 1 or job.data.kind == "counts" or self.inference == "mcmc":
+            return super()._restart_labels(stored, job)
         return by_size(stored["progress"]["state"]["responsibilities"].argmax(1).numpy())
 
     def _check_options(self) -> None:
         super()._check_options()
-        self._likelihood("counts")
+        self._likelihood(None)
         check_integer("n_clusters", self.n_clusters, 1, [None])
         for size in self.latent_dim if np.ndim(self.latent_dim) else [self.latent_dim]:
             check_integer("latent_dim", size, 1, [] if np.ndim(self.latent_dim) else ["auto"])
@@ -187,7 +196,7 @@ class MixPLDS(MixPLDSResults):
             nonnegative=self.nonnegative,
             start=start,
             frozen=job.labels is not None,
-            likelihood=self._likelihood(job.data.kind),
+            likelihood=self._likelihood(job.data),
         )
 
     def _variational(self, job: Job[Recording]) -> DualVariational:
@@ -208,20 +217,24 @@ class MixPLDS(MixPLDSResults):
         return DualVariational(counts, settings)
 
     def _samplers(self, job: Job[Recording], start: DualVariational) -> list[PLDSSampler]:
-        return run.samplers(start, self._sampler_options(), fixed_number=self.n_clusters is not None)
+        return run.samplers(start, self._sampler_options(), self._starts(job))
 
     def _read(self, job: Job[Recording], engine: DualVariational) -> tuple[Clustering, Details]:
         return read(engine)
 
     def _read_samples(self, job: Job[Recording], chains: Chains[DualVariational]) -> tuple[Clustering, Details]:
         clustering = sampling.clustering(chains, self._sampler_options()["estimate"], self.n_clusters)
-        return clustering, run.details(chains, clustering.labels)
+        return run.collect(chains, clustering)
 
     @classmethod
     def _stored_details(cls, header: dict[str, Plain], fetch: Callable[[Plain], np.ndarray]) -> Details:
         stored = header["details"]
         state = with_emission(stored["state"], len(fetch(stored["state"]["baselines"])))
-        return trees.unpack(stored | {"state": state}, Details, fetch)
+        details = trees.unpack(stored | {"state": state}, Details, fetch)
+        if details.influence_uncertainty is not None:
+            return details
+        uncertainty = influence.uncertainty(details.state, first_bins(details.timeline.lengths))
+        return details._replace(influence_uncertainty=uncertainty)
 
     def _gaussian_rates(self, columns: np.ndarray) -> np.ndarray:
         return readout.rates(self._own.state, torch.from_numpy(columns)).numpy()
@@ -236,7 +249,9 @@ class MixPLDS(MixPLDSResults):
     def _details_on(self, data: Recording) -> Details:
         counts = Counts(data)
         with torch.no_grad():
-            state = readout.on_all_bins(em.infer(Data.of(counts), at_rest(self._own.state, counts.first)), counts)
+            state = readout.on_all_bins(
+                em.infer(Data.of(counts), readout.at_rest(self._own.state, counts.first)), counts
+            )
         return self._own._replace(posterior=None, timeline=timeline(data), state=state)
 
     def to_pyro(self, data: Recording) -> MixPLDSPair:
@@ -255,5 +270,5 @@ class MixPLDS(MixPLDSResults):
         counts = Counts(data, np.arange(data.n_bins))
         groups = self.n_clusters or truncation(settings.prior, data.n_neurons, MOST_GROUPS)
         dims = settings.latent_dim if isinstance(settings.latent_dim, tuple) else (settings.latent_dim or 2,) * groups
-        state = template(counts, dims, settings.likelihood)
+        state = template(counts, dims, settings.likelihood or NegativeBinomial())
         return MixPLDSPair(state, counts, settings.prior, self.nonnegative, fitted=False)

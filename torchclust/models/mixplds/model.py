@@ -1,6 +1,6 @@
 """The definition of mixPLDS (Buesing et al., 2014, eq. 1 to 3): its Pyro model and its structured guide.
 
-    label[i]    ~ drawn through the sticks
+    label[i]    ~ drawn through the sticks, unless the test against shifts has found the neuron independent
     x[t]        = A x[t - 1] + N(0, Q), with the latents of all groups in one state
     count[i, t] ~ the likelihood, with the predictor baseline[i] + c[i]' x[group of i, t]
 
@@ -12,6 +12,7 @@ from __future__ import annotations
 
 import math
 
+import numpy as np
 import pyro
 import pyro.distributions as dist
 import torch
@@ -31,6 +32,7 @@ from torchclust.inference._guides import (
 from torchclust.inference._sticks import StickBreaking
 from torchclust.likelihoods import Likelihood
 from torchclust.likelihoods._emission import Emission
+from torchclust.models.mixplds._variational.readout import reordered
 from torchclust.models.mixplds.state import BASELINE_SD, IMAGINED_DECAY, State, dynamics_penalty, loading_cost
 from torchclust.priors import PartitionPrior
 
@@ -57,17 +59,24 @@ def template(data: Counts, dims: tuple[int, ...], likelihood: Likelihood) -> Sta
 
 
 class MixPLDSPair(CountsPair):
-    """A group with fewer latents than the largest leaves its neurons' last loadings unused."""
+    """A group with fewer latents than the largest leaves its neurons' last loadings unused.
+
+    The site ``labels`` counts the groups from zero. Independent neurons have the next value, which is given.
+    """
 
     columns: Tensor  # (groups, largest dimension): each group's latents within the state
     used: Tensor
+    placed: Tensor  # (neurons,)
 
     def __init__(self, state: State, data: Counts, prior: PartitionPrior, nonnegative: bool, fitted: bool) -> None:
         super().__init__(data)
         self.fitted = fitted
         self.nonnegative = nonnegative
         self.baseline_prior = state.baseline_prior
-        self.sticks = StickBreaking(prior, state.responsibilities.sum(0).numpy() * fitted)
+        state = reordered(state, np.argsort(np.array(state.dims) == 0, kind="stable"))
+        groups = np.count_nonzero(state.dims)
+        self.sticks = StickBreaking(prior, state.responsibilities[:, :groups].sum(0).numpy() * fitted)
+        self.register_buffer("placed", state.labels < groups)
         axes = torch.arange(max(state.dims))
         self.register_buffer("used", axes < torch.tensor(state.dims)[:, None])
         self.register_buffer("columns", (torch.tensor([b.start for b in state.blocks])[:, None] + axes) * self.used)
@@ -78,7 +87,7 @@ class MixPLDSPair(CountsPair):
         self.emission = FreeEmission(state.emission)
         self.loadings = Positive(state.loadings.clamp(min=1e-12)) if nonnegative else parameter(state.loadings)
         self.baselines = parameter(state.baselines)
-        self.logits = parameter(state.responsibilities.clamp(min=1e-100).log())
+        self.logits = parameter(state.responsibilities[:, :groups].clamp(min=1e-100).log())
         self.potentials = FreePotentials(state.potentials)
 
     def dynamics(self) -> Dynamics:
@@ -88,14 +97,23 @@ class MixPLDSPair(CountsPair):
         ones = self.counts.new_ones(used.shape)
         return (dist.HalfNormal(ones) if self.nonnegative else dist.Normal(0 * ones, ones)).mask(used).to_event(1)
 
+    def _latents(self, potentials: Potentials | None = None) -> Tensor:
+        if not self.sticks.n_clusters:
+            return self.counts.new_zeros(len(self.first), 0)
+        return draw_global("latents", GaussMarkov(self.dynamics(), self.first, potentials).to_event(1))[0]
+
+    def _labels(self, logits: Tensor) -> Tensor:
+        given = torch.where(torch.arange(self.sticks.n_labels) == self.sticks.n_labels - 1, 0.0, -math.inf)
+        return pyro.sample("labels", dist.Categorical(logits=torch.where(self.placed[:, None], logits, given)))
+
     def model(self, observe: bool = True) -> Tensor:
         neurons = pyro.plate("neurons", len(self.counts), dim=-1)
         log_weights = self.sticks.model()
-        latents = draw_global("latents", GaussMarkov(self.dynamics(), self.first).to_event(1))[0]
-        if self.fitted:
+        latents = self._latents()
+        if self.fitted and self.sticks.n_clusters:
             pyro.factor("point_estimates", -dynamics_penalty(self.dynamics(), int(self.observed.any(0).sum())))
         with neurons:
-            group = self.sticks.cluster_of(pyro.sample("labels", dist.Categorical(logits=log_weights)))
+            group = torch.where(self.placed, self.sticks.cluster_of(self._labels(log_weights)), self.sticks.n_clusters)
             baseline = pyro.sample("baseline", dist.Normal(log_weights.new_tensor(self.baseline_prior), BASELINE_SD))
             loadings = pyro.sample("loadings", self._loading_prior(self.used[group])) * self.used[group]
             on_state = loadings.new_zeros(len(group), latents.shape[1]).scatter_add(1, self.columns[group], loadings)
@@ -105,9 +123,9 @@ class MixPLDSPair(CountsPair):
 
     def guide(self, observe: bool = True) -> None:
         self.sticks.guide()
-        draw_global("latents", GaussMarkov(self.dynamics(), self.first, self.potentials()).to_event(1))
+        self._latents(self.potentials())
         with pyro.plate("neurons", len(self.counts), dim=-1):
-            group = pyro.sample("labels", dist.Categorical(logits=self.sticks.over_labels(self.logits)))
+            group = self._labels(self.sticks.over_labels(self.logits))
             used = self.used[group]
             table = self.loadings() if isinstance(self.loadings, Positive) else self.loadings
             loadings = table.gather(1, self.columns[group]) * used

@@ -19,13 +19,11 @@ from torchclust.mcmc._populations import Cluster, Options, PopulationSampler, Pr
 from torchclust.mcmc._regression import Regression, metropolis
 from torchclust.mcmc._sampler import assign
 from torchclust.mcmc._steps import adapted
-from torchclust.models.mixplds._variational import em
-from torchclust.models.mixplds._variational.starts import Starter
+from torchclust.models.mixplds._variational.candidates import Fitter
 from torchclust.models.mixplds.state import State
-from torchclust.priors import DirichletProcess, PartitionPrior
+from torchclust.priors import DirichletProcess
 
 _NEW_DECAY = 0.95
-_PROPOSAL_ROUNDS = 6
 
 
 def _unit_kernel(decay: np.ndarray) -> Kernel:
@@ -45,22 +43,18 @@ def as_cluster(state: State, label: int) -> Cluster:
 class GroupProposer(Proposer):
     """A group's evidence is its bound by itself: the coupling between groups is left out."""
 
-    def __init__(self, starter: Starter, size: int, prior: PartitionPrior) -> None:
+    def __init__(self, fitter: Fitter, size: int) -> None:
         super().__init__()
-        self._starter = starter
+        self._soloist = fitter.soloist
         self._size = size
-        self._prior = prior
-        counts, observed, _ = starter.data
+        counts, observed = fitter.data[:2]
         expected = observed * (counts.sum(1, keepdim=True) + 0.5) / observed.sum(1, keepdim=True).clamp(min=1)
-        signals = log_ratio(counts, expected, 2 * starter.width)
+        signals = log_ratio(counts, expected, 2 * fitter.starter.width)
         self.affinity = affinity(signals - signals.mean(1, keepdim=True), 0)
 
     def fit(self, rows: torch.Tensor) -> tuple[Cluster, float]:
-        data = self._starter.data.take(rows)
-        state = self._starter.state(torch.zeros_like(rows), self._size, rows=rows)
-        for _ in range(_PROPOSAL_ROUNDS):
-            state = em.iterate(data, state, self._prior, nonnegative=False, relabel=False)
-        return as_cluster(state, 0), em.bound(data, state, self._prior) - self._prior.log_prob([len(rows)])
+        solo = self._soloist.fitted(rows, self._size)
+        return as_cluster(solo.state, 0), solo.bound
 
 
 class PLDSSampler(PopulationSampler):
@@ -69,6 +63,7 @@ class PLDSSampler(PopulationSampler):
     # The inverse Wishart's scale. The notes' 1e-4 would pin a small group's neurons to each other.
     coefficient_scatter = 0.25
     coefficient_freedom = 2.0
+    coupled = True
 
     def __init__(
         self,
@@ -92,6 +87,10 @@ class PLDSSampler(PopulationSampler):
 
     def background(self, s: SimpleNamespace, rows: np.ndarray) -> np.ndarray:
         return np.zeros((len(rows), 1))
+
+    def noise_blocks(self, s: SimpleNamespace, columns: np.ndarray) -> list[np.ndarray]:
+        width = {"full": len(columns), "block": self.size, "diagonal": 1}[self.options.noise]
+        return list(np.arange(len(columns)).reshape(-1, width))
 
     def _row(self, s: SimpleNamespace, label: int) -> int:
         """Groups' priors are stored in the order of their latents."""
@@ -171,8 +170,6 @@ class PLDSSampler(PopulationSampler):
                 self.update_paths(s, own, np.flatnonzero(s.labels == s.owner[own[0]]), rng, adapt)
         else:
             self.update_paths(s, index, np.arange(len(s.labels)), rng, adapt)
-            blocks = index.reshape(-1, {"full": len(index), "block": self.size, "diagonal": 1}[options.noise])
-            s.transition, s.noise = self.dynamics_prior.draw(s.paths, self.first, list(blocks), True, rng)
         for label in range(s.labels.max() + 1):
             self._update_coefficients(s, label, rng, adapt)
         self.update_emission(s, rng, adapt)

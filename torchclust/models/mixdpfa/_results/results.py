@@ -11,7 +11,6 @@ from torchclust._utils import summaries
 from torchclust._utils.errors import check_integer, listing
 from torchclust._utils.types import Shaped
 from torchclust.base._populations import PopulationEstimator
-from torchclust.likelihoods._counts import NegativeBinomial, Poisson
 from torchclust.models.mixdpfa import _rules as rules
 from torchclust.models.mixdpfa._results import courses, readout, tree
 from torchclust.models.mixdpfa._results.details import Details, Population
@@ -36,16 +35,6 @@ class MixDPFAResults(PopulationEstimator[Details, Variational]):
     @property
     def _independent_label(self) -> int | None:
         return next((label for label, population in enumerate(self._own.populations) if population is None), None)
-
-    @property
-    def independent_(self) -> np.ndarray:
-        """(neurons,) true where a neuron shows no sign of working with any other. These share one of the labels."""
-        return np.array([population is None for population in self._own.populations])[self.labels_]
-
-    @property
-    def n_populations_(self) -> int:
-        """The number of clusters, without that of the independent neurons. Zero is an answer."""
-        return len(self._populations())
 
     @property
     def members_(self) -> np.ndarray:
@@ -152,14 +141,6 @@ class MixDPFAResults(PopulationEstimator[Details, Variational]):
         return result
 
     @property
-    def dispersion_(self) -> np.ndarray:
-        """(neurons,) the alpha in ``variance = rate + alpha * rate**2``; zero under the Poisson.
-
-        Under another likelihood with a dispersion, such as the Tweedie, it is that one's.
-        """
-        return self.likelihood_parameters_.get("dispersion", np.zeros(len(self.labels_)))
-
-    @property
     def likelihood_parameters_(self) -> dict[str, np.ndarray]:
         """By name, the (neurons,) values of the parameters that the likelihood declares."""
         result: dict[str, np.ndarray] = {}
@@ -198,9 +179,6 @@ class MixDPFAResults(PopulationEstimator[Details, Variational]):
     def _series(self) -> dict[str, tuple[np.ndarray, list[Any]]]:
         return super()._series() | {"activity": (self._flat_activity(), list(range(self.n_clusters_)))}
 
-    def _last_columns(self) -> dict[str, np.ndarray]:
-        return {"independent": self.independent_}
-
     def _cluster_columns(self) -> dict[str, Any]:
         found = self._own.populations
         return {
@@ -210,20 +188,6 @@ class MixDPFAResults(PopulationEstimator[Details, Variational]):
             ],
             "own factors": self.latent_dims_,
         }
-
-    def _independent_finding(self) -> list[str]:
-        if (label := self._independent_label) is None:
-            return []
-        vetoed = f" The test against shifts vetoed the places of {self._own.vetoed:,}." * bool(self._own.vetoed)
-        if not self.n_populations_:
-            return [
-                f"No group of neurons fires together more than it would if each were shifted in time.{vetoed} "
-                "A signal that rises and falls only a few times in the recording cannot pass that test."
-            ]
-        return [
-            f"{self.independent_.sum():,} of {len(self.labels_):,} neurons are independent (label {label}): judged "
-            f"against shifts in time, they show no clear sign of working with others.{vetoed}"
-        ]
 
     def _rule_findings(self) -> list[str]:
         """One sentence for each rule that has decided on some populations."""
@@ -241,7 +205,7 @@ class MixDPFAResults(PopulationEstimator[Details, Variational]):
         return lines
 
     def _findings(self) -> list[str]:
-        lines = [*self._independent_finding(), *self._rule_findings()]
+        lines = [*self._independent_finding(self._own.vetoed), *self._rule_findings()]
         found = self._populations()
         imposed = self._result.labels_given or self._fitted_options["n_clusters"] is not None
         if imposed and (weak := [label for label, p, _ in found if p.evidence < rules.SURE]):
@@ -252,13 +216,8 @@ class MixDPFAResults(PopulationEstimator[Details, Variational]):
             own = ", ".join(str(self.latent_dims_[label]) for label, _, _ in found)
             own = f"Factors per population, beside its baseline: {own}. " * bool(self.latent_dims_.any())
             lines.append(f"{own}Shared factors: {self.n_shared_}.")
-        return [*lines, self._likelihood_finding(), *self._caveats()]
-
-    def _likelihood_finding(self) -> str:
-        likelihood = self._own.parts[0].state.neurons.emission.likelihood
-        if type(likelihood) not in (Poisson, NegativeBinomial):
-            return f"The likelihood is {likelihood!r}."
-        dispersed = int((self.dispersion_ > 0).sum())
-        counts = "overdispersed (negative binomial)" if dispersed else "Poisson"
-        some = f" in {dispersed:,} neurons" * (0 < dispersed < len(self.labels_))
-        return f"Counts are {counts}{some}."
+        return [
+            *lines,
+            self._likelihood_finding(self._own.parts[0].state.neurons.emission.likelihood),
+            *self._caveats(),
+        ]

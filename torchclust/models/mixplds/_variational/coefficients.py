@@ -23,25 +23,30 @@ from torchclust.likelihoods._emission import Emission
 from torchclust.models.mixplds.state import BASELINE_SD, State, coefficient_penalty, loading_cost, log_rate_moments
 
 _CHAIN_CELLS = 1 << 22
+_ROUNDING = 0.01  # nats
 
 
 class Data(NamedTuple):
     counts: Tensor  # (neurons, bins)
     observed: Tensor
     first: Tensor
+    tally: Tally
 
     @classmethod
-    def of(cls, data: Counts) -> Data:
+    def of(cls, data: Counts, dtype: torch.dtype = torch.float64) -> Data:
+        """The passes over neurons x bins run in this type. Everything else stays in float64."""
         counts, observed = data.read(slice(None), slice(0, data.n_bins))
         observed = torch.ones_like(counts) if observed is None else observed
-        return cls(counts.double(), observed.double(), data.first)
+        return cls(counts.to(dtype), observed.to(dtype), data.first, Tally(*data.tally))
 
     @property
-    def tally(self) -> Tally:
-        return Tally(self.counts, self.observed)
+    def spikes(self) -> Tensor:
+        return self.tally.frequency @ self.tally.values
 
     def take(self, rows: Tensor) -> Data:
-        return Data(self.counts[rows], self.observed[rows], self.first)
+        return Data(
+            self.counts[rows], self.observed[rows], self.first, Tally(self.tally.values, self.tally.frequency[rows])
+        )
 
 
 class Group(NamedTuple):
@@ -72,12 +77,13 @@ class Group(NamedTuple):
         )
 
     def expectation(self) -> Expectation:
-        mean, variance = log_rate_moments(self.loadings, self.coefficients[:, 0], self.mean, self.covariance)
+        parts = self.loadings, self.coefficients[:, 0], self.mean, self.covariance
+        mean, variance = log_rate_moments(*(part.to(self.data.counts.dtype) for part in parts))
         return self.emission.expect(self.data.counts, self.data.observed, mean, variance)
 
     def scores(self, expectation: Expectation) -> Tensor:
         """Each neuron's penalised expected log-likelihood, without its constant: phi in eq. (6)."""
-        spikes = self.data.counts.sum(1)
+        spikes = self.data.spikes
         return expectation.value - coefficient_penalty(
             self.loadings, self.coefficients[:, 0], self.baseline_prior, spikes
         )
@@ -85,7 +91,8 @@ class Group(NamedTuple):
 
 def _summed(weights: Tensor, features: Tensor) -> Tensor:
     """Over the bins; the features are the same for all neurons, or each has its own."""
-    return weights @ features if features.dim() == 2 else (weights[:, None] @ features)[:, 0]
+    features = features.to(weights.dtype)
+    return (weights @ features if features.dim() == 2 else (weights[:, None] @ features)[:, 0]).double()
 
 
 def regress(group: Group, nonnegative: bool, steps: int = 1) -> tuple[Group, Tensor]:
@@ -115,7 +122,7 @@ def regress(group: Group, nonnegative: bool, steps: int = 1) -> tuple[Group, Ten
             expectation = trial.expectation()
             trial_score = trial.scores(expectation)
             better = pending & (trial_score > score)
-            pending &= ~(trial_score > score - 1e-6)
+            pending &= ~(trial_score > score - _ROUNDING)
             group = group._replace(coefficients=torch.where(better[:, None], trial.coefficients, group.coefficients))
             score = torch.where(better, trial_score, score)
             if steps > 1:
@@ -133,25 +140,26 @@ def _evidence(group: Group, prior_covariance: Tensor, nonnegative: bool) -> Tens
     group = group._replace(coefficients=white, mean=group.mean @ root, covariance=torch.diag_embed(0 * group.mean))
     group, score = regress(group, nonnegative, 4)
     u = pad(group.mean, (1, 0), value=1.0)
-    curvature = (group.expectation().curvature[..., None] * u).mT @ u
+    squares = (u[..., None] * u[..., None, :]).flatten(-2)
+    curvature = _summed(group.expectation().curvature, squares).unflatten(1, (-1, u.shape[-1]))
     curvature.diagonal(dim1=1, dim2=2).add_(1)
-    fixed_occam_factor = len(root) * loading_cost(group.data.counts.sum(1))  # which the determinant replaces
+    fixed_occam_factor = len(root) * loading_cost(group.data.spikes)  # which the determinant replaces
     return score + fixed_occam_factor - torch.logdet(curvature) / 2
 
 
 def _means_without(own: Group, shares: Tensor, state: State, block: slice) -> Tensor:
-    """For each of some members, the (bins, latents) means of its group when its own potential is taken out."""
+    """For each of some members, the (bins, latents) means of its group when its own potential is taken out.
+
+    They move by ``(posterior precision - h c c')^-1 (-g c)``. The other groups' latents are taken to stay as they are.
+    """
     expectation = own.expectation()
+    squares = own.loadings[:, None, :, None] * own.loadings[:, None, None]
     weight = shares[:, None] * expectation.curvature
-    working = shares[:, None] * expectation.gradient + weight * (own.loadings @ own.mean.T)
-    precision = state.potentials.precision.repeat(len(shares), 1, 1, 1)
-    shift = state.potentials.shift.repeat(len(shares), 1, 1)
-    precision[..., block, block] -= (
-        weight[..., None, None] * (own.loadings[:, :, None] * own.loadings[:, None])[:, None]
-    )
-    shift[..., block] -= working[..., None] * own.loadings[:, None]
-    dynamics = Dynamics(*(part.expand(len(shares), *part.shape[1:]) for part in state.dynamics))
-    return smooth(dynamics, Potentials(precision, shift), own.data.first).mean[..., block]
+    precision = state.potentials.precision[..., block, block] - weight[..., None, None] * squares
+    shift = -(shares[:, None] * expectation.gradient)[..., None] * own.loadings[:, None]
+    matrices = (part[:, block, block].repeat(len(shares), 1, 1) for part in state.dynamics[:3])
+    dynamics = Dynamics(*matrices, initial_mean=torch.zeros_like(own.loadings))
+    return own.mean + smooth(dynamics, Potentials(precision, shift), own.data.first).mean
 
 
 def left_out_scores(data: Data, state: State, nonnegative: bool) -> Tensor:
@@ -164,7 +172,7 @@ def left_out_scores(data: Data, state: State, nonnegative: bool) -> Tensor:
         isotropic = torch.eye(len(scatter), device=scatter.device) * (scatter.trace() / len(members) + 1e-3)
         prior_covariance = (scatter + isotropic) / (len(members) + len(scatter))
         scores = _evidence(group, prior_covariance, nonnegative)
-        for rows in members.split(max(1, _CHAIN_CELLS // state.potentials.precision.numel())):
+        for rows in members.split(max(1, _CHAIN_CELLS // group.covariance.numel())):
             own = group.take(rows)
             own = own._replace(mean=_means_without(own, state.responsibilities[rows, label], state, block))
             found = _evidence(own, prior_covariance, nonnegative)

@@ -9,6 +9,7 @@ which is what the optimal guide for its sticks leaves.
 from __future__ import annotations
 
 import math
+from collections.abc import Iterator
 
 import torch
 from torch import Tensor
@@ -23,36 +24,53 @@ from torchclust.priors import PartitionPrior
 _NEGLIGIBLE = 1e-7  # responsibilities below this are set to zero, which spares their duals
 _LARGEST_RADIUS = 0.9995  # the dual needs a prior whose variance stays finite
 _MOST_NATURAL_STEPS = 20
+_SMALL_GAIN = 0.1
+_SMALL_GAP = 0.01
 
 
-def _groups(data: Data, state: State) -> list[Group]:
-    return [Group.of(data, state, label) for label in range(len(state.dims))]
+def _groups(data: Data, state: State, everyone: bool = False) -> Iterator[tuple[int, Tensor, Group]]:
+    """Each group with the rows of the neurons that may be in it, or with ``everyone``."""
+    for label, shares in enumerate(state.responsibilities.T):
+        rows = ((shares > 0) | everyone).nonzero()[:, 0]
+        yield label, rows, Group.of(data, state, label).take(rows)
 
 
 def _scores(data: Data, state: State) -> Tensor:
-    """The (neurons, groups) phi."""
-    return torch.stack([group.scores(group.expectation()) for group in _groups(data, state)], 1)
+    """The (neurons, groups) phi; zero where the responsibility is."""
+    scores = torch.zeros_like(state.responsibilities)
+    for label, rows, group in _groups(data, state):
+        scores[rows, label] = group.scores(group.expectation())
+    return scores
 
 
-def improve_coefficients(data: Data, state: State, nonnegative: bool, steps: int = 1) -> tuple[State, Tensor]:
-    """Fit every neuron to every group; also return their scores."""
-    groups, scores = zip(*(regress(group, nonnegative, steps) for group in _groups(data, state)), strict=True)
-    loadings = torch.cat([group.loadings for group in groups], 1)
-    baselines = torch.stack([group.coefficients[:, 0] for group in groups], 1)
-    return state._replace(loadings=loadings, baselines=baselines), torch.stack(scores, 1)
+def improve_coefficients(
+    data: Data, state: State, nonnegative: bool, steps: int = 1, everyone: bool = False
+) -> tuple[State, Tensor]:
+    """Fit each neuron to the groups that it may be in, or ``everyone`` to every group; also return their scores."""
+    loadings = state.loadings.clone()
+    baselines = state.baselines.clone()
+    scores = torch.zeros_like(baselines)
+    for label, rows, group in _groups(data, state, everyone):
+        fitted, scores[rows, label] = regress(group, nonnegative, steps)
+        loadings[rows, state.blocks[label]] = fitted.loadings
+        baselines[rows, label] = fitted.coefficients[:, 0]
+    return state._replace(loadings=loadings, baselines=baselines), scores
 
 
-def improve_emission(data: Data, state: State) -> State:
-    """A step on the likelihood's parameters, which the neurons keep whose bound it raises."""
+def improve_emission(data: Data, state: State, scores: Tensor) -> State:
+    """A step on the likelihood's parameters, which the neurons keep whose bound it raises above these ``scores``."""
     if not state.emission.n_parameters:
         return state
-    statistics = torch.stack([group.expectation().statistics for group in _groups(data, state)], 1)
-    averaged = torch.einsum("ng,ng...->n...", state.responsibilities, statistics)
+    averaged = None
+    for label, rows, group in _groups(data, state):
+        statistics = group.expectation().statistics
+        if averaged is None:
+            averaged = statistics.new_zeros(len(scores), *statistics.shape[1:])
+        averaged[rows] += torch.einsum("n,n...->n...", state.responsibilities[rows, label], statistics)
+    assert averaged is not None
     trial = state._replace(emission=state.emission.improved(averaged, data.tally, 1.0))
-    new, old = (
-        (each.responsibilities * _scores(data, each)).sum(1) + each.emission.constant(data.tally)
-        for each in (trial, state)
-    )
+    new = (state.responsibilities * _scores(data, trial)).sum(1) + trial.emission.constant(data.tally)
+    old = (state.responsibilities * scores).sum(1) + state.emission.constant(data.tally)
     parameters = torch.where((new > old)[:, None], trial.emission.parameters, state.emission.parameters)
     return state._replace(emission=state.emission._replace(parameters=parameters))
 
@@ -107,69 +125,72 @@ def _problem(data: Data, state: State) -> dual.Problem:
     return dual.Problem(state.dynamics, data.first, data.counts[neurons], weights, loadings, baselines)
 
 
-def _by_natural_gradients(problem: dual.Problem, state: State, tolerance: float) -> Potentials:
+def _by_natural_gradients(problem: dual.Problem, state: State, steps: int) -> tuple[Potentials, Moments]:
     """The dual is the Poisson's alone. Any likelihood's potentials can move toward those that its gradients give."""
+    dtype = problem.counts.dtype
     emission = state.emission.take(state.responsibilities.nonzero()[:, 0])
-    loadings = problem.loadings
-    squares = (loadings[:, :, None] * loadings[:, None]).flatten(1)
+    loadings = problem.loadings.to(dtype)
     shares = problem.weights.amax(1, keepdim=True)
+    weighted = shares.to(dtype) * loadings
+    squares = (weighted[:, :, None] * loadings[:, None]).flatten(1)
+    observed = (problem.weights > 0).to(dtype)
 
-    def expect(moments: Moments) -> Expectation:
-        mean, variance = log_rate_moments(loadings, problem.baselines, moments.mean[0], moments.covariance[0])
-        return emission.expect(problem.counts, (problem.weights > 0).double(), mean, variance)
-
-    def target(moments: Moments, expectation: Expectation) -> Potentials:
-        precision = ((shares * expectation.curvature).T @ squares).view_as(moments.covariance)
-        gradient = (shares * expectation.gradient).T @ loadings
-        return Potentials(precision, gradient + (precision @ moments.mean[..., None])[..., 0])
-
-    def measured(potentials: Potentials) -> tuple[float, Potentials]:
+    def measured(potentials: Potentials) -> tuple[float, Moments, Expectation]:
         moments = smooth(problem.dynamics, potentials, problem.first)
-        expectation = expect(moments)
-        value = shares[:, 0] @ expectation.value - divergence(potentials, moments)[0]
-        return float(value), target(moments, expectation)
+        parts = (part.to(dtype) for part in (problem.baselines, moments.mean[0], moments.covariance[0]))
+        expectation = emission.expect(problem.counts, observed, *log_rate_moments(loadings, *parts))
+        value = shares[:, 0] @ expectation.value.double() - divergence(potentials, moments)[0]
+        return float(value), moments, expectation
 
-    best = state.potentials
-    best_value = measured(best)[0]
-    aim = target(state.moments, expect(state.moments))
+    potentials = state.potentials
+    value, moments, expectation = measured(potentials)
     step = 1.0
     for _ in range(_MOST_NATURAL_STEPS):
-        trial = Potentials(best.precision.lerp(aim.precision, step), best.shift.lerp(aim.shift, step))
-        value, next_aim = measured(trial)
-        gain = value - best_value
+        precision = (expectation.curvature.T @ squares).double().view_as(moments.covariance)
+        shift = (expectation.gradient.T @ weighted).double() + (precision * moments.mean[..., None, :]).sum(3)
+        trial = Potentials(potentials.precision.lerp(precision, step), potentials.shift.lerp(shift, step))
+        found = measured(trial)
+        gain = found[0] - value
         if gain > 0:
-            best, best_value, aim = trial, value, next_aim
+            potentials = trial
+            value, moments, expectation = found
+            steps -= 1
         else:
             step /= 2
-        if abs(gain) < 10 * tolerance:
+        if not steps or abs(gain) < _SMALL_GAIN:
             break
-    return best
+    return potentials, moments
 
 
-def infer(data: Data, state: State, tolerance: float = 0.01) -> State:
-    """The E step for the latents."""
+def infer(data: Data, state: State, steps: int = _MOST_NATURAL_STEPS) -> State:
+    """The E step for the latents. Natural gradients end after so many ``steps``."""
+    if not sum(state.dims):
+        return state
     problem = _problem(data, state)
-    if type(state.emission.likelihood) is Poisson:
-        moments = state.moments
-        mean, variance = log_rate_moments(problem.loadings, problem.baselines, moments.mean[0], moments.covariance[0])
-        potentials = dual.minimize(problem, (mean + variance / 2).clamp(-30, 15).exp(), tolerance).potentials
-    else:
-        potentials = _by_natural_gradients(problem, state, tolerance)
+    if type(state.emission.likelihood) is not Poisson:
+        potentials, moments = _by_natural_gradients(problem, state, steps)
+        return state._replace(potentials=potentials, moments=moments)
+    moments = state.moments
+    mean, variance = log_rate_moments(problem.loadings, problem.baselines, moments.mean[0], moments.covariance[0])
+    potentials = dual.minimize(problem, (mean + variance / 2).clamp(-30, 15).exp(), _SMALL_GAP).potentials
     return state._replace(potentials=potentials, moments=smooth(state.dynamics, potentials, data.first))
 
 
 def bound(data: Data, state: State, prior: PartitionPrior) -> float:
     """The module's formula, with the likelihood's constant."""
     observed_bins = int(data.observed.any(0).sum())
-    penalty = divergence(state.potentials, state.moments)[0] + dynamics_penalty(state.dynamics, observed_bins)
     value = _label_bound(state.responsibilities, _scores(data, state), prior)
-    value += float(state.emission.constant(data.tally).sum() - penalty)
+    value += float(state.emission.constant(data.tally).sum())
+    if sum(state.dims):
+        value -= float(divergence(state.potentials, state.moments)[0] + dynamics_penalty(state.dynamics, observed_bins))
     return value if math.isfinite(value) else -math.inf
 
 
 def iterate(data: Data, state: State, prior: PartitionPrior, nonnegative: bool, relabel: bool) -> State:
     """One round of EM."""
-    state, scores = improve_coefficients(data, state, nonnegative)
+    state, scores = improve_coefficients(data, state, nonnegative, 1 + relabel, everyone=relabel)
     state = improve_responsibilities(state, scores, prior) if relabel else state
-    state = improve_emission(data, state)
-    return infer(data, state._replace(dynamics=best_dynamics(state.moments, data.first, state.dynamics)))
+    state = improve_emission(data, state, scores)
+    if not sum(state.dims):
+        return state
+    return infer(data, state._replace(dynamics=best_dynamics(state.moments, data.first, state.dynamics)), steps=1)

@@ -1,14 +1,14 @@
 """The stages of a variational mixPLDS fit (section 2.4 of the paper).
 
-1. ``propose``: subspace clustering gives a partition, for each number of groups in turn when that is unknown.
-   A few rounds of EM and of reassignment show what each is worth, and groups that no neuron needs are merged away.
-2. ``refine``: variational EM from the best.
+1. ``scout``: MixDPFA's search proposes a partition. The neurons that it finds independent are set aside.
+2. ``propose``: fits of uncoupled groups compete: from that partition, and from subspace clustering into as many groups
+   as the best fit has, and into one more.
+3. ``refine``: variational EM from the best, with the groups coupled.
 """
 
 from __future__ import annotations
 
 import math
-from dataclasses import dataclass
 from functools import cached_property
 from typing import NamedTuple
 
@@ -16,46 +16,33 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torchclust._utils import pace
 from torchclust._utils.summaries import by_size
 from torchclust._utils.types import Plain
 from torchclust.data._counts import Counts
-from torchclust.dynamics._chains import Potentials, smooth
 from torchclust.inference._engine import Engine, sorted_image
-from torchclust.inference._partition import join_log_prior
-from torchclust.likelihoods._base import Likelihood
-from torchclust.likelihoods._counts import Poisson
-from torchclust.models.mixplds._variational import em, merging, subspaces
-from torchclust.models.mixplds._variational.coefficients import Data, left_out_scores
-from torchclust.models.mixplds._variational.starts import MOST_LATENTS, Starter
+from torchclust.likelihoods import Poisson
+from torchclust.likelihoods._emission import Emission
+from torchclust.models.mixplds._variational import em, scout
+from torchclust.models.mixplds._variational.candidates import Fitter
+from torchclust.models.mixplds._variational.groups import Fit, tolerance
+from torchclust.models.mixplds._variational.settings import Settings
 from torchclust.models.mixplds.state import State, with_emission
-from torchclust.priors import PartitionPrior
 
 MOST_GROUPS = 20
-_PATIENCE = 2
 _MOST_ROUNDS = 100
 _ITERATIONS_PER_ROUND = 5
-_CLOSE = 2.0  # nats per neuron
-_POISSON = Poisson()
-
-
-@dataclass(frozen=True)
-class Settings:
-    prior: PartitionPrior
-    seed: int
-    n_clusters: int | None = None
-    latent_dim: int | tuple[int, ...] | None = None
-    nonnegative: bool = False
-    start: np.ndarray | None = None
-    frozen: bool = False
-    likelihood: Likelihood = _POISSON
+_DISPERSION_COST = 1.5  # nats per neuron; chance alone gains a third of that
 
 
 class Progress(NamedTuple):
     stage: str
-    rounds: int  # within the stage
-    state: State | None
-    bound: float
+    rounds: int = 0  # within the stage
+    state: State | None = None  # of the neurons that are placed
+    bound: float = -math.inf
     converged: bool = True
+    proposal: np.ndarray | None = None  # the scout's labels, with -1 for the independent neurons
+    cut_into: int = 0  # the most groups that subspace clustering has been asked for
 
 
 class DualVariational(Engine[Progress]):
@@ -64,197 +51,148 @@ class DualVariational(Engine[Progress]):
     def __init__(self, counts: Counts, settings: Settings) -> None:
         self.full = counts
         self.settings = settings
-        self._hold(Data.of(counts))
-        self.progress = Progress("propose", 0, None, -math.inf)
-        self._tolerance = 0.05 + 4e-6 * self.data.counts.numel()
-
-    def _hold(self, data: Data) -> None:
-        self.data = data
-        self.starter = Starter(self.full, data, self.settings.likelihood, self.settings.nonnegative)
+        is_given = settings.start is not None and settings.fixed_number is not None
+        self._scout = None if is_given or settings.fixed_number == 1 else scout.scout(counts, settings.seed)
+        self.progress = Progress("propose" if self._scout is None else "scout")
 
     @property
     def stage(self) -> str:
         return self.progress.stage
 
+    @property
+    def placed(self) -> np.ndarray:
+        """The rows of the neurons that are in groups."""
+        proposal = self.progress.proposal
+        if proposal is None or self.settings.fixed_number is not None:
+            return np.arange(self.full.n_neurons)
+        return np.flatnonzero(proposal >= 0)
+
+    @property
+    def is_empty(self) -> bool:
+        return not len(self.placed)
+
+    @cached_property
+    def fitter(self) -> Fitter:
+        return Fitter(self.full.take(torch.from_numpy(self.placed).to(self.full.device)), self.settings)
+
     def to(self, device: torch.device) -> None:
         super().to(device)
-        if device != self.data.counts.device:
-            self._hold(Data(*(part.to(device) for part in self.data)))
+        if self._scout is not None:
+            self._scout.to(torch.device("cpu") if self._scout.is_small else device)
+        if device != self.full.device:
+            self.full = self.full.to(device)
+            vars(self).pop("fitter", None)
+
+    def dump(self) -> Plain:
+        return super().dump() | ({"scout": self._scout.dump()} if self._scout and self.stage == "scout" else {})
 
     def restore(self, stored: Plain) -> None:
-        super().restore(stored | {"state": stored["state"] and with_emission(stored["state"], len(self.data.counts))})
+        if self._scout is not None and "scout" in stored:
+            self._scout.restore(stored["scout"])
+        own = {name: value for name, value in stored.items() if name != "scout"}
+        super().restore(own | {"state": stored["state"] and with_emission(stored["state"], self.full.n_neurons)})
 
     def picture(self, labels: np.ndarray | None = None) -> np.ndarray:
-        assert self.progress.state is not None
+        if self.progress.state is None:
+            assert self._scout is not None
+            return self._scout.picture()
         own = self.progress.state.labels.cpu().numpy()
-        return sorted_image(self.data.counts.cpu().numpy(), own if labels is None else labels)
+        if labels is not None:  # a user's sampler labels the independent neurons too
+            own = labels if len(labels) == len(own) else labels[self.placed]
+        return sorted_image(self.fitter.data.counts.cpu().numpy(), own)
 
     def step(self) -> dict[str, float]:
         self.progress = self.progress._replace(rounds=self.progress.rounds + 1)
+        if self.stage == "scout":
+            return self._search()
         self.progress = self._propose() if self.stage == "propose" else self._refine()
         assert self.progress.state is not None
         return {"bound": self.progress.bound, "clusters": len(self.progress.state.dims)}
 
-    def outcome(self) -> tuple[State, float, np.ndarray]:
-        """The state with each neuron in its most probable group, its bound, and the memberships."""
-        assert self.progress.state is not None
-        state = self.progress.state
-        bound = self.progress.bound
-        membership = self.membership(self.progress.state)
-        labels = membership.argmax(1)
-        if len(labels.unique()) == len(state.dims) and not torch.equal(labels, state.labels):
-            state, bound = self._iterated(_assigned(state, labels), 3, relabel=False)
-        return state, bound, membership.numpy()
+    def _search(self) -> dict[str, float]:
+        assert self._scout is not None
+        figures = self._scout.step()
+        if scout.has_decided(self._scout):
+            self._take_proposal()
+        return {name: figures[name] for name in ("bound", "clusters")}
 
-    def membership(self, state: State) -> Tensor:
-        """The guide's own responsibilities are too sure, because each neuron has shaped its group's latents."""
-        if self.settings.frozen or len(state.dims) == 1:
-            return state.responsibilities
-        scores = left_out_scores(self.data, state, self.settings.nonnegative)
-        return (scores + join_log_prior(self.settings.prior, state.labels, len(state.dims))).softmax(1)
+    def _take_proposal(self) -> None:
+        assert self._scout is not None
+        self.progress = self.progress._replace(proposal=self._scout.labels(), rounds=0)
+        self.progress = self.progress._replace(stage="propose" if len(self.placed) else "done")
+        self._scout.forget()
 
-    @cached_property
-    def _affinities(self) -> list[Tensor]:
-        """From the nuclear-norm loadings, and from the less noisy ones of an unclustered model started there."""
-        loadings, values, _ = subspaces.low_rank(*self.starter.coarse)
-        rank = int(np.clip(int((values > 0).sum()), 1, MOST_LATENTS))
-        found = [loadings[:, :rank]]
-        if not self.settings.nonnegative and rank > 1:
-            state = self._iterated(self.starter.state(torch.zeros_like(loadings[:, 0]).long(), rank), 8, relabel=False)[
-                0
-            ]
-            covariance = state.moments.mean[0].T.cov() + 1e-9 * torch.eye(rank, device=values.device)
-            left, values, _ = torch.linalg.svd(state.loadings @ torch.linalg.cholesky(covariance), full_matrices=False)
-            found.append(left * values / (values**2 + (0.3 * values[0]) ** 2 + 1e-12).sqrt())
-        return [subspaces.self_expression(rows, self.settings.nonnegative) for rows in found]
+    def _given_starts(self) -> list[np.ndarray]:
+        """The user's partition and the scout's. A neuron that has to be placed begins in the largest group."""
+        starts = [] if self.settings.start is None else [self.settings.start[self.placed]]
+        if (proposal := self.progress.proposal) is not None and proposal.max() >= 0:
+            starts.append(np.where(proposal < 0, np.bincount(proposal[proposal >= 0]).argmax(), proposal)[self.placed])
+        starts = [np.minimum(by_size(labels), MOST_GROUPS - 1) if self._scout else labels for labels in starts]
+        return [labels for labels in starts if labels.max() + 1 >= (self.settings.fixed_number or 1)]
 
-    def _iterated(self, state: State, times: int, relabel: bool) -> tuple[State, float]:
-        for _ in range(times):
-            state = em.iterate(self.data, state, self.settings.prior, self.settings.nonnegative, relabel)
-        return state, em.bound(self.data, state, self.settings.prior)
-
-    def _best_start(self, partitions: list[Tensor]) -> tuple[State, float]:
-        return max(
-            (
-                self._iterated(self.starter.state(labels, self.settings.latent_dim), 4, relabel=False)
-                for labels in partitions
-            ),
-            key=lambda pair: pair[1],
-        )
-
-    def _reassigned(self, state: State, bound: float) -> tuple[State, float]:
-        """Move the neurons that their own groups do not predict best, for as long as the bound rises."""
-        for _ in range(6):
-            labels = self.membership(state).argmax(1)
-            if (labels != state.labels).sum() <= len(labels) // 50 or len(labels.unique()) < len(state.dims):
-                break
-            moved = self._iterated(_assigned(state, labels), 3, relabel=False)
-            if moved[1] <= bound:
-                break
-            state, bound = moved
-        return state, bound
-
-    def _with_best_dimensions(self, state: State, bound: float) -> tuple[State, float]:
-        """Purer groups may need other dimensions. The singular values suggest them, and the bound decides."""
-        tried = {state.dims}
-        for margin in (-0.08, 0.1, 0.5):
-            fresh = self.starter.state(state.labels, None, margin)
-            if fresh.dims not in tried:
-                tried.add(fresh.dims)
-                state, bound = max(
-                    (state, bound), self._settled(fresh, -math.inf, rival=bound), key=lambda pair: pair[1]
-                )
-        return state, bound
-
-    def _settled(self, state: State, bound: float, rival: float = -math.inf) -> tuple[State, float]:
-        """Iterate until bounds can be compared, or until a rival's is out of reach."""
-        for _ in range(8):
-            before = bound
-            state, bound = self._iterated(state, 3, relabel=False)
-            if bound - before < 10 * self._tolerance or bound + 4 * (bound - before) < rival:
-                break
-        return state, bound
-
-    def _defended(self, progress: Progress, rival: float) -> Progress:
-        """EM can linger on a plateau, so the best fit so far iterates on before it yields to a close rival."""
-        assert progress.state is not None
-        state = progress.state
-        bound = progress.bound
-        for _ in range(6):
-            if not 0 < rival - bound < _CLOSE * len(self.data.counts):
-                break
-            state, bound = self._iterated(state, 8, relabel=False)
-        return progress._replace(state=state, bound=bound)
-
-    def _candidate(self, starts: list[np.ndarray], rival: float) -> tuple[State, float]:
-        """A fit from the best of some partitions, taken far enough to be compared with a rival's bound."""
-        partitions = [torch.from_numpy(labels).to(self.data.first.device) for labels in starts]
-        state, bound = self._best_start(partitions)
-        state, bound = self._reassigned(state, bound)
-        state, bound = self._settled(state, bound, rival)
-        if self.settings.latent_dim is None:
-            state, bound = self._with_best_dimensions(state, bound)
-        return self._reassigned(state, bound)
-
-    def _without_needless_groups(self, state: State, bound: float, best: Progress) -> tuple[State, float]:
-        """A candidate that would win is merged and refitted until it needs every group, even if its bound falls."""
-        while bound > best.bound and len(state.dims) > 1:
-            scores = left_out_scores(self.data, state, self.settings.nonnegative)
-            labels = merging.merged(state.labels, scores, self.settings.prior)
-            if torch.equal(labels, state.labels):
-                break
-            if best.state is not None and _same_partition(labels, best.state.labels):
-                return best.state, best.bound  # which spares fitting it again
-            start = by_size(labels.cpu().numpy())
-            state, bound = self._candidate([start], rival=best.bound)
-        return state, bound
+    def _next_cut(self, progress: Progress) -> int | None:
+        """The number of groups that subspace clustering should look for next, if any."""
+        if self._scout is None and progress.state is not None:
+            return None
+        present = (self.settings.fixed_number or 1) if progress.state is None else len(progress.state.dims)
+        groups = max(present, progress.cut_into + 1)
+        is_possible = groups <= len(self.placed) and self.settings.prior.log_v(groups, groups) > -math.inf
+        return groups if is_possible and groups <= max(present, min(present + 1, MOST_GROUPS)) else None
 
     def _propose(self) -> Progress:
-        settings = self.settings
         progress = self.progress
-        groups = settings.n_clusters or progress.rounds - (settings.start is not None)  # given labels are tried first
-        if settings.start is not None and progress.rounds == 1:
-            starts = [settings.start]
-        elif groups == 1:
-            starts = [np.zeros(len(self.data.counts), np.int64)]
-        else:
-            starts = [by_size(subspaces.cut(affinity, groups, settings.seed)) for affinity in self._affinities]
-        fixed = settings.frozen or settings.n_clusters is not None or isinstance(settings.latent_dim, tuple)
-        state, bound = self._candidate(starts, rival=progress.bound)
-        if not fixed:
-            state, bound = self._without_needless_groups(state, bound, progress)
-        if progress.state is not None and bound > progress.bound:
-            progress = self._defended(progress, bound)
-        if progress.state is None or bound > progress.bound:
-            progress = progress._replace(state=state, bound=bound)
-        assert progress.state is not None
-        more = groups < min(len(progress.state.dims) + _PATIENCE, MOST_GROUPS, len(self.data.counts))
-        possible = more and settings.prior.log_v(groups + 1, groups + 1) > -math.inf
-        return progress if possible and not fixed else progress._replace(stage="refine", rounds=0)
+        given = self._given_starts()
+        starts = given[progress.rounds - 1 : progress.rounds]
+        if not starts and (groups := self._next_cut(progress)):
+            starts = self.fitter.cuts(groups)
+            progress = progress._replace(cut_into=groups)
+        fit = self.fitter.challenged(None if progress.state is None else Fit(progress.state, progress.bound), starts)
+        progress = progress._replace(**fit._asdict())
+        if progress.rounds < len(given) or self._next_cut(progress):
+            return progress
+        return progress._replace(stage="refine", rounds=0, **self._with_best_likelihood(fit.state)._asdict())
+
+    def _iterated(self, state: State, times: int, relabel: bool = False) -> Fit:
+        """With ``relabel``, the first round may change the responsibilities."""
+        settings = self.settings
+        for done in pace.counted(range(times), "rounds of EM"):
+            state = em.iterate(self.fitter.data, state, settings.prior, settings.nonnegative, relabel and not done)
+        return Fit(state, em.bound(self.fitter.data, state, settings.prior))
+
+    def _with_best_likelihood(self, state: State) -> Fit:
+        """Keep overdispersion only if it pays, unless the user has decided."""
+        fit = self._iterated(state, 0)
+        if self.settings.likelihood is not None:
+            return fit
+        poisson = self._iterated(
+            state._replace(emission=Emission.initial(Poisson(), len(self.placed), self.full.device)), 0
+        )
+        return poisson if poisson.bound > fit.bound - _DISPERSION_COST * len(self.placed) else fit
 
     def _refine(self) -> Progress:
         progress = self.progress
         assert progress.state is not None
-        state, bound = self._iterated(progress.state, _ITERATIONS_PER_ROUND, relabel=not self.settings.frozen)
-        settled = bound - progress.bound < _ITERATIONS_PER_ROUND * self._tolerance
-        progress = progress._replace(state=state, bound=bound) if bound > progress.bound else progress
-        return (
-            progress._replace(stage="done", converged=settled)
-            if settled or progress.rounds >= _MOST_ROUNDS
-            else progress
-        )
+        fit = self._iterated(progress.state, _ITERATIONS_PER_ROUND, relabel=not self.settings.frozen)
+        settled = fit.bound - progress.bound < _ITERATIONS_PER_ROUND * tolerance(self.fitter.data.counts.numel())
+        progress = progress._replace(**fit._asdict()) if fit.bound > progress.bound else progress
+        is_over = settled or progress.rounds >= _MOST_ROUNDS
+        return progress._replace(stage="done", converged=settled) if is_over else progress
 
-
-def _assigned(state: State, labels: Tensor) -> State:
-    return state._replace(responsibilities=torch.nn.functional.one_hot(labels).double())
-
-
-def _same_partition(labels: Tensor, others: Tensor) -> bool:
-    return torch.equal(labels[:, None] == labels, others[:, None] == others)
-
-
-def at_rest(state: State, first: Tensor) -> State:
-    """The same parameters over other bins, about which the latents know nothing yet."""
-    zeros = state.loadings.new_zeros(1, len(first), state.loadings.shape[1])
-    potentials = Potentials(torch.diag_embed(zeros), zeros)
-    return state._replace(potentials=potentials, moments=smooth(state.dynamics, potentials, first))
+    def outcome(self) -> tuple[Fit, Tensor] | None:
+        """The placed neurons' fit, with each in its most probable group, and their memberships; None without any."""
+        if self.stage == "scout":  # the trainer has stopped the search
+            self._take_proposal()
+            self.progress = self.progress._replace(converged=False)
+        if not len(self.placed):
+            return None
+        state = self.progress.state
+        if state is None:
+            number = self.settings.fixed_number
+            state = self.fitter.rough((self.fitter.cuts(number) if number else self._given_starts())[-1]).state
+        membership = self.fitter.membership(state)
+        labels = membership.argmax(1)
+        if len(labels.unique()) < len(state.dims) or torch.equal(labels, state.labels):
+            return self._iterated(state, 0), membership
+        state = state._replace(responsibilities=torch.nn.functional.one_hot(labels).double())
+        state = em.improve_coefficients(self.fitter.data, state, self.settings.nonnegative, 3)[0]
+        return self._iterated(state, 3), membership

@@ -42,14 +42,25 @@ def reordered(state: State, order: np.ndarray) -> State:
     )
 
 
+def given(state: State, potentials: Potentials, first: Tensor) -> State:
+    """The same parameters, with the latents that these potentials give."""
+    if not sum(state.dims):
+        moments = Moments(potentials.shift, potentials.precision, potentials.precision, potentials.shift.new_zeros(1))
+        return state._replace(potentials=potentials, moments=moments)
+    return state._replace(potentials=potentials, moments=smooth(state.dynamics, potentials, first))
+
+
+def at_rest(state: State, first: Tensor) -> State:
+    """The same parameters over other bins, about which the latents know nothing yet."""
+    zeros = state.loadings.new_zeros(1, len(first), state.loadings.shape[1])
+    return given(state, Potentials(torch.diag_embed(zeros), zeros), first)
+
+
 def on_all_bins(state: State, data: Counts) -> State:
     """Extend the latents over the bins that the fit skipped, where they follow their dynamics alone."""
     if data.n_bins == data.recording.n_bins:
         return state
-    potentials = Potentials(*map(data.spread, state.potentials))
-    return state._replace(
-        potentials=potentials, moments=smooth(state.dynamics, potentials, first_bins(data.store.lengths))
-    )
+    return given(state, Potentials(*map(data.spread, state.potentials)), first_bins(data.store.lengths))
 
 
 def rates(state: State, columns: Tensor) -> Tensor:
@@ -65,14 +76,15 @@ def rates(state: State, columns: Tensor) -> Tensor:
     ).sum(0)
 
 
-def _covariance(state: State) -> Tensor:
+def latent_covariance(state: State) -> Tensor:
     """Of the latents over time."""
-    return torch.atleast_2d(state.moments.mean[0].T.cov(correction=0)) + state.moments.covariance[0].mean(0)
+    centred = state.moments.mean[0] - state.moments.mean[0].mean(0)
+    return centred.T @ centred / len(centred) + state.moments.covariance[0].mean(0)
 
 
 def basis(state: State, nonnegative: bool) -> Tensor:
     """The map to reported latents: unit variance, strongest first, uncorrelated unless loadings are nonnegative."""
-    covariance = _covariance(state)
+    covariance = latent_covariance(state)
     maps = []
     for label, block in enumerate(state.blocks):
         own = covariance[block, block]
@@ -85,13 +97,3 @@ def basis(state: State, nonnegative: bool) -> Tensor:
             axes = axes * torch.where((loadings @ axes).sum(0) < 0, -1.0, 1.0)
         maps.append(axes.T @ torch.linalg.inv(root))
     return torch.block_diag(*maps)
-
-
-def influence(state: State) -> Tensor:
-    """The size of each block of the transition, between whitened latents, which no change of basis alters."""
-    covariance = _covariance(state)
-    root = torch.block_diag(*(torch.linalg.cholesky(covariance[block, block]) for block in state.blocks))
-    transition = torch.linalg.solve(root, state.dynamics.transition[0] @ root)
-    return torch.stack(
-        [torch.stack([transition[a, b].square().sum(1).mean().sqrt() for b in state.blocks]) for a in state.blocks]
-    )

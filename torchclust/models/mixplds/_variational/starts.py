@@ -3,12 +3,12 @@
 from __future__ import annotations
 
 import math
-from functools import cached_property
+from functools import cached_property, lru_cache
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
-from torch.nn.functional import interpolate, one_hot, pad
+from torch.nn.functional import interpolate, pad
 
 from torchclust.data._counts import Counts
 from torchclust.dynamics._chains import Moments, Potentials
@@ -21,6 +21,8 @@ from torchclust.models.mixplds.state import State
 
 MOST_DIMENSIONS = 6  # per group, when inferred
 MOST_LATENTS = 24  # over all groups, when inferred
+_KEPT_GROUPS = 32
+_MARGIN = 0.1
 
 
 class Coarse(NamedTuple):
@@ -37,6 +39,7 @@ class Starter:
         self._counts = counts
         self._likelihood = likelihood
         self._nonnegative = nonnegative
+        self._low_rank = lru_cache(_KEPT_GROUPS)(self._reduced_rank)  # candidates have many groups in common
 
     @cached_property
     def width(self) -> int:
@@ -47,17 +50,28 @@ class Starter:
         def summed(values: Tensor) -> Tensor:
             return pad(values, (0, -values.shape[1] % self.width)).unflatten(1, (-1, self.width)).sum(2)
 
-        counts = summed(self.data.counts)
-        exposure = summed(self.data.observed)
+        counts = summed(self.data.counts).double()
+        exposure = summed(self.data.observed).double()
         in_unknown_units = self._counts.store.fractional and len(counts) > 4
         return Coarse(counts, exposure, subspaces.noise_level(counts, exposure) if in_unknown_units else 1.0)
 
-    def _reduced(self, rows: Tensor, size: int | None, most: int, margin: float) -> tuple[Tensor, Tensor]:
-        """One group's loadings and (bins, size) paths of unit variance. Without a size, the noise sets it."""
+    def _reduced_rank(self, rows: tuple[int, ...]) -> tuple[Tensor, Tensor, Tensor]:
         counts, exposure, noise = self.coarse
-        loadings, values, paths = subspaces.low_rank(counts[rows], exposure[rows], noise)
+        return subspaces.low_rank(counts[list(rows)], exposure[list(rows)], noise)
+
+    def low_rank(self, rows: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+        return self._low_rank(tuple(rows.tolist()))
+
+    def dimension(self, rows: Tensor) -> int:
+        """How many singular values clearly exceed the noise's."""
+        counts, _, noise = self.coarse
+        return max(1, int((self.low_rank(rows)[1] > _MARGIN * noise * math.sqrt(counts.shape[1])).sum()))
+
+    def _reduced(self, rows: Tensor, size: int) -> tuple[Tensor, Tensor]:
+        """One group's loadings and (bins, size) paths of unit variance."""
+        counts, _, noise = self.coarse
+        loadings, values, paths = self.low_rank(rows)
         unit = math.sqrt(counts.shape[1])
-        size = size or max(1, min(int((values > margin * noise * unit).sum()), most))
         loadings = loadings * values.clamp(min=0.3 * noise * unit)
         loadings, paths = (pad(part[:, :size], (0, max(0, size - part.shape[1]))) for part in (loadings, paths))
         if self._nonnegative:
@@ -66,35 +80,22 @@ class Starter:
         fine = interpolate((paths / scale).T[None], scale_factor=self.width, mode="linear")[0].T
         return loadings * scale, fine[: len(self.data.first)]
 
-    def state(
-        self, labels: Tensor, dims: int | tuple[int, ...] | None, margin: float = 0.1, rows: Tensor | None = None
-    ) -> State:
-        """Reduce each group by itself. With ``rows``, the labels and the state are those of some neurons only."""
-        rows = torch.arange(len(labels), device=labels.device) if rows is None else rows
-        groups = int(labels.max()) + 1
-        sizes = dims if isinstance(dims, tuple) else [dims] * groups
-        most = min(MOST_DIMENSIONS, 2 * MOST_LATENTS // groups)
-        loadings = []
-        paths = []
-        for label, size in enumerate(sizes):
-            own_loadings, own_paths = self._reduced(rows[labels == label], size, most, margin)
-            everyone = own_loadings.new_zeros(len(labels), own_loadings.shape[1])
-            loadings.append(everyone.index_put_((labels == label,), own_loadings))
-            paths.append(own_paths)
-        mean = torch.cat(paths, 1)[None]
-        covariance = torch.diag_embed(torch.full_like(mean, 0.1))
-        rough = Moments(mean, covariance, 0.9 * covariance, mean.new_zeros(1))
-        log_mean = self._counts.log_mean.to(labels.device)
+    def state(self, rows: Tensor, size: int) -> State:
+        """Some neurons as one group."""
+        loadings, paths = self._reduced(rows, size)
+        covariance = torch.diag_embed(torch.full_like(paths[None], 0.1))
+        rough = Moments(paths[None], covariance, 0.9 * covariance, paths.new_zeros(1))
+        baselines = self._counts.log_mean[rows, None]
         state = State(
-            dims=tuple(part.shape[1] for part in paths),
+            dims=(size,),
             dynamics=em.best_dynamics(rough, self.data.first),
-            loadings=torch.cat(loadings, 1),
-            baselines=log_mean[rows, None].repeat(1, groups),
-            baseline_prior=float(log_mean.mean()),
-            responsibilities=one_hot(labels).double(),
-            potentials=Potentials(0 * covariance, 0 * mean),
+            loadings=loadings,
+            baselines=baselines,
+            baseline_prior=float(self._counts.log_mean.mean()),
+            responsibilities=torch.ones_like(baselines),
+            potentials=Potentials(100 * covariance, 10 * rough.mean),  # which nearly give those moments
             moments=rough,
-            emission=Emission.initial(self._likelihood, len(labels), labels.device),
+            emission=Emission.initial(self._likelihood, len(rows), rows.device),
         )
         data = self.data.take(rows)
-        return em.infer(data, em.improve_coefficients(data, state, self._nonnegative, 4)[0])
+        return em.infer(data, em.improve_coefficients(data, state, self._nonnegative, 4)[0], steps=3)
