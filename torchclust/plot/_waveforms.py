@@ -30,7 +30,7 @@ def templates(fit: FocusedMixture, ax: Axes | None = None) -> Axes:
     )
     shown = range(0, channels, 1 + channels // 17)
     ax.set_xticks([(samples + 3) * channel + samples / 2 for channel in shown], [str(channel) for channel in shown])
-    ax.set(xlabel="channel", ylabel="cluster (* alike on all channels)", title=f"Templates, {spacing:.3g} apart")
+    ax.set(xlabel="channel", ylabel="cluster (* probably no neuron)", title=f"Templates, {spacing:.3g} apart")
     return ax
 
 

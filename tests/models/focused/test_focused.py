@@ -55,10 +55,10 @@ def test_scores_and_missing_samples_are_integrated_out_as_dense_algebra_says():
         assert float(scores.log_likelihood[spike, label]) == pytest.approx(total)
 
 
-@pytest.mark.parametrize("prior", ["focused", "hdp", "dp"])
-def test_pyros_elbo_matches_the_reported_bound(prior):
+@pytest.mark.parametrize(("prior", "joint"), [("focused", True), ("focused", False), ("hdp", True), ("dp", True)])
+def test_pyros_elbo_matches_the_reported_bound(prior, joint):
     waveforms = clipped(simulate.waveforms(2, 3, 30, channels=2, seed=2)[0], 10)
-    fit = FocusedMixture(prior=prior).fit(waveforms)
+    fit = FocusedMixture(prior=prior, correlated_noise=joint).fit(waveforms)
     elbo, error = pyro_elbo(fit.to_pyro(waveforms), 200)
     assert abs(elbo - fit.bound_) < 4 * error + 0.3 < 3
 

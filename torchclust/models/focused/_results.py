@@ -12,12 +12,11 @@ from torchclust._utils.types import Foreign
 from torchclust.base._estimator import Estimator
 from torchclust.data._recording import Recording, store
 from torchclust.data._waveforms import Waveforms
+from torchclust.models.focused import _artifacts
 from torchclust.models.focused._variational import readout
 from torchclust.models.focused._variational.engine import Variational
-from torchclust.models.focused.state import State
-
-_REFRACTORY_SECONDS = 0.0015
-_ALIKE = 0.1  # a template whose channels differ from their mean by less than this share looks like an artifact
+from torchclust.models.focused._variational.overlaps import Units
+from torchclust.models.focused.state import Layout, State
 
 
 class Details(NamedTuple):
@@ -31,6 +30,17 @@ class Details(NamedTuple):
     presence: np.ndarray  # (sessions, clusters)
     shown: np.ndarray  # some spikes' rows, and their first two principal components, for plots
     projection: np.ndarray
+    joint_channels: int = 0  # how many channels the dictionary spans; zero where each has scores of its own
+    units: Units | None = None  # None where no spikes were matched
+    placing: np.ndarray | None = None  # (units + 1, clusters): from those, and the outliers, to the clusters
+    outliers: int | None = None  # their cluster
+
+    @property
+    def layout(self) -> Layout:
+        length = len(self.state.dictionary.noise)
+        if self.joint_channels:
+            return Layout(length // self.joint_channels, self.joint_channels, joint=True)
+        return Layout(length, self.state.components.mean.shape[1], joint=False)
 
 
 class FocusedMixtureResults(Estimator[Waveforms, Details, Variational]):
@@ -86,20 +96,28 @@ class FocusedMixtureResults(Estimator[Waveforms, Details, Variational]):
         ) * (len(units) < self.n_clusters_)
         return recording
 
+    def _templates(self) -> list[np.ndarray]:
+        own = self._own
+        return [own.layout.unpacked(part).numpy() * own.scale for part in readout.templates(own.state, own.member)]
+
     @property
     def templates_(self) -> np.ndarray:
         """(clusters, samples, channels) the mean waveforms."""
-        return readout.templates(self._own.state, self._own.member)[0].numpy() * self._own.scale
+        return self._templates()[0]
 
     @property
     def template_sd_(self) -> np.ndarray:
         """(clusters, samples, channels) the standard deviation of single spikes around the templates."""
-        return readout.templates(self._own.state, self._own.member)[1].numpy() * self._own.scale
+        return self._templates()[1]
 
     @property
     def dictionary_(self) -> np.ndarray:
-        """(samples, elements) the dictionary that all channels share; its size is inferred, up to 16."""
-        return torch.nn.functional.normalize(self._own.state.dictionary.elements, dim=0).numpy()
+        """(samples, elements) the time courses of the dictionary's elements, whose number is inferred."""
+        own = self._own
+        elements = own.state.dictionary.elements
+        if own.joint_channels:
+            elements = torch.linalg.svd(own.layout.unpacked(elements.T[:, None]), full_matrices=False).U[..., 0].T
+        return torch.nn.functional.normalize(elements, dim=0).numpy()
 
     @property
     def n_elements_posterior_(self) -> np.ndarray:
@@ -134,27 +152,34 @@ class FocusedMixtureResults(Estimator[Waveforms, Details, Variational]):
         )
         return self.session_counts_ / durations
 
+    def _gaps(self) -> list[np.ndarray]:
+        """Each cluster's intervals between spikes; none without times."""
+        trains = [] if self._own.times is None else self._trains("An interval")
+        return [
+            np.concatenate([np.zeros(0), *(np.diff(times[labels == k]) for times, labels in trains)])
+            for k in range(self.n_clusters_)
+        ]
+
+    def _artifact_signs(self) -> list[str]:
+        found = _artifacts.signs(self.templates_, self.template_sd_, self._gaps())
+        return ["outliers" if k == self._own.outliers else words for k, words in enumerate(found)]
+
     @property
     def artifacts_(self) -> np.ndarray:
-        """(clusters,) whether the template is nearly the same on all channels, as a movement artifact's is."""
-        templates = self.templates_
-        difference = np.linalg.norm(templates - templates.mean(2, keepdims=True), axis=(1, 2))
-        return (difference < _ALIKE * np.linalg.norm(templates, axis=(1, 2))) & (templates.shape[2] > 1)
+        """(clusters,) true for the outliers, and for clusters that look like no neuron; ``summary`` says why."""
+        return np.array(self._artifact_signs()) != ""
 
     @property
     def refractory_violations_(self) -> np.ndarray:
         """(clusters,) the share of intervals between spikes that are shorter than 1.5 ms; NaN without times."""
-        trains = [] if self._own.times is None else self._trains("A violation")
-        gaps = [
-            np.concatenate([np.zeros(0), *(np.diff(times[labels == k]) for times, labels in trains)])
-            for k in range(self.n_clusters_)
-        ]
-        return np.array([np.mean(part < _REFRACTORY_SECONDS) if len(part) else np.nan for part in gaps])
+        return np.array(
+            [np.mean(gaps < _artifacts.REFRACTORY_SECONDS) if len(gaps) else np.nan for gaps in self._gaps()]
+        )
 
     def _cluster_columns(self) -> dict[str, Any]:
         columns = {
             "sessions present": (self.presence_ > 0.5).sum(0),
-            "alike on all channels": np.where(self.artifacts_, "yes", "no"),
+            "signs of an artifact": self._artifact_signs(),
         }
         return (
             columns
@@ -165,9 +190,11 @@ class FocusedMixtureResults(Estimator[Waveforms, Details, Variational]):
 
     def _findings(self) -> list[str]:
         lines = [f"The dictionary has {self.dictionary_.shape[1]} elements."]
+        lines += [
+            f"Cluster {k} is probably no neuron: {words}." for k, words in enumerate(self._artifact_signs()) if words
+        ]
         flags = {
             "Absent from some sessions": (self.presence_ < 0.5).any(0),
-            "Alike on all channels, so perhaps artifacts": self.artifacts_,
             "Over 1% of intervals under 1.5 ms, so not single units": self.refractory_violations_ > 0.01,
         }
         return lines + [

@@ -18,8 +18,10 @@ from torchclust.mcmc._chains import Chains
 from torchclust.mcmc._sampler import Sampler
 from torchclust.models.focused import _usage as usage
 from torchclust.models.focused._results import Details, FocusedMixtureResults
+from torchclust.models.focused._sorting import Sorting, matched, sorting_of
 from torchclust.models.focused._variational import readout
 from torchclust.models.focused._variational.engine import Settings, Variational
+from torchclust.models.focused._variational.overlaps import NO_UNIT
 from torchclust.models.focused._variational.spikes import SpikeSet
 from torchclust.models.focused.model import FocusedPair, template
 from torchclust.models.focused.sampler import FocusedSampler
@@ -53,6 +55,9 @@ class FocusedMixture(FocusedMixtureResults):
     noise_precision
         One over the noise variance, in the data's own units; learned for each sample when None. Lower values put more
         of the spikes' differences down to noise, and give coarser clusters.
+    correlated_noise
+        Learn features that span the channels, so that noise and a unit's changes may be common to several. The paper's
+        model takes the channels to be independent.
     n_samples
         The samples that MCMC keeps, over all chains.
     mcmc
@@ -81,6 +86,7 @@ class FocusedMixture(FocusedMixtureResults):
         *,
         prior: str = "focused",
         noise_precision: float | None = None,
+        correlated_noise: bool = True,
         n_samples: int = 1000,
         mcmc: dict[str, Any] | None = None,
         sampler: Sampler | None = None,
@@ -89,6 +95,7 @@ class FocusedMixture(FocusedMixtureResults):
         self.seed = seed
         self.prior = prior
         self.noise_precision = noise_precision
+        self.correlated_noise = correlated_noise
         self.n_samples = n_samples
         self.mcmc = mcmc
         self.sampler = sampler
@@ -97,6 +104,7 @@ class FocusedMixture(FocusedMixtureResults):
     def _check_options(self) -> None:
         super()._check_options()
         check_choice("prior", self.prior, ("focused", "hdp", "dp"))
+        check_choice("correlated_noise", self.correlated_noise, (False, True))
         if self.noise_precision is not None:
             check_positive("noise_precision", self.noise_precision)
 
@@ -138,7 +146,7 @@ class FocusedMixture(FocusedMixtureResults):
                 f"There are {len(names):,} sessions for {len(sessions):,} spikes. "
                 "Give each spike its day or recording, not its time."
             )
-        spikes = SpikeSet(data, sessions)
+        spikes = SpikeSet(data, sessions, bool(self.correlated_noise))
         known = None if labels is None else labels[spikes.rows]
         if labels is not None and known is not None and not np.array_equal(known[spikes.inverse], labels):
             raise InputError(
@@ -148,78 +156,64 @@ class FocusedMixture(FocusedMixtureResults):
         return Variational(spikes, Settings(self.prior, noise, known))
 
     def _samplers(self, job: Job[Waveforms], start: Variational) -> list[FocusedSampler]:
-        spikes = start.spikes
-        components = self._shares(start).argmax(1)
-        units = self._units(start)
+        sorting = sorting_of(start)
+        found = sorting.shares.argmax(1)
+        starts = self._starts(job)._replace(fixed_number=True)  # the components keep their units
         return [
-            FocusedSampler(
-                batches=lambda: map(spikes.read, spikes.spans()),
-                state=start.progress.state,
-                components=components,
-                units=units,
-                kind=self.prior,
-                fixed_noise=start.settings.noise is not None,
-                frozen=job.labels is not None,
-            )
-            for _ in range(self._sampler_options()["chains"])
+            FocusedSampler(start, np.unique(found)[components], sorting)
+            for components, _ in starts.around(np.unique(found, return_inverse=True)[1])
         ]
-
-    @staticmethod
-    def _shares(engine: Variational) -> np.ndarray:
-        return torch.cat([shares for _, _, shares in engine.batches(engine.progress.state, whole=True)]).numpy()
-
-    def _units(self, engine: Variational) -> np.ndarray:
-        state = engine.progress.state
-        return (
-            readout.find_units(engine.spikes, state, self.prior)
-            if engine.settings.labels is None
-            else np.arange(len(state.usage.shapes))
-        )
 
     def _read(self, job: Job[Waveforms], engine: Variational) -> tuple[Clustering, Details]:
         progress = engine.progress
-        shares = self._shares(engine)
-        units = self._units(engine)
-        membership = shares @ np.eye(units.max() + 1)[units]
-        clustering = Clustering(membership.argmax(1), membership, None, progress.bound, progress.converged)
+        sorting = sorting_of(engine)
+        clustering = Clustering(
+            sorting.membership.argmax(1), sorting.membership, None, progress.bound, progress.converged
+        )
         chance = usage.presence(progress.state.usage, self.prior).numpy()
-        return self._results(job.data, engine, clustering, shares, chance)
+        return self._results(job.data, engine, clustering, sorting, chance)
 
     def _read_samples(self, job: Job[Waveforms], chains: Chains[Variational]) -> tuple[Clustering, Details]:
         clustering = sampling.clustering(chains, self._sampler_options()["estimate"])
         chance = usage.presence(chains.start.progress.state.usage, self.prior).numpy()
         if self.prior != "dp":
             chance = np.mean([s.present[:, : chance.shape[1]] for s in chains.snapshots()], axis=0)
-        return self._results(job.data, chains.start, clustering, self._shares(chains.start), chance)
+        return self._results(job.data, chains.start, clustering, sorting_of(chains.start), chance)
 
     def _results(
-        self, data: Waveforms, engine: Variational, clustering: Clustering, shares: np.ndarray, chance: np.ndarray
+        self, data: Waveforms, engine: Variational, clustering: Clustering, sorting: Sorting, chance: np.ndarray
     ) -> tuple[Clustering, Details]:
-        """From the distinct spikes' clustering and shares, and the (sessions, components) chances of presence."""
+        """From the distinct spikes' clustering, and the (sessions, components) chances of presence."""
         spikes = engine.spikes
-        state = engine.progress.state
         names, sessions = _sessions(data)
         clustering = _for_all_rows(clustering, spikes.inverse)
-        # A component belongs to the cluster that holds most of its spikes; a cluster without one borrows its spikes'
-        # components.
-        table = shares.T @ np.eye(clustering.membership.shape[1])[clustering.labels[spikes.rows]]
-        member = (table.argmax(1)[:, None] == np.arange(table.shape[1])).astype(np.float64)
-        member = np.where(member.any(0), member, table / table.sum(1, keepdims=True).clip(1e-300))
+        indicator = np.eye(clustering.membership.shape[1])[clustering.labels[spikes.rows]]
+        member = _mostly_in(sorting.shares.T @ indicator, sorting.units.of_component != NO_UNIT)
+        has_outliers = (sorting.membership.argmax(1) == sorting.membership.shape[1] - 1).any()
+        placing = _mostly_in(
+            sorting.membership.T @ indicator, np.append(np.ones(len(sorting.units.misfit)), has_outliers)
+        )
         presence = 1 - np.prod(1 - chance[..., None] * member, axis=1)
         shown = spikes.read(slice(_SHOWN_SPIKES)).values.flatten(1)
         left, values, _ = torch.linalg.svd(shown - shown.mean(0), full_matrices=False)
         projection = torch.nn.functional.pad(left * values * spikes.scale, (0, 1))[:, :2].numpy()
         return clustering, Details(
-            state,
-            spikes.scale,
-            self.prior,
-            torch.from_numpy(member),
-            names,
-            sessions,
-            data.times,
-            presence,
-            spikes.rows[:_SHOWN_SPIKES],
-            projection,
+            state=engine.progress.state,
+            scale=spikes.scale,
+            kind=self.prior,
+            member=torch.from_numpy(member),
+            sessions=names,
+            session_of=sessions,
+            times=data.times,
+            presence=np.maximum(presence, np.eye(len(names))[spikes.sessions].T @ indicator * (placing[-1] > 0) > 0),
+            shown=spikes.rows[:_SHOWN_SPIKES],
+            projection=projection,
+            joint_channels=spikes.layout.channels * spikes.layout.joint,
+            units=sorting.units if engine.settings.labels is None else None,
+            placing=placing,
+            outliers=int(placing[-1].argmax())
+            if has_outliers and not placing[:-1, placing[-1].argmax()].any()
+            else None,
         )
 
     def _new_spikes(self, data: Waveforms) -> SpikeSet:
@@ -236,17 +230,25 @@ class FocusedMixture(FocusedMixtureResults):
             place.get(name, len(place)) if data.sessions is not None or len(place) == 1 else len(place)
             for name in names.tolist()
         ]
-        return SpikeSet(data, np.array(known)[sessions], self._own.scale)
-
-    def _joint(self, data: Waveforms) -> torch.Tensor:
-        spikes = self._new_spikes(data)
-        return torch.cat([joint for _, _, joint in readout.predictive(spikes, self._own.state, self._own.kind)])[
-            spikes.inverse
-        ]
+        return SpikeSet(data, np.array(known)[sessions], self._own.layout.joint, self._own.scale)
 
     def predict_proba(self, data: Waveforms) -> np.ndarray:
-        """(spikes, clusters) the memberships of new spikes, from known sessions or from new ones."""
-        return torch.nn.functional.normalize(self._joint(data).softmax(1) @ self._own.member, p=1, dim=1).numpy()
+        """(spikes, clusters) the memberships of new spikes, from known sessions or from new ones.
+
+        Where the fit has found no outliers, a new one gets the same probability in every cluster.
+        """
+        spikes = self._new_spikes(data)
+        own = self._own
+        batches = (
+            (batch, scores, joint.softmax(1))
+            for batch, scores, joint in readout.predictive(spikes, own.state, own.kind)
+        )
+        if own.units is None:
+            membership = torch.cat([shares @ own.member for _, _, shares in batches]).numpy()
+        else:
+            membership = matched(own.state, own.layout, own.units, batches).membership @ own.placing
+        membership = membership[spikes.inverse] + 1e-300
+        return membership / membership.sum(1, keepdims=True)
 
     def predict(self, data: Waveforms) -> np.ndarray:
         """(spikes,) the most probable cluster of new spikes."""
@@ -254,16 +256,17 @@ class FocusedMixture(FocusedMixtureResults):
 
     def score(self, data: Waveforms) -> float:
         """The mean log density of new spikes, in nats per spike, in the data's own units."""
-        return float(self._joint(data).logsumexp(1).mean()) - float(
-            totals(data).present.mean() * np.log(self._own.scale)
-        )
+        spikes = self._new_spikes(data)
+        densities = [joint.logsumexp(1) for _, _, joint in readout.predictive(spikes, self._own.state, self._own.kind)]
+        scaling = totals(data).present.mean() * np.log(self._own.scale)
+        return float(torch.cat(densities)[spikes.inverse].mean()) - float(scaling)
 
     def impute(self, data: Waveforms) -> tuple[np.ndarray, np.ndarray]:
         """The waveforms with their missing samples predicted, and the standard deviations of those; zero elsewhere."""
         spikes = self._new_spikes(data)
         own = self._own
         parts = [
-            torch.stack(readout.impute(*batch, own.state)).mul(own.scale).float()
+            own.layout.unpacked(torch.stack(readout.impute(*batch, own.state))).mul(own.scale).float()
             for batch in readout.predictive(spikes, own.state, own.kind)
         ]
         values, sd = torch.cat(parts, 1)[:, spikes.inverse].numpy()
@@ -288,13 +291,24 @@ class FocusedMixture(FocusedMixtureResults):
         return FocusedPair(self._own.state, spikes.read(slice(None)), self._own.kind, fitted=True)
 
 
+def _mostly_in(table: np.ndarray, used: np.ndarray) -> np.ndarray:
+    """From the spikes that rows and clusters share, the cluster that each ``used`` row belongs to.
+
+    That is the one with most of its spikes. A cluster that gets no row borrows its spikes' rows.
+    """
+    member = (table.argmax(1)[:, None] == np.arange(table.shape[1])) * used[:, None].astype(np.float64)
+    return np.where(member.any(0), member, table / table.sum(1, keepdims=True).clip(1e-300))
+
+
 def _for_all_rows(clustering: Clustering, inverse: np.ndarray) -> Clustering:
     """Back from the distinct spikes to the rows given, with the largest cluster first."""
     labels = clustering.labels[inverse]
     draws = clustering.draws
     membership = clustering.membership[inverse][:, summaries.size_order(labels)] + 1e-300
     together = None if clustering.similarity is None else clustering.similarity[np.ix_(inverse, inverse)]
-    draws = draws and draws._replace(labels=draws.labels[..., inverse])
+    draws = draws and draws._replace(
+        labels=draws.labels[..., inverse], starts=None if draws.starts is None else draws.starts[:, inverse]
+    )
     return clustering._replace(
         labels=summaries.by_size(labels),
         membership=membership / membership.sum(1, keepdims=True),

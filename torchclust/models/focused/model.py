@@ -2,7 +2,7 @@
 
 rate[session, k]      ~ Gamma(shape[k], odds[session]) where the component is present, else zero
 label[spike]          ~ in proportion to its session's rates; with the prior "dp", drawn through the sticks
-mean, precision       ~ normal-Wishart, per component and channel
+mean, precision       ~ normal-Wishart, per component and channel; by default, all channels count as one
 scores[spike]         ~ N(mean[label], precision[label]^-1)
 waveform[spike]       ~ N(dictionary @ scores, noise)
 """
@@ -54,7 +54,8 @@ def template(state: State, spikes: int) -> State:
 
 
 class FocusedPair(Pair):
-    """The site ``waveforms`` is (spikes, channels, samples): the distinct spikes, in the fit's order and scale.
+    """The site ``waveforms`` is (spikes, channels, samples): the distinct spikes, in the fit's order and scale. With
+    correlated noise it has one channel, which holds the samples of all.
 
     The guide's labels and scores are their closed-form optima given its other parameters.
     """

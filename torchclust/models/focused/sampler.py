@@ -13,8 +13,11 @@ from scipy.special import expit, log_ndtr, ndtri_exp
 
 from torchclust.mcmc._sampler import Sampler, assign
 from torchclust.mcmc._steps import categorical
+from torchclust.models.focused._sorting import Sorting
 from torchclust.models.focused._variational import updates
-from torchclust.models.focused.state import Batch, Dictionary, Gaussians, NormalWishart, Scores, State
+from torchclust.models.focused._variational.engine import Variational
+from torchclust.models.focused._variational.overlaps import NO_UNIT
+from torchclust.models.focused.state import Batch, Dictionary, Gaussians, NormalWishart, Scores
 
 _SPARE_COMPONENTS = 3
 _SPARE_ELEMENTS = 2
@@ -46,30 +49,27 @@ def _gamma(shape: np.ndarray | float, rate: np.ndarray | float, rng: np.random.G
 
 
 class FocusedSampler(Sampler):
-    """Starts from a variational fit, with a few spare components and elements. ``units`` maps components to labels."""
+    """Starts from a variational fit and each spike's component, with a few spare components and elements.
+
+    A component's spikes have its unit as their label. In one that is no unit's, each has the ``sorting``'s.
+    """
 
     hyper = Hyperparameters()
     local = ("labels", "components")
 
-    def __init__(
-        self,
-        batches: Callable[[], Iterable[Batch]],
-        state: State,
-        components: np.ndarray,
-        units: np.ndarray,
-        kind: str,
-        fixed_noise: bool,
-        frozen: bool,
-    ) -> None:
+    def __init__(self, fit: Variational, components: np.ndarray, sorting: Sorting) -> None:
         super().__init__()
-        self.batches = batches
-        self.kind = kind
-        self.fixed_noise = fixed_noise
-        self.frozen = frozen
-        spare = _SPARE_COMPONENTS * (not frozen)
+        state = fit.progress.state
+        units = sorting.units.of_component
+        self.batches: Callable[[], Iterable[Batch]] = lambda: map(fit.spikes.read, fit.spikes.spans())
+        self.kind = fit.kind
+        self.fixed_noise = fit.settings.noise is not None
+        self.frozen = fit.settings.labels is not None
+        self.matched = sorting.membership.argmax(1)
+        spare = _SPARE_COMPONENTS * (not self.frozen)
         extra = _SPARE_ELEMENTS
         pad = torch.nn.functional.pad
-        self.units = np.append(units, units.max() + 1 + np.arange(spare))
+        self.units = np.append(units, sorting.membership.shape[1] + np.arange(spare))
         base = state.base
         mean, precision, _ = state.components.gaussians()
         elements = state.dictionary.elements
@@ -80,7 +80,7 @@ class FocusedSampler(Sampler):
         counts = pad(state.usage.counts, (0, spare))
         lengths = elements.norm(dim=0)
         first = SimpleNamespace(
-            labels=self.units[components],
+            labels=self._labels(components),
             components=components,
             means=pad(mean, (0, extra, 0, 0, 0, spare)),
             precisions=precisions,
@@ -99,10 +99,14 @@ class FocusedSampler(Sampler):
         )
         assign(self, vars(first))
 
+    def _labels(self, components: np.ndarray) -> np.ndarray:
+        units = self.units[components]
+        return np.where(units == NO_UNIT, self.matched, units) if NO_UNIT in self.units else units
+
     def _update_spikes(
-        self, s: SimpleNamespace, rng: np.random.Generator
+        self, s: SimpleNamespace, rng: np.random.Generator, keep: bool
     ) -> tuple[updates.Sums, updates.SampleSums, float]:
-        """Draw each spike's component with its scores integrated out, and then its scores."""
+        """Draw each spike's component with its scores integrated out, unless it is to ``keep`` that, and its scores."""
         precisions = torch.from_numpy(s.precisions)
         prior = Gaussians(torch.from_numpy(s.means), precisions, torch.logdet(precisions))
         dictionary = Dictionary(torch.from_numpy(s.directions * s.lengths), torch.from_numpy(s.noise))
@@ -114,13 +118,15 @@ class FocusedSampler(Sampler):
             scores = Scores(batch, dictionary, prior)
             start = sum(len(part) for part in drawn)
             joint = scores.log_likelihood + log_weights[batch.sessions]
-            drawn.append(s.components[start : start + len(joint)] if self.frozen else categorical(joint.numpy(), rng))
+            drawn.append(
+                s.components[start : start + len(joint)] if self.frozen or keep else categorical(joint.numpy(), rng)
+            )
             labels = torch.from_numpy(drawn[-1])
             values = scores.given(labels, torch.from_numpy(rng.standard_normal(scores.shift.shape)))
             totals.append(updates.summarize_draws(batch, values, labels, s.rates.shape))
             density += float(joint.logsumexp(1).sum())
         s.components = np.concatenate(drawn)
-        s.labels = self.units[s.components]
+        s.labels = self._labels(s.components)
         sums, sample_sums = (sum(parts[1:], parts[0]) for parts in zip(*totals, strict=True))
         return sums, sample_sums, density
 
@@ -204,7 +210,7 @@ class FocusedSampler(Sampler):
         s.rates = s.present * _gamma(s.shapes + counts, 1 + 1 / s.odds[:, None], rng)
 
     def sweep(self, s: SimpleNamespace, rng: np.random.Generator, adapt: float) -> dict[str, float]:
-        sums, sample_sums, density = self._update_spikes(s, rng)
+        sums, sample_sums, density = self._update_spikes(s, rng, keep=adapt == 1)  # at first, so that the start counts
         self._update_components(s, sums, rng)
         self._update_dictionary(s, sample_sums, rng)
         self._update_usage(s, sums.counts.numpy(), rng)

@@ -63,6 +63,24 @@ class State(NamedTuple):
     usage: Usage
 
 
+class Layout(NamedTuple):
+    """The paper's model has scores for each channel. A ``joint`` one takes all channels for a single long one.
+
+    Its elements then span the channels, so the scores' covariance holds whatever varies on several at once.
+    """
+
+    samples: int
+    channels: int
+    joint: bool
+
+    def packed(self, waveforms: Tensor) -> Tensor:
+        """From (..., samples, channels) to the model's (..., channels, samples)."""
+        return waveforms.flatten(-2)[..., None, :] if self.joint else waveforms.mT
+
+    def unpacked(self, values: Tensor) -> Tensor:
+        return values[..., 0, :].unflatten(-1, (self.samples, self.channels)) if self.joint else values.mT
+
+
 class Batch(NamedTuple):
     """Some spikes, scaled, with zeros for missing samples."""
 

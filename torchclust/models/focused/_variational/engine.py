@@ -15,13 +15,14 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torchclust._utils.types import Plain
 from torchclust.inference._engine import Engine, sorted_image
 from torchclust.models.focused import _usage as usage
 from torchclust.models.focused._variational import readout, updates
 from torchclust.models.focused._variational.spikes import SpikeSet
-from torchclust.models.focused.state import Batch, Dictionary, NormalWishart, Scores, State
+from torchclust.models.focused._variational.start import first_dictionary, most_elements
+from torchclust.models.focused.state import Batch, NormalWishart, Scores, State
 
-MOST_ELEMENTS = 16
 _SEARCH_SPIKES = 10_000
 _MOST_COMPONENTS = 60
 _MOST_ROUNDS = {"search": 30, "refine": 30}
@@ -54,22 +55,6 @@ class Move(NamedTuple):
     gain: float
 
 
-def first_dictionary(batch: Batch, fixed_noise: float | None) -> tuple[Dictionary, Tensor]:
-    """The principal axes that stand out from the noise, and the variances along them."""
-    rows = batch.values.flatten(0, 1)
-    seen = torch.ones_like(rows) if batch.present is None else batch.present.flatten(0, 1).double()
-    power, axes = (part.flip(-1) for part in torch.linalg.eigh(rows.T @ rows / (seen.T @ seen).clamp(min=1)))
-    power, samples = power.clamp(min=updates.LEAST_NOISE), len(power)
-    edge = (
-        1 + math.sqrt(samples / len(rows))
-    ) ** 2 * 1.1  # noise alone gives variances up to this factor above its own
-    floors = [fixed_noise or float(power[size:].mean()) for size in range(1, min(MOST_ELEMENTS, samples - 1) + 1)]
-    size = next((size for size, floor in enumerate(floors, 1) if power[size] < edge * floor), len(floors))
-    return Dictionary(axes[:, :size], torch.full_like(power, floors[size - 1])), (
-        power[:size] - floors[size - 1]
-    ).clamp(min=floors[size - 1] / 10)
-
-
 def _joined(parts: list[NormalWishart]) -> NormalWishart:
     return NormalWishart(*(torch.cat(field) for field in zip(*parts, strict=True)))
 
@@ -92,7 +77,7 @@ class Variational(Engine[Progress]):
             )
         )
         self.sample = spikes.read(self._places)
-        dictionary, power = first_dictionary(self.sample, settings.noise)
+        dictionary, power = first_dictionary(self.sample, most_elements(spikes.layout), settings.noise)
         base = NormalWishart(
             0 * power, power.new_tensor(0.01), torch.diag(power) * (len(power) + 2), power.new_tensor(len(power) + 2.0)
         )
@@ -118,11 +103,20 @@ class Variational(Engine[Progress]):
         self.spikes.device = device
         self.sample = self.spikes.read(self._places)
 
+    def restore(self, stored: Plain) -> None:
+        """A checkpoint of format 1 has scores for each channel, and goes on with those."""
+        super().restore(stored)
+        if self.progress.state.components.mean.shape[1] > 1:
+            self.spikes.layout = self.spikes.layout._replace(joint=False)
+            self.sample = self.spikes.read(self._places)
+
     def picture(self, labels: np.ndarray | None = None) -> np.ndarray:
         some = self.sample.take(slice(1000))
         if labels is None:
             labels = self.assign(some, self.progress.state)[1].argmax(1).cpu().numpy()
-        return sorted_image(some.values.flatten(1).cpu().numpy(), labels[: len(some.values)])
+        return sorted_image(
+            self.spikes.layout.unpacked(some.values).mT.flatten(1).cpu().numpy(), labels[: len(some.values)]
+        )
 
     def step(self) -> dict[str, float]:
         progress = self.progress._replace(rounds=self.progress.rounds + 1)
@@ -206,7 +200,7 @@ class Variational(Engine[Progress]):
             fit = float((shares * scores.log_likelihood - torch.xlogy(shares, shares)).sum())
             if abs(fit - before) < 1 + 2e-3 * len(rows):
                 break
-        counts = shares.new_zeros(sums.counts.shape).index_add_(0, batch.sessions, shares)
+        counts = updates.summed_by(batch.sessions, shares, self.spikes.n_sessions)
         all_counts = torch.cat([state.usage.counts[:, others], counts], 1)
         new = self._global_terms(components, state.base, all_counts, all_counts > 0.05)
         old = self._global_terms(select(state.components, removed), state.base, state.usage.counts, state.usage.present)

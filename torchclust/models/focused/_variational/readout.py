@@ -23,6 +23,13 @@ def predictive(spikes: SpikeSet, state: State, kind: str) -> Iterator[tuple[Batc
         yield batch, scores, scores.log_likelihood + log_weights[batch.sessions]
 
 
+def filled(batch: Batch, scores: Scores, components: Tensor, state: State) -> Tensor:
+    """The values, with the missing ones as these components predict them."""
+    if batch.present is None:
+        return batch.values
+    return torch.where(batch.present, batch.values, scores.given(components) @ state.dictionary.elements.T)
+
+
 def find_units(spikes: SpikeSet, state: State, kind: str, enough: int = 40_000) -> np.ndarray:
     """The unit of each component.
 
@@ -32,30 +39,25 @@ def find_units(spikes: SpikeSet, state: State, kind: str, enough: int = 40_000) 
     labels = []
     for batch, scores, joint in predictive(spikes, state, kind):
         labels.append(joint.argmax(1))
-        filled = (
-            batch.values
-            if batch.present is None
-            else torch.where(batch.present, batch.values, scores.given(labels[-1]) @ state.dictionary.elements.T)
-        )
-        features.append((filled @ state.dictionary.elements).flatten(1))
+        features.append((filled(batch, scores, labels[-1], state) @ state.dictionary.elements).flatten(1))
         if sum(map(len, labels)) >= enough:
             break
     return valleys.units(torch.cat(features).cpu().numpy(), torch.cat(labels).cpu().numpy(), len(state.usage.shapes))
 
 
 def templates(state: State, member: Tensor) -> tuple[Tensor, Tensor]:
-    """Each unit's (samples, channels) mean and standard deviation, from a (components, units) indicator."""
+    """Each unit's packed mean and standard deviation, from a (components, units) indicator."""
     elements, noise = state.dictionary
     mean, precision, _ = state.components.gaussians()
     shares = torch.nn.functional.normalize(member * state.usage.counts.sum(0)[:, None], p=1, dim=0).T
     shapes = mean @ elements.T
     variance = ((elements @ torch.linalg.inv(precision)) * elements).sum(-1) + noise
     centre = torch.tensordot(shares, shapes, 1)
-    return centre.mT, (torch.tensordot(shares, variance + shapes**2, 1) - centre**2).sqrt().mT
+    return centre, (torch.tensordot(shares, variance + shapes**2, 1) - centre**2).sqrt()
 
 
 def impute(batch: Batch, scores: Scores, joint: Tensor, state: State) -> tuple[Tensor, Tensor]:
-    """The (spikes, samples, channels) values with the missing ones predicted, and their standard deviations."""
+    """The values with the missing ones predicted, and their standard deviations."""
     values = batch.values.clone()
     sd = torch.zeros_like(batch.values)
     elements, noise = state.dictionary
@@ -69,4 +71,4 @@ def impute(batch: Batch, scores: Scores, joint: Tensor, state: State) -> tuple[T
         ) + noise
         values[gaps] = torch.where(batch.present[gaps], values[gaps], mean)
         sd[gaps] = variance.sqrt() * ~batch.present[gaps]
-    return values.mT, sd.mT
+    return values, sd

@@ -8,7 +8,7 @@ import numpy as np
 import torch
 
 from torchclust.data._waveforms import Waveforms, totals
-from torchclust.models.focused.state import Batch
+from torchclust.models.focused.state import Batch, Layout
 
 _BATCH_VALUES = 1 << 20
 
@@ -16,11 +16,12 @@ _BATCH_VALUES = 1 << 20
 class SpikeSet:
     """The order is pseudo-random, so that any first part is a fair sample.
 
-    ``inverse`` maps each given row to its place.
+    ``inverse`` maps each given row to its place. With ``joint``, all channels are read as one long one.
     """
 
-    def __init__(self, waveforms: Waveforms, sessions: np.ndarray, scale: float | None = None) -> None:
+    def __init__(self, waveforms: Waveforms, sessions: np.ndarray, joint: bool, scale: float | None = None) -> None:
         self.array = waveforms.array
+        self.layout = Layout(*self.array.shape[1:], joint)
         self.device = torch.device("cpu")
         count, samples, channels = self.array.shape
         weights = np.random.default_rng(0).uniform(1, 2, samples * channels)
@@ -48,11 +49,8 @@ class SpikeSet:
         return len(self.rows)
 
     def read(self, places: slice | np.ndarray) -> Batch:
-        values = (
-            torch.from_numpy(np.asarray(self.array[self.rows[places]], dtype=np.float64) / self.scale)
-            .mT.contiguous()
-            .to(self.device)
-        )
+        values = torch.from_numpy(np.asarray(self.array[self.rows[places]], dtype=np.float64) / self.scale)
+        values = self.layout.packed(values).contiguous().to(self.device)
         present = ~values.isnan()
         return Batch(
             values.nan_to_num_(0.0),

@@ -35,6 +35,11 @@ class SampleSums(NamedTuple):
         return SampleSums(*(a + b for a, b in zip(self, other, strict=True)))
 
 
+def summed_by(groups: Tensor, values: Tensor, count: int) -> Tensor:
+    """As a product, because ``index_add_`` adds in no fixed order on a GPU."""
+    return torch.tensordot((groups == torch.arange(count, device=groups.device)[:, None]).to(values.dtype), values, 1)
+
+
 def _complete(scores: Scores) -> Tensor:
     return torch.ones_like(scores.shift[..., 0]).index_put_(tuple(scores.gaps), scores.shift.new_zeros(()))
 
@@ -61,11 +66,11 @@ def summarize(batch: Batch, scores: Scores, shares: Tensor, sessions: int) -> Su
         first.append((own @ (weights * shift).sum(1)[..., None])[..., 0])
         second.append(own @ ((weights * shift).mT @ shift) @ own + weights.sum(1)[..., None] * own)
     totals = (
-        torch.stack(part, 1).index_add_(0, scores.gaps[1], extra)
+        torch.stack(part, 1) + summed_by(scores.gaps[1], extra, scores.shift.shape[1])
         for part, extra in zip((first, second), _gap_moments(scores, shares), strict=True)
     )
     return Sums(
-        shares.new_zeros(sessions, shares.shape[1]).index_add_(0, batch.sessions, shares),
+        summed_by(batch.sessions, shares, sessions),
         *(total.transpose(0, 1) for total in totals),
     )
 

@@ -1,8 +1,7 @@
 """Telling units from pieces of one unit.
 
-The model takes a component's channels to be independent. Real noise and real changes of amplitude are common to
-the channels, so with enough spikes the bound cuts one unit into several components. Those pieces touch: along the
-direction that best tells two of them apart, the density of spikes has no valley.
+No real unit's cloud is quite Gaussian, so with enough spikes the bound cuts it into several components. Those pieces
+touch: along the direction that best tells two of them apart, the density of spikes has no valley.
 """
 
 from __future__ import annotations
