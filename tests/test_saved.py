@@ -1,6 +1,7 @@
 """Files that a release wrote must open in every later one. The files in saved/ are never regenerated."""
 
 import json
+from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -52,6 +53,31 @@ def test_a_checkpoint_of_format_1_resumes(name, options):
     fit = tc.MixDPFA(seed=0, **options).fit(recording_of(name), resume=SAVED / f"{name}.ckpt")
     assert ari(fit.labels_, EXPECTED[name]["labels"]) == 1
     assert fit.converged_ or "mcmc" in name
+
+
+OTHERS = {
+    "dpnssm": (lambda: tc.Recording(np.load(SAVED / "counts-trials.npy"), 0.1), partial(tc.DPnSSM, 0.5), "jump_"),
+    "mixplds": (
+        lambda: tc.Recording(np.load(SAVED / "counts-coupled.npy"), 0.02),
+        partial(tc.MixPLDS, 2),
+        "influence_",
+    ),
+    "focused": (lambda: tc.Waveforms(np.load(SAVED / "waveforms.npy").astype("f4")), tc.FocusedMixture, "templates_"),
+}
+
+
+@pytest.mark.filterwarnings("ignore:The chains have not mixed")
+@pytest.mark.parametrize("name", OTHERS)
+def test_the_other_families_checkpoints_and_sampled_fits_of_format_1(name):
+    read, family, result = OTHERS[name]
+    data, sampled = read(), tc.load_fit(SAVED / f"{name}-mcmc.npz")
+    assert np.isfinite(getattr(sampled, result)).all() and np.isfinite(sampled.score(data))
+    assert sampled.label_samples_.shape[:2] == (2, 6) and "log_density" in sampled.diagnostics_
+    assert sampled.to_pyro(data).model().isfinite().all()
+    resumed = family(seed=0).fit(data, resume=SAVED / f"{name}.ckpt")
+    assert ari(resumed.labels_, sampled.labels_) == 1 and resumed.converged_
+    chains = family(seed=0, inference="mcmc", n_samples=12, mcmc={"warm_up": 4})
+    assert ari(chains.fit(data, resume=SAVED / f"{name}-mcmc.ckpt").labels_, sampled.labels_) > 0.6
 
 
 def test_a_new_option_invalidates_checkpoints_only_when_it_is_used():

@@ -108,7 +108,7 @@ def test_build_train_and_collect_are_fit(name, monkeypatch):
     estimator = CASES[name].estimator()
     module, datamodule = estimator.build(data)
     assert isinstance(module, tc.training.FitModule) and isinstance(datamodule, pl.LightningDataModule)
-    assert module.stage in ("screen", "propose", "search")  # even a sampler's start has yet to run
+    assert module.stage in ("screen", "scout", "propose", "search")  # even a sampler's start has yet to run
     with pytest.raises(tc.InputError, match="has not been trained"):
         estimator.collect(module)
     trainer().fit(module, datamodule=datamodule)

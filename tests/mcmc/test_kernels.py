@@ -5,6 +5,7 @@ independent replicates start from the prior and take a few such steps, so their 
 """
 
 from collections import Counter
+from functools import partial
 
 import numpy as np
 import pytest
@@ -261,7 +262,8 @@ def assert_matches_enumeration(visits, prior, log_evidence=evidence, tolerance=0
 
 
 @pytest.mark.parametrize("prior", [priors.MFM(), priors.DirichletProcess()])
-def test_split_and_merge_visit_partitions_as_enumeration_says(prior):
+@pytest.mark.parametrize("move", ["__call__", "isolate"])
+def test_split_and_merge_visit_partitions_as_enumeration_says(prior, move):
     rng, labels, visits, known = np.random.default_rng(0), np.zeros(5, int), [], {}
     kernel = moves.SplitMerge(
         lambda rows: known.get(tuple(rows)) or known.setdefault(tuple(rows), evidence(rows)),
@@ -269,7 +271,7 @@ def test_split_and_merge_visit_partitions_as_enumeration_says(prior):
         np.exp(-np.abs(POINTS[:, None] - POINTS) / 8),
     )
     for _ in range(40_000):
-        visits.append(labels := kernel(labels, rng))
+        visits.append(labels := getattr(kernel, move)(labels, rng))
     assert_matches_enumeration(visits, prior, tolerance=0.05)
 
 
@@ -314,6 +316,21 @@ def test_the_poisson_gamma_formula_is_the_papers_negative_binomial():
     )
     expected = stats.nbinom.logpmf(counts, 1 / spread, 1 / (1 + spread * np.exp(0.3 + data.offset))).sum()
     assert regression.poisson_gamma_evidence(data, np.array([0.3]), factors)[0] == pytest.approx(expected)
+
+
+@pytest.mark.parametrize("coupled", [False, True])
+def test_the_walk_on_the_noise_keeps_its_prior_where_there_are_no_data(coupled):
+    rng, prior, blocks = np.random.default_rng(0), paths.DynamicsPrior(0.5, 2.0, 0.3), [np.array([0, 1]), np.array([2])]
+    log_prior, first = partial(prior.log_density, blocks=blocks, coupled=coupled), np.ones(2, bool)
+    nothing, before, after = (np.zeros((1, 2)), np.zeros((1, 2)), np.zeros((1, 3))), [], []
+    for _ in range(500):
+        transition, noise = prior.draw(np.zeros((2, 3)), first, blocks, coupled, rng)
+        before.append(np.log(np.diag(noise)))
+        for _ in range(6):
+            noise = paths.walk_noise(transition, noise, log_prior, first, nothing, 0.5, rng)[0]
+        after.append(np.log(np.diag(noise)))
+    change = np.array(after) - before
+    assert (np.abs(change.mean(0)) < 4 * change.std(0) / 500**0.5).all() and change.std(0).min() > 0.3
 
 
 @pytest.mark.parametrize("shift", [0.0, 1.0])

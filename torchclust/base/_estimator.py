@@ -42,6 +42,7 @@ from torchclust.inference._engine import Engine
 from torchclust.inference._guides import Pair
 from torchclust.mcmc._chains import Chains, Schedule
 from torchclust.mcmc._sampler import Sampler, started
+from torchclust.mcmc._starts import Starts
 from torchclust.training._data import DataModule
 from torchclust.training._module import FitModule, Job, Run, Stepper, own_content, run_of
 from torchclust.training._run import read_checkpoint, train
@@ -110,15 +111,20 @@ class Estimator(Results[_Details], Generic[_Data, _Details, _Engine]):
                 raise InputError("A sampler runs only with inference='mcmc'. Add that, or leave the sampler out.")
 
     def _restart_labels(self, stored: dict[str, Plain], job: Job[_Data]) -> np.ndarray | None:
-        """The partition of a checkpoint that cannot go on where it stopped; None for one that can."""
-        return None
+        """The partition of a checkpoint that cannot go on where it stopped; None for one that can.
+
+        The chains of format 1 have sampled other models than today's.
+        """
+        is_outdated = stored["version"] == 1 and self.inference == "mcmc"
+        return summaries.by_size(stored["progress"]["states"][0]["labels"].numpy()) if is_outdated else None
 
     def _assemble(self, job: Job[_Data]) -> tuple[FitModule, DataModule]:
         start = self._variational(job)
         if self.inference != "mcmc":
             return Stepper(start, job), DataModule(job.data)
         chosen = self._sampler_options()
-        schedule = Schedule(chosen["chains"], int(self.n_samples), chosen["warm_up"], job.seed)
+        is_free = job.labels is None and self._wanted_clusters != 1
+        schedule = Schedule(chosen["chains"], int(self.n_samples), chosen["warm_up"], job.seed, is_free)
         make = partial(self._samplers if self.sampler is None else self._given_samplers, job, start)
         return Stepper(Chains(start, make, schedule, autograd=self.sampler is not None), job), DataModule(job.data)
 
@@ -134,6 +140,10 @@ class Estimator(Results[_Details], Generic[_Data, _Details, _Engine]):
             warnings.simplefilter("ignore", DataWarning)  # they have been given once
             refit: Self = self._without_sampler(job).fit(job.data, labels=clustering.labels)
         return clustering, refit._own
+
+    def _starts(self, job: Job[_Data]) -> Starts:
+        chains = self._sampler_options()["chains"]
+        return Starts(chains, job.seed, frozen=job.labels is not None, fixed_number=self._wanted_clusters is not None)
 
     # A user's sampler
 

@@ -11,11 +11,12 @@ from torchclust._utils import summaries
 from torchclust._utils.errors import InputError, check_choice, check_integer, listing
 from torchclust.base._result import Clustering, Draws
 from torchclust.mcmc._chains import Chains
-from torchclust.mcmc._diagnostics import mixing
+from torchclust.mcmc._diagnostics import STUCK, disagreement, mixing, partition_traces
 
 ESTIMATES = "pear", "dahl", "map"
 _LARGEST_R_HAT = 1.1
 _FEWEST_EFFECTIVE = 40
+_SETTLED = 0.9  # the share of every chain's samples that lie in one partition
 _MOST_COMPARED = 3000  # items; beyond this, matrices of pairs are out of reach
 
 
@@ -39,17 +40,40 @@ def options(given: Mapping[str, Any] | None, n_samples: int, own: Mapping[str, A
 
 
 def clustering(chains: Chains, estimate: str, n_clusters: int | None = None) -> Clustering:
-    draws = Draws(chains.labels(), chains.traces())
+    draws = Draws(chains.labels(), chains.traces(), chains.progress.starts)
     flat = draws.labels.reshape(-1, draws.labels.shape[2]).astype(np.int64)
     point = point_estimate(draws, estimate, n_clusters)
     together = summaries.similarity(flat) if len(point) <= _MOST_COMPARED else None
-    figures = diagnostics(draws).values()
-    mixed = bool(figures) and all(d["r_hat"] <= _LARGEST_R_HAT and d["ess"] >= _FEWEST_EFFECTIVE for d in figures)
+    mixed = bool(draws.traces) and not unmixed(draws)
     return Clustering(point, summaries.membership(flat, point), together, None, mixed, draws)
 
 
+def _has_come(draws: Draws) -> bool:
+    """A partition that never changes may be all there is to its posterior, but only if a chain came from elsewhere."""
+    return draws.starts is None or any(map(disagreement, draws.starts, draws.labels[:, -1]))
+
+
 def diagnostics(draws: Draws) -> dict[str, dict[str, float]]:
-    return {name: dict(zip(("r_hat", "ess"), mixing(trace), strict=True)) for name, trace in draws.traces.items()}
+    def of_partition(trace: np.ndarray) -> tuple[float, float]:
+        return (1.0, float(trace.size)) if np.ptp(trace) == 0 and _has_come(draws) else mixing(trace)
+
+    def of_figure(trace: np.ndarray) -> tuple[float, float]:
+        return mixing(trace) if np.ptp(trace, axis=1).all() else STUCK
+
+    found = {name: (of_partition if name == "clusters" else of_figure)(trace) for name, trace in draws.traces.items()}
+    if found:
+        r_hats, sizes = zip(*map(of_partition, partition_traces(draws.labels)), strict=True)
+        found["partition"] = max(r_hats), min(sizes)
+    return {name: {"r_hat": r_hat, "ess": size} for name, (r_hat, size) in found.items()}
+
+
+def unmixed(draws: Draws) -> list[str]:
+    """Brief excursions from one partition give its traces few effective samples, and leave no doubt about it."""
+    figures = diagnostics(draws)
+    failing = [name for name, d in figures.items() if d["r_hat"] > _LARGEST_R_HAT or d["ess"] < _FEWEST_EFFECTIVE]
+    if _has_come(draws) and any((trace == 0).mean(1).min() >= _SETTLED for trace in partition_traces(draws.labels)):
+        return [name for name in failing if name not in ("clusters", "partition")]
+    return failing
 
 
 def point_estimate(draws: Draws, method: str, n_clusters: int | None = None) -> np.ndarray:

@@ -50,6 +50,11 @@ class Engine(ABC, Generic[_Progress]):
         """Whether the steps work on arrays so small that another device would be slower than the CPU."""
         return False
 
+    @property
+    def is_empty(self) -> bool:
+        """Whether the finished fit leaves nothing for a sampler to draw."""
+        return False
+
     def to(self, device: torch.device) -> None:
         """Move the progress. A subclass moves its data as well."""
         self.progress = trees.mapped(self.progress, lambda tensor: tensor.to(device))

@@ -27,6 +27,7 @@ class Schedule(NamedTuple):
     samples: int  # over all chains
     warm_up: int  # per chain
     seed: int
+    is_free: bool = True  # whether there is more than one partition to sample
 
     @property
     def kept(self) -> int:
@@ -40,6 +41,7 @@ class Progress(NamedTuple):
     labels: tuple[np.ndarray, ...] = ()  # per kept sweep, (chains, items); thinned only when there are very many items
     traces: tuple[dict[str, list[float]], ...] = ()  # per kept sweep, each figure of each chain
     snapshots: tuple[dict[str, Tensor], ...] = ()  # evenly spaced states, never more than a fixed number
+    starts: np.ndarray | None = None  # (chains, items), if the partition is free
 
 
 class Chains(Engine[Progress], Generic[_Start]):
@@ -71,6 +73,8 @@ class Chains(Engine[Progress], Generic[_Start]):
     def stage(self) -> str:
         if not self.start.done:
             return self.start.stage
+        if self.start.is_empty:
+            return "done"
         if self.progress.sweeps < self.schedule.warm_up:
             return "warm-up"
         return "sample" if self.progress.sweeps < self.schedule.warm_up + self.schedule.kept else "done"
@@ -116,6 +120,8 @@ class Chains(Engine[Progress], Generic[_Start]):
         schedule = self.schedule
         for sampler, state in zip(self.samplers, progress.states or self._states(), strict=True):
             assign(sampler, state)
+        if not progress.sweeps and schedule.is_free:
+            progress = progress._replace(starts=_stacked([arrays(sampler).labels for sampler in self.samplers]))
         total = schedule.warm_up + schedule.kept
         stop = min(total, progress.sweeps + math.ceil(total / _STEPS))
         generators = [np.random.default_rng([schedule.seed, progress.sweeps, k]) for k in range(schedule.chains)]

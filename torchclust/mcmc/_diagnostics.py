@@ -8,15 +8,15 @@ import numpy as np
 from scipy.special import ndtri
 from scipy.stats import rankdata
 
+STUCK = math.inf, 0.0
+
 
 def mixing(trace: np.ndarray) -> tuple[float, float]:
-    """R-hat and the effective sample size of a (chains, samples) trace."""
+    """R-hat and the effective sample size of a (chains, samples) trace. A constant one has not mixed."""
     half = trace.shape[1] // 2
-    if half < 2:
-        return math.inf, 0.0
     split = np.concatenate([trace[:, :half], trace[:, -half:]])
-    if np.ptp(split) == 0:
-        return 1.0, float(split.size)
+    if half < 2 or np.ptp(split) == 0:
+        return STUCK
     scores = ndtri((rankdata(split).reshape(split.shape) - 0.375) / (split.size + 0.25))
     spectrum = np.fft.rfft(scores - scores.mean(1, keepdims=True), 2 * half)
     autocovariance = np.fft.irfft(np.abs(spectrum) ** 2)[:, :half].mean(0) / half
@@ -28,6 +28,21 @@ def mixing(trace: np.ndarray) -> tuple[float, float]:
     )  # Geyer's initial monotone sequence
     time = max(2 * pairs[pairs > 0].sum() - 1, 1 / math.log10(split.size))
     return math.sqrt(pooled / within) if within > 1e-12 else math.inf, float(split.size / time)
+
+
+def disagreement(labels: np.ndarray, others: np.ndarray) -> int:
+    """The number of pairs that are together in one of two partitions and not in the other (Binder, 1978)."""
+    both = labels.astype(np.int64) * (int(others.max()) + 1) + others
+    first, second, common = (int(np.square(np.bincount(each)).sum()) for each in (labels, others, both))
+    return (first + second - 2 * common) // 2
+
+
+def partition_traces(labels: np.ndarray) -> list[np.ndarray]:
+    """From (chains, samples, items) labels, every sample's disagreement with the last one of each chain.
+
+    Chains that are held in different partitions then differ in some trace, whatever their densities.
+    """
+    return [np.array([[disagreement(sample, last) for sample in chain] for chain in labels]) for last in labels[:, -1]]
 
 
 def shortest_interval(samples: np.ndarray, level: float) -> tuple[np.ndarray, np.ndarray]:

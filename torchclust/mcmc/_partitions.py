@@ -102,6 +102,25 @@ class SplitMerge:
             touched = (labels == labels[item]) | (labels == labels[partner])
             new[touched] = labels[item]
             log_ratio = self._log_split(labels, new, item, partner)
+        return self._judged(labels, new, touched, log_ratio, rng)
+
+    def isolate(self, labels: np.ndarray, rng: np.random.Generator) -> np.ndarray:
+        """Try to set one item apart, or to give a lone one company. A split would seldom propose just that."""
+        item = int(rng.integers(len(labels)))
+        home = labels == labels[item]
+        new = labels.copy()
+        if home.sum() > 1:
+            new[item] = labels.max() + 1
+            return self._judged(labels, new, home, math.log(self._partners(new, item, inside=False)[home].sum()), rng)
+        weights = self._partners(labels, item, inside=False)
+        new[item] = labels[categorical(np.log(weights + 1e-300), rng)]
+        joined = new == new[item]
+        return self._judged(labels, new, joined, -math.log(weights[joined].sum()), rng)
+
+    def _judged(
+        self, labels: np.ndarray, new: np.ndarray, touched: np.ndarray, log_ratio: float, rng: np.random.Generator
+    ) -> np.ndarray:
+        """Given the log probability of proposing the way back, over that of the way there."""
         log_ratio += self.prior.log_prob(np.bincount(new)) - self.prior.log_prob(np.bincount(labels))
         if log_ratio == -math.inf:
             return labels

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
@@ -126,6 +127,17 @@ class DynamicsPrior(NamedTuple):
     scatter: float = 1e-4
     freedom: float = 2.0  # beyond the dimension
 
+    def log_density(self, transition: np.ndarray, noise: np.ndarray, blocks: list[np.ndarray], coupled: bool) -> float:
+        """Up to a constant, and over the logs of the innovations' standard deviations, as ``walk_noise`` needs it."""
+        gap = transition - self.decay * np.eye(len(noise))
+        total = 0.0
+        for block in blocks:
+            own = noise[block[:, None], block]
+            scatter = self.scatter * np.eye(len(block)) + self.precision * gap[block] @ gap[block].T
+            freedom = self.freedom + len(block) + (len(noise) if coupled else len(block))
+            total -= (freedom * np.linalg.slogdet(own)[1] + np.trace(np.linalg.solve(own, scatter))) / 2
+        return total
+
     def draw(
         self, path: np.ndarray, first: np.ndarray, blocks: list[np.ndarray], coupled: bool, rng: np.random.Generator
     ) -> tuple[np.ndarray, np.ndarray]:
@@ -152,6 +164,28 @@ class DynamicsPrior(NamedTuple):
                 explained.T + np.linalg.cholesky(drawn) @ rng.standard_normal(explained.T.shape)
             ) @ root
         return transition, noise
+
+
+def walk_noise(
+    transition: np.ndarray,
+    noise: np.ndarray,
+    log_prior: Callable[[np.ndarray, np.ndarray], float],
+    first: np.ndarray,
+    potentials: tuple[np.ndarray, np.ndarray, np.ndarray],
+    step: float,
+    rng: np.random.Generator,
+) -> tuple[np.ndarray, bool]:
+    """A random-walk step on the sizes of the innovations, with the path integrated out.
+
+    A path all but fixes them, although the counts say little about its roughness. So the conjugate step only creeps.
+    """
+    factors = np.exp(step * rng.standard_normal(len(noise)) / len(noise) ** 0.5)
+    proposal = noise * np.outer(factors, factors)
+    new, old = (
+        PathPrior.linear(transition, each, first).solve(*potentials)[1] + log_prior(transition, each)
+        for each in (proposal, noise)
+    )
+    return (proposal, True) if accept(new - old, rng) else (noise, False)
 
 
 def kernel_scales(kernel: Kernel) -> np.ndarray:

@@ -9,9 +9,9 @@ from __future__ import annotations
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
 from dataclasses import dataclass
-from functools import lru_cache
+from functools import lru_cache, partial
 from types import SimpleNamespace
-from typing import NamedTuple
+from typing import ClassVar, NamedTuple
 
 import numpy as np
 import torch
@@ -30,7 +30,11 @@ from torchclust.priors import PartitionPrior
 
 # Split-merge attempts per sweep for 50 neurons: always, and more while the warm-up is young.
 _ATTEMPTS = 0.3
-_EARLY_ATTEMPTS = 10.0
+_EARLY_ATTEMPTS = 25.0
+# Each sweep tries to set a fifth of the neurons apart; fewer where the fits for that would hold more counts than this.
+_ISOLATED = 0.2
+_ISOLATED_CELLS = 50_000
+_NOISE_CHANCE = 0.5  # that a path is preceded by a step of ``walk_noise``
 LABEL_CHANCE = 0.3  # that a sweep updates the labels, which costs more than all the rest
 
 
@@ -86,6 +90,7 @@ class Proposer(ABC):
 
 class PopulationSampler(Sampler):
     dynamics_prior = paths.DynamicsPrior()
+    coupled: ClassVar[bool] = False  # whether a latent depends on those of other blocks of the noise
 
     def __init__(self, data: Counts, options: Options, proposer: Proposer | None, emission: Emission) -> None:
         super().__init__()
@@ -111,6 +116,10 @@ class PopulationSampler(Sampler):
     @abstractmethod
     def background(self, s: SimpleNamespace, rows: np.ndarray) -> np.ndarray:
         """The part of the log rates that neither a baseline nor a latent accounts for."""
+
+    @abstractmethod
+    def noise_blocks(self, s: SimpleNamespace, columns: np.ndarray) -> list[np.ndarray]:
+        """Positions among some latents, within each set of which the innovations are correlated."""
 
     def empty(self, labels: np.ndarray) -> SimpleNamespace:
         """A state without latents."""
@@ -170,7 +179,7 @@ class PopulationSampler(Sampler):
     def update_paths(
         self, s: SimpleNamespace, columns: np.ndarray, rows: np.ndarray, rng: np.random.Generator, adapt: float
     ) -> None:
-        """Draw some latents' paths, given the neurons that load on them."""
+        """Draw some latents' paths, given the neurons that load on them, and their dynamics."""
         others = s.loadings[rows].copy()
         others[:, columns] = 0
         data = self.observations(s, rows, s.baselines[rows, None] + others @ s.paths.T)
@@ -190,6 +199,15 @@ class PopulationSampler(Sampler):
             )
             s.log_scale_step = adapted(s.log_scale_step, accepted, 0.35, adapt)
             prior = paths.PathPrior.stationary(options.dynamics, s.log_scales[:, columns], self.first)
+        elif not options.exact_latents and rng.random() < _NOISE_CHANCE:
+            log_prior = partial(
+                self.dynamics_prior.log_density, blocks=self.noise_blocks(s, columns), coupled=self.coupled
+            )
+            s.noise[block], accepted = paths.walk_noise(
+                s.transition[block], s.noise[block], log_prior, self.first, potentials, np.exp(s.log_scale_step), rng
+            )
+            s.log_scale_step = adapted(s.log_scale_step, accepted, 0.35, adapt)
+            prior = paths.PathPrior.linear(s.transition[block], s.noise[block], self.first)
         if options.exact_latents:
             s.paths[:, columns], accepted = paths.polya_gamma(
                 prior, data, loadings, path, np.exp(s.log_shape) * (len(columns) / 3) ** 0.5, rng
@@ -197,6 +215,10 @@ class PopulationSampler(Sampler):
             s.log_shape = np.clip(adapted(s.log_shape, not accepted, 0.5, adapt), 0, 12)
         else:
             s.paths[:, columns] = prior.draw(*potentials, rng)
+        if options.dynamics is None:
+            s.transition[block], s.noise[block] = self.dynamics_prior.draw(
+                s.paths[:, columns], self.first, self.noise_blocks(s, columns), self.coupled, rng
+            )
 
     def update_emission(self, s: SimpleNamespace, rng: np.random.Generator, adapt: float) -> None:
         """A random walk on each neuron's parameters of the likelihood, which are uniform within their ranges."""
@@ -249,6 +271,10 @@ class PopulationSampler(Sampler):
         labels = s.labels
         for _ in range(rng.poisson((_ATTEMPTS + _EARLY_ATTEMPTS * adapt) * max(0.5, len(labels) / 50) ** 0.5)):
             labels = self.split_merge(labels, rng)
+        # A rate that depended on the partition would bias it.
+        rate = min(_ISOLATED * len(labels), _ISOLATED_CELLS / (len(labels) ** 0.5 * len(self.first)))
+        for _ in range(rng.poisson(rate) if len(labels) > 1 and not self.options.fixed_number else 0):
+            labels = self.split_merge.isolate(labels, rng)
         if labels is s.labels:
             return
         members = [np.flatnonzero(labels == label) for label in range(labels.max() + 1)]

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
+from functools import partial
 from types import SimpleNamespace
 
 import numpy as np
@@ -15,7 +16,7 @@ from torchclust.mcmc import _partitions as partitions
 from torchclust.mcmc._populations import LABEL_CHANCE, Options, PopulationSampler, Proposer
 from torchclust.mcmc._regression import Laplace, Regression, hamiltonian, poisson_gamma_evidence
 from torchclust.mcmc._sampler import assign
-from torchclust.mcmc._steps import adapted
+from torchclust.mcmc._steps import accept, adapted
 from torchclust.models.mixdpfa._sampling.proposer import as_cluster
 from torchclust.models.mixdpfa.state import BASELINE_SD, State, log_rates
 
@@ -64,7 +65,7 @@ class DPFASampler(PopulationSampler):
                 as_cluster(
                     state.clusters[label].take(state.clusters[label].residents.argsort()), state.neurons.baseline[rows]
                 )
-                if labels is None or proposer is None
+                if proposer is None or np.array_equal(s.labels == label, state.labels.numpy() == label)
                 else proposer.cluster(rows)
             )
             self.add(s, label, rows, fitted)
@@ -94,24 +95,56 @@ class DPFASampler(PopulationSampler):
         )
         return scores, (np.zeros(len(scores)), np.zeros(scores.shape))
 
+    def noise_blocks(self, s: SimpleNamespace, columns: np.ndarray) -> list[np.ndarray]:
+        """A population's baseline is always by itself."""
+        index = np.arange(len(columns))
+        if self.options.noise != "full":
+            return list(index[:, None])
+        return [part for part in np.split(index, [int(s.owner[columns[0]] >= 0)]) if len(part)]
+
     def _update_process(
         self, s: SimpleNamespace, label: int, rows: np.ndarray, rng: np.random.Generator, adapt: float
     ) -> None:
-        """One term's paths, then their dynamics."""
         if len(columns := np.flatnonzero(s.owner == label)):
             self.update_paths(s, columns, rows, rng, adapt)
-        if len(columns) and self.options.dynamics is None:
-            index = np.arange(len(columns))
-            cut = int(label >= 0)
-            blocks = (
-                [part for part in np.split(index, [cut]) if len(part)]
-                if self.options.noise == "full"
-                else list(index[:, None])
-            )
-            block = columns[:, None], columns
-            s.transition[block], s.noise[block] = self.dynamics_prior.draw(
-                s.paths[:, columns], self.first, blocks, False, rng
-            )
+
+    def _slide(self, s: SimpleNamespace, label: int, rows: np.ndarray, rng: np.random.Generator) -> None:
+        """Two moves that change no rate, and along which the other kernels only creep.
+
+        A level passes between a cluster's latents and its baselines, by a Gibbs step. Then a scale passes between its
+        factors and their loadings, by a Metropolis step.
+        """
+        columns = np.flatnonzero(s.owner == label)
+        if self.options.dynamics is not None or not len(columns):
+            return
+        block = columns[:, None], columns
+        path, transition, noise = s.paths[:, columns], s.transition[block], s.noise[block]
+        loadings = s.loadings[rows[:, None], columns]
+        later = np.flatnonzero(~self.first)
+        trials = len(path) - len(later)
+        leak = np.eye(len(columns)) - transition
+        weighted = np.linalg.solve(noise, leak).T
+        innovations = (path[later] - path[later - 1] @ transition.T).sum(0)
+        precision = (
+            len(later) * weighted @ leak + trials * np.eye(len(columns)) + loadings.T @ loadings / self.baseline_sd**2
+        )
+        shift = (
+            (s.baselines[rows] - self.centre) @ loadings / self.baseline_sd**2
+            - weighted @ innovations
+            - path[self.first].sum(0)
+        )
+        level = np.linalg.solve(precision, shift + np.linalg.cholesky(precision) @ rng.standard_normal(len(shift)))
+        s.paths[:, columns] = path = path + level
+        s.baselines[rows] -= loadings @ level
+        scale = np.exp(np.append(0, rng.standard_normal(len(columns) - 1)) / (len(rows) * len(columns)) ** 0.5)
+        scaled = transition * scale[:, None] / scale, noise * np.outer(scale, scale)
+        log_prior = partial(self.dynamics_prior.log_density, blocks=self.noise_blocks(s, columns), coupled=False)
+        log_ratio = log_prior(*scaled) - log_prior(transition, noise) + (trials - len(rows)) * np.log(scale).sum()
+        log_ratio -= ((path[self.first] ** 2 @ (scale**2 - 1)).sum() + (loadings**2 @ (scale**-2 - 1)).sum()) / 2
+        if accept(log_ratio, rng):
+            s.paths[:, columns] = path * scale
+            s.loadings[rows[:, None], columns] = loadings / scale
+            s.transition[block], s.noise[block] = scaled
 
     def _leap(
         self, s: SimpleNamespace, model: Regression, start: np.ndarray, rng: np.random.Generator, adapt: float
@@ -184,6 +217,7 @@ class DPFASampler(PopulationSampler):
             )
             s.baselines[rows] = drawn[:, 0]
             s.loadings[rows[:, None], free] = drawn[:, 1:]
+            self._slide(s, label, rows, rng)
         if len(self.shared_sd):
             self._update_shared(s, rng, adapt)
         self.update_emission(s, rng, adapt)

@@ -15,6 +15,7 @@ from torchclust.base._result import Clustering
 from torchclust.dynamics._autoregression import AR1
 from torchclust.mcmc._chains import Chains
 from torchclust.mcmc._populations import Options
+from torchclust.mcmc._starts import Starts
 from torchclust.models.mixdpfa._results import readout
 from torchclust.models.mixdpfa._results.details import Details, read
 from torchclust.models.mixdpfa._sampling import relabelling
@@ -35,27 +36,31 @@ OPTIONS = {
 
 
 def _part_samplers(
-    start: Variational, part: Fitted, settings: Settings, options: Options, chains: int
+    start: Variational, part: Fitted, settings: Settings, options: Options, starts: Starts
 ) -> tuple[np.ndarray, list[DPFASampler]]:
     """The rows of a part's placed neurons, and their sampler in each chain."""
     placed = (part.state.labels >= 0).nonzero()[:, 0]
     rows = part.rows[placed].numpy()
     state = whole.restricted(part.state, placed)
     data = start.recording.take(part.rows[placed])
-    proposer = labels = None
+    proposer = None
+    labels = state.labels.numpy()
     if state.coupling is not None:
         # The number of graded populations is a matter of resolution, which the sampler leaves alone.
         options = replace(options, fixed_number=True)
+        starts = starts._replace(fixed_number=True)
     elif not settings.frozen:
-        allowed = None if settings.places_all else start.blocks.allowed[rows, :-1]
-        proposer = PopulationProposer(data, state, settings, allowed)
+        allowed = None if settings.places_all else start.blocks.allowed[rows]
+        proposer = PopulationProposer(data, state, settings, allowed, int((start.labels() < 0).sum()))
         if settings.start is not None and not settings.n_clusters:
             labels = summaries.by_size(settings.start[rows])
-    return rows, [DPFASampler(data, options, proposer, state, labels) for _ in range(chains)]
+    return rows, [
+        DPFASampler(data, options, proposer, state, each) for each, _ in starts.around(labels, settings.prior)
+    ]
 
 
-def samplers(start: Variational, settings: Settings, chosen: dict[str, Plain]) -> list[PartsSampler]:
-    """The chains. They begin at the variational fit's labels, unless the settings have a start."""
+def samplers(start: Variational, settings: Settings, chosen: dict[str, Plain], starts: Starts) -> list[PartsSampler]:
+    """The chains. The first begins at the variational fit's labels, unless the settings have a start."""
     options = Options(
         prior=settings.prior,
         frozen=settings.frozen,
@@ -66,11 +71,11 @@ def samplers(start: Variational, settings: Settings, chosen: dict[str, Plain]) -
         poisson_gamma=chosen["marginal"] == "poisson-gamma",
     )
     parts = [part for part in start.progress.parts if part.state.clusters]
-    made = [_part_samplers(start, part, settings, options, chosen["chains"]) for part in parts]
+    made = [_part_samplers(start, part, settings, options, starts) for part in parts]
     rows = [own for own, _ in made]
     return [
         PartsSampler([each[chain] for _, each in made], rows, start.recording.n_neurons, settings.places_all)
-        for chain in range(chosen["chains"])
+        for chain in range(starts.chains)
     ]
 
 
