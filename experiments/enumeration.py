@@ -116,7 +116,7 @@ def sampler_of(family: str, recording: tc.Recording) -> PopulationSampler:
         state = engine.progress.parts[0].state
         return DPFASampler(engine.full, options, PopulationProposer(engine.full, state, engine.settings, None), state)
     engine = finished(tc.MixPLDS(1, 1, likelihood=Poisson(), seed=0).build(recording)[0]._engine)
-    proposer = GroupProposer(engine.fitter, 1)
+    proposer = GroupProposer(engine.fitter, 1, labels)
     clusters = [proposer.cluster(np.arange(NEURONS))]
     return PLDSSampler(engine.full, options, proposer, engine.progress.state.emission, 1, labels, clusters)
 

@@ -133,7 +133,7 @@ def test_time_limits_and_checkpoints_cover_the_search_and_a_samplers_start(name,
     limited = trainer(max_steps=1, callbacks=[watch])
     with pytest.warns(tc.ConvergenceWarning):
         part = CASES[name].estimator().fit(data, limited)
-    assert stages in (["screen"], ["propose"], ["search"]) and len(part.history_["clusters"]) == 1
+    assert stages in (["screen"], ["scout"], ["propose"], ["search"]) and len(part.history_["clusters"]) == 1
     limited.save_checkpoint(tmp_path / "early.ckpt")
     resumed = CASES[name].estimator().fit(data, resume=tmp_path / "early.ckpt")
     np.testing.assert_equal(results(resumed), results(whole))

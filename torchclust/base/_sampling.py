@@ -48,14 +48,18 @@ def clustering(chains: Chains, estimate: str, n_clusters: int | None = None) -> 
     return Clustering(point, summaries.membership(flat, point), together, None, mixed, draws)
 
 
-def _has_come(draws: Draws) -> bool:
-    """A partition that never changes may be all there is to its posterior, but only if a chain came from elsewhere."""
-    return draws.starts is None or any(map(disagreement, draws.starts, draws.labels[:, -1]))
+def _has_moved(draws: Draws) -> bool:
+    """A constant trace may be all there is to the posterior, but only if some chain has changed its partition."""
+    if draws.starts is None:
+        return True
+    return any(
+        disagreement(start, sample) for start, chain in zip(draws.starts, draws.labels, strict=True) for sample in chain
+    )
 
 
 def diagnostics(draws: Draws) -> dict[str, dict[str, float]]:
     def of_partition(trace: np.ndarray) -> tuple[float, float]:
-        return (1.0, float(trace.size)) if np.ptp(trace) == 0 and _has_come(draws) else mixing(trace)
+        return (1.0, float(trace.size)) if np.ptp(trace) == 0 and _has_moved(draws) else mixing(trace)
 
     def of_figure(trace: np.ndarray) -> tuple[float, float]:
         return mixing(trace) if np.ptp(trace, axis=1).all() else STUCK
@@ -71,7 +75,7 @@ def unmixed(draws: Draws) -> list[str]:
     """Brief excursions from one partition give its traces few effective samples, and leave no doubt about it."""
     figures = diagnostics(draws)
     failing = [name for name, d in figures.items() if d["r_hat"] > _LARGEST_R_HAT or d["ess"] < _FEWEST_EFFECTIVE]
-    if _has_come(draws) and any((trace == 0).mean(1).min() >= _SETTLED for trace in partition_traces(draws.labels)):
+    if _has_moved(draws) and any((trace == 0).mean(1).min() >= _SETTLED for trace in partition_traces(draws.labels)):
         return [name for name in failing if name not in ("clusters", "partition")]
     return failing
 

@@ -31,6 +31,7 @@ from torchclust.priors import PartitionPrior
 # Split-merge attempts per sweep for 50 neurons: always, and more while the warm-up is young.
 _ATTEMPTS = 0.3
 _EARLY_ATTEMPTS = 25.0
+_BY_FIT = 0.2  # the share that the variational partition steers; correlations alone seldom part two populations cleanly
 # Each sweep tries to set a fifth of the neurons apart; fewer where the fits for that would hold more counts than this.
 _ISOLATED = 0.2
 _ISOLATED_CELLS = 50_000
@@ -66,7 +67,8 @@ class Proposer(ABC):
 
     affinity: np.ndarray  # (neurons, neurons), between 0 and 1
 
-    def __init__(self) -> None:
+    def __init__(self, labels: np.ndarray) -> None:
+        self.together = (labels[:, None] == labels).astype(np.float32)  # in the variational fit
         self._bounds: dict[bytes, float] = {}
         self._kept = lru_cache(maxsize=64)(self._fitted)
 
@@ -103,11 +105,14 @@ class PopulationSampler(Sampler):
         self.options = options
         self.proposer = proposer
         self.centre = float(data.log_mean.mean())
-        self.split_merge = None
-        if proposer is not None:
-            self.split_merge = partitions.SplitMerge(
-                proposer.evidence, options.prior, proposer.affinity, options.fixed_number
-            )
+        self.moves = (
+            [
+                partitions.SplitMerge(proposer.evidence, options.prior, affinity, options.fixed_number)
+                for affinity in (proposer.affinity, proposer.together)
+            ]
+            if proposer is not None
+            else []
+        )
 
     @abstractmethod
     def regression(self, s: SimpleNamespace, label: int, rows: np.ndarray) -> tuple[Regression, np.ndarray]:
@@ -266,15 +271,16 @@ class PopulationSampler(Sampler):
 
     def restructure(self, s: SimpleNamespace, rng: np.random.Generator, adapt: float) -> None:
         """Split and merge; a cluster whose members have changed starts again from its variational fit."""
-        if self.split_merge is None or self.proposer is None:
+        if self.proposer is None:
             return
+        by_affinity, by_fit = self.moves
         labels = s.labels
         for _ in range(rng.poisson((_ATTEMPTS + _EARLY_ATTEMPTS * adapt) * max(0.5, len(labels) / 50) ** 0.5)):
-            labels = self.split_merge(labels, rng)
+            labels = (by_fit if rng.random() < _BY_FIT else by_affinity)(labels, rng)
         # A rate that depended on the partition would bias it.
         rate = min(_ISOLATED * len(labels), _ISOLATED_CELLS / (len(labels) ** 0.5 * len(self.first)))
         for _ in range(rng.poisson(rate) if len(labels) > 1 and not self.options.fixed_number else 0):
-            labels = self.split_merge.isolate(labels, rng)
+            labels = by_affinity.isolate(labels, rng)
         if labels is s.labels:
             return
         members = [np.flatnonzero(labels == label) for label in range(labels.max() + 1)]

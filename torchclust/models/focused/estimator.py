@@ -146,7 +146,8 @@ class FocusedMixture(FocusedMixtureResults):
                 f"There are {len(names):,} sessions for {len(sessions):,} spikes. "
                 "Give each spike its day or recording, not its time."
             )
-        spikes = SpikeSet(data, sessions, bool(self.correlated_noise))
+        # The chains of a checkpoint of format 1 begin again, with the paper's model that they had.
+        spikes = SpikeSet(data, sessions, bool(self.correlated_noise) and job.restart is None)
         known = None if labels is None else labels[spikes.rows]
         if labels is not None and known is not None and not np.array_equal(known[spikes.inverse], labels):
             raise InputError(

@@ -48,8 +48,8 @@ def samplers(start: DualVariational, chosen: dict[str, Plain], starts: Starts) -
     # A given start may hold several groups in one, and then says little about their dimension.
     is_guess = settings.start is not None and not settings.frozen and not settings.latent_dim
     size = min(2, max(state.dims)) if is_guess else max(state.dims)
-    proposer = None if settings.frozen else GroupProposer(start.fitter, size)
     found = state.labels.numpy()
+    proposer = None if settings.frozen else GroupProposer(start.fitter, size, found)
 
     def cluster(labels: np.ndarray, label: int) -> Cluster:
         if proposer is None or np.array_equal(labels == label, found == label):

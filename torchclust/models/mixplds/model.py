@@ -74,7 +74,7 @@ class MixPLDSPair(CountsPair):
         self.nonnegative = nonnegative
         self.baseline_prior = state.baseline_prior
         state = reordered(state, np.argsort(np.array(state.dims) == 0, kind="stable"))
-        groups = np.count_nonzero(state.dims)
+        groups = int(np.count_nonzero(state.dims))
         self.sticks = StickBreaking(prior, state.responsibilities[:, :groups].sum(0).numpy() * fitted)
         self.register_buffer("placed", state.labels < groups)
         axes = torch.arange(max(state.dims))

@@ -43,8 +43,8 @@ def as_cluster(state: State, label: int) -> Cluster:
 class GroupProposer(Proposer):
     """A group's evidence is its bound by itself: the coupling between groups is left out."""
 
-    def __init__(self, fitter: Fitter, size: int) -> None:
-        super().__init__()
+    def __init__(self, fitter: Fitter, size: int, labels: np.ndarray) -> None:
+        super().__init__(labels)
         self._soloist = fitter.soloist
         self._size = size
         counts, observed = fitter.data[:2]

@@ -135,7 +135,7 @@ def _of_jump(message: np.ndarray, hits: np.ndarray, misses: np.ndarray) -> Curve
     share = np.clip((1 - third / (curvature + 1e-300)) / 2, 1e-6, 1 - 1e-6)
     weight = curvature / share / (1 - share)
     tilt = slope + weight * share
-    jump = point - baseline
+    jump = np.clip(point - baseline, -4 * _FARTHEST, 4 * _FARTHEST)  # a wide walk can carry the point anywhere
     return Curves(value - tilt * jump - weight * np.log1p(-share), tilt, weight, share / (1 - share) * np.exp(-jump))
 
 

@@ -9,16 +9,18 @@ from __future__ import annotations
 import math
 from collections.abc import Iterator
 from dataclasses import dataclass
+from operator import itemgetter
 from typing import NamedTuple
 
 import numpy as np
 import torch
 from torch import Tensor
+from torch.nn.functional import one_hot
 
 from torchclust._utils.types import Plain
 from torchclust.inference._engine import Engine, sorted_image
 from torchclust.models.focused import _usage as usage
-from torchclust.models.focused._variational import readout, updates
+from torchclust.models.focused._variational import cuts, readout, updates
 from torchclust.models.focused._variational.spikes import SpikeSet
 from torchclust.models.focused._variational.start import first_dictionary, most_elements
 from torchclust.models.focused.state import Batch, NormalWishart, Scores, State
@@ -26,7 +28,7 @@ from torchclust.models.focused.state import Batch, NormalWishart, Scores, State
 _SEARCH_SPIKES = 10_000
 _MOST_COMPONENTS = 60
 _MOST_ROUNDS = {"search": 30, "refine": 30}
-_FEWEST_SPIKES = 5
+_FIRST_HALVINGS = 3
 _PATIENCE = 2
 _MOST_MOVED = 0.002  # the share of spikes that may change component in the last round
 
@@ -126,7 +128,7 @@ class Variational(Engine[Progress]):
     def _known(self, places: np.ndarray | slice) -> Tensor:
         assert self.settings.labels is not None
         labels = torch.from_numpy(self.settings.labels[places]).to(self.spikes.device)
-        return torch.nn.functional.one_hot(labels, int(self.settings.labels.max()) + 1).double()
+        return one_hot(labels, int(self.settings.labels.max()) + 1).double()
 
     def assign(self, batch: Batch, state: State, everywhere: bool = False) -> tuple[Scores, Tensor]:
         """The scores' posterior, and the (spikes, components) responsibilities."""
@@ -208,7 +210,7 @@ class Variational(Engine[Progress]):
             removed,
             components,
             counts,
-            fit + new - old_fit - old if counts.sum(0).min() >= _FEWEST_SPIKES else -math.inf,
+            fit + new - old_fit - old if counts.sum(0).min() >= cuts.FEWEST_SPIKES else -math.inf,
         )
 
     def _moves(self, state: State) -> Iterator[Move]:
@@ -235,15 +237,41 @@ class Variational(Engine[Progress]):
 
         count = shares.shape[1]
         for label in range(count if count < _MOST_COMPONENTS else 0):
-            if (members := shares.argmax(1) == label).sum() >= 2 * _FEWEST_SPIKES:
-                yield from attempt([label], [_cut(view.flatten(1), members) for view in (features, features @ white)])
+            if (members := shares.argmax(1) == label).sum() >= 2 * cuts.FEWEST_SPIKES:
+                sides = [cuts.widest(view.flatten(1), members) for view in (features, features @ white)]
+                yield from attempt([label], [*sides, cuts.clearest(features.flatten(1), members)])
         centres = (state.components.mean @ white).flatten(1)
         nearest = torch.cdist(centres, centres).fill_diagonal_(math.inf).argmin(1).tolist()
         for pair in sorted({(min(a, b), max(a, b)) for a, b in enumerate(nearest) if a != b}):
             yield from attempt(list(pair))
 
+    def _started(self, whole: State, labels: Tensor) -> tuple[State, float]:
+        """From a single component's state to that of these labels, with a base of their own."""
+        alike = select(whole.components, [0] * (1 + int(labels.max())))
+        scores = Scores(self.sample, whole.dictionary, alike.gaussians())
+        sums = updates.summarize(self.sample, scores, one_hot(labels).double(), self.spikes.n_sessions)
+        base = updates.best_base(updates.best_base(whole.base, sums), sums)
+        fitted = usage.fit_usage(sums.counts, self.kind)
+        return self._settled(State(whole.dictionary, base, updates.posterior(base, sums), fitted), 3)
+
+    def _first(self, whole: State) -> tuple[State, float]:
+        """The best of one component, its repeated halves, and those with their outer spikes set apart.
+
+        Splits alone seldom leave a few wide components: the base is fitted to them, and holds the parts to their width.
+        """
+        scores, shares = self.assign(self.sample, whole)
+        labels = shares.argmax(1)
+        features = scores.given(labels).flatten(1)
+        found = [self._settled(whole, 3)]
+        for _ in range(_FIRST_HALVINGS):
+            labels = cuts.halved(features, labels, cuts.clearest)
+            found.append(self._started(whole, labels))
+        best = max(found, key=itemgetter(1))
+        labels = self.assign(self.sample, best[0])[1].argmax(1)
+        return max(best, self._started(whole, cuts.halved(features, labels, cuts.outer)), key=itemgetter(1))
+
     def _search(self, progress: Progress) -> Progress:
-        state, bound = self._settled(progress.state, 3) if progress.rounds == 1 else (progress.state, progress.bound)
+        state, bound = self._first(progress.state) if progress.rounds == 1 else (progress.state, progress.bound)
         chosen: list[Move] = []
         for move in sorted(self._moves(state), key=lambda move: -move.gain):
             if move.gain > 1 and not any(set(move.removed) & set(other.removed) for other in chosen):
@@ -283,14 +311,3 @@ class Variational(Engine[Progress]):
             if settled or progress.rounds >= _MOST_ROUNDS["refine"]
             else progress
         )
-
-
-def _cut(points: Tensor, members: Tensor) -> Tensor:
-    """The side of each point, for the best two-means cut of the members along their first principal axis."""
-    centred = points[members] - points[members].mean(0)
-    position = points @ torch.linalg.eigh(centred.T @ centred).eigenvectors[:, -1]
-    ordered = position[members].sort().values
-    below = torch.arange(1, len(ordered), device=points.device)
-    return (
-        position > ordered[((ordered - ordered.mean()).cumsum(0)[:-1] ** 2 / (below * (len(ordered) - below))).argmax()]
-    )

@@ -22,6 +22,8 @@ NO_UNIT = -1
 _FAR = 4.0  # a misfit, over that of a typical spike of the same unit
 _EXPLAINED = 0.5  # the share of a far spike's energy that templates must account for
 _CLOSER = 1.5  # the factor by which pairs must lower a cluster's misfit, for it to be no unit
+_MINORITY = 0.25  # of the spikes of the unit that a cluster resembles
+_AS_WELL = 1.3  # a misfit, over that of the unit's own spikes
 _FLOOR = 0.1  # of the mean variance, added in every direction; filtered spikes have some with almost none
 _OVERLAPPING = 0.1  # the prior probability that a spike has a second one in its window
 _JUDGED = 200  # spikes of each cluster
@@ -117,7 +119,8 @@ def real_units(state: State, layout: Layout, clusters: np.ndarray, values: Tenso
     """From each component's cluster, and some filled spikes with their components.
 
     Clusters are judged from the tightest on. One is no unit if pairs of the units so far fit its spikes clearly better
-    than its own template does, or if that leaves them far off and explains little.
+    than its own template does, or if that leaves them far off and explains little. If it is a small one that
+    pairs fit about as well as a unit's template fits that unit, they need not be clearly better.
     """
     matcher = Matcher(state, layout, clusters)
     labels = torch.from_numpy(clusters)[components]
@@ -125,9 +128,14 @@ def real_units(state: State, layout: Layout, clusters: np.ndarray, values: Tenso
     misfit = {k: float(_misfit(white, matcher.templates[k, None]).median()) for k, white in spikes.items()}
     tightest, *others = sorted(misfit, key=misfit.__getitem__)
     units = [tightest]
+    sizes = torch.bincount(labels)
     for k in others:
         is_shapeless = misfit[k] > max(_FAR, (1 - _EXPLAINED) * float(spikes[k].square().mean(1).median()))
-        if not is_shapeless and misfit[k] < _CLOSER * matcher.as_pairs(spikes[k], torch.tensor(units))[1].median():
+        densities, least = matcher.as_pairs(spikes[k], torch.tensor(units))
+        resembled = units[int(densities.softmax(1).sum(0).argmax())]
+        is_fringe = sizes[k] < _MINORITY * sizes[resembled] and least.median() < _AS_WELL * misfit[resembled]
+        margin = 1.0 if is_fringe else _CLOSER
+        if not is_shapeless and misfit[k] < margin * least.median():
             units.append(k)
     number = np.full(clusters.max() + 1, NO_UNIT)
     number[sorted(units)] = np.arange(len(units))

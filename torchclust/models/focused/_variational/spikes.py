@@ -21,9 +21,9 @@ class SpikeSet:
 
     def __init__(self, waveforms: Waveforms, sessions: np.ndarray, joint: bool, scale: float | None = None) -> None:
         self.array = waveforms.array
-        self.layout = Layout(*self.array.shape[1:], joint)
         self.device = torch.device("cpu")
         count, samples, channels = self.array.shape
+        self.layout = Layout(samples, channels, joint)
         weights = np.random.default_rng(0).uniform(1, 2, samples * channels)
         keys = []
         power = []

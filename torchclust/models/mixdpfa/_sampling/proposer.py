@@ -41,7 +41,7 @@ class PopulationProposer(Proposer):
     def __init__(
         self, data: Counts, state: State, settings: Settings, allowed: np.ndarray | None, independent: int = 0
     ) -> None:
-        super().__init__()
+        super().__init__(state.labels.numpy())
         self._neurons = state.neurons
         self._fitter = Fitter(data, state, settings)
         self._allowed = allowed

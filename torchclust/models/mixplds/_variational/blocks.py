@@ -35,7 +35,7 @@ def assembled(states: Sequence[State], members: Sequence[Tensor]) -> State:
     mean, covariance, lagged, log_normalizer = zip(*(state.moments for state in states), strict=True)
     return State(
         dims=tuple(size for state in states for size in state.dims),
-        dynamics=Dynamics(*map(_diagonal, matrices), initial_mean=torch.cat(initial_mean, -1)),
+        dynamics=Dynamics._make([*map(_diagonal, matrices), torch.cat(initial_mean, -1)]),
         loadings=stacked("loadings"),
         baselines=stacked("baselines"),
         baseline_prior=states[0].baseline_prior,

@@ -157,8 +157,8 @@ def _means_without(own: Group, shares: Tensor, state: State, block: slice) -> Te
     weight = shares[:, None] * expectation.curvature
     precision = state.potentials.precision[..., block, block] - weight[..., None, None] * squares
     shift = -(shares[:, None] * expectation.gradient)[..., None] * own.loadings[:, None]
-    matrices = (part[:, block, block].repeat(len(shares), 1, 1) for part in state.dynamics[:3])
-    dynamics = Dynamics(*matrices, initial_mean=torch.zeros_like(own.loadings))
+    matrices = [part[:, block, block].repeat(len(shares), 1, 1) for part in state.dynamics[:3]]
+    dynamics = Dynamics._make([*matrices, torch.zeros_like(own.loadings)])
     return own.mean + smooth(dynamics, Potentials(precision, shift), own.data.first).mean
 
 

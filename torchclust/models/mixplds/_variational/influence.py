@@ -39,7 +39,7 @@ def _transition_within(state: State, first: Tensor, bins: Tensor) -> Tensor:
     potentials = Potentials(*(part[:, bins] for part in state.potentials))
     first = first[bins] | (bins.diff(prepend=bins[:1]) != 1)
     own = torch.block_diag(*(potentials.shift.new_ones(size, size) for size in state.dims))
-    dynamics = Dynamics(*(part * own for part in state.dynamics[:3]), initial_mean=state.dynamics.initial_mean)
+    dynamics = Dynamics._make([*(part * own for part in state.dynamics[:3]), state.dynamics.initial_mean])
     for _ in range(_ROUNDS):
         dynamics = em.best_dynamics(smooth(dynamics, potentials, first), first, dynamics)
     return dynamics.transition[0]
@@ -53,7 +53,7 @@ def uncertainty(state: State, first: Tensor) -> np.ndarray:
     about F-distributed (Satterthwaite), and the level is shared out among the pairs (Bonferroni). An influence is the
     size of a block, so it errs by no more than the size of the block's error.
     """
-    groups = np.count_nonzero(state.dims)
+    groups = int(np.count_nonzero(state.dims))
     result = np.zeros((len(state.dims),) * 2)
     seen = state.potentials.precision[0].flatten(1).any(1).nonzero()[:, 0]
     if len(seen) < _STRETCHES * _FEWEST_BINS:
