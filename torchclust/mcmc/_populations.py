@@ -68,7 +68,7 @@ class Proposer(ABC):
     affinity: np.ndarray  # (neurons, neurons), between 0 and 1
 
     def __init__(self, labels: np.ndarray) -> None:
-        self.together = (labels[:, None] == labels).astype(np.float32)  # in the variational fit
+        self.together = 1.0 * (labels[:, None] == labels)  # in the variational fit
         self._bounds: dict[bytes, float] = {}
         self._kept = lru_cache(maxsize=64)(self._fitted)
 

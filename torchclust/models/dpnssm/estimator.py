@@ -258,6 +258,8 @@ class DPnSSM(DPnSSMResults):
 
     def _read_samples(self, job: Job[Recording], chains: Chains[Tabulated]) -> tuple[Clustering, Details]:
         clustering = sampling.clustering(chains, self._sampler_options()["estimate"])
+        if job.labels is None:
+            clustering = _one_unresponsive_type(clustering, chains.start.table)
         shares = np.eye(clustering.labels.max() + 1)[clustering.labels]
         found = _averaged(chains.snapshots(), clustering.labels, chains.start)
         return clustering, self._details_of(job.data, chains.start, shares, found)
@@ -316,6 +318,18 @@ def _paths(details: Details, series: Series) -> Paths:
     own = series.rows_of(details.responsibilities.argmax(1)).ravel()
     latencies = np.minimum(details.latency_steps[own], series.counts.shape[1])
     return at_latencies(series, latencies, details.values[own, 0], details.values[own, -1])
+
+
+def _one_unresponsive_type(clustering: Clustering, table: Table) -> Clustering:
+    """Clusters without any response are all alike, so it is the prior alone that divides them in a sample."""
+    labels = clustering.labels
+    is_still = np.array(
+        [table.posterior(1.0 * (labels == k)).unresponsive.min() > 0.5 for k in range(labels.max() + 1)]
+    )
+    joined = summaries.by_size(np.where(is_still[labels], -1, labels))
+    return clustering._replace(
+        labels=joined, membership=clustering.membership @ (summaries.overlap(labels, joined) > 0)
+    )
 
 
 def _averaged(snapshots: list[SimpleNamespace], labels: np.ndarray, start: Tabulated) -> _Responses:

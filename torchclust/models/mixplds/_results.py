@@ -42,7 +42,7 @@ def with_independent(engine: DualVariational, found: tuple[Fit, Tensor] | None) 
     (state, bound), membership = found
     if not len(others):
         return found
-    alone = independent.fitted(counts.take(torch.from_numpy(others)), state.emission.likelihood, state.baseline_prior)
+    alone = engine.unplaced(state)
     members = [torch.from_numpy(rows) for rows in (engine.placed, others)]
     membership = torch.block_diag(membership, alone.state.responsibilities)[torch.cat(members).argsort()]
     return Fit(blocks.assembled([state, alone.state], members), bound + alone.bound), membership

@@ -64,11 +64,12 @@ def _pooled(table: tuple[np.ndarray, ...], rows: np.ndarray, shares: np.ndarray,
             for k in range(knots):
                 jump[k] += min(max(slope[k] / curvature[k], -longest), longest)
         for k in range(knots):
-            total = pull[k] * jump[k] - (jump[k] / JUMP_SD) ** 2 / 2 + slope[k] * slope[k] / curvature[k] / 2
+            step = min(max(slope[k] / curvature[k], -1.0), 1.0)  # longer only where the mode is out of all reason
+            total = pull[k] * jump[k] - (jump[k] / JUMP_SD) ** 2 / 2 + step * (slope[k] - curvature[k] * step / 2)
             for i, row in enumerate(rows):
                 softplus = math.log1p(odds[row, latency, k] * growth[k])
                 total += shares[i] * (level[row, latency, k] - weight[row, latency, k] * softplus)
-            result[0, latency, k] = jump[k] + slope[k] / curvature[k]
+            result[0, latency, k] = jump[k] + step
             result[1, latency, k] = 1 / curvature[k]
             result[2, latency, k] = total - math.log(curvature[k] * JUMP_SD**2) / 2
     return result

@@ -23,7 +23,7 @@ from torchclust.data._counts import Counts
 from torchclust.inference._engine import Engine, sorted_image
 from torchclust.likelihoods import Poisson
 from torchclust.likelihoods._emission import Emission
-from torchclust.models.mixplds._variational import em, scout
+from torchclust.models.mixplds._variational import em, independent, scout
 from torchclust.models.mixplds._variational.candidates import Fitter
 from torchclust.models.mixplds._variational.groups import Fit, tolerance
 from torchclust.models.mixplds._variational.settings import Settings
@@ -167,7 +167,15 @@ class DualVariational(Engine[Progress]):
         poisson = self._iterated(
             state._replace(emission=Emission.initial(Poisson(), len(self.placed), self.full.device)), 0
         )
-        return poisson if poisson.bound > fit.bound - _DISPERSION_COST * len(self.placed) else fit
+        gain = fit.bound - poisson.bound
+        if len(self.placed) < self.full.n_neurons:
+            gain += self.unplaced(state).bound - self.unplaced(poisson.state).bound
+        return fit if gain > _DISPERSION_COST * self.full.n_neurons else poisson
+
+    def unplaced(self, state: State) -> Fit:
+        """The independent neurons, under the likelihood of the others' state."""
+        rows = torch.from_numpy(np.setdiff1d(np.arange(self.full.n_neurons), self.placed)).to(self.full.device)
+        return independent.fitted(self.full.take(rows), state.emission.likelihood, state.baseline_prior)
 
     def _refine(self) -> Progress:
         progress = self.progress
