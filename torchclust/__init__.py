@@ -13,6 +13,7 @@ if TYPE_CHECKING:
         base,
         dynamics,
         evaluation,
+        findings,
         inference,
         likelihoods,
         mcmc,
@@ -22,6 +23,7 @@ if TYPE_CHECKING:
         testing,
         training,
     )
+    from torchclust._report.page import write_report
     from torchclust._utils.errors import ConvergenceWarning, DataWarning, InputError
     from torchclust._utils.learned import Learned
     from torchclust._utils.parts import register
@@ -48,6 +50,7 @@ __all__ = [
     "base",
     "dynamics",
     "evaluation",
+    "findings",
     "inference",
     "likelihoods",
     "load",
@@ -59,6 +62,7 @@ __all__ = [
     "simulate",
     "testing",
     "training",
+    "write_report",
 ]
 
 # Names are imported on first use: torch takes seconds to load, and `torchclust --help` does not need it.
@@ -76,6 +80,7 @@ _HOMES = {
     "register": "_utils.parts",
     "load": "data._loading",
     "load_fit": "models._loading",
+    "write_report": "_report.page",
 }
 
 

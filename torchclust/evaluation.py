@@ -3,9 +3,9 @@
 from __future__ import annotations
 
 import warnings
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy.optimize import linear_sum_assignment
@@ -13,14 +13,23 @@ from sklearn.base import clone
 from sklearn.metrics import adjusted_rand_score
 from sklearn.model_selection import ParameterGrid
 
-from torchclust._utils import summaries
-from torchclust._utils.errors import DataWarning, InputError, check_choice, check_integer
+from torchclust._utils import jobs, summaries
+from torchclust._utils.errors import (
+    ConvergenceWarning,
+    DataWarning,
+    InputError,
+    check_choice,
+    check_integer,
+    outside_package,
+)
+from torchclust._utils.jobs import Parcel
 from torchclust._utils.metrics import gain_in_bits
 from torchclust._utils.types import Shaped, Unchecked
 from torchclust.base._estimator import Estimator
 from torchclust.base._spiking import SpikingEstimator
 from torchclust.base._views import SpikingView
 from torchclust.data._arrays import as_masks, as_trials
+from torchclust.data._patterns import Pattern
 from torchclust.data._recording import Recording, events, masked, store
 from torchclust.models.mixdpfa.estimator import MixDPFA
 
@@ -38,6 +47,8 @@ __all__ = [
 
 _BLOCK_BINS = 40
 _ENOUGH_TRIALS = 10
+_MOST_DRAWS = 1 << 22
+_FEWEST_COLUMNS = 500
 
 
 def _blocks(recording: Recording) -> np.ndarray:
@@ -47,11 +58,17 @@ def _blocks(recording: Recording) -> np.ndarray:
     return np.arange(recording.n_bins) // max(1, min(_BLOCK_BINS, recording.n_bins // _ENOUGH_TRIALS))
 
 
-def _draws(recording: Recording, kind: str, seed: int | None) -> np.ndarray:
-    """A uniform number per neuron and bin, constant within the stretches that are held out together."""
+def _draws(recording: Recording, kind: str, seed: int | None) -> tuple[np.ndarray, np.ndarray]:
+    """A uniform number per neuron and stretch that is held out together; and each bin's stretch.
+
+    In a large recording, speckles draw on a limited number of columns, so that no array has the recording's size.
+    """
     check_choice("kind", kind, ("blocks", "speckled"))
+    rng = np.random.default_rng(seed)
     columns = _blocks(recording) if kind == "blocks" else np.arange(recording.n_bins)
-    return np.random.default_rng(seed).random((recording.n_neurons, columns[-1] + 1), np.float32)[:, columns]
+    if kind == "speckled" and recording.n_bins > (most := max(_MOST_DRAWS // recording.n_neurons, _FEWEST_COLUMNS)):
+        columns = rng.integers(most, size=recording.n_bins)
+    return rng.random((recording.n_neurons, columns.max() + 1), np.float32), columns
 
 
 def hold_out(
@@ -67,8 +84,29 @@ def hold_out(
     """
     if not 0 < fraction < 1:
         raise InputError(f"fraction={fraction!r} cannot be used. Give a share between 0 and 1, such as 0.2.")
-    hidden = _draws(recording, kind, seed) < fraction
-    return masked(recording, ~hidden), store(recording).shaped(hidden)
+    draws, columns = _draws(recording, kind, seed)
+    hidden = Pattern(draws < fraction, columns)
+    return masked(recording, ~hidden), store(recording).shaped(hidden.at(slice(None)))
+
+
+def _bits(recording: Recording, rates: Callable[[slice], np.ndarray], hidden: Callable[[slice], np.ndarray]) -> float:
+    """A stretch of bins at a time. The rates are in the models' unit."""
+    visible, exposure = np.zeros((2, recording.n_neurons, 1))
+    spikes = 0.0
+    for bins, counts, seen in store(recording).pieces():
+        train = seen & ~hidden(bins)
+        visible += counts.sum(1, where=train, keepdims=True, dtype=np.float64)
+        exposure += train.sum(1, keepdims=True)
+        spikes += float(counts.sum(where=~train, dtype=np.float64))
+    if not spikes:
+        raise InputError(
+            "The hidden part holds no spikes. Give the whole recording, not the one that was fitted, or hide more."
+        )
+    reference = (visible + 0.5) / np.maximum(exposure, 1)
+    pieces = store(recording).pieces()
+    return (
+        sum(gain_in_bits(counts, rates(bins), reference, seen & hidden(bins)) for bins, counts, seen in pieces) / spikes
+    )
 
 
 def bits_per_spike(recording: Recording, rates: Shaped, hidden: Shaped) -> float:
@@ -78,24 +116,15 @@ def bits_per_spike(recording: Recording, rates: Shaped, hidden: Shaped) -> float
     ``events``, and the result is in bits per typical event.
     """
     predicted, mask = (
-        np.concatenate(trials, axis=1)
+        trials[0] if len(trials) == 1 else np.concatenate(trials, axis=1)
         for trials in (as_trials(rates, "rates")[0], as_masks(hidden, store(recording).trials))
     )
     if predicted.shape != mask.shape:
         raise InputError(
             f"rates has {predicted.shape[0]} neurons and {predicted.shape[1]} bins. Shape it like the counts."
         )
-    counts, seen = store(recording).read(slice(None), 0, recording.n_bins)
-    test = seen & (mask > 0)
-    train = seen & (mask == 0)
-    if not (spikes := counts.sum(where=test, dtype=np.float64)):
-        raise InputError(
-            "The hidden part holds no spikes. Give the whole recording, not the one that was fitted, or hide more."
-        )
-    reference = (counts.sum(1, where=train, keepdims=True, dtype=np.float64) + 0.5) / np.maximum(
-        train.sum(1, keepdims=True), 1
-    )
-    return gain_in_bits(counts, predicted / events(recording).scale[:, None], reference, test) / float(spikes)
+    scale = events(recording).scale[:, None]
+    return _bits(recording, lambda bins: predicted[:, bins] / scale, lambda bins: mask[:, bins] > 0)
 
 
 @dataclass(frozen=True)
@@ -123,25 +152,48 @@ class Validation:
         )
 
 
-def _refit(estimator: Estimator, recording: Recording, labels: Unchecked = None) -> SpikingEstimator:
+class _Refit(NamedTuple):
+    labels: np.ndarray
+    converged: bool
+    bits: float | None
+
+
+def _refit(
+    estimator: SpikingEstimator, parcel: Parcel[Recording], visible: Pattern, labels: Unchecked, scored: bool
+) -> _Refit:
+    recording = parcel.opened()
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", DataWarning)  # about neurons that are short of data only because some is hidden
-        return clone(estimator).fit(recording, labels=labels)
+        warnings.simplefilter("ignore", ConvergenceWarning)  # a worker's would reach nobody
+        fit = clone(estimator).fit(masked(recording, visible), labels=labels)
+
+    def rates(bins: slice) -> np.ndarray:
+        return SpikingView(fit).rates(np.arange(bins.start, bins.stop))
+
+    return _Refit(fit.labels_, fit.converged_, _bits(recording, rates, (~visible).at) if scored else None)
+
+
+def _refits(
+    recording: Recording, tasks: list[tuple[Estimator, Pattern, Unchecked]], scored: bool, n_jobs: int | None
+) -> list[_Refit]:
+    """For each estimator, the part that it may see, and any known labels."""
+    calls = [(clone(model), Parcel(recording), visible, labels, scored) for model, visible, labels in tasks]
+    found = list(jobs.mapped(_refit, calls, n_jobs))
+    if unfinished := sum(not refit.converged for refit in found):
+        message = f"{unfinished} of {len(found)} refits have not converged, so these figures are rough."
+        warnings.warn(message, ConvergenceWarning, stacklevel=outside_package())
+    return found
 
 
 def _validate(
-    candidates: list[tuple[Any, Any]], recording: Recording, folds: int, kind: str, seed: int | None
+    candidates: list[tuple[Any, Any]], recording: Recording, folds: int, kind: str, seed: int | None, n_jobs: int | None
 ) -> np.ndarray:
     check_integer("folds", folds, 1)
-    fold = (_draws(recording, kind, seed) * (folds if folds > 1 else 5)).astype(np.int16)
-    scores = np.zeros((len(candidates), folds))
-    for number in range(folds):
-        visible = masked(recording, fold != number)
-        hidden = store(recording).shaped(fold == number)
-        scores[:, number] = [
-            bits_per_spike(recording, _refit(model, visible, labels).rates_, hidden) for model, labels in candidates
-        ]
-    return scores
+    draws, columns = _draws(recording, kind, seed)
+    fold = (draws * (folds if folds > 1 else 5)).astype(np.int16)
+    patterns = [Pattern(fold != number, columns) for number in range(folds)]
+    tasks = [(model, visible, labels) for model, labels in candidates for visible in patterns]
+    return np.array([refit.bits for refit in _refits(recording, tasks, True, n_jobs)]).reshape(len(candidates), folds)
 
 
 def cross_validate(
@@ -151,18 +203,17 @@ def cross_validate(
     folds: int = 5,
     kind: str = "blocks",
     seed: int | None = 0,
+    *,
+    n_jobs: int | None = None,
 ) -> Validation:
     """Score every combination of the options in ``grid``, such as ``{"latent_dim": [1, 2, 3]}``.
 
-    With ``folds=1``, one fifth of the data is held out once. ``kind`` is as in ``hold_out``.
+    With ``folds=1``, one fifth of the data is held out once. ``kind`` is as in ``hold_out``. ``n_jobs`` fits run
+    at a time, through joblib: -1 is all cores, and ``joblib.parallel_config`` chooses a backend such as Dask.
     """
     settings = list(ParameterGrid(dict(grid)))
-    return Validation(
-        settings,
-        _validate(
-            [(clone(estimator).set_params(**options), None) for options in settings], recording, folds, kind, seed
-        ),
-    )
+    candidates = [(clone(estimator).set_params(**options), None) for options in settings]
+    return Validation(settings, _validate(candidates, recording, folds, kind, seed, n_jobs))
 
 
 def compare_groupings(
@@ -172,17 +223,19 @@ def compare_groupings(
     folds: int = 1,
     kind: str = "blocks",
     seed: int | None = 0,
+    *,
+    n_jobs: int | None = None,
 ) -> Validation:
     """Score the inferred clustering, one population, and the given labels if any (Wei et al., Figure 4F).
 
-    ``estimator`` supplies the options; by default it is ``MixDPFA(seed=seed)``.
+    ``estimator`` supplies the options; by default it is ``MixDPFA(seed=seed)``. The rest is as in ``cross_validate``.
     """
     estimator = MixDPFA(seed=seed) if estimator is None else estimator
     free = clone(estimator).set_params(n_clusters=None)
     candidates = {"clusters": (estimator, None), "one population": (free, np.zeros(recording.n_neurons))}
     if labels is not None:
         candidates["given labels"] = free, labels
-    return Validation(list(candidates), _validate(list(candidates.values()), recording, folds, kind, seed))
+    return Validation(list(candidates), _validate(list(candidates.values()), recording, folds, kind, seed, n_jobs))
 
 
 @dataclass(frozen=True)
@@ -204,20 +257,24 @@ class Stability:
     halves: np.ndarray
 
 
-def stability(fit: SpikingEstimator, recording: Recording, splits: int = 2, seed: int | None = 0) -> Stability:
-    """Refit on both halves of several random splits of the trials or blocks of time."""
+def stability(
+    fit: SpikingEstimator, recording: Recording, splits: int = 2, seed: int | None = 0, *, n_jobs: int | None = None
+) -> Stability:
+    """Refit on both halves of several random splits of the trials or blocks of time, ``n_jobs`` at a time."""
     check_integer("splits", splits, 1)
     SpikingView(fit).check_same_neurons(recording)
     rng = np.random.default_rng(seed)
     blocks = _blocks(recording)
-    refits = []
+    tasks: list[tuple[Estimator, Pattern, None]] = []
     for _ in range(splits):
         half = (rng.integers(2, size=blocks[-1] // 2 + 1)[blocks // 2] + blocks) % 2 == 0  # one of each two neighbours
-        refits.append([_refit(fit, masked(recording, part)).labels_ for part in (half, ~half)])
-    samples = np.concatenate(refits)
+        tasks += [(fit, Pattern.of_bins(part), None) for part in (half, ~half)]
+    samples = np.array([refit.labels for refit in _refits(recording, tasks, False, n_jobs)])
     neurons = summaries.membership(samples, fit.labels_)[np.arange(recording.n_neurons), fit.labels_]
     clusters = np.mean([summaries.overlap(fit.labels_, sample).max(1) for sample in samples], axis=0)
-    return Stability(neurons, clusters, np.array([adjusted_rand_score(*pair) for pair in refits]))
+    return Stability(
+        neurons, clusters, np.array([adjusted_rand_score(*pair) for pair in samples.reshape(splits, 2, -1)])
+    )
 
 
 @dataclass(frozen=True)

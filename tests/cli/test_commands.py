@@ -56,8 +56,10 @@ def test_fit_writes_its_results_and_leaves_the_input_alone(finished):
         words in page
         for words in ("Found 2 populations", "bits per spike", "two halves", "--bin-width 0.05", "pytorch-lightning")
     )
-    assert not re.search(r'(src|href)="(?!data:)|<script', page)
-    assert sorted(path.name for path in (root / "out").iterdir()) == sorted([*RESULTS, "lightning_logs"])
+    assert not re.search(r'(src|href)="(?!data:)', page)
+    assert sorted(path.name for path in (root / "out").iterdir()) == sorted(
+        [*RESULTS, "activity.csv", "lightning_logs"]
+    )
     assert len(list((root / "phy").iterdir())) == 2
 
 
@@ -113,12 +115,12 @@ def test_a_config_sets_options_and_the_phy_column_is_written_when_asked(tmp_path
 
 @pytest.mark.parametrize("path", sorted(CONFIGS.glob("*.yaml")), ids=lambda path: path.name)
 def test_every_config_is_valid(path):
-    from torchclust._cli.commands import _estimator
+    from torchclust._cli.fitting import estimator_of
     from torchclust._cli.main import build_parser
 
     parsed = build_parser().parse_args(["fit", "x", "--out", "y", "--config", str(path)]).fit
     assert parsed.options == yaml.safe_load(path.read_text())["options"]
-    assert _estimator(parsed.model, parsed.options).get_params().items() >= parsed.options.items()
+    assert estimator_of(parsed.model, parsed.options).get_params().items() >= parsed.options.items()
 
 
 def test_names_stay_text_in_the_table_and_in_the_report(tmp_path):

@@ -2,17 +2,18 @@
 
 from __future__ import annotations
 
-from dataclasses import fields, replace
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
+from torchclust._cli.reading import built, options_of
 from torchclust._utils.errors import listing
 from torchclust.data import _loading as loading
 from torchclust.data._activity import KINDS
-from torchclust.data._readers.common import Binned, Options
+from torchclust.data._readers.common import Binned
 from torchclust.data._recording import Recording, as_given
-from torchclust.data._selection import UnitChoice, tally
+from torchclust.data._selection import tally
 from torchclust.data._spikes import Spikes
 from torchclust.data._waveforms import Waveforms
 
@@ -48,10 +49,10 @@ def _recording(recording: Recording, timed: bool) -> list[str]:
     return lines
 
 
-def describe(path: str, options: dict[str, Any]) -> str:
+def describe(options: dict[str, Any]) -> str:
     """What the input holds, and what a fit with these options would use."""
-    reading = Options(**{field.name: options[field.name] for field in fields(Options)})
-    found = loading.read(path, reading)
+    reading = options_of(options)
+    found = loading.read(options["input"], reading)
     lines = []
     if isinstance(found, Waveforms):
         times = [] if found.times is None else [f"times: {found.times.min():g} s to {found.times.max():g} s"]
@@ -74,7 +75,13 @@ def describe(path: str, options: dict[str, Any]) -> str:
     if options["bin_width"] is None and (isinstance(found, Spikes) or not (timed or in_seconds)):
         reading = replace(reading, bin_width=_EXAMPLE_BIN_WIDTH)
         lines.append("A fit needs --bin-width." + f" With {_EXAMPLE_BIN_WIDTH} s:" * timed)
-    choice = UnitChoice(*(options[name] for name in ("quality", "area", "min_rate", "units")))
-    cut = (options[name] for name in ("start", "stop", "events", "window", "conditions"))
-    recording = loading.build(found, reading, choice, *cut)
-    return "\n".join([*lines, *_recording(recording, timed), *recording.notes])
+    recording, events, _, behaviour = built(found, reading, options)
+    assert isinstance(recording, Recording)
+    lines += _recording(recording, timed)
+    if events is not None:
+        lines.append(f"events: {len(events):,}")
+    lines += [
+        f"behaviour: {name}, known in {np.isfinite(each).mean():.0%} of the bins"
+        for name, each in (behaviour or {}).items()
+    ]
+    return "\n".join([*lines, *recording.notes])

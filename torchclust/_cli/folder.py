@@ -12,9 +12,10 @@ from torchclust._utils.files import PARTIAL
 class Folder:
     """Each file appears whole or not at all. The checkpoint stays until all three results are there."""
 
-    def __init__(self, path: str) -> None:
+    def __init__(self, path: str | Path) -> None:
         self.path = Path(path).expanduser()
         self.fit, self.table, self.report = (self.path / name for name in ("fit.npz", "clusters.csv", "report.html"))
+        self.activity = self.path / "activity.csv"  # only some models have it
         self.checkpoint = self.path / "checkpoint.ckpt"
 
     def check(self, overwrite: bool, resume: bool) -> bool:
@@ -46,7 +47,7 @@ class Folder:
         self.path.mkdir(parents=True, exist_ok=True)
         for leftover in (
             path
-            for file in (self.fit, self.table, self.report, self.checkpoint)
+            for file in (self.fit, self.table, self.report, self.activity, self.checkpoint)
             for path in self.path.glob(f".{file.name}.*{PARTIAL}")
         ):
             leftover.unlink(missing_ok=True)

@@ -54,6 +54,14 @@ def _add_input(parser: ArgumentParser) -> None:
         "--window", type=float, nargs=2, metavar="S", help="from and to, after each event, such as -0.5 1.5"
     )
     group.add_argument("--conditions", metavar="NAME", help="a label per trial: a file, a column or a variable")
+    group = parser.add_argument_group(
+        "events and behaviour",
+        "A signal is a file, FILE:NAME, or a series or variable of the input; part several with commas. In these "
+        "options, --events and --conditions, {folder} and {name} stand for each input's own.",
+    )
+    group.add_argument("--align", metavar="NAME", help="like --events, but fit it all, and only average around these")
+    group.add_argument("--behaviour", "--behavior", metavar="SIGNALS", help="to correlate with each population")
+    group.add_argument("--covariates", metavar="SIGNALS", help="to regress out, so that they make no populations")
 
 
 def _add_output(parser: ArgumentParser, **out: Any) -> None:
@@ -67,8 +75,11 @@ def build_parser() -> ArgumentParser:
     parser.add_argument("--version", action="version", version=f"torchclust {__version__}")
     fit, inspect, demo = (_Parser(prog=f"torchclust {name}") for name in ("fit", "inspect", "demo"))
     _add_input(fit)
+    fit.add_argument("more_inputs", nargs="*", default=[], help="with several, each gets a folder within --out")
     _add_output(fit, required=True)
-    fit.add_argument("--resume", action="store_true", help="finish an interrupted fit in that folder")
+    fit.add_argument("--resume", action="store_true", help="finish an interrupted fit; skip the finished ones")
+    fit.add_argument("--n-jobs", type=int, metavar="N", help="inputs or refits at a time; -1 for all cores")
+    fit.add_argument("--scheduler", metavar="ADDRESS", help="of a Dask cluster that is to run those")
     fit.add_argument("--seed", type=int, default=0, help="the same seed gives the same fit")
     fit.add_argument(
         "--options", type=dict[str, Any], default={}, help="arguments of the model, such as --options.n_clusters 4"

@@ -251,6 +251,10 @@ class Estimator(Results[_Details], Generic[_Data, _Details, _Engine]):
         train(module, datamodule, trainer, resume if run_of(module).job.restart is None else None)
         return self.collect(module)
 
+    def fit_predict(self, data: _Data, *arguments: Unchecked, **options: Unchecked) -> np.ndarray:
+        """Fit, with the arguments of ``fit``, and return ``labels_``."""
+        return self.fit(data, *arguments, **options).labels_
+
     # Saving
 
     def save(self, path: str | os.PathLike[str], *, overwrite: bool = True) -> None:

@@ -16,7 +16,7 @@ from torchclust.data._readers import phy
 _TAKEN = "group", "groups", "kslabel", "bc_unittype", "cluster_id"
 
 
-def _cell(value: Plain) -> Plain:
+def safe_cell(value: Plain) -> Plain:
     """A leading apostrophe keeps a spreadsheet from running text as a formula."""
     if isinstance(value, str) and value.lstrip()[:1] in ("=", "+", "-", "@"):
         return f"'{value}"
@@ -28,8 +28,8 @@ def write_table(
 ) -> None:
     with atomically(path, overwrite) as temporary, temporary.open("w", newline="", encoding="utf-8") as file:
         writer = csv.writer(file, delimiter=delimiter, lineterminator="\n")
-        writer.writerow(map(_cell, columns))
-        writer.writerows(zip(*(map(_cell, column.tolist()) for column in columns.values()), strict=True))
+        writer.writerow(map(safe_cell, columns))
+        writer.writerows(zip(*(map(safe_cell, column.tolist()) for column in columns.values()), strict=True))
 
 
 def write_phy_column(

@@ -16,6 +16,7 @@ from torchclust.base._estimator import Estimator, as_labels
 from torchclust.base._population_sampling import Posterior
 from torchclust.base._spiking import HasTimeline, SpikingEstimator
 from torchclust.data._digest import digest
+from torchclust.data._patterns import Pattern
 from torchclust.data._recording import Recording, masked, store
 from torchclust.inference._engine import Engine
 from torchclust.likelihoods import Likelihood, NegativeBinomial, Poisson
@@ -98,6 +99,26 @@ class PopulationEstimator(SpikingEstimator[_Details, _Engine]):
 
     @property
     @abstractmethod
+    def evidence_(self) -> np.ndarray:
+        """(clusters,) in nats, the evidence that each population's neurons fire together, against shifts in time.
+
+        Three nats are odds of 20 to 1, before the choice of the members is allowed for. NaN where it was not tested.
+        """
+
+    @abstractmethod
+    def _flat_activity(self) -> np.ndarray:
+        """Of shape (clusters, bins)."""
+
+    @property
+    def activity_(self) -> Shaped:
+        """One time course per cluster: shaped like ``counts``, with clusters in place of neurons.
+
+        It is the change in log rate of a typical member, with the sign of most. The independent neurons' is zero.
+        """
+        return self._shaped(self._flat_activity())
+
+    @property
+    @abstractmethod
     def likelihood_parameters_(self) -> dict[str, np.ndarray]:
         """By name, the (neurons,) values of the parameters that the likelihood declares."""
 
@@ -156,7 +177,8 @@ class PopulationEstimator(SpikingEstimator[_Details, _Engine]):
     def _series(self) -> dict[str, tuple[np.ndarray, list[Any]]]:
         means = [mean for mean, _ in self._flat_latents()]
         names = [f"cluster{k}_latent{j}" for k, mean in enumerate(means) for j in range(len(mean))]
-        return super()._series() | {"latents": (np.concatenate(means), names)}
+        activity = self._flat_activity(), list(range(self.n_clusters_))
+        return super()._series() | {"latents": (np.concatenate(means), names), "activity": activity}
 
     def transform(self, data: Recording) -> list[Shaped]:
         """Infer the latents of new stretches or trials of the same neurons, in the form of ``latents_``."""
@@ -174,7 +196,7 @@ class PopulationEstimator(SpikingEstimator[_Details, _Engine]):
             raise InputError("A score needs at least two neurons, to predict one from another, and some spikes.")
         total = 0.0
         for held in (fold == number for number in np.unique(fold)):
-            twin: Self = self._on(masked(data, ~held[:, None]))
+            twin: Self = self._on(masked(data, Pattern.of_neurons(~held, data.n_bins)))
             for bins, counts, seen in store(data).pieces():
                 rates = twin._flat_rates(np.arange(bins.start, bins.stop))
                 total += gain_in_bits(counts, rates, self._timeline.mean_counts[:, None], seen & held[:, None])

@@ -59,3 +59,5 @@ class Timeline(NamedTuple):
     kind: str = "counts"
     scale: np.ndarray | None = None  # (neurons,): from the models' unit to the recording's; None stands for ones
     decay_time: float | None = None  # in seconds, where traces were deconvolved
+    conditions: np.ndarray | None = None  # (trials,)
+    observed: np.ndarray | None = None  # (bins,): whether any neuron is; None stands for all

@@ -47,6 +47,8 @@ def timeline(recording: Recording) -> Timeline:
         recording.kind,
         events(recording).scale,
         events(recording).decay_time,
+        recording.conditions,
+        None if store(recording).any_observed.all() else store(recording).any_observed,
     )
 
 

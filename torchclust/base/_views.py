@@ -23,7 +23,13 @@ class FitView:
         self.options = fit._fitted_options
         self.item = fit._item
         self.panels = fit._panels
+        self.group = fit._group
         self.independent_label = fit._independent_label
+        self.populations = [label for label in range(fit.n_clusters_) if label != self.independent_label]
+
+    @property
+    def warnings(self) -> list[str]:
+        return self._fit._warnings()
 
     @cached_property
     def columns(self) -> dict[str, np.ndarray]:
@@ -58,6 +64,14 @@ class PopulationView(SpikingView):
     """Each cluster's arrays have the shape (latents, bins), with the trials end to end."""
 
     _fit: PopulationEstimator
+
+    def on(self, data: Recording) -> PopulationView:
+        """With the latents of another recording of the same neurons."""
+        return PopulationView(self._fit._on(self._fit._same_neurons(data)))
+
+    def activity(self) -> np.ndarray:
+        """Of shape (clusters, bins)."""
+        return self._fit._flat_activity()
 
     def latents(self) -> list[np.ndarray]:
         return [mean for mean, _ in self._fit._flat_latents()]

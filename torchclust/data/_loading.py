@@ -14,8 +14,9 @@ from torchclust._utils.types import Unchecked
 from torchclust.data import _conditions as trial_labels
 from torchclust.data import _labels as labels
 from torchclust.data import _selection as selection
+from torchclust.data import _signals as signals
 from torchclust.data._activity import KINDS
-from torchclust.data._arrays import as_array, as_trials
+from torchclust.data._arrays import as_array, as_conditions, as_trials
 from torchclust.data._readers import containers, dispatch, text
 from torchclust.data._readers.common import Binned, Options
 from torchclust.data._recording import Recording, as_given, from_spikes, of_kind, with_conditions
@@ -44,6 +45,7 @@ def load(
     events: Unchecked = None,
     window: tuple[float, float] | None = None,
     conditions: Unchecked = None,
+    covariates: Unchecked = None,
 ) -> Unchecked:
     """Read a file, a folder or another library's object as a ``Recording``, or as ``Waveforms`` if it holds those.
 
@@ -85,13 +87,36 @@ def load(
     conditions
         One label per event, or per trial of the input: the labels, a file of them, or the name of a variable, of an NWB
         or ALF column, or of a column beside the events.
+    covariates
+        Known regressors, such as running speed, which are brought to the recording's bins: a file, ``"file:name"``, the
+        name of a series or variable in the input, or a dict from names to tuples ``(times, values)``.
     """
     bin_width = in_unit("bin_width", bin_width, "seconds")
     sample_rate = in_unit("sample_rate", sample_rate, "Hz")
     min_rate = in_unit("min_rate", min_rate, "Hz")
     options = Options(bin_width, sample_rate, variable, columns, decimal, transpose, kind)
     choice = selection.UnitChoice(quality, area, min_rate, units)
-    return build(read(path, options), options, choice, start, stop, events, window, conditions)
+    data = build(read(path, options), options, choice, start, stop, events, window, conditions)
+    return add_covariates(data, covariates, path, decimal)
+
+
+def add_covariates(data: Recording | Waveforms, given: Unchecked, source: Unchecked, decimal: str | None) -> Unchecked:
+    if given is None:
+        return data
+    if isinstance(data, Waveforms):
+        raise InputError("This input holds waveforms, which take no covariates. Leave them out.")
+    return signals.as_covariates(data, signals.gathered(given, source, decimal))
+
+
+def onsets(
+    found: Spikes | Binned, events: str, conditions: str | None, decimal: str | None
+) -> tuple[np.ndarray, np.ndarray | None]:
+    """The events of this name or file that have a time, and their conditions."""
+    times, timed = _events(events, found.events, Options(decimal=decimal), onsets_only=True)
+    assert timed is not None
+    if conditions is None:
+        return times, None
+    return times, as_conditions(trial_labels.read(conditions, found.columns, events, len(timed))[timed], len(times))
 
 
 def build(

@@ -15,6 +15,7 @@ from torchclust._utils.types import Shaped, Unchecked
 from torchclust.data import _activity as activity
 from torchclust.data import _arrays as arrays
 from torchclust.data._activity import Events
+from torchclust.data._patterns import Pattern
 from torchclust.data._spikes import Spikes
 from torchclust.data._store import Store
 
@@ -238,8 +239,8 @@ def _twin(recording: Recording, **changes: Unchecked) -> Recording:
     return twin
 
 
-def masked(recording: Recording, visible: np.ndarray) -> Recording:
-    """The same recording, observed only where the (neurons, bins) mask ``visible`` is true as well."""
+def masked(recording: Recording, visible: Pattern) -> Recording:
+    """The same recording, observed only where ``visible`` is true as well."""
     given = as_given(recording).masked(visible)
     fitted = given if recording.kind == "counts" else store(recording).masked(visible)
     return _twin(recording, _given=given, _events=events(recording)._replace(store=fitted))
@@ -250,6 +251,15 @@ def with_conditions(recording: Recording, conditions: Unchecked) -> Recording:
     kept = as_given(recording).kept
     labels = arrays.one_each(conditions, len(kept))
     return _twin(recording, conditions=arrays.as_conditions(labels[kept], recording.n_trials))
+
+
+def with_covariates(recording: Recording, values: np.ndarray) -> Recording:
+    """With more (covariates, bins) rows after its own."""
+    given = copy.copy(as_given(recording))
+    given.covariates = np.vstack([given.covariates, values])
+    twin = _twin(recording, _given=given)
+    vars(twin).pop("_events", None)
+    return twin
 
 
 def as_counts(recording: Recording) -> Recording:

@@ -13,6 +13,7 @@ from torchclust._utils.errors import DataWarning, InputError
 from torchclust._utils.types import Shaped, Unchecked
 from torchclust.data import _arrays as arrays
 from torchclust.data import _mapped as mapped
+from torchclust.data._patterns import Pattern, TrialMask
 
 _CELLS_PER_READ = 1 << 22
 _MOST_NEURONS = 100_000
@@ -105,11 +106,15 @@ class Store:
     def by_trial(self) -> Iterator[tuple[np.ndarray, np.ndarray]]:
         return (self.read(slice(None), start, stop) for start, stop in zip(self.edges, self.edges[1:], strict=False))
 
-    def masked(self, visible: np.ndarray) -> Store:
-        """The same values, observed only where the (neurons, bins) mask ``visible`` is true as well."""
-        seen = np.concatenate([seen for _, _, seen in self.pieces()], axis=1) & visible
+    def masked(self, visible: Pattern) -> Store:
+        """The same values, observed only where ``visible`` is true as well."""
         twin: Store = copy.copy(self)
-        twin.hide(seen)
+        earlier = self.masks or [None] * len(self.trials)
+        twin.masks = [
+            TrialMask(visible, slice(start, stop), self.n_neurons, mask)
+            for start, stop, mask in zip(self.edges, self.edges[1:], earlier, strict=False)
+        ]
+        twin._scan()
         return twin
 
     def holding(self, values: np.ndarray) -> Store:
@@ -120,10 +125,6 @@ class Store:
         twin.masks = None
         twin._scan()
         return twin
-
-    def hide(self, seen: np.ndarray) -> None:
-        self.masks = np.split(seen, self.edges[1:-1], axis=1)
-        self._scan()
 
     def _check_shape(self) -> None:
         if not self.trials or self.n_neurons == 0 or self.lengths.min() == 0:

@@ -3,14 +3,18 @@
 from __future__ import annotations
 
 from torchclust.plot._clusters import against, comparison, convergence, positions, similarity
+from torchclust.plot._findings import activity, correlations, event_averages
 from torchclust.plot._populations import influence, latents, raster, rates
 from torchclust.plot._responses import response_parameters, response_rasters, responses
 from torchclust.plot._waveforms import features, presence, templates
 
 __all__ = [
+    "activity",
     "against",
     "comparison",
     "convergence",
+    "correlations",
+    "event_averages",
     "features",
     "influence",
     "latents",

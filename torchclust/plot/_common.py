@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import itertools
+from collections.abc import Sequence
 
 import matplotlib as mpl
 import numpy as np
@@ -13,11 +14,11 @@ from torchclust.base._result import Timeline
 from torchclust.base._results import Results
 from torchclust.base._views import FitView
 
-_PALETTE = [*mpl.colormaps["tab10"](np.arange(10)), *mpl.colormaps["tab20b"](np.arange(0, 20, 2))]
+PALETTE = [*mpl.colormaps["tab10"](np.arange(10)), *mpl.colormaps["tab20b"](np.arange(0, 20, 2))]
 
 
 def colour(cluster: int) -> ColorType:
-    return _PALETTE[cluster % len(_PALETTE)]
+    return PALETTE[cluster % len(PALETTE)]
 
 
 def axes(ax: Axes | None) -> Axes:
@@ -66,9 +67,41 @@ def mark_clusters(ax: Axes, fit: Results, rows: np.ndarray, both: bool = False) 
     ax.set_ylabel("cluster")
 
 
+def along_tree(fit: Results, clusters: Sequence[int]) -> list[int]:
+    """In the order in which the raster shows them."""
+    return [label for label in dict.fromkeys(fit.labels_[row_order(fit)].tolist()) if label in clusters]
+
+
+def time_limits(timeline: Timeline) -> tuple[float, float]:
+    start = float(timeline.starts[0]) if len(timeline.lengths) == 1 else 0.0
+    return start, start + float(timeline.lengths.sum() * timeline.bin_width)
+
+
+def time_label(timeline: Timeline) -> str:
+    return "time (s)" if len(timeline.lengths) == 1 else f"time (s), {len(timeline.lengths)} trials end to end"
+
+
 def time_axis(ax: Axes, timeline: Timeline) -> tuple[float, float]:
     """Label the time axis, and return its limits in seconds."""
-    continuous = len(timeline.lengths) == 1
-    start = float(timeline.starts[0]) if continuous else 0.0
-    ax.set_xlabel("time (s)" if continuous else f"time (s), {len(timeline.lengths)} trials end to end")
-    return start, start + float(timeline.lengths.sum() * timeline.bin_width)
+    ax.set(xlabel=time_label(timeline), xlim=time_limits(timeline))
+    return time_limits(timeline)
+
+
+def shrunk(values: np.ndarray, columns: int) -> np.ndarray:
+    """Average along the last axis down to at most this many columns, passing over NaN."""
+    edges = np.linspace(0, values.shape[-1], min(columns, values.shape[-1]) + 1).astype(int)[:-1]
+    counts = np.add.reduceat(~np.isnan(values), edges, axis=-1, dtype=np.int64)
+    return np.where(counts > 0, np.add.reduceat(np.nan_to_num(values), edges, axis=-1) / np.maximum(counts, 1), np.nan)
+
+
+def no_populations(ax: Axes, title: str) -> Axes:
+    ax.text(0.5, 0.5, "No populations", ha="center", va="center", fontsize=14, transform=ax.transAxes)
+    ax.set(yticks=[], title=title)
+    return ax
+
+
+def scale_bar(ax: Axes, length: float, x: float) -> None:
+    """Of about this length, at ``x`` widths of the axes."""
+    bar = float(f"{length:.1g}")
+    ax.plot([x, x], [0, bar], color="black", transform=ax.get_yaxis_transform(), clip_on=False)
+    ax.text(x + 0.01, bar / 2, f"{bar:g}", va="center", transform=ax.get_yaxis_transform())

@@ -11,25 +11,28 @@ from torchclust.base._populations import PopulationEstimator
 from torchclust.base._spiking import SpikingEstimator
 from torchclust.base._views import PopulationView, SpikingView
 from torchclust.models.mixplds.estimator import MixPLDS
-from torchclust.plot._common import axes, colour, mark_clusters, row_order, time_axis
+from torchclust.plot._common import (
+    along_tree,
+    axes,
+    colour,
+    mark_clusters,
+    no_populations,
+    row_order,
+    scale_bar,
+    shrunk,
+    time_axis,
+)
 
 _COLUMNS = 600
 _POINTS = 1500
 
 
-def _shrunk(values: np.ndarray, columns: int) -> np.ndarray:
-    """Average along the last axis down to at most this many columns, passing over NaN."""
-    edges = np.linspace(0, values.shape[-1], min(columns, values.shape[-1]) + 1).astype(int)[:-1]
-    counts = np.add.reduceat(~np.isnan(values), edges, axis=-1, dtype=np.int64)
-    return np.where(counts > 0, np.add.reduceat(np.nan_to_num(values), edges, axis=-1) / np.maximum(counts, 1), np.nan)
-
-
 def _activity(fit: SpikingEstimator, values: np.ndarray, title: str, ax: Axes | None) -> Axes:
     ax = axes(ax)
     timeline = SpikingView(fit).timeline
-    observed = _shrunk(timeline.raster, _COLUMNS)
+    observed = shrunk(timeline.raster, _COLUMNS)
     scale = np.maximum(np.quantile(np.nan_to_num(observed), 0.98, axis=1), 3 * timeline.mean_counts)
-    image = (_shrunk(values, _COLUMNS) / scale[:, None])[row_order(fit)]
+    image = (shrunk(values, _COLUMNS) / scale[:, None])[row_order(fit)]
     ax.set_facecolor("#dbe9f6")  # shows where bins are unobserved
     extent = (*time_axis(ax, timeline), len(image), 0)
     ax.imshow(
@@ -64,29 +67,26 @@ def latents(
 ) -> Axes:
     """Each cluster's first latent with its credible band, and its others as thin lines.
 
-    ``clusters`` chooses which to show; by default the 30 largest. All share one scale, given by the bar.
+    ``clusters`` chooses which to show; by default the 30 largest, in the raster's order.
+    All share one scale, given by the bar.
     """
     view = PopulationView(fit)
-    populations = [k for k in range(fit.n_clusters_) if k != view.independent_label]
     ax = axes(ax)
-    shown = populations[:30] if clusters is None else list(clusters)
+    shown = along_tree(fit, view.populations[:30]) if clusters is None else list(clusters)
     if not shown:
-        ax.text(0.5, 0.5, "No populations", ha="center", va="center", fontsize=14, transform=ax.transAxes)
-        ax.set(xlim=time_axis(ax, view.timeline), yticks=[], title="Latents")
-        return ax
-    means = [_shrunk(mean, _POINTS) for mean in view.latents()]
+        time_axis(ax, view.timeline)
+        return no_populations(ax, "Latents")
+    means = [shrunk(mean, _POINTS) for mean in view.latents()]
     bands = view.bands(level)
     spacing = 1.2 * max(float(np.quantile([np.ptp(np.quantile(means[k], [0.01, 0.99])) for k in shown], 0.7)), 0.1)
     time = np.linspace(*time_axis(ax, view.timeline), means[0].shape[1])
     for row, k in enumerate(shown):
-        lower, upper = (_shrunk(end[0], _POINTS) - row * spacing for end in bands[k])
+        lower, upper = (shrunk(end[0], _POINTS) - row * spacing for end in bands[k])
         ax.fill_between(time, lower, upper, color=colour(k), alpha=0.3, linewidth=0)
         ax.plot(time, means[k][0] - row * spacing, color=colour(k), linewidth=0.9)
         for other in means[k][1:]:
             ax.plot(time, other - row * spacing, color="0.35", linewidth=0.5, alpha=0.7, zorder=1)
-    bar = float(f"{spacing / 2:.1g}")
-    ax.plot([1.01, 1.01], [0, bar], color="black", transform=ax.get_yaxis_transform(), clip_on=False)
-    ax.text(1.02, bar / 2, f"{bar:g}", va="center", transform=ax.get_yaxis_transform())
+    scale_bar(ax, spacing / 2, 1.01)
     ax.set_yticks(-spacing * np.arange(len(shown)), [str(k) for k in shown])
     ax.set(xlim=(time[0], time[-1]), ylabel="cluster", title=f"Latents, with {level:.0%} bands")
     return ax

@@ -3,6 +3,8 @@
 from __future__ import annotations
 
 import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
@@ -132,13 +134,14 @@ def read_zarr(folder: Path, options: Options) -> Spikes:
     return _spikes(*nwb_zarr.open_file(folder), options, folder)
 
 
-def read_nwb(path: Path, options: Options) -> Spikes | Binned:
+@contextmanager
+def opened(path: Path) -> Iterator[Foreign]:
     pynwb = require("pynwb", "Reading NWB files")
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")  # about schema versions and optional fields, none of which are used here
         try:
             with pynwb.NWBHDF5IO(str(path), "r", load_namespaces=True) as source:
-                return _read(source.read(), options, path)
+                yield source.read()
         except InputError:
             raise
         except Exception as error:  # pynwb and hdmf raise many types, some of their own
@@ -146,3 +149,8 @@ def read_nwb(path: Path, options: Options) -> Spikes | Binned:
                 f"{path} is not a valid NWB file ({str(error)[:200]}). "
                 "Check it with pynwb-validate, or export it again."
             ) from error
+
+
+def read_nwb(path: Path, options: Options) -> Spikes | Binned:
+    with opened(path) as file:
+        return _read(file, options, path)

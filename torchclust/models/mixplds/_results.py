@@ -16,7 +16,7 @@ from torchclust.base._result import Clustering, Timeline
 from torchclust.base._spiking import timeline
 from torchclust.data._counts import first_bins
 from torchclust.likelihoods import NegativeBinomial
-from torchclust.models.mixplds._variational import blocks, independent, influence, readout
+from torchclust.models.mixplds._variational import blocks, independent, influence, readout, scout
 from torchclust.models.mixplds._variational.engine import DualVariational
 from torchclust.models.mixplds._variational.groups import Fit
 from torchclust.models.mixplds.state import State
@@ -29,6 +29,7 @@ class Details(NamedTuple):
     prior: dict[str, Any]
     posterior: Posterior | None = None  # after MCMC
     influence_uncertainty: np.ndarray | None = None  # only a stored fit of format 1 lacks it
+    evidence: np.ndarray | None = None  # (groups,); likewise
 
 
 def with_independent(engine: DualVariational, found: tuple[Fit, Tensor] | None) -> tuple[Fit, Tensor]:
@@ -54,7 +55,8 @@ def details_of(engine: DualVariational, state: State) -> Details:
     line = timeline(engine.full.recording)
     basis = readout.basis(state, engine.settings.nonnegative)
     uncertainty = influence.uncertainty(state, first_bins(line.lengths))
-    return Details(line, state, basis, describe(engine.settings.prior), None, uncertainty)
+    evidence = scout.evidence(engine.full, state.labels.numpy(), np.flatnonzero(state.dims))
+    return Details(line, state, basis, describe(engine.settings.prior), None, uncertainty, evidence)
 
 
 def read(engine: DualVariational) -> tuple[Clustering, Details]:
@@ -74,6 +76,20 @@ class MixPLDSResults(PopulationEstimator[Details, DualVariational]):
     def _independent_label(self) -> int | None:
         dims = self._own.state.dims
         return dims.index(0) if 0 in dims else None
+
+    @property
+    def evidence_(self) -> np.ndarray:
+        return np.full(self.n_clusters_, np.nan) if self._own.evidence is None else self._own.evidence
+
+    def _flat_activity(self) -> np.ndarray:
+        """Each group's strongest latent."""
+        result = np.zeros((self.n_clusters_, self._timeline.lengths.sum()))
+        loadings = self.loadings_
+        for label, (mean, _) in enumerate(self._flat_latents()):
+            if len(mean):
+                own = loadings[self.labels_ == label, 0]
+                result[label] = np.copysign(np.median(np.abs(own)), np.median(own)) * (mean[0] - mean[0].mean())
+        return result
 
     @property
     def latent_dims_(self) -> np.ndarray:

@@ -53,12 +53,8 @@ class MixDPFAResults(PopulationEstimator[Details, Variational]):
         return result
 
     @property
-    def activity_(self) -> Shaped:
-        """One time course per cluster: shaped like ``counts``, with clusters in place of neurons.
-
-        It is the change in log rate of a typical member, with the sign of most. The independent neurons' is zero.
-        """
-        return self._shaped(self._flat_activity())
+    def evidence_(self) -> np.ndarray:
+        return np.array([np.nan if population is None else population.evidence for population in self._own.populations])
 
     @property
     def linkage_(self) -> np.ndarray:
@@ -176,16 +172,10 @@ class MixDPFAResults(PopulationEstimator[Details, Variational]):
         found = [torch.zeros(2, 1, bins).double() if p is None else paths[p.part][p.cluster] for p in own.populations]
         return [(mean.numpy(), variance.sqrt().numpy()) for mean, variance in found]
 
-    def _series(self) -> dict[str, tuple[np.ndarray, list[Any]]]:
-        return super()._series() | {"activity": (self._flat_activity(), list(range(self.n_clusters_)))}
-
     def _cluster_columns(self) -> dict[str, Any]:
         found = self._own.populations
         return {
             "kind": ["independent" if p is None else rules.EXPLANATIONS[p.rule][0] for p in found],
-            "evidence against shifts (nats)": [
-                "" if p is None or np.isnan(p.evidence) else round(p.evidence) for p in found
-            ],
             "own factors": self.latent_dims_,
         }
 

@@ -95,8 +95,13 @@ def dependence(evidence: Evidence, parts: Sequence[Fitted]) -> tuple[np.ndarray,
     block = np.array([k if part.state.coupling else -1 for k, part in enumerate(parts) for _ in part.state.clusters])
     table = evidence.between(populations)
     table[(block[:, None] == block) & (block >= 0)] = math.inf
-    worth = np.zeros(len(populations))
+    return table, worth(evidence, populations)
+
+
+def worth(evidence: Evidence, populations: Groups) -> np.ndarray:
+    """A single neuron's is zero."""
+    result = np.zeros(len(populations))
     several = np.array([len(rows) > 1 for rows in populations])
     if groups := [rows for rows in populations if len(rows) > 1]:
-        worth[several] = blocks.worth(groups, evidence.left_out(groups))
-    return table, worth
+        result[several] = blocks.worth(groups, evidence.left_out(groups))
+    return result

@@ -1,0 +1,167 @@
+"""One input, from reading it to its folder of results."""
+
+from __future__ import annotations
+
+import inspect
+import os
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+import torchclust
+from torchclust._cli import reading
+from torchclust._cli.folder import Folder
+from torchclust._cli.main import FAMILIES
+from torchclust._utils.errors import InputError, listing
+from torchclust.data._recording import Recording
+from torchclust.data._signals import Bins
+from torchclust.data._waveforms import Waveforms
+
+if TYPE_CHECKING:
+    from torchclust.base import Estimator
+
+
+def estimator_of(model: str, options: dict[str, Any]) -> Estimator:
+    family = getattr(torchclust, FAMILIES[model])
+    known = sorted(inspect.signature(family).parameters)
+    if unknown := sorted(set(options) - set(known)):
+        raise InputError(f"{model} has no option {listing(unknown)}. It has: {', '.join(known)}.")
+    if "onset" in known and "onset" not in options:
+        raise InputError(
+            "dpnssm needs the onset. Cut trials with --events and a --window that begins before zero, or "
+            "give --options.onset S."
+        )
+    return family(**options)
+
+
+def chosen_estimator(arguments: dict[str, Any]) -> Estimator:
+    options = {"seed": arguments["seed"], **arguments["options"]}
+    if arguments["model"] == "dpnssm" and arguments["window"] is not None and arguments["window"][0] < 0:
+        options.setdefault("onset", -arguments["window"][0])
+    return estimator_of(arguments["model"], options)
+
+
+def train(
+    estimator: Estimator,
+    data: Recording | Waveforms,
+    folder: Folder,
+    trainer: dict[str, Any],
+    labels: np.ndarray | None = None,
+    resume: bool = False,
+    quiet: bool = False,
+) -> bool:
+    """Fit with progress, logs and a checkpoint; return whether this process is the one that writes results."""
+    from pytorch_lightning.callbacks import LambdaCallback
+    from pytorch_lightning.loggers import TensorBoardLogger
+
+    from torchclust.training._callbacks import LatestCheckpoint, StatusLine
+    from torchclust.training._run import plain_trainer, quietly
+
+    checkpoint = folder.checkpoint if resume and folder.checkpoint.exists() else None
+    logger = TensorBoardLogger(folder.path, default_hp_metric=False)
+    # Only once the trainer runs, so that a refused fit leaves the folder alone.
+    prepare = LambdaCallback(setup=lambda run, *_, **__: folder.prepare(resume) if run.is_global_zero else None)
+    callbacks = [prepare, *([] if quiet else [StatusLine()]), LatestCheckpoint(folder.checkpoint)]
+    try:
+        lightning = plain_trainer(**{"logger": logger, "callbacks": callbacks, **trainer})
+    except Exception as error:  # Lightning raises TypeError, ValueError and its own
+        raise InputError(f"The trainer's options {trainer} cannot be used: {error} Correct --trainer.") from error
+    with quietly():
+        estimator.fit(data, lightning, labels, resume=checkpoint)
+    return lightning.is_global_zero
+
+
+def write(fit: Estimator, session: reading.Session, folder: Folder, **report: Any) -> None:
+    """``report`` has further arguments of ``write_report``."""
+    from torchclust import findings
+    from torchclust._report.page import write_report
+    from torchclust.base._export import write_table
+    from torchclust.base._populations import PopulationEstimator
+    from torchclust.base._views import FitView
+
+    columns = dict(FitView(fit).columns)
+    table = {name: columns.pop(name) for name in ("unit_id", "cluster", "probability")}
+    table["probability"] = table["probability"].round(4)
+    if report.get("stability") is not None:
+        table["stability"] = report["stability"].neurons
+    folder.path.mkdir(parents=True, exist_ok=True)
+    fit.save(folder.fit)
+    write_table(folder.table, table | columns)
+    if isinstance(fit, PopulationEstimator):
+        findings.courses(fit).save(folder.activity)
+    else:
+        folder.activity.unlink(missing_ok=True)  # an earlier fit's
+    data, events, conditions, behaviour = session
+    recording = data if isinstance(data, Recording) else None
+    write_report(folder.report, fit, recording, events=events, conditions=conditions, behaviour=behaviour, **report)
+    folder.checkpoint.unlink(missing_ok=True)
+
+
+def _check_extras(arguments: dict[str, Any], session: reading.Session) -> np.ndarray | None:
+    """Refuse, before the fit, what could only fail after it; return the known labels, if any."""
+    data = session.data
+    model = arguments["model"]
+    if not isinstance(data, Recording) and model != "focused":
+        raise InputError(f"{arguments['input']} holds waveforms. Sort them with --model focused.")
+    if model in ("dpnssm", "focused") and (arguments["align"] or arguments["behaviour"]):
+        raise InputError("--align and --behaviour are for the time courses of mixdpfa and mixplds. Leave them out.")
+    if not isinstance(data, Recording):
+        if any(arguments[name] for name in ("labels", "to_phy", "held_out", "stability")):
+            raise InputError(
+                "--labels, --to-phy, --held-out and --stability are for recordings of units. Leave them out."
+            )
+        return None
+    if arguments["held_out"] and model == "dpnssm":
+        raise InputError(
+            "--held-out predicts neurons from other neurons, which dpnssm does not model. Use --stability."
+        )
+    if session.events is not None:
+        from torchclust.findings._events import windows
+
+        windows(Bins.of(data), session.events, arguments["window"])
+    if arguments["to_phy"]:
+        column = Path(arguments["input"]) / "cluster_population.tsv"
+        if not (column.parent / "spike_times.npy").is_file() or not os.access(column.parent, os.W_OK):
+            raise InputError(
+                "--to-phy needs a writable Phy folder as the input. Leave it out; clusters.csv has the same numbers."
+            )
+        if column.exists() and not (arguments["overwrite"] or arguments["resume"]):
+            raise InputError(f"{column} exists already. Add --overwrite, or leave --to-phy out.")
+    if (name := arguments["labels"]) is not None and name not in data.metadata:
+        raise InputError(f"The input has no column {name!r}. It has: {listing(list(data.metadata)) or 'none'}.")
+    return None if name is None else data.metadata[name]
+
+
+def fitted(arguments: dict[str, Any], folder: Folder, command: str, quiet: bool = False) -> Estimator | None:
+    """The fit, once its results are written; None in the further processes of a distributed trainer."""
+
+    def say(*lines: object) -> None:
+        if not quiet:
+            print(*lines, sep="\n", flush=True)
+
+    session = reading.read(arguments)
+    data = session.data
+    labels = _check_extras(arguments, session)
+    say(f"Read {data!r}.", *data.notes)
+    fit = chosen_estimator(arguments)
+    if not train(fit, data, folder, dict(arguments["trainer"]), labels, arguments["resume"], quiet):
+        return None
+    from torchclust import evaluation
+    from torchclust.base._spiking import SpikingEstimator
+
+    checks: dict[str, Any] = {}
+    if isinstance(fit, SpikingEstimator) and isinstance(data, Recording):
+        refitting = {"seed": arguments["seed"], "n_jobs": arguments["n_jobs"]}
+        if arguments["held_out"]:
+            say("Refitting with part of the data hidden.")
+            known = data.metadata.get("area") if labels is None else labels
+            checks["held_out"] = evaluation.compare_groupings(data, known, fit, **refitting)
+            say(checks["held_out"])
+        if arguments["stability"]:
+            say("Refitting on halves of the data.")
+            checks["stability"] = evaluation.stability(fit, data, **refitting)
+        if arguments["to_phy"]:
+            say(f"Wrote {fit.to_phy(arguments['input'], overwrite=True)}.")
+    write(fit, session, folder, command=command, window=arguments["window"], **checks)
+    return fit

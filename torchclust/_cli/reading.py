@@ -1,0 +1,52 @@
+"""From the arguments to the data, and to the events and behaviour beside them."""
+
+from __future__ import annotations
+
+from dataclasses import fields
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from torchclust._utils.errors import InputError
+from torchclust.data import _loading as loading
+from torchclust.data import _signals as signals
+from torchclust.data._readers.common import Binned, Options
+from torchclust.data._recording import Recording
+from torchclust.data._selection import UnitChoice
+from torchclust.data._spikes import Spikes
+from torchclust.data._waveforms import Waveforms
+
+
+class Session(NamedTuple):
+    data: Recording | Waveforms
+    events: np.ndarray | None = None  # of --align
+    conditions: np.ndarray | None = None
+    behaviour: dict[str, np.ndarray] | None = None  # per bin
+
+
+def options_of(arguments: dict[str, Any]) -> Options:
+    return Options(**{field.name: arguments[field.name] for field in fields(Options)})
+
+
+def built(found: Spikes | Binned | Waveforms, options: Options, arguments: dict[str, Any]) -> Session:
+    """With --align, the window and the conditions belong to those events, and the recording stays whole."""
+    source, align, behaviour = (arguments[name] for name in ("input", "align", "behaviour"))
+    if align is not None and arguments["events"] is not None:
+        raise InputError("--events cuts trials, and --align leaves the recording whole. Give one of them.")
+    choice = UnitChoice(*(arguments[name] for name in ("quality", "area", "min_rate", "units")))
+    trials = [None if align else arguments[name] for name in ("events", "window", "conditions")]
+    data = loading.build(found, options, choice, arguments["start"], arguments["stop"], *trials)
+    data = loading.add_covariates(data, arguments["covariates"], source, options.decimal)
+    if isinstance(found, Waveforms):
+        return Session(data)
+    events, conditions = (
+        loading.onsets(found, align, arguments["conditions"], options.decimal) if align else (None, None)
+    )
+    if behaviour is not None:
+        behaviour = signals.on_bins(signals.gathered(behaviour, source, options.decimal), signals.Bins.of(data))
+    return Session(data, events, conditions, behaviour)
+
+
+def read(arguments: dict[str, Any]) -> Session:
+    options = options_of(arguments)
+    return built(loading.read(arguments["input"], options), options, arguments)

@@ -1,0 +1,92 @@
+"""Whole fits side by side, through joblib. Its backend may be processes, or a Dask cluster."""
+
+from __future__ import annotations
+
+import io
+import mmap
+import numbers
+import pickle
+from collections.abc import Callable, Iterable, Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any, Generic, TypeVar
+
+import joblib
+import numpy as np
+
+from torchclust._utils.errors import InputError, require
+from torchclust._utils.types import Unchecked
+
+_Value = TypeVar("_Value")
+
+
+def check(n_jobs: Unchecked) -> None:
+    if n_jobs is not None and (isinstance(n_jobs, bool) or not isinstance(n_jobs, numbers.Integral) or n_jobs == 0):
+        raise InputError(f"n_jobs={n_jobs!r} cannot be used. Give the number of fits at a time, or -1 for all cores.")
+
+
+def are_in_turn(n_jobs: int | None) -> bool:
+    return joblib.effective_n_jobs(n_jobs) == 1
+
+
+def mapped(
+    function: Callable[..., _Value], calls: Iterable[tuple[Any, ...]], n_jobs: int | None, in_order: bool = True
+) -> Iterator[_Value]:
+    """Each result as soon as it is there."""
+    check(n_jobs)
+    parallel = joblib.Parallel(n_jobs, batch_size=1, return_as="generator" if in_order else "generator_unordered")
+    return iter(parallel(joblib.delayed(function)(*arguments) for arguments in calls))
+
+
+@contextmanager
+def on_cluster(scheduler: str | None) -> Iterator[None]:
+    """Send the jobs to the Dask scheduler at this address, if there is one."""
+    if scheduler is None:
+        yield
+        return
+    distributed = require("distributed", "--scheduler")
+    try:
+        client = distributed.Client(scheduler)
+    except (OSError, ValueError) as error:
+        raise InputError(f"No Dask scheduler answers at {scheduler}. Start it, or leave --scheduler out.") from error
+    with client, joblib.parallel_config("dask", n_jobs=-1):
+        yield
+
+
+def _remapped(path: str, offset: int, shape: tuple[int, ...], strides: tuple[int, ...], dtype: np.dtype) -> np.memmap:
+    try:
+        whole = np.memmap(path, np.uint8, "r")
+    except OSError as error:
+        raise InputError(f"A worker cannot open {path}: {error.strerror}. Put it where all workers see it.") from error
+    view: Any = np.ndarray.__new__(np.memmap, shape, dtype, whole, offset, strides)
+    view.__array_finalize__(whole)
+    return view
+
+
+class _Pickler(pickle.Pickler):
+    def reducer_override(self, value: Unchecked) -> Unchecked:
+        root = value
+        while isinstance(root, np.ndarray) and isinstance(root.base, np.ndarray):
+            root = root.base
+        is_mapped = isinstance(root, np.memmap) and isinstance(root.base, mmap.mmap) and root.mode != "c"
+        if not is_mapped or type(value) not in (np.ndarray, np.memmap) or not Path(root.filename or "").is_file():
+            return NotImplemented
+        offset = root.offset + value.ctypes.data - root.ctypes.data
+        return _remapped, (str(root.filename), offset, value.shape, value.strides, value.dtype)
+
+
+class Parcel(Generic[_Value]):
+    """A value whose memory maps reach a worker as the names of their files, and not as copies."""
+
+    def __init__(self, value: _Value | None, packed: bytes = b"") -> None:
+        self._value = value
+        self._packed = packed
+
+    def opened(self) -> _Value:
+        """To be called within the job, from where an error reaches the user."""
+        return pickle.loads(self._packed) if self._value is None else self._value
+
+    def __reduce__(self) -> tuple[type, tuple[None, bytes]]:
+        buffer = io.BytesIO()
+        _Pickler(buffer, pickle.HIGHEST_PROTOCOL).dump(self._value)
+        return Parcel, (None, self._packed or buffer.getvalue())

@@ -1,0 +1,114 @@
+"""What the populations do: their time courses along the tree, around events, and against behaviour."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+
+import matplotlib as mpl
+import numpy as np
+from matplotlib.axes import Axes
+
+from torchclust.base._populations import PopulationEstimator
+from torchclust.base._views import PopulationView
+from torchclust.findings import Correlations, EventAverages
+from torchclust.findings._chance import LEVEL
+from torchclust.plot._common import along_tree, axes, colour, literal, no_populations, scale_bar, shrunk, time_axis
+
+_POINTS = 1500
+_MOST_TRACES = 30
+_MOST_PANELS = 24
+_MOST_IN_LEGEND = 20
+
+
+def _draw_tree(ax: Axes, merges: np.ndarray, heights: list[float]) -> None:
+    """To the right of the traces, from the height of each leaf."""
+    depths = [1.01] * len(heights)
+    for rank, (a, b, _, _) in enumerate(merges.astype(int), 1):
+        depths.append(1.01 + 0.1 * rank / len(merges))
+        heights.append((heights[a] + heights[b]) / 2)
+        x, y = [depths[a], depths[-1], depths[-1], depths[b]], [heights[a], heights[a], heights[b], heights[b]]
+        ax.plot(x, y, color="0.4", linewidth=0.8, transform=ax.get_yaxis_transform(), clip_on=False)
+
+
+def activity(fit: PopulationEstimator, ax: Axes | None = None, clusters: Sequence[int] | None = None) -> Axes:
+    """Each population's ``activity_``, in the raster's order, with the tree beside it if all are shown.
+
+    ``clusters`` chooses which to show; by default the 30 largest. All share one scale, given by the bar.
+    """
+    view = PopulationView(fit)
+    ax = axes(ax)
+    shown = along_tree(fit, view.populations[:_MOST_TRACES]) if clusters is None else list(clusters)
+    limits = time_axis(ax, view.timeline)
+    if not shown:
+        return no_populations(ax, "Activity")
+    traces = shrunk(view.activity()[shown], _POINTS)
+    spacing = 1.1 * max(float(np.quantile(np.ptp(np.quantile(traces, [0.002, 0.998], axis=1), axis=0), 0.7)), 0.1)
+    time = np.linspace(*limits, traces.shape[1])
+    for row, (label, trace) in enumerate(zip(shown, traces, strict=True)):
+        ax.plot(time, trace - row * spacing, color=colour(label), linewidth=0.8)
+    if hasattr(fit, "linkage_") and sorted(shown) == view.populations:
+        _draw_tree(ax, fit.linkage_, [-spacing * shown.index(label) for label in view.populations])
+    scale_bar(ax, spacing / 2, 1.14)
+    ax.set_yticks(-spacing * np.arange(len(shown)), [str(label) for label in shown])
+    ax.set(xlim=limits, ylabel="population", title="Activity: the change in a typical member's log rate")
+    return ax
+
+
+def event_averages(averages: EventAverages, ax: Axes | None = None, clusters: Sequence[int] | None = None) -> Axes:
+    """The result of ``Courses.around``: a panel per population, with a line and its band per condition.
+
+    ``clusters`` chooses the populations and their order; by default the 24 largest.
+    """
+    ax = axes(ax)
+    labels = averages.populations.tolist()
+    shown = labels[:_MOST_PANELS] if clusters is None else list(clusters)
+    title = f"Average of {averages.n_events.sum():,} events, with 95% bands"
+    if not shown:
+        return no_populations(ax, title)
+    names = [None] if averages.conditions is None else averages.conditions.tolist()
+    is_scale = len(names) > 10 or (len(names) > 4 and isinstance(names[0], int | float))
+    inks = (
+        mpl.colormaps["turbo"](np.linspace(0.05, 0.95, len(names))) if is_scale else mpl.colormaps["tab10"](range(10))
+    )
+    columns = int(np.ceil(np.sqrt(1.5 * len(shown)))) if len(shown) > 3 else len(shown)
+    rows = -(-len(shown) // columns)
+    ends = np.array([averages.mean, averages.lower, averages.upper])[:, [labels.index(label) for label in shown]]
+    reach = 1.3 * np.array([np.nanmin(ends[0], initial=0), np.nanmax(ends[0], initial=0)]) + [-0.05, 0.05]
+    for number, label in enumerate(shown):
+        row, column = divmod(number, columns)
+        panel = ax.inset_axes(((column + 0.04) / columns, 1 - (row + 0.96) / rows, 0.92 / columns, 0.92 / rows))
+        for name, ink, count, (mean, lower, upper) in zip(
+            names, inks, averages.n_events, ends[:, number].swapaxes(0, 1), strict=False
+        ):
+            ink = colour(label) if name is None else ink
+            panel.fill_between(averages.times, lower, upper, color=ink, alpha=0.3 / len(names) ** 0.5, linewidth=0)
+            panel.plot(averages.times, mean, color=ink, linewidth=1.1, label=f" {literal(name)} ({count})")
+        panel.axvline(0, color="0.5", linewidth=0.6)
+        panel.text(0.04, 0.96, str(label), va="top", weight="bold", color=colour(label), transform=panel.transAxes)
+        panel.set_ylim(*reach)
+        panel.margins(x=0)
+        panel.tick_params(labelsize=8, labelleft=column == 0, labelbottom=number + columns >= len(shown))
+    if averages.conditions is not None and len(names) <= _MOST_IN_LEGEND:
+        ax.legend(
+            *panel.get_legend_handles_labels(), loc="upper left", bbox_to_anchor=(1, 1), frameon=False, fontsize=8
+        )
+    ax.set(xticks=[], yticks=[], title=title, frame_on=False)
+    ax.set_xlabel("time from the event (s)", labelpad=20)
+    ax.set_ylabel("change in log rate", labelpad=28)
+    return ax
+
+
+def correlations(found: Correlations, ax: Axes | None = None) -> Axes:
+    """The result of ``Courses.correlate``. A dot marks each correlation that shifts in time do not explain."""
+    ax = axes(ax)
+    if not len(found.populations):
+        return no_populations(ax, "Correlation with behaviour")
+    image = ax.imshow(found.correlation.T, cmap="RdBu_r", vmin=-1, vmax=1, aspect="auto")
+    ax.figure.colorbar(image, ax=ax, label="correlation", fraction=0.04)
+    population, signal = np.nonzero(found.p_value <= LEVEL)
+    ax.scatter(population, signal, color="black", edgecolors="white", s=40)
+    every = 1 + len(found.populations) // _MOST_TRACES
+    ax.set_xticks(range(0, len(found.populations), every), [str(label) for label in found.populations[::every]])
+    ax.set_yticks(range(len(found.names)), [literal(name[:30]) for name in found.names])
+    ax.set(xlabel="population", title="Correlation with behaviour")
+    return ax
