@@ -1,42 +1,42 @@
 """Buesing, Machado, Cunningham and Paninski (2014): Figure 1, on data with about 12% of bins non-empty.
 
---data takes any recording that torchclust.load reads with its own bin width, and prints its fit.
+--data takes any recording that torchclust.load reads with its own bin width, and counts its groups.
 """
 
 from __future__ import annotations
 
+from pathlib import Path
+from typing import Any
+
 import numpy as np
-from common import k_means, misclassified, save, setup, spectral, table, timed
+from common import PAPER_HEADER, Rows, k_means, misclassified, save, setup, smoothed, spectral, table
 from scipy.stats import entropy
 from sklearn.metrics.cluster import contingency_matrix
 
 import torchclust as tc
 
 
-def main() -> None:
-    config, data = setup(__file__, __doc__)
+def figures(config: dict[str, Any], data: Path | None) -> Rows:
     groups, errors, doubt, wrong = len(config["simulation"]["sizes"]), [], [], []
     for seed in range(config["models"]):
         recording, truth = tc.simulate.interacting(**config["simulation"], seed=seed)
-        fit, seconds = timed(tc.MixPLDS(groups, seed=0).fit, recording)
-        labellings = k_means(recording.counts, groups), spectral(recording.counts, groups), fit.labels_
-        errors.append([*(misclassified(truth, labels) for labels in labellings), seconds])
+        fit = tc.MixPLDS(groups, seed=0).fit(recording)
+        labellings = *(method(smoothed(recording.counts), groups) for method in (k_means, spectral)), fit.labels_
+        errors.append([misclassified(truth, labels) for labels in labellings])
         doubt.append(entropy(fit.membership_, axis=1))
         wrong.append(contingency_matrix(truth, fit.labels_).argmax(0)[fit.labels_] != truth)
-    names = "k-means, misclassified", "spectral, misclassified", "mixPLDS, misclassified", "mixPLDS, seconds"
-    rows = zip(names, np.mean(errors, 0), np.max(errors, 0), strict=True)
-    table("Figure 1A; in the paper too, mixPLDS is best", ("figure", "mean", "largest"), rows)
+    yield "share misclassified: k-means, spectral, mixPLDS", "mixPLDS fewest", np.mean(errors, 0)
     unsure, mistakes = np.concatenate(doubt) > 0.3, np.concatenate(wrong)
-    calibration = [
-        ("share of neurons with entropy above 0.3 nats", 0.05, unsure.mean()),
-        ("misclassified among those", 0.4, mistakes[unsure].mean()),
-        ("misclassified among the rest (published: the lowest bin)", 0.1, mistakes[~unsure].mean()),
-    ]
-    table("Figure 1B", ("figure", "published", "ours"), calibration)
+    yield "share of neurons with entropy above 0.3 nats", 0.05, unsure.mean()
+    yield (
+        "misclassified among those, and among the rest",
+        (0.4, "at most 0.1"),
+        (mistakes[unsure].mean(), mistakes[~unsure].mean()),
+    )
     save(fit.plot(), "buesing2014")
     if data is not None:
-        print(tc.MixPLDS(seed=0).fit(tc.load(data)).summary())
+        yield "groups in the recording", "", tc.MixPLDS(seed=0).fit(tc.load(data)).n_populations_
 
 
 if __name__ == "__main__":
-    main()
+    table("Buesing et al.", PAPER_HEADER, figures(*setup(__file__, __doc__)))

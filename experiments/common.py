@@ -3,8 +3,9 @@
 from __future__ import annotations
 
 import argparse
+import sys
 import time
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -16,6 +17,14 @@ from sklearn.cluster import KMeans, SpectralClustering
 from sklearn.metrics.cluster import contingency_matrix
 
 HERE = Path(__file__).resolve().parent
+
+
+Rows = Iterator[tuple[Any, ...]]
+PAPER_HEADER = "figure", "published", "ours"
+
+
+def config_of(name: str) -> dict[str, Any]:
+    return yaml.safe_load((HERE / "configs" / f"{name}.yaml").read_text())
 
 
 def setup(script: str, description: str | None) -> tuple[dict[str, Any], Path | None]:
@@ -32,17 +41,23 @@ def timed(work: Callable[..., Any], *arguments: Any, **options: Any) -> tuple[An
     return work(*arguments, **options), time.perf_counter() - start
 
 
+def shown(value: Any) -> str:
+    if isinstance(value, float):
+        return f"{value:,.0f}" if abs(value) >= 100 else f"{value:.3g}" if abs(value) > 1 else f"{value:.3f}"
+    return ", ".join(map(shown, value)) if isinstance(value, tuple | list | np.ndarray) else str(value)
+
+
 def table(title: str, header: Sequence[str], rows: Iterable[Sequence[Any]]) -> None:
     """Print Markdown, a row at a time."""
     print(f"\n{title}\n\n| {' | '.join(header)} |\n|{'---|' * len(header)}")
     for row in rows:
-        print("|", " | ".join(f"{cell:.3g}" if isinstance(cell, float) else str(cell) for cell in row), "|", flush=True)
+        print("|", " | ".join(map(shown, row)), "|", flush=True)
 
 
 def save(figure: Figure, name: str) -> None:
     (HERE / "results").mkdir(exist_ok=True)
     figure.savefig(HERE / "results" / f"{name}.png", dpi=120)
-    print(f"\nWrote experiments/results/{name}.png")
+    print(f"Wrote experiments/results/{name}.png", file=sys.stderr)
 
 
 def smoothed(counts: np.ndarray, sd: float = 10) -> np.ndarray:
@@ -52,13 +67,18 @@ def smoothed(counts: np.ndarray, sd: float = 10) -> np.ndarray:
     return (rows - rows.mean(1, keepdims=True)) / rows.std(1, keepdims=True).clip(1e-9)
 
 
-def k_means(counts: np.ndarray, clusters: int) -> np.ndarray:
-    return KMeans(clusters, n_init=10, random_state=0).fit_predict(smoothed(counts))
+def k_means(rows: np.ndarray, clusters: int) -> np.ndarray:
+    return KMeans(clusters, n_init=10, random_state=0).fit_predict(rows)
 
 
-def spectral(counts: np.ndarray, clusters: int) -> np.ndarray:
-    affinity = np.abs(np.corrcoef(smoothed(counts)))
+def spectral(rows: np.ndarray, clusters: int) -> np.ndarray:
+    affinity = np.abs(rows @ rows.T) / rows.shape[1]
     return SpectralClustering(clusters, affinity="precomputed", random_state=0).fit_predict(affinity)
+
+
+def groups(fit: Any) -> np.ndarray:
+    """The labels, with -1 for the independent neurons."""
+    return np.where(fit.independent_, -1, fit.labels_)
 
 
 def misclassified(truth: np.ndarray, labels: np.ndarray) -> float:

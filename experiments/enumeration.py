@@ -2,18 +2,16 @@
 
 Each cluster has one AR(1) latent, whose time scale and standard deviation are uniform in their logarithms. For each of
 the 15 sets of neurons, the path is summed over on a grid, and the parameters are integrated by sequential Monte Carlo.
+Run it through figures.py.
 """
 
 from __future__ import annotations
 
-import argparse
 import itertools
-from collections.abc import Iterator
-from typing import Any
 
 import numpy as np
 import torch
-from common import table
+from common import Rows
 from scipy.signal import lfilter
 from scipy.special import gammaln, logsumexp, ndtr, softmax
 
@@ -121,22 +119,20 @@ def sampler_of(family: str, recording: tc.Recording) -> PopulationSampler:
     return PLDSSampler(engine.full, options, proposer, engine.progress.state.emission, 1, labels, clusters)
 
 
-def rows(seeds: int, sweeps: int) -> Iterator[tuple[Any, ...]]:
-    for family, sd, seed in itertools.product(("MixDPFA", "MixPLDS"), (0.25, 0.5), range(seeds)):
-        rng = np.random.default_rng(seed)
-        paths = lfilter([sd * (1 - 0.9**2) ** 0.5], [1, -0.9], rng.standard_normal((2, BINS + 50)))[:, 50:]
-        recording = tc.Recording(rng.poisson(np.exp(0.5 + paths[[0, 0, 1, 1]])), 0.05)
-        with torch.inference_mode():
-            sampler = sampler_of(family, recording)
-            numbers = [sampler(rng, (sweep + 1) ** -0.5 * (sweep < 200))["clusters"] for sweep in range(200 + sweeps)]
-        sampled = np.bincount(numbers[200:], minlength=NEURONS + 1)[1:] / sweeps
-        exact = enumerated(family, recording.counts, float(Counts(recording).log_mean.mean()))
-        yield family, sd, exact.round(2), sampled.round(2), float(np.abs(exact - sampled).sum() / 2)
+def _posteriors(family: str, sd: float, seed: int, sweeps: int) -> tuple[np.ndarray, np.ndarray]:
+    rng = np.random.default_rng(seed)
+    paths = lfilter([sd * (1 - 0.9**2) ** 0.5], [1, -0.9], rng.standard_normal((2, BINS + 50)))[:, 50:]
+    recording = tc.Recording(rng.poisson(np.exp(0.5 + paths[[0, 0, 1, 1]])), 0.05)
+    with torch.inference_mode():
+        sampler = sampler_of(family, recording)
+        numbers = [sampler(rng, (sweep + 1) ** -0.5 * (sweep < 200))["clusters"] for sweep in range(200 + sweeps)]
+    sampled = np.bincount(numbers[200:], minlength=NEURONS + 1)[1:] / sweeps
+    return enumerated(family, recording.counts, float(Counts(recording).log_mean.mean())), sampled
 
 
-if __name__ == "__main__":
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--seeds", type=int, default=3)
-    parser.add_argument("--sweeps", type=int, default=2000)
-    header = "model", "signal", "P(1 to 4 clusters), enumerated", "sampled", "total variation"
-    table("Two pairs of neurons", header, rows(**vars(parser.parse_args())))
+def rows(seeds: range, sweeps: int = 1000) -> Rows:
+    """The mean number of clusters by each, and the distance between their distributions."""
+    for family, sd in itertools.product(("MixDPFA", "MixPLDS"), (0.25, 0.5)):
+        found = np.array([_posteriors(family, sd, seed, sweeps) for seed in seeds])
+        distances = np.abs(found[:, 0] - found[:, 1]).sum(1) / 2
+        yield family, sd, *(found.mean(0) @ np.arange(1, NEURONS + 1)), distances.mean(), distances.max()

@@ -1,25 +1,19 @@
-"""MixDPFA at its defaults, where the answer is known: simulations, and with --data a real recording shifted in time.
-
-Shifting each neuron by itself keeps its bursts, rhythm and drift, and leaves no populations. Shifting thirds of the
-neurons leaves populations, but none that spans two thirds.
-"""
+"""MixDPFA at its defaults, on simulations whose answer is known. Run it through figures.py."""
 
 from __future__ import annotations
 
-import argparse
 import sys
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from pathlib import Path
-from typing import Any
 
 import numpy as np
-from common import table, timed
 from sklearn.metrics import adjusted_rand_score
-from sklearn.metrics.cluster import pair_confusion_matrix
 
 import torchclust as tc
 
 sys.path.insert(0, str(Path(__file__).resolve().parent.parent))
+from common import Rows, groups
+
 from tests.models.mixdpfa import cases
 
 Simulations = dict[str, Callable[[int], tuple[np.ndarray, np.ndarray]]]
@@ -42,68 +36,29 @@ DOUBTFUL: Simulations = {
 }
 
 
-def recovery(seeds: range) -> Iterator[tuple[Any, ...]]:
-    for name, simulation in PLAIN.items():
-        runs = []
-        for counts, truth in map(simulation, seeds):
-            fit, seconds = timed(cases.fit, counts)
-            runs.append((adjusted_rand_score(truth, cases.groups(fit)), np.mean(~fit.independent_), seconds))
-        yield name, float(np.mean(truth >= 0)), *np.mean(runs, 0)
+def _recordings(
+    simulation: Callable[[int], tuple[np.ndarray, np.ndarray]], seeds: range
+) -> list[tuple[tc.Recording, np.ndarray]]:
+    return [(tc.Recording(counts, 0.05), truth) for counts, truth in map(simulation, seeds)]
 
 
-def calibration(seeds: range) -> Iterator[tuple[Any, ...]]:
+def recovery(seeds: range) -> Rows:
+    sets = {name: _recordings(simulation, seeds) for name, simulation in PLAIN.items()}
+    for kind in ("dff", "raw", "deconvolved"):
+        name = f"calcium imaging, {kind}: four populations among 12 independent cells"
+        sets[name] = [tc.simulate.calcium(kind=kind, independent=12, seed=seed) for seed in seeds]
+    for name, simulated in sets.items():
+        runs = [(groups(tc.MixDPFA(seed=0).fit(recording)), truth) for recording, truth in simulated]
+        yield (
+            name,
+            *np.mean([(adjusted_rand_score(z, found), np.mean(found >= 0), np.mean(z >= 0)) for found, z in runs], 0),
+        )
+
+
+def calibration(seeds: range) -> Rows:
     for name, simulation in DOUBTFUL.items():
         fits = [(cases.fit(counts), truth) for counts, truth in map(simulation, seeds)]
         for result, read in ("membership_", cases.stated_and_right), ("similarity_", cases.stated_and_right_pairs):
-            found = [read(fit, truth) for fit, truth in fits]
-            stated, right = (np.concatenate(part) for part in zip(*found, strict=True))
-            for low, high in (0.1, 0.3), (0.3, 0.5), (0.5, 0.7), (0.7, 0.9), (0.9, 1.0):
-                if (chosen := (stated > low) & (stated <= high)).any():
-                    means = float(stated[chosen].mean()), float(right[chosen].mean())
-                    yield name, result, f"{low} to {high}", chosen.sum(), *means
-
-
-def calcium(seeds: range) -> Iterator[tuple[Any, ...]]:
-    for kind in ("dff", "raw", "deconvolved"):
-        runs = []
-        for seed in seeds:
-            recording, truth = tc.simulate.calcium(kind=kind, independent=12, seed=seed)
-            fit, seconds = timed(tc.MixDPFA(seed=0).fit, recording)
-            runs.append((adjusted_rand_score(truth, cases.groups(fit)), np.mean(~fit.independent_), seconds))
-        yield kind, 0.8, *np.mean(runs, 0)
-
-
-def shifted(counts: np.ndarray, seeds: range) -> Iterator[tuple[Any, ...]]:
-    neurons, bins = counts.shape
-    for name, parts in ("each neuron", neurons), ("thirds", 3):
-        for seed in seeds:
-            rng = np.random.default_rng(seed)
-            part = rng.permutation(neurons) % parts
-            lags = rng.integers(bins, size=parts) if parts == neurons else np.arange(parts) * (bins // parts)
-            fit = cases.fit(np.stack([np.roll(row, lag) for row, lag in zip(counts, lags[part], strict=True)]))
-            placed = ~fit.independent_
-            across, within = pair_confusion_matrix(part[placed], fit.labels_[placed])[:, 1] if placed.any() else (0, 0)
-            yield name, seed, float(placed.mean()), float(within / (within + across)) if placed.any() else ""
-
-
-def main() -> None:
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("parts", nargs="*", default=["recovery", "calcium", "calibration"])
-    parser.add_argument("--seeds", type=int, default=8)
-    parser.add_argument("--data", type=Path, help="a continuous recording, in any format that torchclust.load reads")
-    parser.add_argument("--bin-width", type=float)
-    arguments = parser.parse_args()
-    seeds = range(arguments.seeds)
-    if arguments.data is not None:
-        counts = np.asarray(tc.load(arguments.data, bin_width=arguments.bin_width).counts)
-        table("Shifted", ("shifted", "seed", "placed", "pairs within a part"), shifted(counts, seeds))
-        return
-    for part in (recovery, calcium):
-        if part.__name__ in arguments.parts:
-            table(part.__name__.title(), ("simulation", "truly placed", "ARI", "placed", "seconds"), part(seeds))
-    if "calibration" in arguments.parts:
-        table("Calibration", ("simulation", "result", "range", "cases", "stated", "right"), calibration(seeds))
-
-
-if __name__ == "__main__":
-    main()
+            stated, right = (np.concatenate(part) for part in zip(*(read(*each) for each in fits), strict=True))
+            ranges = (0.5, 0.7), (0.7, 0.9), (0.9, 1.0)
+            yield name, f"`{result}`", *(right[(stated > low) & (stated <= high)].mean() for low, high in ranges)

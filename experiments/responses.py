@@ -1,16 +1,11 @@
-"""DPnSSM on responses that vary between trials: how often its 95% intervals hold the true jump.
-
---data takes a file that ``torchclust.load`` reads, with the config's options under ``load``. The script then gives
-the agreement between fits to its odd and even trials instead.
-"""
+"""DPnSSM on responses that vary between trials, simulated or real. Run it through figures.py."""
 
 from __future__ import annotations
 
-from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
-from common import setup, table
+from common import Rows
 from scipy.ndimage import gaussian_filter1d
 from sklearn.metrics import adjusted_rand_score
 
@@ -54,27 +49,24 @@ def coverage(kind: str, seeds: int, **options: Any) -> tuple[float, float]:
     return float(np.mean(covered)), float(np.mean(agreement))
 
 
-def halves(recording: tc.Recording, onset: float) -> Iterator[tuple[Any, ...]]:
-    for name, options in (("default", {}), ("the paper's", PAPER)):
-        fits = []
-        for half in (slice(0, None, 2), slice(1, None, 2)):
-            conditions = None if recording.conditions is None else recording.conditions[half]
-            some = tc.Recording(recording.counts[half], recording.bin_width, conditions=conditions)
-            fits.append(tc.DPnSSM(onset, **options).fit(some))
+def coverages(seeds: int) -> Rows:
+    for kind in KINDS:
+        yield kind, *coverage(kind, seeds), coverage(kind, seeds, trial_variation=False)[0]
+
+
+def halves(name: str, recording: tc.Recording, onset: float) -> Rows:
+    """Fits to the odd and the even trials of each condition."""
+    conditions = recording.conditions
+    order = np.arange(recording.n_trials) if conditions is None else np.argsort(conditions, kind="stable")
+    parts = [
+        tc.Recording(
+            recording.counts[trials], recording.bin_width, conditions=None if conditions is None else conditions[trials]
+        )
+        for trials in (order[::2], order[1::2])
+    ]
+    figures = []
+    for options in ({}, PAPER):
+        fits = [tc.DPnSSM(onset, **options).fit(part) for part in parts]
         jumps = np.corrcoef([fit.jump_[fit.labels_].ravel() for fit in fits])[0, 1]
-        yield name, jumps, adjusted_rand_score(*(fit.labels_ for fit in fits))
-
-
-def main() -> None:
-    config, data = setup(__file__, __doc__)
-    if data is not None:
-        recording = tc.load(data, **config["load"])
-        table("Odd and even trials", ("model", "correlation of the jumps", "ARI"), halves(recording, config["onset"]))
-        return
-    seeds = config["seeds"]
-    rows = ((kind, *coverage(kind, seeds), *coverage(kind, seeds, trial_variation=False)) for kind in KINDS)
-    table("Variation between trials", ("kind", "coverage", "ARI", "coverage without allowing for it", "ARI"), rows)
-
-
-if __name__ == "__main__":
-    main()
+        figures += [jumps, adjusted_rand_score(*(fit.labels_ for fit in fits))]
+    yield name, *figures

@@ -43,7 +43,8 @@ def panels(parts: Iterable[str]) -> str:
 
 
 def figure(draw: Callable[..., Any], caption: str, rows: int = 0, width: float = 7) -> str:
-    picture = Figure(figsize=(width, float(np.clip(0.3 * rows + 1.5, 4.6, 9.5))), layout="constrained")
+    """It is taller with more ``rows``, where they are given."""
+    picture = Figure(figsize=(width, float(np.clip(0.3 * rows + 1.5, 2.4, 9.5)) if rows else 4.6), layout="constrained")
     buffer = io.BytesIO()
     draw(ax=picture.subplots())
     picture.savefig(buffer, format="png", dpi=110, metadata={"Software": None})

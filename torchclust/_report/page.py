@@ -50,7 +50,7 @@ _CAPTIONS = {
 
 
 def _figures(fit: Estimator, names: list[str]) -> str:
-    rows = min(fit.n_clusters_, 30)
+    rows = max(fit.n_clusters_, 10)
     return markup.panels(
         markup.figure(partial(getattr(plot, name), fit), _CAPTIONS[name], rows * (name in _TALL)) for name in names
     )

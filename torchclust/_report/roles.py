@@ -27,7 +27,7 @@ def events(averages: findings.EventAverages) -> str:
         "events to be independent. Activity is smoothed in both directions, so it may seem to rise before an event."
     )
     some = f" These are the 24 largest of {len(averages.populations)}." * (len(averages.populations) > 24)
-    rows = round(4 * len(averages.populations) ** 0.5)
+    rows = max(round(4 * len(averages.populations[:24]) ** 0.5), 9)
     return markup.figure(partial(plot.event_averages, averages), caption + some, rows, 11)
 
 
@@ -45,7 +45,9 @@ def behaviour(found: findings.Correlations) -> str:
         "Two things that follow the same task correlate as well."
     )
     sentences = markup.paragraphs(lines or ["No population follows a signal more closely than chance would have it."])
-    return markup.panels([markup.figure(partial(plot.correlations, found), caption), f"<div>{sentences}</div>"])
+    return markup.panels(
+        [markup.figure(partial(plot.correlations, found), caption, len(found.names)), f"<div>{sentences}</div>"]
+    )
 
 
 def _described(found: findings.Places) -> list[str]:

@@ -71,7 +71,8 @@ def _evidence_sentence(fit: PopulationEstimator) -> list[str]:
     if len(set(words)) == 1:
         return [f"The evidence against chance is {words[0]}{f' for all {len(words)}' * (len(words) > 1)}."]
     parts = (
-        f"{word} for {words.count(word)} ({listing(labels[np.array(words) == word].tolist())})"
+        f"{word} for {words.count(word)}"
+        + f" (labels {listing(labels[np.array(words) == word].tolist())})" * (word != STRONG)
         for word in (STRONG, _MODERATE, _CHANCE)
         if word in words
     )
@@ -79,23 +80,27 @@ def _evidence_sentence(fit: PopulationEstimator) -> list[str]:
 
 
 def _table(fit: Estimator, stability: Stability | None) -> str:
+    """The independent neurons come last."""
     view = FitView(fit)
     members = [fit.labels_ == k for k in range(fit.n_clusters_)]
+    is_none = np.arange(fit.n_clusters_) == view.independent_label
     columns: dict[str, Any] = {
-        view.group: [f"{k} (no population)" if k == view.independent_label else k for k in range(fit.n_clusters_)],
+        view.group: [f"none (label {k})" if none else k for k, none in enumerate(is_none)],
         f"{view.item}s": [int(rows.sum()) for rows in members],
     }
     if isinstance(fit, PopulationEstimator):
         words = dict(zip(view.populations, strengths(fit), strict=True))
         columns["evidence against chance"] = [words.get(k, "") for k in range(fit.n_clusters_)]
         columns["in nats"] = fit.evidence_
-    columns["mean probability"] = [float(view.columns["probability"][rows].mean()) for rows in members]
+    probability = [view.columns["probability"][rows].mean() for rows in members]
+    columns["mean probability"] = np.where(is_none, np.nan, np.round(probability, 2))
     if stability is not None:
         columns["stability"] = stability.clusters
     columns |= view.cluster_columns
     if view.item == "neuron":
-        columns["units"] = [listing(fit.unit_ids_[rows].tolist(), 8) for rows in members]
-    return markup.table(columns)
+        columns["units"] = [listing(fit.unit_ids_[rows].tolist(), 6) for rows in members]
+    order = np.argsort(is_none, kind="stable")
+    return markup.table({name: [column[k] for k in order] for name, column in columns.items()})
 
 
 def opening(fit: Estimator, stability: Stability | None) -> str:
@@ -107,7 +112,7 @@ def opening(fit: Estimator, stability: Stability | None) -> str:
     return (
         markup.paragraphs([f"{heading} Fitted in {view.result.seconds:.1f} s."], "quiet")
         + markup.paragraphs(view.warnings, "warning")
-        + markup.paragraphs([headline(fit), *evidence, *details], "finding")
+        + f'<div class="finding">{markup.paragraphs([headline(fit), *evidence])}{markup.paragraphs(details, "quiet")}</div>'
         + (_table(fit, stability) if view.populations else "")
         + markup.paragraphs([_MEANING] * is_tested, "quiet")
     )

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Sequence
 
 import matplotlib as mpl
@@ -18,6 +19,8 @@ _POINTS = 1500
 _MOST_TRACES = 30
 _MOST_PANELS = 24
 _MOST_IN_LEGEND = 20
+# Okabe and Ito's colours, so that a condition is not taken for a population.
+_CONDITIONS = "black", "#cc79a7", "#56b4e9", "#e69f00", "#009e73", "#0072b2", "#d55e00"
 
 
 def _draw_tree(ax: Axes, merges: np.ndarray, heights: list[float]) -> None:
@@ -66,14 +69,12 @@ def event_averages(averages: EventAverages, ax: Axes | None = None, clusters: Se
     if not shown:
         return no_populations(ax, title)
     names = [None] if averages.conditions is None else averages.conditions.tolist()
-    is_scale = len(names) > 10 or (len(names) > 4 and isinstance(names[0], int | float))
-    inks = (
-        mpl.colormaps["turbo"](np.linspace(0.05, 0.95, len(names))) if is_scale else mpl.colormaps["tab10"](range(10))
-    )
-    columns = int(np.ceil(np.sqrt(1.5 * len(shown)))) if len(shown) > 3 else len(shown)
-    rows = -(-len(shown) // columns)
+    is_scale = len(names) > len(_CONDITIONS) or (len(names) > 4 and isinstance(names[0], int | float))
+    inks = mpl.colormaps["turbo"](np.linspace(0.05, 0.95, len(names))) if is_scale else _CONDITIONS
+    columns = math.ceil(math.sqrt(1.5 * len(shown))) if len(shown) > 3 else len(shown)
+    rows = math.ceil(len(shown) / columns)
     ends = np.array([averages.mean, averages.lower, averages.upper])[:, [labels.index(label) for label in shown]]
-    reach = 1.3 * np.array([np.nanmin(ends[0], initial=0), np.nanmax(ends[0], initial=0)]) + [-0.05, 0.05]
+    reach = 1.4 * np.array([np.nanmin(ends[0], initial=0), np.nanmax(ends[0], initial=0)]) + [-0.05, 0.05]
     for number, label in enumerate(shown):
         row, column = divmod(number, columns)
         panel = ax.inset_axes(((column + 0.04) / columns, 1 - (row + 0.96) / rows, 0.92 / columns, 0.92 / rows))
@@ -88,10 +89,10 @@ def event_averages(averages: EventAverages, ax: Axes | None = None, clusters: Se
         panel.set_ylim(*reach)
         panel.margins(x=0)
         panel.tick_params(labelsize=8, labelleft=column == 0, labelbottom=number + columns >= len(shown))
-    if averages.conditions is not None and len(names) <= _MOST_IN_LEGEND:
-        ax.legend(
-            *panel.get_legend_handles_labels(), loc="upper left", bbox_to_anchor=(1, 1), frameon=False, fontsize=8
-        )
+    if averages.conditions is not None:
+        every = math.ceil(len(names) / _MOST_IN_LEGEND)
+        handles, texts = (part[::every] for part in panel.get_legend_handles_labels())
+        ax.legend(handles, texts, loc="upper left", bbox_to_anchor=(1, 1), frameon=False, fontsize=8)
     ax.set(xticks=[], yticks=[], title=title, frame_on=False)
     ax.set_xlabel("time from the event (s)", labelpad=20)
     ax.set_ylabel("change in log rate", labelpad=28)

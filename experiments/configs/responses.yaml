@@ -1,3 +1,0 @@
-seeds: 50
-onset: 0.5
-load: {}
