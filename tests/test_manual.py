@@ -41,6 +41,19 @@ def test_the_examples_run(page, session):
     assert names["fit"].n_clusters_ > 1 if "fit" in names else names["recording"].n_neurons > 1
     if page.name == "extending.md":
         check_extensions(SimpleNamespace(**names))
+    if page.name == "tutorial.md":
+        check_tutorial(SimpleNamespace(**names))
+
+
+def check_tutorial(page):
+    """What the text says of its results."""
+    tone, light, running, _ = (np.bincount(page.fit.labels_[page.group == k]).argmax() for k in range(4))
+    place = page.courses.populations.tolist().index
+    assert ari(page.group, page.fit.labels_) > 0.9 and page.fit.n_populations_ == 3 and page.stable.halves[0] > 0.9
+    assert page.responses.mean.max(2).argmax(1)[[place(light), place(tone)]].tolist() == [0, 1]
+    assert np.flatnonzero(page.running.p_value < 0.05).tolist() == [place(running)]
+    assert min(page.reactivations[place(k)] for k in (tone, light)) > 10 > 2 * page.reactivations[place(running)]
+    assert all(Path(name).exists() for name in ("tutorial-task.png", "tutorial-rest.png", "report.html"))
 
 
 def check_extensions(page):

@@ -109,10 +109,11 @@ def opening(fit: Estimator, stability: Stability | None) -> str:
     details = [line for line in rest if line not in view.warnings]
     is_tested = isinstance(fit, PopulationEstimator) and fit.n_populations_ > 0
     evidence = _evidence_sentence(fit) if isinstance(fit, PopulationEstimator) else []
+    finding = markup.paragraphs([headline(fit), *evidence]) + markup.paragraphs(details, "quiet")
     return (
         markup.paragraphs([f"{heading} Fitted in {view.result.seconds:.1f} s."], "quiet")
         + markup.paragraphs(view.warnings, "warning")
-        + f'<div class="finding">{markup.paragraphs([headline(fit), *evidence])}{markup.paragraphs(details, "quiet")}</div>'
+        + f'<div class="finding">{finding}</div>'
         + (_table(fit, stability) if view.populations else "")
         + markup.paragraphs([_MEANING] * is_tested, "quiet")
     )

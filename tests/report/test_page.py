@@ -1,0 +1,67 @@
+"""What the report says, and how large it is."""
+
+import base64
+import json
+import re
+import zlib
+
+import numpy as np
+import pytest
+
+import torchclust as tc
+from tests.base.cases import fitted
+from torchclust._report import verdict, viewer
+
+
+def embedded(page):
+    parts = dict(re.findall(r'id="viewer-(\w+)">(.*?)</script>', page))
+    data = json.loads(parts["data"])
+    return data, np.frombuffer(zlib.decompress(base64.b64decode(parts["raster"])), np.uint8).reshape(
+        len(data["units"]), -1
+    )
+
+
+def test_the_verdict_comes_first_and_says_when_there_is_nothing(tmp_path):
+    noise = np.random.default_rng(0).poisson(1, (8, 300))
+    fits = {
+        "Found 2 populations among 20 neurons; 8 are in none.</p><p>The evidence against chance is strong for all 2.": (
+            np.vstack([fitted("mixdpfa")[1].counts, noise])
+        ),
+        "Found no populations: none of the 8 neurons": noise,
+    }
+    for words, counts in fits.items():
+        tc.write_report(
+            tmp_path / "a.html", tc.MixDPFA(seed=0).fit(tc.Recording(counts, 0.05)), events=[3.0], window=(0, 1)
+        )
+        page = (tmp_path / "a.html").read_text()
+        assert -1 < page.find(words) < page.find("<figure>")
+    imposed = tc.MixDPFA(seed=0).fit(tc.Recording(noise, 0.05), labels=np.arange(8) % 2)
+    assert verdict.strengths(imposed) == ["no more than chance"] * 2
+
+
+def test_the_raster_holds_every_count_until_there_is_no_room():
+    fit, recording, _ = fitted("mixdpfa")
+    counts = recording.counts[fit.order_]
+    data, raster = embedded(viewer.viewer(fit, recording, {}, np.zeros(0), 10**6))
+    assert data["binsPerColumn"] == 1 and (raster == counts).all()
+    data, raster = embedded(viewer.viewer(fit, recording, {}, np.zeros(0), 3500))
+    assert 1 < data["binsPerColumn"] < 100
+    sums = np.add.reduceat(counts, np.arange(0, 300, data["binsPerColumn"]), 1)
+    assert np.corrcoef(raster[0, :-1], sums[0, :-1])[0, 1] > 0.99
+
+
+def test_a_large_recording_is_made_to_fit():
+    """Dense counts pack worst."""
+    fit, small, _ = fitted("dpnssm")
+    order = np.arange(small.n_neurons)
+    wide = tc.Recording(np.random.default_rng(0).poisson(20, (15, 400_000)).astype(np.uint8), 0.05)
+    text, columns, factor = viewer._raster(fit, wide, order, 1_000_000)
+    assert 400_000 < len(text) <= 1_000_000 and columns == -(-400_000 // factor)
+
+
+def test_misuse_is_refused(tmp_path):
+    fit, recording, _ = fitted("mixdpfa")
+    with pytest.raises(tc.InputError, match="not the recording that was fitted"):
+        tc.write_report(tmp_path / "a.html", fit, tc.Recording(recording.counts[:, :50], 0.05))
+    with pytest.raises(tc.InputError, match="no time courses"):
+        tc.write_report(tmp_path / "a.html", fitted("dpnssm")[0], behaviour={"a": [1]})
