@@ -60,6 +60,7 @@ def details_of(engine: DualVariational, state: State) -> Details:
 
 
 def read(engine: DualVariational) -> tuple[Clustering, Details]:
+    engine = engine.past_search()
     with torch.no_grad():
         (state, bound), membership = with_independent(engine, engine.outcome())
         labels = state.labels.numpy()

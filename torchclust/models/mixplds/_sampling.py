@@ -89,7 +89,9 @@ def _refitted(
     """
     data = chains.start.fitter.counts
     settings = replace(chains.start.settings, start=labels, frozen=True, n_clusters=None, latent_dim=size)
-    state = finished(DualVariational(data, settings)).progress.state
+    assert chains.start.progress.state is not None
+    likelihood = chains.start.progress.state.emission.likelihood  # the one that was sampled
+    state = finished(DualVariational(data, replace(settings, likelihood=likelihood))).progress.state
     sampler = chains.samplers[0]
     assert state is not None and isinstance(sampler, PLDSSampler)
     basis = readout.basis(state, nonnegative=False)

@@ -45,7 +45,7 @@ class Curves(NamedTuple):
 
     def curvature(self, jump: np.ndarray) -> np.ndarray:
         odds = self.odds * np.exp(jump)
-        return self.weight * odds / (1 + odds) ** 2
+        return self.weight * odds / (1 + odds) / (1 + odds)  # the square could overflow
 
 
 @inlined

@@ -8,6 +8,7 @@
 
 from __future__ import annotations
 
+import copy
 import math
 from functools import cached_property
 from typing import NamedTuple
@@ -113,14 +114,23 @@ class DualVariational(Engine[Progress]):
         assert self._scout is not None
         figures = self._scout.step()
         if scout.has_decided(self._scout):
-            self._take_proposal()
+            self.progress = self._with_proposal()
+            self._scout.forget()
         return {name: figures[name] for name in ("bound", "clusters")}
 
-    def _take_proposal(self) -> None:
+    def _with_proposal(self) -> Progress:
         assert self._scout is not None
-        self.progress = self.progress._replace(proposal=self._scout.labels(), rounds=0)
-        self.progress = self.progress._replace(stage="propose" if len(self.placed) else "done")
-        self._scout.forget()
+        proposal = self._scout.labels()
+        is_empty = self.settings.fixed_number is None and proposal.max() < 0
+        return self.progress._replace(proposal=proposal, rounds=0, stage="done" if is_empty else "propose")
+
+    def past_search(self) -> DualVariational:
+        """Where a trainer has stopped the search, a copy that takes its partition so far. This one can still resume."""
+        if self.stage != "scout":
+            return self
+        engine = copy.copy(self)
+        engine.progress = self._with_proposal()._replace(converged=False)
+        return engine
 
     def _given_starts(self) -> list[np.ndarray]:
         """The user's partition and the scout's. A neuron that has to be placed begins in the largest group."""
@@ -188,9 +198,6 @@ class DualVariational(Engine[Progress]):
 
     def outcome(self) -> tuple[Fit, Tensor] | None:
         """The placed neurons' fit, with each in its most probable group, and their memberships; None without any."""
-        if self.stage == "scout":  # the trainer has stopped the search
-            self._take_proposal()
-            self.progress = self.progress._replace(converged=False)
         if not len(self.placed):
             return None
         state = self.progress.state
