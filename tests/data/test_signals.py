@@ -43,7 +43,8 @@ def test_files(write, tmp_path):
     write(tmp_path / "speed.csv")
     (path,) = tmp_path.iterdir()
     for name in path, f"{path}:speed":
-        assert list(found := read(name)) == ["speed"]
+        found = read(name)
+        assert list(found) == ["speed"]
         np.testing.assert_allclose(found["speed"], 3 * BINS.centres)
 
 
@@ -51,7 +52,6 @@ def test_files(write, tmp_path):
     "given",
     [
         {"speed": (TIMES[::-1], SPEED[::-1])},
-        {"speed": (TIMES[::9], SPEED[::9])},
         {"speed": nap.Tsd(TIMES, SPEED)},
         nap.TsdFrame(TIMES, SPEED[:, None], columns=["speed"]),
         pd.Series(SPEED, pd.to_timedelta(TIMES, "s"), name="speed"),
@@ -61,6 +61,11 @@ def test_files(write, tmp_path):
 )
 def test_objects(given):
     np.testing.assert_allclose(read(given)["speed"], 3 * BINS.centres)
+
+
+def test_a_bin_without_samples_is_interpolated():
+    times = np.arange(0.25, 8, 1.5)  # the centre of every third bin
+    np.testing.assert_allclose(read({"speed": (times, 3 * times)})["speed"], 3 * BINS.centres)
 
 
 def test_gaps_and_ends_are_not_filled_in():

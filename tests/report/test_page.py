@@ -22,10 +22,10 @@ def embedded(page):
 
 
 def test_the_verdict_comes_first_and_says_when_there_is_nothing(tmp_path):
-    noise = np.random.default_rng(0).poisson(1, (8, 300))
+    noise = np.random.default_rng(0).poisson(1, (8, 900))
     fits = {
         "Found 2 populations among 20 neurons; 8 are in none.</p><p>The evidence against chance is strong for all 2.": (
-            np.vstack([fitted("mixdpfa")[1].counts, noise])
+            np.vstack([tc.simulate.populations((7, 5), 900, seed=1)[0].counts, noise])
         ),
         "Found no populations: none of the 8 neurons": noise,
     }
@@ -42,9 +42,10 @@ def test_the_verdict_comes_first_and_says_when_there_is_nothing(tmp_path):
 def test_the_raster_holds_every_count_until_there_is_no_room():
     fit, recording, _ = fitted("mixdpfa")
     counts = recording.counts[fit.order_]
-    data, raster = embedded(viewer.viewer(fit, recording, {}, np.zeros(0), 10**6))
+    whole = viewer.viewer(fit, recording, {}, np.zeros(0), 10**6)
+    data, raster = embedded(whole)
     assert data["binsPerColumn"] == 1 and (raster == counts).all()
-    data, raster = embedded(viewer.viewer(fit, recording, {}, np.zeros(0), 3500))
+    data, raster = embedded(viewer.viewer(fit, recording, {}, np.zeros(0), len(whole) // 2))
     assert 1 < data["binsPerColumn"] < 100
     sums = np.add.reduceat(counts, np.arange(0, 300, data["binsPerColumn"]), 1)
     assert np.corrcoef(raster[0, :-1], sums[0, :-1])[0, 1] > 0.99
