@@ -144,3 +144,25 @@ def test_without_populations_there_is_nothing_to_relate():
     assert courses.correlate({"a": np.arange(200)}).p_value.shape == (0, 1)
     with pytest.raises(tc.InputError, match="MixDPFA or MixPLDS"):
         findings.courses(fitted("dpnssm")[0])
+
+
+def test_events_and_conditions_come_from_the_columns_of_a_file(tmp_path):
+    fit = fitted("mixdpfa")[0]
+    (path := tmp_path / "trials.csv").write_text(
+        "cue_time_ms,reward_time,side\n2000,3,a\n5000,6,b\n8000,9,a\n90000,91,b"
+    )
+    courses = findings.courses(fit)
+    found = courses.around(f"{path}:cue_time_ms", (-1, 1), "side")
+    np.testing.assert_equal(vars(found), vars(courses.around([2.0, 5, 8, 90], (-1, 1), list("abab"))))
+    for name, message in ((path, "Choose one as trials.csv:HEADING"), (f"{path}:cue", "no column 'cue'")):
+        with pytest.raises(tc.InputError, match=message):
+            courses.around(name, (-1, 1))
+    behaviour = {"speed": (courses.times[:150], courses.values[0, :150])}
+    tc.write_report(tmp_path / "a.html", fit, events=f"{path}:reward_time", window=(0, 1), behaviour=behaviour)
+    page = (tmp_path / "a.html").read_text()
+    assert "1 of 4 events lie outside" in page and "speed is missing in 50% of the bins" in page
+
+
+def test_a_fit_to_very_few_bins_says_that_it_could_find_little():
+    counts = np.random.default_rng(0).poisson(200, (3, 4))
+    assert "With only 4 bins of 50 s" in tc.MixDPFA(seed=0).fit(tc.Recording(counts, 50)).summary()

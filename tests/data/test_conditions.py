@@ -51,7 +51,7 @@ def test_a_table_of_events_holds_its_conditions(folder):
 
 @pytest.mark.parametrize(
     ("conditions", "message"),
-    [("smell", "Those offer: .*odour"), (["a", "b"], "each of 5 events"), ([1, 1, np.nan, 2, 2], "Trial 1 has no")],
+    [("smell", "variables: .*odour"), (["a", "b"], "each of 5 events"), ([1, 1, np.nan, 2, 2], "Trial 1 has no")],
 )
 def test_unusable_conditions_are_refused(folder, conditions, message):
     with pytest.raises(tc.InputError, match=message):

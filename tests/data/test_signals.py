@@ -88,6 +88,7 @@ def test_trials_may_overlap_and_take_one_value_each():
         ({"a": (TIMES + 100, SPEED)}, "on the recording's clock"),
         ({"a": (TIMES[1:], SPEED)}, "80 values for 79 times"),
         ({"a": (TIMES, np.nan * SPEED)}, "fewer than two"),
+        ({"a": (1000 * TIMES - 50, SPEED)}, "name the unit"),
         ({}, "0 signals"),
         ("nowhere.csv", "no file"),
     ],
@@ -97,9 +98,9 @@ def test_unusable_signals_are_refused(given, message):
         read(given)
 
 
-def test_times_that_look_like_milliseconds_draw_a_warning():
+def test_very_sparse_times_draw_a_warning():
     with pytest.warns(tc.DataWarning, match="Are its times seconds"):
-        read({"a": (np.arange(0, 8000, 100), SPEED)})
+        read({"a": (np.arange(0, 80, 10), SPEED[:8])})
 
 
 def test_covariates_come_from_the_series_of_an_nwb_file(tmp_path):
@@ -120,5 +121,16 @@ def test_covariates_come_from_the_series_of_an_nwb_file(tmp_path):
     assert "speed is missing in 14.3% of the bins" in "".join(recording.notes)
     with pytest.raises(tc.InputError, match=r"It offers: Position\.head, speed"):
         tc.load(path, 0.5, covariates="pupil")
-    with pytest.raises(tc.InputError, match="missing in 75%"):
+    with pytest.raises(tc.InputError, match="missing in 75.0%"):
         tc.load(path, 0.5, start=7.5, stop=9.5, covariates="speed")
+
+
+def test_a_time_range_in_other_units_than_the_spikes_is_noted():
+    times = np.random.default_rng(0).uniform(0, 100, 2000)
+    units = np.arange(2000) % 4
+
+    def notes(times, stop):
+        return " ".join(tc.Recording.from_spike_times(times, units, 0.5, stop=stop).notes)
+
+    assert "sample_rate=1000" in notes(1000 * times, 100) and "Give stop in seconds" in notes(times, 100_000)
+    assert "seconds" not in notes(times, 100) + notes(times, 0.9)

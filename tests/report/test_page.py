@@ -24,7 +24,7 @@ def embedded(page):
 def test_the_verdict_comes_first_and_says_when_there_is_nothing(tmp_path):
     noise = np.random.default_rng(0).poisson(1, (8, 900))
     fits = {
-        "Found 2 populations among 20 neurons; 8 are in none.</p><p>The evidence against chance is strong for all 2.": (
+        "Found 2 populations among 20 neurons; 8 are in none.</p><p>The evidence against chance is strong for each.": (
             np.vstack([tc.simulate.populations((7, 5), 900, seed=1)[0].counts, noise])
         ),
         "Found no populations: none of the 8 neurons": noise,

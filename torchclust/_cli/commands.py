@@ -12,6 +12,7 @@ from torchclust._cli.describe import describe
 from torchclust._cli.folder import Folder
 from torchclust._cli.reading import Session
 from torchclust._utils import jobs
+from torchclust._utils.errors import InputError
 
 if TYPE_CHECKING:
     from jsonargparse import Namespace
@@ -32,6 +33,8 @@ def _announce(fit: Estimator, folder: Folder) -> None:
 def fit(arguments: Namespace, command: str) -> None:
     given = {name: value for name, value in arguments.as_dict().items() if name != "config"}
     jobs.check(arguments.n_jobs)
+    if arguments.align is not None and arguments.window is None:
+        raise InputError("--align needs a window, such as --window -1 2: the seconds to average around each event.")
     with jobs.on_cluster(arguments.scheduler):
         if arguments.more_inputs:
             sessions.fit_all(given, command)

@@ -15,7 +15,7 @@ from torchclust._cli.folder import Folder
 from torchclust._cli.main import FAMILIES
 from torchclust._utils.errors import InputError, listing
 from torchclust.data._recording import Recording
-from torchclust.data._signals import Bins
+from torchclust.data._signals import Bins, gap_notes
 from torchclust.data._waveforms import Waveforms
 
 if TYPE_CHECKING:
@@ -55,14 +55,14 @@ def train(
     from pytorch_lightning.callbacks import LambdaCallback
     from pytorch_lightning.loggers import TensorBoardLogger
 
-    from torchclust.training._callbacks import LatestCheckpoint, StatusLine
+    from torchclust.training._callbacks import LatestCheckpoint, status_lines
     from torchclust.training._run import plain_trainer, quietly
 
     checkpoint = folder.checkpoint if resume and folder.checkpoint.exists() else None
     logger = TensorBoardLogger(folder.path, default_hp_metric=False)
     # Only once the trainer runs, so that a refused fit leaves the folder alone.
     prepare = LambdaCallback(setup=lambda run, *_, **__: folder.prepare(resume) if run.is_global_zero else None)
-    callbacks = [prepare, *([] if quiet else [StatusLine()]), LatestCheckpoint(folder.checkpoint)]
+    callbacks = [prepare, *([] if quiet else status_lines()), LatestCheckpoint(folder.checkpoint)]
     try:
         lightning = plain_trainer(**{"logger": logger, "callbacks": callbacks, **trainer})
     except Exception as error:  # Lightning raises TypeError, ValueError and its own
@@ -116,10 +116,6 @@ def _check_extras(arguments: dict[str, Any], session: reading.Session) -> np.nda
         raise InputError(
             "--held-out predicts neurons from other neurons, which dpnssm does not model. Use --stability."
         )
-    if session.events is not None:
-        from torchclust.findings._events import windows
-
-        windows(Bins.of(data), session.events, arguments["window"])
     if arguments["to_phy"]:
         column = Path(arguments["input"]) / "cluster_population.tsv"
         if not (column.parent / "spike_times.npy").is_file() or not os.access(column.parent, os.W_OK):
@@ -133,6 +129,16 @@ def _check_extras(arguments: dict[str, Any], session: reading.Session) -> np.nda
     return None if name is None else data.metadata[name]
 
 
+def _left_out(session: reading.Session, window: list[float] | None) -> list[str]:
+    """Of the events and the behaviour. Events that cannot be used are refused here, before the fit."""
+    from torchclust.findings._events import outside_notes, windows
+
+    notes = gap_notes(session.behaviour or {})
+    if session.events is None or not isinstance(session.data, Recording):
+        return notes
+    return outside_notes(windows(Bins.of(session.data), session.events, window)[0]) + notes
+
+
 def fitted(arguments: dict[str, Any], folder: Folder, command: str, quiet: bool = False) -> Estimator | None:
     """The fit, once its results are written; None in the further processes of a distributed trainer."""
 
@@ -143,7 +149,7 @@ def fitted(arguments: dict[str, Any], folder: Folder, command: str, quiet: bool 
     session = reading.read(arguments)
     data = session.data
     labels = _check_extras(arguments, session)
-    say(f"Read {data!r}.", *data.notes)
+    say(f"Read {data!r}.", *data.notes, *_left_out(session, arguments["window"]))
     fit = chosen_estimator(arguments)
     if not train(fit, data, folder, dict(arguments["trainer"]), labels, arguments["resume"], quiet):
         return None

@@ -40,7 +40,7 @@ def built(found: Spikes | Binned | Waveforms, options: Options, arguments: dict[
     if isinstance(found, Waveforms):
         return Session(data)
     events, conditions = (
-        loading.onsets(found, align, arguments["conditions"], options.decimal) if align else (None, None)
+        loading.onsets(align, arguments["conditions"], found, options.decimal) if align else (None, None)
     )
     if behaviour is not None:
         behaviour = signals.on_bins(signals.gathered(behaviour, source, options.decimal), signals.Bins.of(data))

@@ -18,6 +18,7 @@ from torchclust._cli.folder import Folder
 from torchclust._utils import jobs
 from torchclust._utils.errors import InputError, listing
 from torchclust._utils.files import atomically
+from torchclust.data._conditions import file_and_column
 
 _PER_INPUT = "events", "align", "conditions", "covariates", "behaviour"
 _SOURCE = "input.txt"  # in each folder, so that a later command finds it again whatever else it is given
@@ -168,8 +169,7 @@ def _for_worker(arguments: dict[str, Any]) -> dict[str, Any]:
     own: dict[str, Any] = {"n_jobs": 1}
     for name in (name for name in _PER_INPUT if arguments[name] is not None):
         parts = [arguments[name]] if Path(arguments[name]).is_file() else arguments[name].split(",")
-        is_file = [Path(part).is_file() or Path(part.rpartition(":")[0]).is_file() for part in parts]
         own[name] = ",".join(
-            str(Path.cwd() / part) if found else part for part, found in zip(parts, is_file, strict=True)
+            str(Path.cwd() / Path(part).expanduser()) if file_and_column(part) else part for part in parts
         )
     return arguments | own

@@ -20,10 +20,11 @@ from torchclust.base._populations import PopulationEstimator
 from torchclust.base._spiking import SpikingEstimator
 from torchclust.base._views import FitView, SpikingView
 from torchclust.data import _signals
+from torchclust.data._loading import onsets
 from torchclust.data._recording import Recording
 from torchclust.evaluation import Stability, Validation
 from torchclust.findings._courses import bins_of
-from torchclust.findings._events import OUTSIDE, nearest
+from torchclust.findings._events import OUTSIDE, nearest, outside_notes, windows
 
 _MOST_BYTES = 14_500_000
 _LEAST_FOR_VIEWER = 4_000_000
@@ -65,12 +66,16 @@ class _Doings(NamedTuple):
 def _doings(
     fit: PopulationEstimator, events: Unchecked, window: Unchecked, conditions: Unchecked, behaviour: Unchecked
 ) -> _Doings:
+    if isinstance(events, str | os.PathLike):
+        events, conditions = onsets(events, conditions)
     courses = findings.courses(fit)
     bins = bins_of(SpikingView(fit).timeline)
     signals = {} if behaviour is None else _signals.on_bins(_signals.gathered(behaviour), bins)
     has_events = events is not None or len(bins.lengths) > 1
+    notes = [] if events is None else outside_notes(windows(bins, events, window)[0])
     text = markup.section(
         "What they do",
+        markup.paragraphs(notes + _signals.gap_notes(signals), "quiet"),
         roles.events(courses.around(events, window, conditions)) if has_events else "",
         roles.behaviour(courses.correlate(signals)) if signals else "",
     )

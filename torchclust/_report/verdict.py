@@ -53,7 +53,7 @@ def headline(fit: Estimator) -> str:
     rows = _counted(len(fit.labels_), view.item)
     count = len(view.populations)
     if not count:
-        return f"Found no {view.group}s: none of the {rows} works with another beyond chance."
+        return f"Found no {view.group}s: none of the {rows} could be shown to work with another."
     found = f"{'Your labels make' if view.result.labels_given else 'Found'} {_counted(count, view.group)} among {rows}"
     if not isinstance(fit, PopulationEstimator):
         return f"{found}."
@@ -69,7 +69,7 @@ def _evidence_sentence(fit: PopulationEstimator) -> list[str]:
     if not words or _UNTESTED in words:
         return ["This fit has not been tested against chance. Fit it again to see what passes."] * bool(words)
     if len(set(words)) == 1:
-        return [f"The evidence against chance is {words[0]}{f' for all {len(words)}' * (len(words) > 1)}."]
+        return [f"The evidence against chance is {words[0]}{' for each' * (len(words) > 1)}."]
     parts = (
         f"{word} for {words.count(word)}"
         + f" (labels {listing(labels[np.array(words) == word].tolist())})" * (word != STRONG)

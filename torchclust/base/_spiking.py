@@ -23,6 +23,7 @@ from torchclust.inference._engine import Engine
 
 _RASTER_COLUMNS = 200, 1200  # the fewest and the most
 _RASTER_CELLS = 1 << 22
+_FEW_BINS = 100
 
 
 def timeline(recording: Recording) -> Timeline:
@@ -215,6 +216,11 @@ class SpikingEstimator(Estimator[Recording, _Details, _Engine]):
         inferred = not self._result.labels_given and self._wanted_clusters is None
         if self.n_clusters_ == 1 and inferred and self._independent_label is None:
             lines.append("The data show no clusters: no division of these neurons is better supported than none.")
+        if self.n_clusters_ == 1 and inferred and (bins := line.lengths.sum()) < _FEW_BINS:
+            lines.append(
+                f"With only {bins} bins of {line.bin_width:g} s, there is little that could have been found. "
+                "Give narrower bins; bin_width is in seconds."
+            )
         doubtful = np.mean(self._columns()["probability"] < 0.7) > 0.5
         if median < 30 or (median < 150 and (self.n_clusters_ == 1 or doubtful)):
             lines.append(

@@ -12,6 +12,7 @@ from torchclust._utils.errors import InputError
 
 MOST_BINS = 200_000_000
 _LONGEST_SECONDS = 30 * 86_400
+_MISMATCH = 100  # the ratio of two spans, beyond which one of them may be in milliseconds
 
 
 def bin_indices(
@@ -57,21 +58,38 @@ def whole_bins(start: float, stop: float, bin_width: float) -> int:
     return bins
 
 
-def check_seconds(times: np.ndarray, rows: np.ndarray) -> None:
-    """Refuse times that look like samples or milliseconds: a long span in which no unit ever fires quickly."""
+def _is_unlike_seconds(times: np.ndarray, rows: np.ndarray) -> bool:
+    """Whether the times look like samples or milliseconds: a long span in which no unit ever fires quickly."""
     span = float(times.max())
-    suspicious = span > _LONGEST_SECONDS
-    if not suspicious and span > 3600 and len(times) >= 200:
-        order = np.lexsort((times, rows))
-        gaps = np.diff(times[order].astype(np.float64))[np.diff(rows[order]) == 0]
-        suspicious = len(gaps) >= 100 and bool(
-            np.mean(gaps < 0.5) < 0.002 or (np.mean(gaps < 0.5) < 0.05 and np.median(gaps) > 10 and gaps.mean() > 50)
-        )
-    if suspicious:
-        raise InputError(
-            f"The spike times reach {span:,.0f}, which does not look like seconds. For samples give sample_rate "
-            "in Hz, and for milliseconds sample_rate=1000. If they really are seconds, give start and stop."
-        )
+    if span > _LONGEST_SECONDS or span <= 3600 or len(times) < 200:
+        return span > _LONGEST_SECONDS
+    order = np.lexsort((times, rows))
+    gaps = np.diff(times[order].astype(np.float64))[np.diff(rows[order]) == 0]
+    return len(gaps) >= 100 and bool(
+        np.mean(gaps < 0.5) < 0.002 or (np.mean(gaps < 0.5) < 0.05 and np.median(gaps) > 10 and gaps.mean() > 50)
+    )
+
+
+def _unit_advice(times: np.ndarray) -> str:
+    return (
+        f"The spike times reach {float(times.max()):,.0f}, which does not look like seconds. For samples give "
+        "sample_rate in Hz (--sample-rate), and for milliseconds sample_rate=1000."
+    )
+
+
+def check_seconds(times: np.ndarray, rows: np.ndarray) -> None:
+    if _is_unlike_seconds(times, rows):
+        raise InputError(f"{_unit_advice(times)} If they really are seconds, give start and stop.")
+
+
+def unit_doubts(seconds: np.ndarray, rows: np.ndarray, start: float, stop: float) -> list[str]:
+    """Whether a time range and the spikes seem to be in different units."""
+    last = float(seconds.max(initial=start))
+    if last - start > _MISMATCH * (stop - start) and _is_unlike_seconds(seconds, rows):
+        return [_unit_advice(seconds)]
+    if len(seconds) >= 200 and stop - start > _MISMATCH * (last - start) > 0:
+        return [f"The time range ends at {stop:g} s, and the last spike is at {last:g} s. Give stop in seconds."]
+    return []
 
 
 class LazyMatrix(ABC):

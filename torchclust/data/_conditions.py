@@ -19,6 +19,14 @@ def named(name: str, offered: dict[str, np.ndarray]) -> list[str]:
     return [each for each in offered if each == name] or [each for each in offered if each.endswith(f".{name}")]
 
 
+def file_and_column(text: str | os.PathLike[str]) -> tuple[Path, str | None] | None:
+    """Of ``FILE`` or ``FILE:COLUMN``, if there is such a file."""
+    if (path := Path(text).expanduser()).is_file():
+        return path, None
+    file, _, column = str(text).rpartition(":")
+    return (path, column) if file and (path := Path(file).expanduser()).is_file() else None
+
+
 def _typed(cells: list[str]) -> np.ndarray:
     return np.array(cells, np.float64) if all(map(tables.is_number, cells)) else np.array(cells)
 
@@ -49,8 +57,8 @@ def _beside_events(events: Unchecked) -> dict[str, np.ndarray]:
     """The columns of a table of events."""
     if hasattr(events, "columns"):
         return {str(name): np.asarray(events[name]) for name in events.columns}
-    path = Path(events).expanduser() if isinstance(events, str | os.PathLike) else None
-    if path is None or not path.is_file() or path.suffix.lower() == ".npy":
+    found = file_and_column(events) if isinstance(events, str | os.PathLike) else None
+    if found is None or (path := found[0]).suffix.lower() == ".npy":
         return {}
     with dispatch.reading(path):
         return {column[0]: _typed(column[1:]) for column in _text_columns(path) if not tables.is_number(column[0])}
@@ -69,7 +77,7 @@ def read(conditions: Unchecked, offered: dict[str, np.ndarray], events: Unchecke
                 conditions = _from_file(path, trials)
         else:
             raise InputError(
-                f"conditions={str(conditions)!r} is neither a file nor one name in the input or among the events. "
-                f"Those offer: {listing(matches or list(offered), 30) or 'none'}."
+                f"Cannot find the conditions {str(conditions)!r}. Give a file, or one of these columns and variables: "
+                f"{listing(matches or list(offered), 30) or 'none'}."
             )
     return one_each(conditions, trials)

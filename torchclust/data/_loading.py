@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import os
 from dataclasses import replace
-from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -109,14 +108,18 @@ def add_covariates(data: Recording | Waveforms, given: Unchecked, source: Unchec
 
 
 def onsets(
-    found: Spikes | Binned, events: str, conditions: str | None, decimal: str | None
+    events: str | os.PathLike[str],
+    conditions: Unchecked,
+    found: Spikes | Binned | None = None,
+    decimal: str | None = None,
 ) -> tuple[np.ndarray, np.ndarray | None]:
-    """The events of this name or file that have a time, and their conditions."""
-    times, timed = _events(events, found.events, Options(decimal=decimal), onsets_only=True)
+    """The events of this file, or of this name in the input, that have a time; and their conditions."""
+    named, columns = ({}, {}) if found is None else (found.events, found.columns)
+    times, timed = _events(events, named, Options(decimal=decimal), onsets_only=True)
     assert timed is not None
     if conditions is None:
         return times, None
-    return times, as_conditions(trial_labels.read(conditions, found.columns, events, len(timed))[timed], len(times))
+    return times, as_conditions(trial_labels.read(conditions, columns, events, len(timed))[timed], len(times))
 
 
 def build(
@@ -181,13 +184,14 @@ def _events(
     matches = trial_labels.named(str(events), named)
     if len(matches) == 1:
         values = named[matches[0]]
-    elif (path := Path(events).expanduser()).is_file():
+    elif found := trial_labels.file_and_column(events):
+        path, column = found
         with dispatch.reading(path):
             is_npy = path.suffix.lower() == ".npy"
-            values = np.array(containers.read_npy(path)) if is_npy else text.read_events(path, options)
+            values = np.array(containers.read_npy(path)) if is_npy else text.read_events(path, options, column)
     else:
         raise InputError(
-            f"events={str(events)!r} is neither a file nor one name in the input. "
+            f"Cannot find the events {str(events)!r}. Give a file, FILE:COLUMN, or one name in the input. "
             f"The input offers: {listing(matches or list(named), 30) or 'none'}."
         )
     values = np.atleast_1d(as_array(values, "events"))

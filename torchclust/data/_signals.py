@@ -14,6 +14,7 @@ from torchclust._utils.errors import DataWarning, InputError, in_unit, outside_p
 from torchclust._utils.quantities import is_instance
 from torchclust._utils.types import Foreign, Unchecked
 from torchclust.data._arrays import as_array
+from torchclust.data._conditions import file_and_column
 from torchclust.data._readers import series as reader
 from torchclust.data._readers.series import Series
 from torchclust.data._recording import Recording, as_given, with_covariates
@@ -56,13 +57,10 @@ class Bins(NamedTuple):
 
 def _named(text: str, source: Unchecked, decimal: str | None) -> dict[str, Series]:
     """A file, ``file:name``, or a name in the ``source``; or several of those, with commas."""
-    if (path := Path(text).expanduser()).is_file():
-        return reader.read(path, None, decimal)
-    if "," in text:
+    if "," in text and not Path(text).expanduser().is_file():
         return _joined([_named(part.strip(), source, decimal) for part in text.split(",") if part.strip()])
-    file, _, name = text.rpartition(":")
-    if file and (path := Path(file).expanduser()).is_file():
-        return reader.read(path, name, decimal)
+    if found := file_and_column(text):
+        return reader.read(*found, decimal)
     is_file = isinstance(source, str | os.PathLike) and Path(source).expanduser().is_file()
     if is_file and Path(source).suffix.lower() in (".nwb", ".mat", ".npz", ".h5", ".hdf5"):
         return reader.read(Path(source).expanduser(), text, decimal)
@@ -144,9 +142,10 @@ def _resampled(name: str, times: np.ndarray, values: np.ndarray, bins: Bins) -> 
         f"and the recording from {centres.min():g} to {centres.max():g} s."
     )
     remedy = "Give seconds on the recording's clock, or name the unit, as in time_ms."
-    if np.isnan(result).all():
+    overhangs = np.ptp(times) > _LONGEST_OVERHANG * np.ptp(centres)
+    if np.isnan(result).all() or (overhangs and interval > 2 * bins.width):
         raise InputError(f"{spans} {remedy}")
-    if interval > max(_SLOWEST_SAMPLING, 2 * bins.width) or np.ptp(times) > _LONGEST_OVERHANG * np.ptp(centres):
+    if overhangs or interval > max(_SLOWEST_SAMPLING, 2 * bins.width):
         warnings.warn(f"{spans} Are its times seconds? {remedy}", DataWarning, stacklevel=outside_package())
     return result
 
@@ -169,19 +168,30 @@ def on_bins(signals: dict[str, Series], bins: Bins) -> dict[str, np.ndarray]:
     return result
 
 
+def gap_notes(signals: dict[str, np.ndarray]) -> list[str]:
+    """On behaviour that does not cover the recording. The last few bins often lack a sample, and go unmentioned."""
+    shares = {name: np.isnan(values).mean() for name, values in signals.items()}
+    return [
+        f"{name} is missing in {share:.0%} of the bins, which are left out of its correlations."
+        for name, share in shares.items()
+        if share >= 0.01
+    ]
+
+
 def as_covariates(recording: Recording, given: dict[str, Series]) -> Recording:
     """The recording with these signals as covariates, each with its mean in its gaps."""
     signals = on_bins(given, Bins.of(recording))
     observed = as_given(recording).any_observed
     notes = [f"Added the covariates {', '.join(signals)}."]
     for name, values in signals.items():
-        if (missing := np.isnan(values[observed]).mean()) > 0.5:
-            raise InputError(
-                f"The covariate {name} is missing in {missing:.0%} of the bins. "
-                "Choose the stretch that it covers with start and stop, or leave it out."
-            )
+        missing = np.isnan(values[observed]).mean()
+        known = Bins.of(recording).centres[np.isfinite(values)]
+        covered = f"; it is known from {known.min():g} to {known.max():g} s" if len(known) else ""
+        problem = f"The covariate {name} is missing in {missing:.1%} of the bins{covered}."
+        if missing > 0.5:
+            raise InputError(f"{problem} Choose that stretch with start and stop, or leave the covariate out.")
         if missing:
-            notes.append(f"The covariate {name} is missing in {missing:.1%} of the bins, which get its mean.")
+            notes.append(f"{problem} Those bins get its mean, so there it can still make neurons fire together.")
     filled = [np.where(np.isnan(each), np.nanmean(each[observed]), each) for each in signals.values()]
     result = with_covariates(recording, np.array(filled))
     result.notes += tuple(notes)

@@ -150,7 +150,9 @@ class Spikes:
         if events is not None:
             return self._cut_trials(bin_width, start, stop, events, window)
         if window is not None:
-            raise InputError("A window needs events to be cut around. Give events, or use start and stop.")
+            raise InputError(
+                "A window needs events to be cut around. Give events (--events or --align), or use start and stop."
+            )
         is_inferred = start is None and self.span is None
         start, stop = self.time_range(start, stop)
         notes = []
@@ -168,6 +170,7 @@ class Spikes:
         notes += [f"Left out {lost.sum():,} spikes {reason}." for reason, lost in reasons.items() if lost.any()]
         if self.intervals is None and self.gaps is None:
             notes += silence.pauses(self.seconds, start, stop)
+        notes += binning.unit_doubts(self.seconds, self.rows, start, stop)
         counts = binning.BinnedSpikes(self.rows[~early & ~late], bins[~early & ~late], shape)
         observed = self._observed(start, bin_width, shape)
         if (
@@ -312,7 +315,9 @@ def trial_ranges(events: Unchecked, window: Unchecked) -> tuple[np.ndarray, np.n
         raise InputError("events must be finite times of shape (trials,), or starts and stops of shape (trials, 2).")
     if window is None:
         if events.ndim == 1:
-            raise InputError("Events need a window, such as window=(-0.5, 1.5): the seconds to keep around each.")
+            raise InputError(
+                "Events need a window, such as (-0.5, 1.5), or --window -0.5 1.5: the seconds to keep around each."
+            )
         return events[:, 0], events[:, 1]
     if np.shape(window) != (2,) or not np.isfinite(window).all() or window[0] >= window[1]:
         raise InputError(f"window={window} cannot be used. Give (from, to) in seconds after the event, as (-0.5, 1.5).")

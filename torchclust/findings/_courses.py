@@ -16,6 +16,7 @@ from torchclust.base._result import Timeline
 from torchclust.base._views import PopulationView
 from torchclust.data import _signals as signals
 from torchclust.data._arrays import as_conditions
+from torchclust.data._loading import onsets
 from torchclust.data._recording import Recording
 from torchclust.findings import _events
 from torchclust.findings._behaviour import Correlations, correlations
@@ -57,13 +58,17 @@ class Courses:
         Parameters
         ----------
         events
-            Times in seconds; of (start, stop) pairs the starts count. Without any, the trials are averaged.
+            Times in seconds, or a file of them; of (start, stop) pairs the starts count. Without any,
+            the trials are averaged.
         window
             From and to, in seconds after each event. Without events, it is the one with which the trials were cut,
             and only sets the zero of ``times``.
         conditions
-            A label for each event or trial. Trials have the recording's by default.
+            A label for each event or trial, or the heading of a column in that file. Trials have the recording's
+            by default.
         """
+        if isinstance(events, str | os.PathLike):
+            events, conditions = onsets(events, conditions)
         columns, times = _events.windows(self._bins, events, window)
         conditions = self._conditions if events is None and conditions is None else conditions
         return _events.averages(self.populations, self.values, columns, times, as_conditions(conditions, len(columns)))
@@ -85,12 +90,13 @@ class Courses:
         if suffix not in (".csv", ".mat"):
             raise InputError(f"Cannot tell the format from the name {Path(path).name!r}. End it in .csv or .mat.")
         columns = {"time": self.times, "trial": self.trials}
+        columns["time_in_trial"] = self.times - self._bins.starts[self.trials]
         columns |= {f"population_{label}": row for label, row in zip(self.populations, self.values, strict=True)}
         with atomically(path, overwrite) as temporary, temporary.open("wb") as file:
             if suffix == ".mat":
                 scipy.io.savemat(file, columns, do_compression=True, oned_as="column")
             else:
-                formats = ["%.12g", "%d", *["%.5g"] * len(self.values)]
+                formats = ["%.12g", "%d", "%.9g", *["%.5g"] * len(self.values)]
                 np.savetxt(
                     file, np.column_stack(list(columns.values())), formats, ",", header=",".join(columns), comments=""
                 )

@@ -87,6 +87,11 @@ def windows(bins: Bins, events: Unchecked, window: Unchecked) -> tuple[np.ndarra
     return columns, (lags + 0.5) * bins.width
 
 
+def outside_notes(columns: np.ndarray) -> list[str]:
+    lost = int((columns == OUTSIDE).all(1).sum())
+    return [f"{lost:,} of {len(columns):,} events lie outside the recording, and are left out."] * (lost > 0)
+
+
 def _mean_and_error(values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Of (events, lags) values with gaps."""
     count = np.isfinite(values).sum(0)

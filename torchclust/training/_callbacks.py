@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import os
 import shutil
 import sys
 import threading
@@ -74,6 +75,11 @@ class StatusLine(pl.Callback):
 
     def on_exception(self, *_: object) -> None:
         self.on_train_end()
+
+
+def status_lines(eager: bool = True) -> list[pl.Callback]:
+    """One, unless the user has asked for quiet."""
+    return [] if os.environ.get("TORCHCLUST_QUIET") else [StatusLine(eager)]
 
 
 class LatestCheckpoint(pl.Callback):

@@ -17,7 +17,7 @@ import torch
 from pytorch_lightning.plugins.environments import LightningEnvironment
 
 from torchclust._utils.errors import InputError
-from torchclust.training._callbacks import StatusLine
+from torchclust.training._callbacks import status_lines
 from torchclust.training._data import DataModule
 from torchclust.training._module import FitModule, check_trainer
 
@@ -79,9 +79,7 @@ def train(
             "trainer must be a pytorch_lightning.Trainer; one from lightning.pytorch does not mix with it."
         )
     silent = trainer is None
-    trainer = trainer or plain_trainer(
-        callbacks=[] if os.environ.get("TORCHCLUST_QUIET") else [StatusLine(eager=False)]
-    )
+    trainer = trainer or plain_trainer(callbacks=status_lines(eager=False))
     check_trainer(module, trainer)
     if trainer.current_epoch > 0 and resume is None:
         raise InputError("This Trainer has already run a fit, and keeps its counters. Make a new one for each fit.")

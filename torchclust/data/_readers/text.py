@@ -8,7 +8,7 @@ from pathlib import Path
 
 import numpy as np
 
-from torchclust._utils.errors import InputError
+from torchclust._utils.errors import InputError, listing
 from torchclust.data._readers import clock, columns, layout, looks, tables
 from torchclust.data._readers.columns import matching
 from torchclust.data._readers.common import Binned, Options, two_columns
@@ -161,12 +161,18 @@ def _matrix(table: Layout, path: Path, options: Options) -> Binned:
     return Binned(counts, unit_ids=_ids(table, 0, path) if labelled else None, notes=notes)
 
 
-def read_events(path: Path, options: Options) -> np.ndarray:
+def read_events(path: Path, options: Options, column: str | None = None) -> np.ndarray:
     """Seconds: one time per line, or a start and a stop. A header may name them among other columns."""
     table = layout.read(path, options)
     starts, stops = (matching(words, table.names) for words in ("start|onset|begin", "stop|(?<![a-z])end|offset"))
     onsets = starts or matching(columns.TIME, table.names)
     chosen = onsets + stops if starts and len(stops) == 1 else onsets
+    if column is not None:
+        if column not in table.names:
+            raise InputError(
+                f"{path} has no column {column!r}. It has: {listing(list(table.names), 30) or 'no header'}."
+            )
+        chosen = onsets = [table.names.index(column)]
     if wrong := [table.names[index] for index in chosen if clock.counts_samples(table.names[index])]:
         raise InputError(f"The column {wrong[0]!r} of {path} is not in seconds. Convert the events to seconds.")
     values = table.convert(table.cells[:, chosen] if chosen else table.cells)
@@ -178,6 +184,7 @@ def read_events(path: Path, options: Options) -> np.ndarray:
     unclear = not chosen and values.shape[1] == 2 and (table.names or numbered or (values[:, 1] <= values[:, 0]).any())
     if len(onsets) > 1 or values.shape[1] > 2 or unclear:
         raise InputError(
-            f"Cannot tell which columns of {path} hold the events. Keep one, or head just two 'start' and 'stop'."
+            f"Cannot tell which columns of {path} hold the events. Choose one as {path.name}:HEADING, "
+            "or head just two 'start' and 'stop'."
         )
     return values[:, 0] if values.shape[1] == 1 else values

@@ -90,17 +90,17 @@ SECOND_SHARE = 0.4  # of the weight of a typical member, below which an effect i
 
 # For each rule that can decide on a population: its kind, and what the summary says.
 EXPLANATIONS = {
-    "separate": ("separate", "Latents of their own give the highest bound."),
-    "gaps": ("graded", "Their neurons follow shared factors, with clear gaps between the groups of loadings."),
+    "separate": ("separate", "Each is best described by signals of its own."),
+    "gaps": ("graded", "They share signals, and differ in how they follow them, with clear gaps in between."),
     "resolution": (
         "graded",
-        "Their neurons follow shared factors, and their loadings form a continuum, which is cut at "
-        "resolution={resolution:g}.",
+        "They share signals, and blend into each other. This continuum is cut at resolution={resolution:g}; a lower "
+        "value gives more populations.",
     ),
-    "cloud": ("a whole block", "The loadings on its shared factors form one Gaussian cloud, which is not cut."),
+    "cloud": ("a whole block", "Its neurons vary together, with no sign of subgroups."),
     "cohesive": ("a whole block", "Its neurons mostly follow one signal, so it is not cut."),
-    "given number": ("graded", "Their neurons follow shared factors, whose loadings are cut into n_clusters groups."),
-    "given labels": ("graded", "Shared factors give a higher bound than latents of their own."),
+    "given number": ("graded", "They share signals, and are cut into n_clusters groups by how they follow them."),
+    "given labels": ("graded", "Shared signals describe them better than signals of their own."),
     "unfinished": ("only proposed", "Correlations suggest this, but the fit stopped before it had examined it."),
     "untested": ("not tested", "This fit is from before the test against shifts; fit again to see what passes it."),
 }

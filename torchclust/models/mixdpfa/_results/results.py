@@ -204,7 +204,9 @@ class MixDPFAResults(PopulationEstimator[Details, Variational]):
             lines.append(f"{several:,} neuron{'s take' if several > 1 else ' takes'} part in more than one population.")
         if found:
             own = ", ".join(str(self.latent_dims_[label]) for label, _, _ in found)
-            own = f"Factors per population, beside its baseline: {own}. " * bool(self.latent_dims_.any())
+            own = f"Factors per population, beyond the signal that all its members follow: {own}. " * bool(
+                self.latent_dims_.any()
+            )
             lines.append(f"{own}Shared factors: {self.n_shared_}.")
         return [
             *lines,
