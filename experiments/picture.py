@@ -23,7 +23,7 @@ if __name__ == "__main__":
             shutil.copy(picture, DOCS)
         is_root = hasattr(os, "geteuid") and os.geteuid() == 0  # Chromium refuses to run its sandbox as root
         flags = ["headless", "disable-background-networking", "disable-component-update", *["no-sandbox"] * is_root]
-        flags += ["window-size=1200,1560", "virtual-time-budget=9000", f"screenshot={DOCS / 'report.png'}"]
+        flags += ["window-size=1200,1900", "virtual-time-budget=9000", f"screenshot={DOCS / 'report.png'}"]
         subprocess.run(
             ["chromium", *(f"--{flag}" for flag in flags), Path("report.html").resolve().as_uri()], check=True
         )
