@@ -121,7 +121,7 @@ def test_covariates_come_from_the_series_of_an_nwb_file(tmp_path):
     assert "speed is missing in 14.3% of the bins" in "".join(recording.notes)
     with pytest.raises(tc.InputError, match=r"It offers: Position\.head, speed"):
         tc.load(path, 0.5, covariates="pupil")
-    with pytest.raises(tc.InputError, match="missing in 75.0%"):
+    with pytest.raises(tc.InputError, match=r"missing in 75\.0%"):
         tc.load(path, 0.5, start=7.5, stop=9.5, covariates="speed")
 
 

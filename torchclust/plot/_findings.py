@@ -91,8 +91,8 @@ def event_averages(averages: EventAverages, ax: Axes | None = None, clusters: Se
         panel.tick_params(labelsize=8, labelleft=column == 0, labelbottom=number + columns >= len(shown))
     if averages.conditions is not None:
         every = math.ceil(len(names) / _MOST_IN_LEGEND)
-        handles, texts = (part[::every] for part in panel.get_legend_handles_labels())
-        ax.legend(handles, texts, loc="upper left", bbox_to_anchor=(1, 1), frameon=False, fontsize=8)
+        handles, texts = panel.get_legend_handles_labels()
+        ax.legend(handles[::every], texts[::every], loc="upper left", bbox_to_anchor=(1, 1), frameon=False, fontsize=8)
     ax.set(xticks=[], yticks=[], title=title, frame_on=False)
     ax.set_xlabel("time from the event (s)", labelpad=20)
     ax.set_ylabel("change in log rate", labelpad=28)
