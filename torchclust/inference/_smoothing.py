@@ -34,7 +34,7 @@ def best_width(counts: Tensor, observed: Tensor | None) -> int:
     """Choose the window under which each bin is best predicted from its neighbours in time."""
     every = 1 + counts.numel() // 500_000
     counts = counts[::every]
-    observed = torch.ones_like(counts) if observed is None else observed[::every]
+    observed = torch.ones_like(counts[:1]) if observed is None else observed[::every]
     mean = (counts.sum(1, keepdim=True) + 0.5) / (observed.sum(1, keepdim=True) + 1)
 
     def fit(width: int) -> float:

@@ -5,6 +5,7 @@ from __future__ import annotations
 import math
 from collections import deque
 from collections.abc import Callable, Iterator
+from weakref import WeakKeyDictionary
 
 import torch
 
@@ -24,6 +25,7 @@ from torchclust.models.mixdpfa.state import Neurons, State, Term, log_prior_of_g
 
 _SLACK = 0.25  # tolerances; a term whose sweep gains less is left
 _TILE = 128  # neurons
+_WIDTHS: WeakKeyDictionary[Counts, int] = WeakKeyDictionary()  # every round of the search asks for the same one
 
 
 def blank(data: Counts, likelihood: Likelihood, bursting: bool = False) -> State:
@@ -252,7 +254,9 @@ def total_signal(data: Counts, state: State, width: int | None = None) -> torch.
 
 def smooth_signal(data: Counts, state: State) -> torch.Tensor:
     """``total_signal``, with the window under which the counts are best predicted."""
-    return total_signal(data, state, best_width(*data.read(slice(None), slice(0, data.n_bins))))
+    if data not in _WIDTHS:
+        _WIDTHS[data] = best_width(*data.read(slice(None), slice(0, data.n_bins)))
+    return total_signal(data, state, _WIDTHS[data])
 
 
 def unshared_signal(data: Counts, state: State) -> torch.Tensor:
