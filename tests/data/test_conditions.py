@@ -62,3 +62,12 @@ def test_inspect_counts_the_conditions(folder, capsys):
     options = ["--events", "onsets", "--window", "0", "1", "--conditions", "odour"]
     assert run(["inspect", str(folder / "spikes.npz"), *options]) == 0
     assert "conditions: 2 anise, 1 pine" in capsys.readouterr().out
+
+
+def test_conditions_beside_the_events_of_a_european_spreadsheet(tmp_path):
+    (path := tmp_path / "cues.csv").write_text(
+        "Mouse 3\n\nCue Time;Reward Time;dose\n1,5;2;0,25\n3,5;4;0,5\n5,5;6;0,25"
+    )
+    np.save(tmp_path / "counts.npy", np.ones((3, 20), int))
+    recording = tc.load(tmp_path / "counts.npy", 0.5, events=f"{path}:cue_time", window=(0, 1), conditions="dose")
+    assert recording.conditions.tolist() == [0.25, 0.5, 0.25]

@@ -134,3 +134,10 @@ def test_a_time_range_in_other_units_than_the_spikes_is_noted():
 
     assert "sample_rate=1000" in notes(1000 * times, 100) and "Give stop in seconds" in notes(times, 100_000)
     assert "seconds" not in notes(times, 100) + notes(times, 0.9)
+
+
+def test_a_column_with_thousands_marks_is_not_passed_over(tmp_path):
+    (path := tmp_path / "a.csv").write_text("time;speed;pupil\n" + "".join(f"{t};1,5;1.20{t},5\n" for t in range(9)))
+    assert list(gathered(path, decimal=",")) == ["speed", "pupil"]
+    with pytest.raises(tc.InputError, match="decimal"):
+        gathered(path)

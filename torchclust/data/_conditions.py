@@ -11,7 +11,8 @@ import numpy as np
 from torchclust._utils.errors import InputError, listing
 from torchclust._utils.types import Unchecked
 from torchclust.data._arrays import one_each
-from torchclust.data._readers import containers, dispatch, tables
+from torchclust.data._readers import containers, dispatch, layout, tables
+from torchclust.data._readers.common import Options
 
 
 def named(name: str, offered: dict[str, np.ndarray]) -> list[str]:
@@ -28,13 +29,15 @@ def file_and_column(text: str | os.PathLike[str]) -> tuple[Path, str | None] | N
 
 
 def _typed(cells: list[str]) -> np.ndarray:
-    return np.array(cells, np.float64) if all(map(tables.is_number, cells)) else np.array(cells)
+    if not all(map(tables.is_number, cells)):
+        return np.array(cells)
+    return np.array([cell.replace(",", ".") for cell in cells], np.float64)
 
 
-def _text_columns(path: Path, has_phrases: bool = False) -> list[list[str]]:
-    """With ``has_phrases``, spaces part no columns."""
+def _text_columns(path: Path) -> list[list[str]]:
+    """Spaces part no columns, because a label may be a phrase."""
     rows, delimiter = tables.read_rows(path)
-    lines = [[" ".join(row.cells)] if has_phrases and delimiter == " " and rows[1:] else row.cells for row in rows]
+    lines = [[" ".join(row.cells)] if delimiter == " " and rows[1:] else row.cells for row in rows]
     return [list(column) for column in itertools.zip_longest(*lines, fillvalue="") if any(column)]
 
 
@@ -42,7 +45,7 @@ def _from_file(path: Path, trials: int) -> np.ndarray:
     """One label per line, with or without a heading; or all in one line."""
     if path.suffix.lower() == ".npy":
         return np.array(containers.read_npy(path)).squeeze()
-    columns = _text_columns(path, has_phrases=True)
+    columns = _text_columns(path)
     if len(columns) > 1 and len(columns[0]) > 1:
         raise InputError(
             f"{path} has {len(columns)} columns. Keep one condition per line; or, if it holds the events too, give it "
@@ -53,7 +56,7 @@ def _from_file(path: Path, trials: int) -> np.ndarray:
     return _typed(cells[has_heading:])
 
 
-def _beside_events(events: Unchecked) -> dict[str, np.ndarray]:
+def _beside_events(events: Unchecked, decimal: str | None) -> dict[str, np.ndarray]:
     """The columns of a table of events."""
     if hasattr(events, "columns"):
         return {str(name): np.asarray(events[name]) for name in events.columns}
@@ -61,13 +64,16 @@ def _beside_events(events: Unchecked) -> dict[str, np.ndarray]:
     if found is None or (path := found[0]).suffix.lower() == ".npy":
         return {}
     with dispatch.reading(path):
-        return {column[0]: _typed(column[1:]) for column in _text_columns(path) if not tables.is_number(column[0])}
+        table = layout.read(path, Options(decimal=decimal))
+    return {name: _typed(cells) for name, cells in zip(table.names, table.cells.T.tolist(), strict=False) if name}
 
 
-def read(conditions: Unchecked, offered: dict[str, np.ndarray], events: Unchecked, trials: int) -> np.ndarray:
+def read(
+    conditions: Unchecked, offered: dict[str, np.ndarray], events: Unchecked, trials: int, decimal: str | None
+) -> np.ndarray:
     """One label for each of the trials, before any is left out. ``offered`` are the input's own columns."""
     if isinstance(conditions, str | os.PathLike):
-        offered = offered | _beside_events(events)
+        offered = offered | _beside_events(events, decimal)
         offered = {name: column for name, column in offered.items() if len(column) == trials} or offered
         matches = named(str(conditions), offered)
         if len(matches) == 1:

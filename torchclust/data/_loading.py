@@ -119,7 +119,7 @@ def onsets(
     assert timed is not None
     if conditions is None:
         return times, None
-    return times, as_conditions(trial_labels.read(conditions, columns, events, len(timed))[timed], len(times))
+    return times, as_conditions(trial_labels.read(conditions, columns, events, len(timed), decimal)[timed], len(times))
 
 
 def build(
@@ -159,7 +159,9 @@ def build(
     if conditions is None:
         return recording
     timed = np.ones_like(as_given(recording).kept) if timed is None else timed
-    return with_conditions(recording, trial_labels.read(conditions, found.columns, source, len(timed))[timed])
+    return with_conditions(
+        recording, trial_labels.read(conditions, found.columns, source, len(timed), options.decimal)[timed]
+    )
 
 
 def read(source: Unchecked, options: Options) -> Spikes | Binned | Waveforms:

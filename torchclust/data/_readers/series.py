@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import re
 from collections.abc import Callable
 from difflib import SequenceMatcher
 from functools import partial
@@ -19,6 +20,7 @@ from torchclust.data._readers.common import Options
 
 MOST_SIGNALS = 100
 _TIME = r"(^|_)(t|ts|times?|timestamps?|secs?|seconds)($|_)"
+_THOUSANDS = re.compile(r"(?<=\d)[., ](?=\d{3}(\D|$))")
 _NUMBERING = r"^(|index|unnamed.*|frames?(_?(no|number|index))?|samples?|bins?)$"
 
 
@@ -81,9 +83,8 @@ def _from_table(path: Path, decimal: str | None) -> Offer:
         return by_column(table.names[index], numbers(index), times)
 
     def has_numbers(index: int) -> bool:
-        return any(
-            tables.is_number(cell.replace(",", ".")) for cell in table.cells[:: 1 + len(table.cells) // 999, index]
-        )
+        some = table.cells[:: 1 + len(table.cells) // 999, index]
+        return any(tables.is_number(_THOUSANDS.sub("", cell)) for cell in some)
 
     time = time_among(table.names, str(path))
     times = None if time is None else seconds(table.names[time], numbers(time))

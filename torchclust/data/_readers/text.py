@@ -168,11 +168,11 @@ def read_events(path: Path, options: Options, column: str | None = None) -> np.n
     onsets = starts or matching(columns.TIME, table.names)
     chosen = onsets + stops if starts and len(stops) == 1 else onsets
     if column is not None:
-        if column not in table.names:
+        chosen = onsets = [k for k, name in enumerate(table.names) if columns.words(name) == columns.words(column)]
+        if not chosen:
             raise InputError(
                 f"{path} has no column {column!r}. It has: {listing(list(table.names), 30) or 'no header'}."
             )
-        chosen = onsets = [table.names.index(column)]
     if wrong := [table.names[index] for index in chosen if clock.counts_samples(table.names[index])]:
         raise InputError(f"The column {wrong[0]!r} of {path} is not in seconds. Convert the events to seconds.")
     values = table.convert(table.cells[:, chosen] if chosen else table.cells)
