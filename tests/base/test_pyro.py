@@ -79,3 +79,13 @@ def test_the_options_shape_the_prior():
     shapes = {name: tuple(sites[name]["value"].shape) for name in ("cluster_latents", "loadings", "shared_loadings")}
     assert shapes == {"cluster_latents": (2, 330, 8), "loadings": (13, 3), "shared_loadings": (13, 2)}
     assert "drift_0" in sites and sites["labels"]["value"].max() < 2
+
+
+def test_a_guide_of_ones_own_gets_a_gradient_where_no_neuron_is_independent():
+    fit, data, _ = fitted("mixdpfa")
+    share = torch.tensor(0.3, dtype=torch.float64, requires_grad=True)
+    pair = fit.to_pyro(data)
+    given = {"any_independent": 0 * share.detach(), "independent_share": share}
+    model = pyro.condition(pair.model, given)
+    pyro.poutine.trace(model).get_trace().nodes["labels"]["fn"].log_prob(torch.tensor(0)).sum().backward()
+    assert share.grad == 0

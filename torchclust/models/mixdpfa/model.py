@@ -225,8 +225,9 @@ class Model(nn.Module):
         log_weights = self.sticks.model()
         half = log_weights.new_tensor(0.5)
         any_independent = draw_global("any_independent", dist.Bernoulli(0 * half if self.places_all else half))
-        share = any_independent * draw_global("independent_share", dist.Beta(2 * half, 2 * half))
-        return torch.cat([log_weights + torch.log1p(-share), share.log()[None]])
+        share = draw_global("independent_share", dist.Beta(2 * half, 2 * half))
+        independent = any_independent.log() + share.log()  # the log of their product would have no gradient at zero
+        return torch.cat([log_weights + torch.log1p(-any_independent * share), independent[None]])
 
     def _standard_normal(self, name: str, rows: int, size: int) -> Tensor:
         zeros = self.sticks.taken.new_zeros(rows, size)
