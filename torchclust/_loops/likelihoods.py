@@ -22,6 +22,7 @@ _F = np.float32
 _MANTISSA = 23  # bits
 _ROOT_HALF = int(_F(math.sqrt(0.5)).view(np.int32))
 _LOG_2 = math.log(2)
+_RUN = 256  # bins that are summed in float32; a float64 sum within the loop would halve the width of its vectors
 
 
 @inlined
@@ -58,30 +59,35 @@ def negative_binomial(
     curvature: Single2,
     sums: Double2,
 ) -> None:
-    """A dispersion of zero is the Poisson. ``sums`` holds the value, and then the statistics."""
+    """``sums`` holds the value, and then the statistics. A dispersion of zero is the Poisson, which has none."""
     for i in range(len(counts)):
         a = _F(alpha[i, 0])
         shape = _F(1) / a if a > 0 else _F(0)
         seen = i % len(observed)
-        value = 0.0
-        log_terms = fitted = saturation = _F(0)
-        for t in range(counts.shape[1]):
-            y = counts[i, t]
-            rate = _exp(mean[i, t] + _F(0.5) * variance[i, t]) * observed[seen, t]
-            scaled = a * rate
-            log_term = _log1p(scaled)
-            damping = _F(1) / (_F(1) + scaled)
-            weight = rate * damping * (_F(1) + a * y)
-            gradient[i, t] = y - weight
-            curvature[i, t] = weight
-            value += y * mean[i, t] - ((y + shape) * log_term if a > 0 else rate)
-            log_terms += log_term
-            fitted += weight
-            saturation += scaled * damping * scaled * damping
-        sums[i, 0] = value
-        sums[i, 1] = log_terms
-        sums[i, 2] = fitted
-        sums[i, 3] = saturation
+        for k in range(4):
+            sums[i, k] = 0
+        for start in range(0, counts.shape[1], _RUN):
+            value = log_terms = fitted = saturation = _F(0)
+            for t in range(np.uint64(start), np.uint64(min(start + _RUN, counts.shape[1]))):
+                y = counts[i, t]
+                weight = rate = _exp(mean[i, t] + _F(0.5) * variance[i, t]) * observed[seen, t]
+                if a > 0:
+                    scaled = a * rate
+                    log_term = _log1p(scaled)
+                    damping = _F(1) / (_F(1) + scaled)
+                    weight = rate * damping * (_F(1) + a * y)
+                    value += y * mean[i, t] - (y + shape) * log_term
+                    log_terms += log_term
+                    fitted += weight
+                    saturation += scaled * damping * scaled * damping
+                else:
+                    value += y * mean[i, t] - rate
+                gradient[i, t] = y - weight
+                curvature[i, t] = weight
+            sums[i, 0] += value
+            sums[i, 1] += log_terms
+            sums[i, 2] += fitted
+            sums[i, 3] += saturation
 
 
 @compiled
@@ -101,16 +107,17 @@ def tweedie(
         low = _F(1 - parameters[i, 1])
         high = _F(2 - parameters[i, 1])
         seen = i % len(observed)
-        first = second = 0.0
-        for t in range(values.shape[1]):
-            half = _F(0.5) * variance[i, t]
-            a = _exp(low * (mean[i, t] + low * half)) * weight * values[i, t]
-            b = _exp(high * (mean[i, t] + high * half)) * weight * observed[seen, t]
-            gradient[i, t] = a - b
-            curvature[i, t] = high * b - low * a
-            first += a
-            second += b
-        sums[i, 0] = first / low - second / high
+        sums[i, 0] = 0
+        for start in range(0, values.shape[1], _RUN):
+            value = _F(0)
+            for t in range(np.uint64(start), np.uint64(min(start + _RUN, values.shape[1]))):
+                half = _F(0.5) * variance[i, t]
+                a = _exp(low * (mean[i, t] + low * half)) * weight * values[i, t]
+                b = _exp(high * (mean[i, t] + high * half)) * weight * observed[seen, t]
+                gradient[i, t] = a - b
+                curvature[i, t] = high * b - low * a
+                value += a / low - b / high
+            sums[i, 0] += value
         sums[i, 1] = -sums[i, 0] * parameters[i, 0]
 
 

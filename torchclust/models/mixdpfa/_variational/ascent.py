@@ -193,7 +193,10 @@ def _leaps(term: Term, new: Process) -> Tensor | None:
     loadings = term.loadings[:, term.n_known :]
     if len(loadings) > _WATCHED_NEURONS:
         loadings = loadings[loadings.norm(dim=1).topk(_WATCHED_NEURONS).indices]
-    rise = (loadings.float() @ (new.mean - old.mean).mT.reshape(old.size, -1).float()).amax(0)
+    change = (new.mean - old.mean).mT.reshape(old.size, -1).float()
+    rise = loadings.abs().amax(0).float() @ change.abs()  # at most; it matters only where it exceeds the largest
+    near = (rise > _LARGEST_RISE).nonzero()[:, 0]
+    rise[near] = (loadings.float() @ change[:, near]).amax(0)
     return rise if float(rise.max()) > limit else None
 
 
