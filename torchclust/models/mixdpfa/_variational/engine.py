@@ -86,13 +86,13 @@ class Variational(Workspace):
 
     def step(self) -> dict[str, float]:
         self.update(rounds=self.progress.rounds + 1, steps=self.progress.steps + 1)
-        with parallel.on_all_cores(self.recording.device):
-            self._advance()
-        parts = self.so_far()
         data = self.recording
+        with parallel.on_all_cores(data.device):
+            self._advance()
+            left_out = 0.0 if self.present.n_bins == data.n_bins else self._left_out_bound
+        parts = self.so_far()
         fit = sum(part.bound + whole.penalty(part.state) for part in parts)
         spikes = float(data.store.spikes.sum()) * self.present.n_bins / data.n_bins
-        left_out = 0.0 if self.present.n_bins == data.n_bins else self._left_out_bound
         return {
             "bound": self.bound_of(parts) + left_out,
             "clusters": sum(len(part.state.clusters) for part in parts),

@@ -2,11 +2,9 @@
 
 from __future__ import annotations
 
-import itertools
 from collections.abc import Callable, Iterator
 from typing import NamedTuple, TypeVar
 
-import torch
 from torch import Tensor
 
 from torchclust._utils import trees
@@ -64,18 +62,19 @@ def pooled(view: View, term: Term, neurons: Neurons) -> Pooled:
         return Pooled(expectation.value, *sums.over_neurons(stack, expectation))
 
     spans = list(view.data.spans(len(view.rows)))
-    parts = view.map(pool)
-    first = next(parts)
     if len(spans) == 1:
-        return first
-    whole = trees.mapped(first[1:], lambda part: part.new_empty(len(part), view.data.n_bins, *part.shape[2:]))
-    result = Pooled(torch.zeros_like(first.expected, dtype=torch.float64), *whole)
-    for span, part in zip(spans, itertools.chain([first], parts), strict=True):
-        result.expected.add_(part.expected)
-        for values, own in zip((*result.target, result.crossed), (*part.target, part.crossed), strict=True):
-            if values is not None and own is not None:
-                values[:, span] = own
-    return result
+        return pool(view.chunk(spans[0]))
+    shapes = pool(view.chunk(slice(0, 1)))[1:]
+    target, crossed = trees.mapped(shapes, lambda part: part.new_empty(len(part), view.data.n_bins, *part.shape[2:]))
+
+    def fill(chunk: Chunk) -> Tensor:
+        part = pool(chunk)
+        for values, own in zip((*target, crossed), (*part.target, part.crossed), strict=True):
+            if own is not None:
+                values[:, chunk.span] = own
+        return part.expected
+
+    return Pooled(total(view.map(fill)), target, crossed)
 
 
 class Regression(NamedTuple):
