@@ -34,6 +34,16 @@ def test_graded_separate_and_independent_neurons_find_their_places(compared):
     assert sorted(fit.order_) == list(range(len(truth)))
 
 
+def test_the_evidence_is_that_of_all_members_and_not_of_the_sample_alone(monkeypatch):
+    counts, truth = cases.separate(0, (60, 50, 40), 600)
+    sampled = cases.fit(counts)
+    monkeypatch.undo()
+    whole = cases.fit(counts)
+    assert ari(truth, sampled.labels_) > 0.95 and ari(truth, whole.labels_) > 0.95
+    ratios = sampled.evidence_[:3] / whole.evidence_[:3]
+    assert ratios.min() > 0.7 and ratios.max() < 1.15
+
+
 def test_a_small_population_is_not_lost_to_the_sample():
     counts, truth, _ = cases.assemblies(0, [range(5), range(5, 10)], 240, 3000)
     assert ari(truth, cases.groups(cases.fit(counts))) == 1

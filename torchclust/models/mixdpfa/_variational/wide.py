@@ -48,6 +48,15 @@ def _batches(rows: np.ndarray, most: int) -> list[np.ndarray]:
     return np.array_split(rows, math.ceil(len(rows) / most)) if len(rows) else []
 
 
+def _added_worth(part: Fitted, evidence: np.ndarray, most: np.ndarray) -> np.ndarray:
+    """What a part's newcomers, with their (newcomers, populations) evidence, add to each population's.
+
+    They face no exact test, so each counts for at ``most`` what that test granted the sample's average member.
+    """
+    labels = part.state.labels.cpu().numpy()[len(part.rows) - len(evidence) :]
+    return (np.minimum(evidence, most) * (labels[:, None] == np.arange(len(most)))).sum(0)
+
+
 class Wide(Variational):
     """Its parts, and the neurons that are in none, have states over all bins from the start."""
 
@@ -194,8 +203,10 @@ class Wide(Variational):
         part = part._replace(rows=everyone, state=state, bound=whole.bound(self.recording.take(everyone), state))
         return part, np.concatenate([evidence[:0], *(chance.cpu().numpy() for _, chance in found)])
 
-    def _welcomed(self, parts: list[Fitted], newcomers: np.ndarray) -> tuple[list[Fitted], np.ndarray]:
-        """The sample's parts with the newcomers that belong to them, and the (newcomers, populations) memberships."""
+    def _welcomed(
+        self, parts: list[Fitted], newcomers: np.ndarray, worth: np.ndarray
+    ) -> tuple[list[Fitted], np.ndarray, np.ndarray]:
+        """The sample's parts with their newcomers, the (newcomers, populations) memberships, and the new worth."""
         tables = self._tested(parts, newcomers)
         self.forget()
         shares = [np.divide(part.state.sizes, sum(part.state.sizes)) for part in parts]
@@ -203,14 +214,17 @@ class Wide(Variational):
         chances, labels, clear = blocks.placed(by_part, self.settings.places_all)
         grown = []
         columns = []
+        added: list[float] = []
         for number, (part, table, share) in enumerate(zip(parts, tables, shares, strict=True)):
             joins = (labels == number) & (clear | bool(part.state.coupling))
             within = softmax(table + np.log(share), axis=1)
+            per_member = worth[len(added) : len(added) + len(share)].clip(0) / part.state.sizes
             part = part._replace(rows=self.tensor(self._sample.rows)[part.rows])
             part, within[joins] = self._grown(part, newcomers[joins], table[joins], clear[joins])
             grown.append(part)
             columns.append(chances[:, number, None] * within)
-        return grown, np.hstack(columns)
+            added.extend(_added_worth(part, table[joins], per_member))
+        return grown, np.hstack(columns), worth + added
 
     def _join(self) -> None:
         sample = self._sample
@@ -220,14 +234,15 @@ class Wide(Variational):
         parts = [part for part in sample.progress.parts if part.state.clusters]
         membership = np.zeros((self.recording.n_neurons, len(found.worth)))
         membership[sample.rows] = found.membership[:, :-1]
+        worth = found.worth
         if parts:
             newcomers = np.setdiff1d(self._waiting(), sample.rows)
-            parts, membership[newcomers] = self._welcomed(parts, newcomers)
+            parts, membership[newcomers], worth = self._welcomed(parts, newcomers, worth)
         membership = np.column_stack([membership, (1 - membership.sum(1)).clip(0)]) * before.membership[:, -1:]
         verdict = Verdict(
             np.hstack([before.membership[:, :-1], membership]),
             block_diag(before.dependence, found.dependence),
-            np.concatenate([before.worth, found.worth]),
+            np.concatenate([before.worth, worth]),
             before.vetoed + found.vetoed,
         )
         settings = self.settings
