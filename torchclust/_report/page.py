@@ -48,12 +48,17 @@ _CAPTIONS = {
     "presence": "Spikes per cluster and session.",
     "features": "A sample of the spikes along their first two principal components.",
 }
+_BY_CONDITION = {
+    "responses": "Mean rate of each cluster's neurons in its strongest condition, relative to their baselines.",
+    "response_parameters": "Each cluster's jump in each condition. A dot marks a response, which may also come later.",
+}
 
 
 def _figures(fit: Estimator, names: list[str]) -> str:
     rows = max(fit.n_clusters_, 10)
+    captions = _CAPTIONS | (_BY_CONDITION if getattr(fit, "conditions_", None) is not None else {})
     return markup.panels(
-        markup.figure(partial(getattr(plot, name), fit), _CAPTIONS[name], rows * (name in _TALL)) for name in names
+        markup.figure(partial(getattr(plot, name), fit), captions[name], rows * (name in _TALL)) for name in names
     )
 
 

@@ -102,7 +102,7 @@ def convergence(fit: Results, ax: Axes | None = None) -> Axes:
     twin.step(steps, history.get("clusters", []), where="mid", color="tab:orange", linewidth=1)
     twin.set_ylabel("clusters", color="tab:orange")
     for axis in (ax.xaxis, twin.yaxis):
-        axis.set_major_locator(MaxNLocator(integer=True))
+        axis.set_major_locator(MaxNLocator(integer=True, min_n_ticks=1))
     ax.set_ylabel(f"{name.replace('_', ' ')} (nats)", color="tab:blue")
     ax.set(xlabel="step", title="Converged" if fit.converged_ else "Not converged")
     return ax

@@ -1,5 +1,7 @@
 """DPnSSM on responses as they come: late, varying between trials, in bursts, and to several stimuli."""
 
+import re
+
 import matplotlib.pyplot as plt
 import numpy as np
 import pytest
@@ -86,6 +88,15 @@ def test_neurons_are_grouped_by_their_responses_to_several_conditions(tuned, tmp
     assert all(ax.has_data() for ax in figure.axes[:4])
     plt.close(figure)
     assert tc.evaluation.stability(fit, recording, 1).halves[0] == 1
+
+
+def test_a_response_that_builds_up_is_not_described_by_its_jump_alone():
+    rates = np.full((40, 6, 100), 0.3)
+    rates[::2, :, 40:] *= np.geomspace(1, 3, 60)
+    recording = tc.Recording(np.random.default_rng(0).poisson(rates), 0.02, conditions=["slow", "none"] * 20)
+    fit = tc.DPnSSM(0.5, max_latency=0).fit(recording)
+    assert fit.response_types_ == ["excited later by slow"]
+    assert 2.4 < float(re.search(r"which then reaches (\d+\.\d+)", fit.summary())[1]) < 3.6
 
 
 def test_pyros_elbo_matches_the_bound_with_conditions_and_latencies(tuned):

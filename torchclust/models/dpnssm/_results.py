@@ -17,6 +17,8 @@ from torchclust.models.dpnssm.state import Series
 
 _SMALLEST_RESPONSE = math.log(1.2)
 _DOUBT = 0.05  # the probability of no response, above which none is reported
+_NO_JUMP = "no clear jump, "
+_WAYS = "excited", "inhibited", "excited later", "inhibited later"
 _NONE = "unresponsive"
 
 
@@ -115,20 +117,21 @@ class DPnSSMResults(SpikingEstimator[Details, Tabulated]):
             elif abs(peak) < 2 * _SMALLEST_RESPONSE:
                 words.append(_NONE)
             else:
-                words.append(f"no clear jump, {'excited' if peak > 0 else 'inhibited'} later")
+                words.append(f"{_NO_JUMP}{'excited' if peak > 0 else 'inhibited'} later")
         return words if own.unresponsive is None else np.where(own.unresponsive > _DOUBT, _NONE, words).tolist()
 
     @property
     def response_types_(self) -> list[str]:
         """Per cluster: excited, inhibited or unresponsive; sustained if half the peak is left in the last third.
 
-        With conditions, it names those that excite and those that inhibit.
+        With conditions, it names those that excite and those that inhibit; "later" ones do so without a clear jump.
         """
         if (names := self.conditions_) is None:
             return self._words()
         types = []
         for words in self._by_condition(np.array(self._words())):
-            found = {way: names[np.strings.find(words, way) >= 0].tolist() for way in ("excited", "inhibited")}
+            ways = np.array([word.removeprefix(_NO_JUMP).split(",")[0] for word in words])
+            found = {way: names[ways == way].tolist() for way in _WAYS}
             types.append("; ".join(f"{way} by {listing(some)}" for way, some in found.items() if some) or _NONE)
         return types
 
@@ -154,12 +157,16 @@ class DPnSSMResults(SpikingEstimator[Details, Tabulated]):
 
     def _findings(self) -> list[str]:
         columns = self._cluster_columns()
+        paths = self._mean_responses()[self._strongest()]
+        words = np.array(self._words())[self._strongest()]
         lines = []
         for k, latency in enumerate(columns["latency (s)"]):
             when = f" after {latency:.3g} s" if self._own.design.longest_latency and np.isfinite(latency) else ""
             where = "" if self.conditions_ is None else f" in condition {columns['strongest condition'][k]}"
             fold = f"{columns['fold change'][k]:.2f} ({columns['95% interval'][k]})"
-            lines.append(f"Type {k}: {columns['response'][k]}; fold change {fold}{when}{where}.")
+            peak = np.exp(paths[k, np.abs(paths[k]).argmax()])
+            later = f", which then reaches {peak:.2f}" if words[k].startswith(_NO_JUMP) else ""
+            lines.append(f"Type {k}: {columns['response'][k]}; fold change {fold}{when}{where}{later}.")
         return lines + self._late_peak() + self._caveats()
 
     def _late_peak(self) -> list[str]:
