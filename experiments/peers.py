@@ -78,6 +78,7 @@ def gpfa(counts: np.ndarray, clusters: int) -> np.ndarray:
     trials = np.array(
         [(50, part) for part in np.split(np.sqrt(counts), counts.shape[1] // 50, 1)], [("T", int), ("y", "O")]
     )
+    np.random.seed(0)  # noqa: NPY002, Elephant draws from the global generator
     with contextlib.redirect_stdout(io.StringIO()), contextlib.redirect_stderr(io.StringIO()):
         loadings = gpfa_core.fit(trials, x_dim=clusters, bin_width=50.0, em_max_iters=20)[0]["C"]
     unit = loadings / np.linalg.norm(loadings, axis=1, keepdims=True)
