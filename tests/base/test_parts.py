@@ -1,5 +1,7 @@
 """A user's parts and estimators: saving without pickle, samplers, and training runs of one's own."""
 
+import importlib
+
 import numpy as np
 import pytest
 import pytorch_lightning as pl
@@ -16,6 +18,7 @@ pytestmark = pytest.mark.filterwarnings("ignore:The chains have not mixed")
 
 @pytest.fixture
 def recording(monkeypatch):
+    importlib.import_module("torchclust.models._loading")  # the families must register before the copy is made
     monkeypatch.setattr(parts, "_REGISTERED", dict(parts._REGISTERED))
     return CASES["mixdpfa"].simulation()[0]
 
