@@ -11,7 +11,6 @@ import pytorch_lightning as pl
 import torch
 
 import torchclust as tc
-from tests.base.cases import CASES, fitted
 from torchclust._cli.main import run
 
 SMALL = tc.simulate.populations((4, 4), 300, seed=1)[0]
@@ -44,12 +43,22 @@ def test_dir_computes_nothing(monkeypatch):
     assert {"rates_", "labels_", "fit"} <= set(dir(fit))
 
 
-@pytest.mark.parametrize("name", [name for name in CASES if "mcmc" not in name])
-def test_a_default_of_double_precision_changes_no_label(name):
-    single, data, _ = fitted(name)
+@pytest.mark.parametrize(
+    ("estimator", "simulate"),
+    [
+        (tc.MixDPFA(seed=0), lambda: SMALL),
+        (tc.MixDPFA(seed=0, inference="amortized"), lambda: SMALL),
+        (tc.MixPLDS(seed=0), lambda: SMALL),
+        (tc.DPnSSM(0.5, seed=0), lambda: tc.simulate.responses(seed=0)[0]),
+        (tc.FocusedMixture(seed=0), lambda: tc.simulate.waveforms(seed=0)[0]),
+    ],
+)
+def test_a_default_of_double_precision_changes_no_label(estimator, simulate):
+    data = simulate()
+    expected = estimator.fit(data).labels_
     torch.set_default_dtype(torch.float64)
     try:
-        np.testing.assert_array_equal(CASES[name].estimator().fit(data).labels_, single.labels_)
+        np.testing.assert_array_equal(estimator.fit(data).labels_, expected)
     finally:
         torch.set_default_dtype(torch.float32)
 

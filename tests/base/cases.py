@@ -30,7 +30,7 @@ def waveforms():
     return simulate.waveforms(2, 2, 50, samples=16, channels=3, seed=0)
 
 
-SHORT = {"n_samples": 14, "mcmc": {"warm_up": 5}}
+SHORT = {"n_samples": 30, "mcmc": {"warm_up": 5}}
 CASES = {
     "mixdpfa": Case(lambda: tc.MixDPFA(seed=0), populations),
     "mixdpfa-amortized": Case(lambda: tc.MixDPFA(inference="amortized", seed=0), populations),
@@ -38,7 +38,7 @@ CASES = {
     "mixplds-mcmc": Case(lambda: tc.MixPLDS(2, inference="mcmc", seed=0, **SHORT), interacting),
     "dpnssm": Case(lambda: tc.DPnSSM(0.5, seed=0), responses),
     "dpnssm-mcmc": Case(
-        lambda: tc.DPnSSM(0.5, inference="mcmc", seed=0, n_samples=14, mcmc={"warm_up": 2, "estimate": "pear"}),
+        lambda: tc.DPnSSM(0.5, inference="mcmc", seed=0, n_samples=24, mcmc={"warm_up": 2, "estimate": "pear"}),
         responses,
     ),
     "focused": Case(lambda: tc.FocusedMixture(seed=0), waveforms),

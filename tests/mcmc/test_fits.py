@@ -64,7 +64,9 @@ def test_the_sampler_takes_the_variational_fits_options_and_agrees_with_it(make,
     assert widths[0] > 0.6 * widths[1]
 
 
-@pytest.mark.parametrize(("prior", "more"), [("dp", {"noise": "diagonal"}), ("mfm", {"dynamics": "matern"})])
+@pytest.mark.parametrize(
+    ("prior", "more"), [("mfm", {}), ("dp", {"noise": "diagonal"}), ("mfm", {"dynamics": "matern"})]
+)
 def test_coupled_groups_are_found_from_one(prior, more):
     recording, truth = simulate.interacting((10, 10, 10), 400, 1, baseline=0.5, seed=0)
     assert ari(truth, MixPLDS(init="one", prior=prior, **short(**more)).fit(recording).labels_) > 0.8

@@ -261,7 +261,8 @@ def assert_matches_enumeration(visits, prior, log_evidence=evidence, tolerance=0
     assert sum(abs(found[z] / len(visits) - np.exp(value - total)) for z, value in exact.items()) / 2 < tolerance
 
 
-@pytest.mark.parametrize(("prior", "move"), [(priors.MFM(), "__call__"), (priors.DirichletProcess(), "isolate")])
+@pytest.mark.parametrize("prior", [priors.MFM(), priors.DirichletProcess()])
+@pytest.mark.parametrize("move", ["__call__", "isolate"])
 def test_split_and_merge_visit_partitions_as_enumeration_says(prior, move):
     rng, labels, visits, known = np.random.default_rng(0), np.zeros(5, int), [], {}
     kernel = moves.SplitMerge(

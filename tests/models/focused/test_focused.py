@@ -59,7 +59,7 @@ def test_scores_and_missing_samples_are_integrated_out_as_dense_algebra_says():
 def test_pyros_elbo_matches_the_reported_bound(prior, joint):
     waveforms = clipped(simulate.waveforms(2, 3, 30, channels=2, seed=2)[0], 10)
     fit = FocusedMixture(prior=prior, correlated_noise=joint).fit(waveforms)
-    elbo, error = pyro_elbo(fit.to_pyro(waveforms), 100)
+    elbo, error = pyro_elbo(fit.to_pyro(waveforms), 200)
     assert abs(elbo - fit.bound_) < 4 * error + 0.3 < 3
 
 

@@ -97,5 +97,5 @@ def test_pyros_elbo_matches_the_reported_bound(options):
     counts = simulate.interacting((8, 8), 100, 2, baseline=-1.5, seed=0)[0].counts
     recording = Recording(counts, 0.02, np.random.default_rng(0).random(counts.shape) > 0.1)
     fit = MixPLDS(2, seed=0, **options).fit(recording)
-    elbo, error = pyro_elbo(fit.to_pyro(recording), 100)
+    elbo, error = pyro_elbo(fit.to_pyro(recording), 200)
     assert abs(elbo - fit.bound_) < 4 * error < 3
