@@ -157,8 +157,9 @@ class DPnSSMResults(SpikingEstimator[Details, Tabulated]):
 
     def _findings(self) -> list[str]:
         columns = self._cluster_columns()
-        paths = self._mean_responses()[self._strongest()]
-        words = np.array(self._words())[self._strongest()]
+        shown = self._strongest()
+        paths = self._mean_responses()[shown]
+        words = np.array(self._words())[shown]
         lines = []
         for k, latency in enumerate(columns["latency (s)"]):
             when = f" after {latency:.3g} s" if self._own.design.longest_latency and np.isfinite(latency) else ""
