@@ -5,8 +5,7 @@ from __future__ import annotations
 import math
 import numbers
 from collections.abc import Callable
-from types import SimpleNamespace
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 from scipy.special import expit
@@ -22,14 +21,14 @@ from torchclust.data._recording import Recording, store
 from torchclust.inference._partition import resolved_prior
 from torchclust.inference._sticks import truncation
 from torchclust.mcmc._chains import Chains
-from torchclust.mcmc._diagnostics import shortest_interval
 from torchclust.mcmc._sampler import Sampler
 from torchclust.models.dpnssm._design import Design, onset_bin
 from torchclust.models.dpnssm._laplace import Paths, at_latencies, laplace
 from torchclust.models.dpnssm._particles import Density, Filter
+from torchclust.models.dpnssm._readout import Responses, averaged, one_unresponsive_type
 from torchclust.models.dpnssm._results import Details, DPnSSMResults
 from torchclust.models.dpnssm._variational.engine import Tabulated
-from torchclust.models.dpnssm._variational.table import Belief, Table
+from torchclust.models.dpnssm._variational.table import Table
 from torchclust.models.dpnssm.model import DPnSSMPair
 from torchclust.models.dpnssm.sampler import ResponseSampler
 from torchclust.models.dpnssm.state import LOG_VARIANCE_RANGE, Series
@@ -37,21 +36,6 @@ from torchclust.priors import PartitionPrior
 from torchclust.training._module import Job
 
 _OVERLAY_COLUMNS = 400
-_ENOUGH_SAMPLES = 20
-
-
-class _Responses(NamedTuple):
-    """The fields of ``Details`` that depend on the engine."""
-
-    values: np.ndarray
-    interval: np.ndarray
-    latencies: np.ndarray
-    unresponsive: np.ndarray
-
-    @classmethod
-    def of(cls, beliefs: list[Belief], steps: np.ndarray) -> _Responses:
-        fields = [(each.means(), each.interval(), steps[each.latency()], each.unresponsive) for each in beliefs]
-        return cls(*map(np.concatenate, zip(*fields, strict=True)))
 
 
 def _overlays(recording: Recording, labels: np.ndarray) -> np.ndarray:
@@ -225,7 +209,7 @@ class DPnSSM(DPnSSMResults):
             for labels, rng in self._starts(job).around(found, start.prior)
         ]
 
-    def _details_of(self, data: Recording, engine: Tabulated, shares: np.ndarray, found: _Responses) -> Details:
+    def _details_of(self, data: Recording, engine: Tabulated, shares: np.ndarray, found: Responses) -> Details:
         design = self._design(data)
         series = engine.series
         labels = shares.argmax(1)
@@ -253,15 +237,15 @@ class DPnSSM(DPnSSMResults):
         membership = engine.membership(clusters)[:, order] + 1e-300
         membership = membership / membership.sum(1, keepdims=True)
         clustering = Clustering(summaries.by_size(labels), membership, None, engine.bound(clusters), state.settled)
-        found = _Responses.of([clusters[k].belief for k in order], engine.latencies.steps)
+        found = Responses.of([clusters[k].belief for k in order], engine.latencies.steps)
         return clustering, self._details_of(job.data, engine, state.responsibilities[:, order] + 1e-300, found)
 
     def _read_samples(self, job: Job[Recording], chains: Chains[Tabulated]) -> tuple[Clustering, Details]:
         clustering = sampling.clustering(chains, self._sampler_options()["estimate"])
         if job.labels is None:
-            clustering = _one_unresponsive_type(clustering, chains.start.table)
+            clustering = one_unresponsive_type(clustering, chains.start.table)
         shares = np.eye(clustering.labels.max() + 1)[clustering.labels]
-        found = _averaged(chains.snapshots(), clustering.labels, chains.start)
+        found = averaged(chains.snapshots(), clustering.labels, chains.start)
         return clustering, self._details_of(job.data, chains.start, shares, found)
 
     @classmethod
@@ -318,41 +302,3 @@ def _paths(details: Details, series: Series) -> Paths:
     own = series.rows_of(details.responsibilities.argmax(1)).ravel()
     latencies = np.minimum(details.latency_steps[own], series.counts.shape[1])
     return at_latencies(series, latencies, details.values[own, 0], details.values[own, -1])
-
-
-def _one_unresponsive_type(clustering: Clustering, table: Table) -> Clustering:
-    """Clusters without any response are all alike, so it is the prior alone that divides them in a sample."""
-    labels = clustering.labels
-    is_still = np.array(
-        [table.posterior(1.0 * (labels == k)).unresponsive.min() > 0.5 for k in range(labels.max() + 1)]
-    )
-    joined = summaries.by_size(np.where(is_still[labels], -1, labels))
-    return clustering._replace(
-        labels=joined, membership=clustering.membership @ (summaries.overlap(labels, joined) > 0)
-    )
-
-
-def _averaged(snapshots: list[SimpleNamespace], labels: np.ndarray, start: Tabulated) -> _Responses:
-    """Appendix C: each cluster's parameters in the samples that hold it; if those are few, its best matches'.
-
-    Where hardly a sample has a response, the table says what one would be like.
-    """
-    overlaps = np.array([summaries.overlap(labels, s.labels).max(1) for s in snapshots])
-    matches = [summaries.matching(labels, s.labels) for s in snapshots]
-    values = np.array([s.values[match] for s, match in zip(snapshots, matches, strict=True)])
-    latencies = np.array([s.latencies[match] for s, match in zip(snapshots, matches, strict=True)])
-    steps, _, responds = start.latencies
-    tabulated = _Responses.of([start.table.posterior(1.0 * (labels == k)) for k in range(labels.max() + 1)], steps)
-    found = tabulated._replace(values=np.zeros((len(tabulated.values), values.shape[-1])))
-    found.values[:, [0, -1]] = tabulated.values
-    for response, (k, condition) in enumerate(np.ndindex(latencies.shape[1:])):
-        is_exact = overlaps[:, k] == 1
-        used = is_exact if is_exact.sum() >= _ENOUGH_SAMPLES else np.ones_like(is_exact)
-        responding = used & responds[latencies[:, k, condition]]
-        found.unresponsive[response] = 1 - responding.sum() / used.sum()
-        if responding.sum() >= min(_ENOUGH_SAMPLES, used.sum()):
-            draws = values[responding, k, condition]
-            found.values[response] = draws.mean(0)
-            found.interval[response] = shortest_interval(draws[:, 0], 0.95)
-            found.latencies[response] = np.quantile(steps[latencies[responding, k, condition]], 0.5, method="lower")
-    return found
