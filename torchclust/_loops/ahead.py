@@ -29,13 +29,14 @@ LOOPS: tuple[Foreign, ...] = (
     terms.regression,
     terms.newton,
     terms.cautious,
-    likelihoods.constant_slope,
+    likelihoods.better_dispersion,
     autoregression.solve,
     autoregression.improved,
     terms.add_segments,
+    terms.sum_segments,
     terms.crossed_times,
     terms.toward,
-    terms.highest_rise,
+    terms.rises,
 )
 
 

@@ -13,6 +13,7 @@ import math
 
 import numpy as np
 
+from torchclust._loops.matrices import within
 from torchclust._utils.jit import (
     Double2,
     Double3,
@@ -198,20 +199,14 @@ def solve(
 
 
 @inlined
-def _within(value: float, low: float, high: float) -> float:
-    return low if value < low else high if value > high else value
-
-
-@inlined
 def _fellner_schall(determined: float, penalty: float) -> float:
-    return _within((determined + 0.1) / (penalty + 0.1), 1 / LARGEST_CHANGE, LARGEST_CHANGE)
+    return within((determined + 0.1) / (penalty + 0.1), 1 / LARGEST_CHANGE, LARGEST_CHANGE)
 
 
 @compiled
-def improved(decays: Double2, variances: Double2, sums: Double3, bins: int, trials: int) -> tuple[Double2, Double2]:
-    """A better decay and variance, from the (chains, SUMS, latents) sums over the bins. ``AR1`` gives the rule."""
-    better_decays = np.empty(decays.shape)
-    better_variances = np.empty(decays.shape)
+def improved(decays: Double2, variances: Double2, sums: Double3, bins: int, trials: int) -> Double3:
+    """A better decay and variance, stacked, from the (chains, SUMS, latents) sums. ``AR1`` gives the rule."""
+    better = np.empty((2, len(decays), decays.shape[1]))
     for c in range(len(decays)):
         for i in range(decays.shape[1]):
             decay = decays[c, i]
@@ -235,7 +230,7 @@ def improved(decays: Double2, variances: Double2, sums: Double3, bins: int, tria
             shrinkage *= _fellner_schall(determined, shrinkage * value_squares + decay * end_penalty)
 
             ratio = shrinkage / stiffness  # = (1 - a)^2 / a
-            decay = _within(1 + ratio / 2 - math.sqrt(ratio + ratio * ratio / 4), *_DECAY_RANGE)
-            better_decays[c, i] = decay
-            better_variances[c, i] = _within((1 - decay) / (1 + decay) / shrinkage, *VARIANCE_RANGE)
-    return better_decays, better_variances
+            decay = within(1 + ratio / 2 - math.sqrt(ratio + ratio * ratio / 4), *_DECAY_RANGE)
+            better[0, c, i] = decay
+            better[1, c, i] = within((1 - decay) / (1 + decay) / shrinkage, *VARIANCE_RANGE)
+    return better

@@ -9,6 +9,7 @@ import math
 
 import numpy as np
 
+from torchclust._loops.matrices import within
 from torchclust._utils.jit import (
     Double1,
     Double2,
@@ -136,23 +137,31 @@ def _digamma(x: float) -> float:
 def dispersed_constant(values: Double1, alpha: Double2) -> Double2:
     """The negative binomial's constant, for each neuron and value."""
     result = np.empty((len(alpha), len(values)))
+    factorials = np.empty((1, len(values)))
     for k in range(len(values)):
-        factorial = math.lgamma(values[k] + 1)
-        for i in range(len(alpha)):
-            shape = 1 / alpha[i, 0]
-            result[i, k] = math.lgamma(values[k] + shape) - factorial - math.lgamma(shape) - values[k] * math.log(shape)
+        factorials[0, k] = math.lgamma(values[k] + 1)
+    for i in range(len(alpha)):
+        shape = 1 / alpha[i, 0]
+        start = math.lgamma(shape)
+        log_shape = math.log(shape)
+        for k in range(len(values)):
+            result[i, k] = math.lgamma(values[k] + shape) - factorials[0, k] - start - values[k] * log_shape
     return result
 
 
 @compiled
-def constant_slope(values: Double1, frequency: Double2, alpha: Double2) -> Double1:
-    """Of each neuron's sum of those constants, in ``log(alpha)``."""
-    result = np.empty(len(alpha))
+def better_dispersion(
+    values: Double1, frequency: Double2, alpha: Double2, statistics: Double2, step: float, low: float, high: float
+) -> Double2:
+    """The twin of ``NegativeBinomial.improve``."""
+    result = np.empty(alpha.shape)
     for i in range(len(alpha)):
-        shape = 1 / alpha[i, 0]
-        start = _digamma(shape)
-        result[i] = 0.0
+        old = alpha[i, 0]
+        start = _digamma(1 / old)
+        slope = statistics[i, 0] / old - statistics[i, 1]
         for k in range(len(values)):
             if frequency[i, k] > 0:
-                result[i] += frequency[i, k] * (values[k] - shape * (_digamma(values[k] + shape) - start))
+                slope += frequency[i, k] * (values[k] - (_digamma(values[k] + 1 / old) - start) / old)
+        new = old + 2 * step * old * slope / (statistics[i, 2] * (1 + old) + 1e-12)
+        result[i, 0] = within(within(new, 0.2 * old, 3 * old + 0.1), low, high)
     return result

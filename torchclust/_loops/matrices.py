@@ -1,4 +1,4 @@
-"""Small matrices."""
+"""Numbers and small matrices, for the other loops."""
 
 from __future__ import annotations
 
@@ -8,6 +8,11 @@ from torchclust._utils.jit import (
     Double2,
     inlined,
 )
+
+
+@inlined
+def within(value: float, low: float, high: float) -> float:
+    return low if value < low else high if value > high else value
 
 
 @inlined

@@ -255,18 +255,25 @@ def toward(
 
 
 @compiled
-def highest_rise(loadings: Double2, new: Double3, old: Double3) -> float:
-    """No less than the most by which a joint term's new path raises a log rate over the old one."""
-    highest = 0.0
-    for j in range(loadings.shape[1]):
-        longest = largest = 0.0
-        for i in range(len(loadings)):
+def rises(loadings: Double2, new: Double3, old: Double3, slight: float) -> Double1:
+    """In each bin, the most by which a new path raises a log rate; or more, where that is still slight."""
+    neurons, size = loadings.shape
+    result = np.zeros(new.shape[1])
+    for j in range(size):
+        longest = 0.0
+        for i in range(neurons):
             longest = abs(loadings[i, j]) if abs(loadings[i, j]) > longest else longest
-        for t in range(new.shape[1]):
-            change = abs(new[0, t, j] - old[0, t, j])
-            largest = change if change > largest else largest
-        highest += longest * largest
-    return highest
+        for t in range(len(result)):
+            result[t] += longest * abs(new[0, t, j] - old[0, t, j])
+    for t in range(len(result)):
+        if result[t] > slight:
+            result[t] = 0.0
+            for i in range(neurons):
+                rise = 0.0
+                for j in range(size):
+                    rise += loadings[i, j] * (new[0, t, j] - old[0, t, j])
+                result[t] = rise if rise > result[t] else result[t]
+    return result
 
 
 @compiled
@@ -277,6 +284,18 @@ def add_segments(values: Double2, chains: Whole1, segment: Whole1, totals: Singl
         if chain >= 0:
             for t in range(len(segment)):
                 totals[row, t] += _F(values[np.uint64(chain), np.uint64(segment[t])])
+
+
+@compiled
+def sum_segments(curvature: Single2, gradient: Single2, segment: Whole1) -> Double3:
+    """Add up both over the segments that these bins lie in, from the first of them."""
+    result = np.zeros((2, len(curvature), segment[-1] - segment[0] + 1))
+    for row in range(len(curvature)):
+        for t in range(len(segment)):
+            place = np.uint64(segment[t] - segment[0])
+            result[0, row, place] += curvature[row, t]
+            result[1, row, place] += gradient[row, t]
+    return result
 
 
 @compiled

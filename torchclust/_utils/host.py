@@ -30,6 +30,10 @@ def as_array(tensor: Tensor) -> np.ndarray:
     return (tensor.detach() if tensor.requires_grad else tensor).contiguous().numpy()
 
 
+def as_doubles(tensor: Tensor) -> np.ndarray:
+    return np.asarray(tensor.numpy(force=True), np.float64, order="C")
+
+
 def call(loop: Callable[..., Any], *arguments: Any) -> Foreign:
     """Give a compiled loop tensors, and get its one or several arrays as tensors."""
     result = loop(*[as_array(each) if isinstance(each, Tensor) else each for each in arguments])

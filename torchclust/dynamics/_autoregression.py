@@ -59,5 +59,5 @@ class AR1(LatentDynamics):
             len(first),
             int(on_host[:, 2].sum()) // max(trials.numel(), 1),
         )
-        decay, variance = torch.stack(better).to(mean.device)
+        decay, variance = better.to(mean.device)
         return kernel._replace(decay=decay, variance=variance)

@@ -117,36 +117,46 @@ def _has_own_solver(kernel: Kernel, potentials: Potentials) -> bool:
     return type(kernel.dynamics) is AR1 and is_small and is_host(*potentials, kernel.decay, kernel.variance)
 
 
-def _solved(kernel: Kernel, potentials: Potentials, first: Tensor, n_sums: int) -> tuple[np.ndarray, ...]:
-    """The last four arguments of ``loops.solve``."""
-    chains, bins, size = potentials.shift.shape
-    precision = as_array(potentials.precision).reshape(chains, bins * size * size)
-    shift = as_array(potentials.shift).reshape(chains, bins * size)
-    given = as_array(kernel.decay), as_array(kernel.variance), precision, shift
-    results = np.empty_like(shift), np.empty_like(precision), np.zeros((chains, n_sums * size)), np.empty((chains, 2))
-    starts = as_array(first)
+def _solved(given: tuple[np.ndarray, ...], first: np.ndarray, n_sums: int) -> tuple[np.ndarray, ...]:
+    """From the first four arguments of ``loops.solve``, not yet flat, to the last four."""
+    decay, variance, precision, shift = given
+    chains, bins, size = shift.shape
+    given = decay, variance, precision.reshape(chains, bins * size * size), shift.reshape(chains, bins * size)
+    results = (
+        np.empty(given[3].shape),
+        np.empty(given[2].shape),
+        np.zeros((chains, n_sums * size)),
+        np.empty((chains, 2)),
+    )
     count = 1 + _CELLS_PER_PIECE // (bins * size)
 
     def solve_some(start: int) -> None:
         own = slice(start, start + count)
-        loops.solve(*[each[own] for each in given], starts, *[each[own] for each in results])
+        loops.solve(*[each[own] for each in given], first, *[each[own] for each in results])
 
-    parallel.each(solve_some, range(0, chains, count))
+    if chains <= count:
+        loops.solve(*given, first, *results)
+    else:
+        parallel.each(solve_some, range(0, chains, count))
     return results
+
+
+def solved_in_loops(
+    decay: np.ndarray, variance: np.ndarray, precision: np.ndarray, shift: np.ndarray, first: np.ndarray
+) -> tuple[np.ndarray, ...]:
+    """The mean, the covariance and the divergence of small AR(1) chains; and a better decay and variance, stacked."""
+    chains, bins, size = shift.shape
+    mean, covariance, sums, totals = _solved((decay, variance, precision, shift), first, len(loops.SUMS))
+    sums = sums.reshape(chains, len(loops.SUMS), size)
+    better = loops.improved(decay, variance, sums, bins, int(np.count_nonzero(first)))
+    return mean.reshape(shift.shape), covariance.reshape(precision.shape), totals[:, 1], better
 
 
 def infer(kernel: Kernel, potentials: Potentials, first: Tensor) -> Process:
     """Combine a prior with potentials."""
     if _has_own_solver(kernel, potentials):
-        chains, bins, size = potentials.shift.shape
-        mean, covariance, sums, totals = _solved(kernel, potentials, first, len(loops.SUMS))
-        sums = sums.reshape(chains, len(loops.SUMS), size)
-        learned = call(
-            loops.improved, kernel.decay, kernel.variance, sums, bins, int(np.count_nonzero(as_array(first)))
-        )
-        moments = mean.reshape(chains, bins, size), covariance.reshape(chains, bins, size, size), totals[:, 1]
-        better = Kernel(learned[0], learned[1], kernel.shape, kernel.dynamics)
-        return Process._make((kernel, potentials, *map(torch.from_numpy, moments), better))
+        mean, covariance, kl, learned = call(solved_in_loops, kernel.decay, kernel.variance, *potentials, first)
+        return Process(kernel, potentials, mean, covariance, kl, Kernel(learned[0], learned[1], *kernel[2:]))
     size = kernel.decay.shape[-1]
     state = smooth(*as_chain(kernel, potentials), first)
     values = state._replace(mean=state.mean[..., :size], covariance=state.covariance[..., :size, :size])
@@ -158,7 +168,8 @@ def log_normalizer(kernel: Kernel, potentials: Potentials, first: Tensor) -> Ten
     """For each chain, the log of the prior expectation of its potentials."""
     if not _has_own_solver(kernel, potentials):
         return smooth(*as_chain(kernel, potentials), first).log_normalizer
-    return torch.from_numpy(_solved(kernel, potentials, first, 0)[3][:, 0])
+    given = tuple(map(as_array, (kernel.decay, kernel.variance, *potentials)))
+    return torch.from_numpy(_solved(given, as_array(first), 0)[3][:, 0])
 
 
 def resting(kernel: Kernel, bins: int) -> Process:

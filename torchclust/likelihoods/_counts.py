@@ -138,22 +138,19 @@ class NegativeBinomial(Likelihood):
         return (values + shape).lgamma() - (values + 1).lgamma() - shape.lgamma() - values * shape.log()
 
     def improve(self, parameters: Tensor, statistics: Tensor, tally: Tally, step: float) -> Tensor:
+        limits = self.parameters["dispersion"]
+        values, frequency = tally
+        if values.dim() == 1 and values.dtype == parameters.dtype == torch.float64 and is_host(parameters):
+            return call(loops.better_dispersion, *tally, parameters, statistics, step, limits.low, limits.high)
         alpha = parameters[:, 0]
+        shape = 1 / parameters
         log_terms, fitted, saturation = statistics.unbind(1)
-        slope = _constant_slope(tally, parameters).addcdiv(log_terms, alpha) - fitted  # in log(alpha)
+        of_constant = (frequency * (values - shape * ((values + shape).digamma() - shape.digamma()))).sum(1)
+        slope = of_constant.addcdiv(log_terms, alpha) - fitted  # in log(alpha)
         # The information is half the saturation near the Poisson, and greater when counts are very dispersed.
         twice_information = saturation.addcmul(saturation, alpha).clamp(min=1e-12)
         target = alpha.addcdiv(alpha * slope, twice_information, value=2 * step).clamp(0.2 * alpha, 3 * alpha + 0.1)
-        limits = self.parameters["dispersion"]
         return target.clamp(limits.low, limits.high)[:, None]
 
     def predict(self, mean: Tensor, variance: Tensor, parameters: Tensor) -> Tensor:
         return predicted_rate(mean, variance)
-
-
-def _constant_slope(tally: Tally, alpha: Tensor) -> Tensor:
-    values, frequency = tally
-    if values.dim() == 1 and values.dtype == alpha.dtype == torch.float64 and is_host(alpha):
-        return call(loops.constant_slope, values, frequency, alpha)
-    shape = 1 / alpha
-    return (frequency * (values - shape * ((values + shape).digamma() - shape.digamma()))).sum(1)

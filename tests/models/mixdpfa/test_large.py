@@ -62,7 +62,7 @@ def test_work_that_cannot_fit_in_memory_is_refused_at_once(monkeypatch):
 
 def test_two_threads_give_the_fit_that_one_gives(monkeypatch):
     monkeypatch.setattr("torchclust.data._counts._CHUNK_CELLS", 10_000)
-    monkeypatch.setattr("torchclust.models.mixdpfa._variational.ascent._TILE", 16)
+    monkeypatch.setattr("torchclust.models.mixdpfa._variational.tensors._TILE", 16)
     counts = cases.side_by_side(cases.ring(0, 4, 8, bins=800), cases.separate(0, (6, 5), 800))[0]
     fits, before = [], torch.get_num_threads()
     for threads in (1, 2):

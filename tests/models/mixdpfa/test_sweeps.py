@@ -1,5 +1,7 @@
 """The compiled loops against their twins in torch, and the factorised guide against dense algebra."""
 
+import itertools
+
 import numpy as np
 import pytest
 import torch
@@ -9,22 +11,26 @@ from torchclust import Recording
 from torchclust._loops import ahead
 from torchclust._utils import trees
 from torchclust.data._counts import Counts
-from torchclust.dynamics import AR1
+from torchclust.dynamics import AR1, Matern32
 from torchclust.dynamics._chains import Potentials
 from torchclust.dynamics._process import infer
 from torchclust.likelihoods import NegativeBinomial, Poisson, Tweedie
-from torchclust.models.mixdpfa._variational import ascent, building, bursts, decoupling, passes, whole
+from torchclust.models.mixdpfa._variational import ascent, building, bursts, decoupling, looped, tensors, whole
 from torchclust.models.mixdpfa._variational.view import View
 
 
-def started(part, likelihood, factors=2):
+def sweep(view, piece):
+    return ascent.settle(view, piece, 1, 0.0)
+
+
+def started(part, likelihood, factors=2, dynamics=None):
     counts = cases.side_by_side(cases.ring(0, 3, 3, bins=300), cases.loners(0, "wandering", 3, 300))[0]
     seen = np.random.default_rng(0).random(counts.shape) < 0.9
     data = Counts(Recording(np.split(counts, [100], 1), 0.05, np.split(seen, [100], 1)))
     state = whole.blank(data, likelihood, bursting=True)
     view = View(data, state, part)
     new = building.new_shared if part == "shared" else building.new_cluster
-    piece = ascent.sweep(view, new(view, whole.total_signal(data, state), state.neurons, factors, AR1()))
+    piece = sweep(view, new(view, whole.total_signal(data, state), state.neurons, factors, dynamics or AR1()))
     return view, bursts.renewed(view, piece)
 
 
@@ -36,30 +42,60 @@ def assert_alike(first, second):
         torch.testing.assert_close(ours, theirs, rtol=2e-3, atol=2e-3)
 
 
-@pytest.mark.parametrize("likelihood", [Poisson(), NegativeBinomial(), Tweedie()])
-@pytest.mark.parametrize(("part", "factors"), [("clusters", 0), ("clusters", 4), ("shared", 3)])
-def test_a_sweep_in_torch_is_the_compiled_sweep(part, factors, likelihood, monkeypatch):
-    view, piece = started(part, likelihood, factors)
+@pytest.mark.parametrize(
+    ("part", "factors", "likelihood", "dynamics"),
+    [
+        *itertools.product(["clusters"], [0, 4], [Poisson(), NegativeBinomial(), Tweedie()], [AR1()]),
+        ("clusters", 1, NegativeBinomial(), Matern32()),
+        ("shared", 1, NegativeBinomial(), AR1()),
+        ("shared", 3, Tweedie(), AR1()),
+    ],
+)
+def test_a_sweep_in_torch_is_the_compiled_sweep(part, factors, likelihood, dynamics, monkeypatch):
+    view, piece = started(part, likelihood, factors, dynamics)
     piece = piece._replace(pooled=None)
-    compiled = ascent.sweep(view, piece)
+    compiled = sweep(view, piece)
     monkeypatch.setenv("TORCHCLUST_SOLVER", "torch")
-    twin = ascent.sweep(view, piece)
+    twin = sweep(view, piece)
     assert compiled.bound > piece.bound
     assert twin.bound == pytest.approx(compiled.bound, abs=0.02)
     assert_alike(twin[:2], compiled[:2])
 
 
+@pytest.mark.parametrize("step", [0.3, 1.6])
+def test_so_it_is_from_far_off_where_rates_leap_and_bursts_overshoot(step, monkeypatch):
+    view, piece = started("clusters", Poisson(), 1)
+    assert piece.neurons.has_bursts
+    own = piece.neurons.bursts
+    wild = own.process._replace(better_kernel=own.process.kernel._replace(variance=200 * own.process.kernel.variance))
+    neurons = piece.neurons._replace(baseline=piece.neurons.baseline - 4, bursts=own._replace(process=wild))
+    piece = ascent.measure(view, piece.term, neurons)._replace(step=step)
+    compiled = sweep(view, piece)
+    monkeypatch.setenv("TORCHCLUST_SOLVER", "torch")
+    assert compiled.bound > piece.bound
+    assert_alike(sweep(view, piece)[:2], compiled[:2])
+
+
+def test_blocks_of_bins_take_the_step_that_all_take_together(monkeypatch):
+    view, piece = started("clusters", NegativeBinomial())
+    piece = piece._replace(pooled=None)
+    together = sweep(view, piece)
+    monkeypatch.setattr(looped, "_BLOCK_CELLS", 1)
+    monkeypatch.setattr(looped, "_FEWEST_BINS", 40)
+    assert_alike(sweep(view, piece)[:2], together[:2])
+
+
 def test_tiles_of_neurons_take_the_step_that_all_take_together(monkeypatch):
     view, piece = started("shared", NegativeBinomial(), 3)
-    together = ascent.improve_loadings(view, piece.term, piece.neurons, 1.0)
-    monkeypatch.setattr(ascent, "_TILE", 4)
-    assert_alike(ascent.improve_loadings(view, piece.term, piece.neurons, 1.0), together)
+    together = ascent.refitted(view, piece.term, piece.neurons, 1, learn_emission=True)
+    monkeypatch.setattr(tensors, "_TILE", 4)
+    assert_alike(ascent.refitted(view, piece.term, piece.neurons, 1, learn_emission=True), together)
 
 
 def test_factorised_latents_take_the_step_of_the_joint_system(monkeypatch):
     view, piece = started("shared", Poisson(), 3)
     process, first = piece.term.process, view.data.first
-    _, (precision, _), crossed = passes.pooled(view, piece.term, piece.neurons)
+    (precision, _), crossed = ascent.pooled(view, piece.term, piece.neurons)
     gradient = torch.randn(process.mean.shape, dtype=torch.float64, generator=torch.Generator().manual_seed(0))
     monkeypatch.setattr(decoupling, "_ITERATIONS", 25)
     change = decoupling.decoupled(gradient, process.kernel, precision, crossed, first)

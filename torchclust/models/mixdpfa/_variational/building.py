@@ -14,8 +14,8 @@ from torchclust.dynamics._chains import Potentials
 from torchclust.dynamics._process import Process, infer, resting
 from torchclust.inference._smoothing import clearest_ratio, common_gains, principal_components
 from torchclust.models.mixdpfa._variational import ascent, bursts, passes
-from torchclust.models.mixdpfa._variational.ascent import Piece
 from torchclust.models.mixdpfa._variational.decoupling import crossed_times, decoupled
+from torchclust.models.mixdpfa._variational.steps import Piece
 from torchclust.models.mixdpfa._variational.view import View
 from torchclust.models.mixdpfa.state import Neurons, Term
 
@@ -63,9 +63,9 @@ def assemble(rows: Tensor, loadings: Tensor, process: Process, pinned: bool) -> 
 
 def anchor(view: View, term: Term, neurons: Neurons) -> Piece:
     """Turn guessed paths into a proper posterior: observe them with the likelihood's own precision."""
-    term, neurons = ascent.improve_loadings(view, term, neurons, 1.0, learn_emission=False)
+    term, neurons = ascent.refitted(view, term, neurons, 1)
     if term.process.size:
-        pooled = passes.pooled(view, term, neurons)
+        pooled = ascent.pooled(view, term, neurons)
         process = term.process
         precision = pooled.target.precision
         shift = (

@@ -7,7 +7,7 @@ from torch import Tensor
 from torchclust.likelihoods._counts import NegativeBinomial
 from torchclust.models.mixdpfa import _rules as rules
 from torchclust.models.mixdpfa._variational import ascent, own
-from torchclust.models.mixdpfa._variational.ascent import Piece
+from torchclust.models.mixdpfa._variational.steps import Piece
 from torchclust.models.mixdpfa._variational.view import View
 from torchclust.models.mixdpfa.state import Neurons, Term
 
@@ -19,18 +19,11 @@ def quiet(neurons: Neurons) -> Neurons:
     return neurons._replace(bursts=neurons.bursts and own.without(neurons.bursts))
 
 
-def _refitted(view: View, term: Term, neurons: Neurons) -> tuple[Term, Neurons]:
-    for _ in range(_STEPS):
-        neurons = ascent.improve_bursts(view, term, neurons)
-        term, neurons = ascent.improve_loadings(view, term, neurons, 1.0)
-    return term, neurons
-
-
 def _where_better(view: View, term: Term, neurons: Neurons, rows: Tensor, trial: Neurons) -> tuple[Term, Neurons]:
     """Refit some neurons from another start, and keep the result for those that it suits."""
     narrow = view.take(rows)
     old = term.take(rows)
-    new, trial = _refitted(narrow, old, trial)
+    new, trial = ascent.refitted(narrow, old, trial, _STEPS, learn_emission=True, learn_bursts=True)
     gain = ascent.bounds_given_latents(narrow, new, trial) - ascent.bounds_given_latents(
         narrow, old, neurons.take(rows)
     )
@@ -48,7 +41,7 @@ def reconsidered(view: View, term: Term, neurons: Neurons) -> tuple[Term, Neuron
         return term, neurons
     had = neurons.bursts.has
     segment = neurons.bursts.segment
-    prospect = own.prospect(neurons.bursts, ascent.beside_bursts(view, term, neurons))
+    prospect = own.prospect(neurons.bursts, own.beside_term(view, term, neurons))
     if len(rows := (had & (prospect.gain < 2 * rules.BURST_COST)).nonzero()[:, 0]):
         term, neurons = _where_better(view, term, neurons, rows, quiet(neurons.take(rows)))
     if len(rows := (~had & (prospect.gain > 0)).nonzero()[:, 0]):
@@ -64,4 +57,4 @@ def reconsidered(view: View, term: Term, neurons: Neurons) -> tuple[Term, Neuron
 def renewed(view: View, piece: Piece) -> Piece:
     """The piece with its bursts reconsidered; its bound is no lower."""
     term, neurons = reconsidered(view, piece.term, piece.neurons)
-    return piece if neurons is piece.neurons else ascent.measure(view, term, neurons, piece.step)
+    return piece if neurons is piece.neurons else ascent.measure(view, term, neurons)._replace(step=piece.step)

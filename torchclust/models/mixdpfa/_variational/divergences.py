@@ -5,8 +5,6 @@ from __future__ import annotations
 import torch
 from torch import Tensor
 
-from torchclust._loops import terms as loops
-from torchclust._utils.host import call
 from torchclust.models.mixdpfa.state import BASELINE_SD, Neurons, Term
 
 
@@ -33,11 +31,3 @@ def loading_divergence(term: Term) -> Tensor:
 
 def baseline_divergence(neurons: Neurons, prior_mean: float) -> Tensor:
     return normal_divergence(neurons.baseline, neurons.baseline_variance, prior_mean, BASELINE_SD**2)
-
-
-def neuron_divergence(term: Term, neurons: Neurons, baseline_prior: float) -> Tensor:
-    """The sum of the two."""
-    if not term.runs_in_loops:
-        return loading_divergence(term) + baseline_divergence(neurons, baseline_prior)
-    loadings = term.loadings, term.covariance, term.prior_mean, term.loading_sd
-    return call(loops.divergences, *loadings, neurons.baseline, neurons.baseline_variance, baseline_prior, BASELINE_SD)

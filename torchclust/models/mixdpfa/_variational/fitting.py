@@ -14,8 +14,8 @@ from torchclust.data._counts import Counts
 from torchclust.inference._smoothing import clearest_ratio, have_much_in_common
 from torchclust.models.mixdpfa import _rules as rules
 from torchclust.models.mixdpfa._variational import ascent, building, bursts, scores, whole
-from torchclust.models.mixdpfa._variational.ascent import Piece
 from torchclust.models.mixdpfa._variational.settings import Settings
+from torchclust.models.mixdpfa._variational.steps import Piece
 from torchclust.models.mixdpfa._variational.view import View
 from torchclust.models.mixdpfa.state import Neurons, State
 

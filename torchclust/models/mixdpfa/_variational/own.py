@@ -27,21 +27,22 @@ from torchclust.likelihoods._emission import Emission
 from torchclust.models.mixdpfa import _rules as rules
 from torchclust.models.mixdpfa import _segments as segments
 from torchclust.models.mixdpfa._dependence.scales import squared_size
-from torchclust.models.mixdpfa._variational.view import Chunk
-from torchclust.models.mixdpfa.state import Own
+from torchclust.models.mixdpfa._variational import passes
+from torchclust.models.mixdpfa._variational.view import Chunk, View
+from torchclust.models.mixdpfa.state import Neurons, Own, Term
 
 _BURST_BINS = 2  # what is confined to one bin is the negative binomial's job
 _MOST_CELLS = 1 << 20  # neurons x segments; a larger recording gets longer segments
-_DRIFT_BINS = 16
+DRIFT_BINS = 16
 _DRIFT_SEGMENTS = 32, 256  # the fewest and the most
-_FASTEST_DRIFT = 0.5  # decay per segment
+FASTEST_DRIFT = 0.5  # decay per segment
 # The grid on which a new process's kernel is chosen: time scales in segments, and variances in log rate.
 _TIME_SCALES = 0.7, 2.0, 6.0, 20.0, 60.0, 200.0
 _VARIANCES = 0.002, 0.006, 0.02, 0.05, 0.12, 0.3, 0.7, 1.5
 _KEPT = 1.0, 0.5, 0.1  # shares of the dispersion
 _BANDS = 16
-_STEP_SIZES = 0.9, 0.3
-_ROUNDING = 1e-4  # nats
+STEP_SIZES = 0.9, 0.3
+ROUNDING = 1e-4  # nats
 _Result = TypeVar("_Result")
 
 
@@ -67,6 +68,12 @@ class Background:
         twin._during = lambda span: self._during(span).take(rows)  # noqa: SLF001
         twin._kept = self._kept and [chunk.take(rows) for chunk in self._kept]  # noqa: SLF001
         return twin
+
+
+def beside_term(view: View, term: Term, neurons: Neurons) -> Background:
+    """What the neurons' bursts have to improve on."""
+    added = passes.log_rates(term, neurons)
+    return Background(view.data, lambda span: added(view.chunk(span)), neurons.emission)
 
 
 class _Measured(NamedTuple):
@@ -101,7 +108,7 @@ def new_drift(data: Counts, old: Own | None = None) -> Own:
     kernel = Kernel.of(0.8 * ones, 0.02 * ones, AR1()) if old is None else old.process.kernel
     fewest, most = _DRIFT_SEGMENTS
     segments = min(max(_MOST_CELLS // data.recording.n_neurons, fewest), most)
-    return _resting(data, kernel, max(_DRIFT_BINS, math.ceil(data.n_bins / segments)), None)
+    return _resting(data, kernel, max(DRIFT_BINS, math.ceil(data.n_bins / segments)), None)
 
 
 def new_bursts(data: Counts, old: Own | None = None) -> Own:
@@ -167,14 +174,14 @@ class _Ascent:
     def _tried(self, old: _Measured, background: Background, size: float) -> _Measured:
         process = old.process
         kernel = process.kernel.toward(process.better_kernel, size * self._learn)
-        if self._width >= _DRIFT_BINS and self._learn:
-            kernel = kernel._replace(decay=kernel.decay.clamp(min=_FASTEST_DRIFT))
+        if self._width >= DRIFT_BINS and self._learn:
+            kernel = kernel._replace(decay=kernel.decay.clamp(min=FASTEST_DRIFT))
         return self.measure(_solved(kernel, _toward(old, size)), background)
 
-    def step(self, old: _Measured, background: Background, sizes: tuple[float, ...] = _STEP_SIZES) -> _Measured:
+    def step(self, old: _Measured, background: Background, sizes: tuple[float, ...] = STEP_SIZES) -> _Measured:
         """A natural-gradient step. The neurons whose bound it lowers take a shorter one, or else none."""
         new = self._tried(old, background, sizes[0])
-        if not len(rows := (new.bound < old.bound - _ROUNDING).nonzero()[:, 0]):
+        if not len(rows := (new.bound < old.bound - ROUNDING).nonzero()[:, 0]):
             return new
         kept = trees.mapped(old, lambda values: values.index_select(0, rows))
         if sizes[1:]:

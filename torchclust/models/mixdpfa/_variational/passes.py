@@ -7,7 +7,9 @@ from typing import NamedTuple, TypeVar
 
 from torch import Tensor
 
+from torchclust._loops import terms as loops
 from torchclust._utils import trees
+from torchclust._utils.host import call
 from torchclust.dynamics._chains import Potentials
 from torchclust.likelihoods import Expectation
 from torchclust.models.mixdpfa._variational.sums import Sums, sums_of
@@ -17,29 +19,40 @@ from torchclust.models.mixdpfa.state import Neurons, Term
 _Result = TypeVar("_Result")
 
 
-def log_rates(view: View, term: Term, neurons: Neurons) -> Callable[[slice], Chunk]:
-    """A function from a stretch of time to the moments of its log rates, but for the bursts."""
-    sums = sums_of(term, neurons)
+def log_rates(term: Term, neurons: Neurons) -> Callable[[Chunk], Chunk]:
+    """A function that adds the term and the baselines to a chunk's log rates."""
+    sums = None if term.runs_in_loops else sums_of(term, neurons)
 
-    def during(span: slice) -> Chunk:
-        chunk = view.chunk(span)
-        mean, variance, _ = sums.log_rates(chunk)
+    def added(chunk: Chunk) -> Chunk:
+        if sums is not None:
+            mean, variance, _ = sums.log_rates(chunk)
+            return chunk._replace(mean=mean, variance=variance)
+        latents = term.process.mean, term.process.covariance, chunk.span.start, chunk.span.stop
+        mean, variance, _ = call(loops.log_rates, *latents, term.loadings, term.covariance, *neurons[:2])
+        if chunk.mean is not None:
+            mean += chunk.mean
+            variance += chunk.variance
         return chunk._replace(mean=mean, variance=variance)
 
-    return during
+    return added
+
+
+def _with_bursts(chunk: Chunk, neurons: Neurons) -> Expectation:
+    assert chunk.mean is not None and chunk.variance is not None
+    if neurons.bursts is not None:
+        neurons.bursts.add_to(chunk.mean, chunk.variance, chunk.span)
+    return neurons.emission.expect(chunk.counts, chunk.observed, chunk.mean, chunk.variance)
 
 
 def _expect(chunk: Chunk, sums: Sums, neurons: Neurons) -> tuple[Tensor, Expectation]:
     mean, variance, stack = sums.log_rates(chunk)
-    if neurons.bursts is not None:
-        neurons.bursts.add_to(mean, variance, chunk.span)
-    return stack, neurons.emission.expect(chunk.counts, chunk.observed, mean, variance)
+    return stack, _with_bursts(chunk._replace(mean=mean, variance=variance), neurons)
 
 
 def evaluate(view: View, term: Term, neurons: Neurons, read: Callable[[Expectation], _Result]) -> Iterator[_Result]:
     """Walk through time, and read something off the expected log-likelihood of each stretch."""
-    sums = sums_of(term, neurons)
-    return view.map(lambda chunk: read(_expect(chunk, sums, neurons)[1]))
+    added = log_rates(term, neurons)
+    return view.map(lambda chunk: read(_with_bursts(added(chunk), neurons)))
 
 
 def total(parts: Iterator[Tensor]) -> Tensor:
@@ -49,32 +62,32 @@ def total(parts: Iterator[Tensor]) -> Tensor:
 class Pooled(NamedTuple):
     """What the neurons say of the latents."""
 
-    expected: Tensor  # (neurons,): the expected log-likelihood, without its constant
     target: Potentials
     crossed: Tensor | None  # (pairs, bins): the precision between the latents, which a factorised guide leaves out
 
 
-def pooled(view: View, term: Term, neurons: Neurons) -> Pooled:
+def pooled(view: View, term: Term, neurons: Neurons) -> tuple[Tensor, Pooled]:
+    """First comes each neuron's expected log-likelihood, without its constant."""
     sums = sums_of(term, neurons)
 
-    def pool(chunk: Chunk) -> Pooled:
+    def pool(chunk: Chunk) -> tuple[Tensor, Pooled]:
         stack, expectation = _expect(chunk, sums, neurons)
-        return Pooled(expectation.value, *sums.over_neurons(stack, expectation))
+        return expectation.value, Pooled(*sums.over_neurons(stack, expectation))
 
     spans = list(view.data.spans(len(view.rows)))
     if len(spans) == 1:
         return pool(view.chunk(spans[0]))
-    shapes = pool(view.chunk(slice(0, 1)))[1:]
+    shapes = pool(view.chunk(slice(0, 1)))[1]
     target, crossed = trees.mapped(shapes, lambda part: part.new_empty(len(part), view.data.n_bins, *part.shape[2:]))
 
     def fill(chunk: Chunk) -> Tensor:
-        part = pool(chunk)
+        expected, part = pool(chunk)
         for values, own in zip((*target, crossed), (*part.target, part.crossed), strict=True):
             if own is not None:
                 values[:, chunk.span] = own
-        return part.expected
+        return expected
 
-    return Pooled(total(view.map(fill)), target, crossed)
+    return total(view.map(fill)), Pooled(target, crossed)
 
 
 class Regression(NamedTuple):

@@ -37,9 +37,7 @@ def adopt(
     prior_mean = cluster.prior_mean[:1].expand(count, -1)
     covariance = torch.diag(0.01 * cluster.prior_sd.square()).expand(count, -1, -1)
     term = Term(view.rows, prior_mean, covariance, prior_mean, cluster.prior_sd, cluster.process).widened()
-    for _ in range(steps):
-        term, neurons = ascent.improve_loadings(view, term, neurons, 1.0, learn_emission)
-    return term, neurons
+    return ascent.refitted(view, term, neurons, steps, learn_emission)
 
 
 def _response(view: View, term: Term, neurons: Neurons, cluster: Potentials, sign: int) -> Tensor:
@@ -74,7 +72,7 @@ def _at_home(view: View, cluster: Term, members: Neurons, which: Tensor) -> Tens
     bounds = ascent.bounds_given_latents(*some)
     if not cluster.process.size:
         return bounds
-    return bounds + _response(*some, passes.pooled(view, cluster, members).target, -1)
+    return bounds + _response(*some, ascent.pooled(view, cluster, members).target, -1)
 
 
 def assignment_scores(

@@ -15,10 +15,10 @@ from torch import Tensor
 from torchclust.data._counts import Counts
 from torchclust.inference._smoothing import principal_components
 from torchclust.models.mixdpfa._variational import ascent, proposals, scores, whole
-from torchclust.models.mixdpfa._variational.ascent import Piece
 from torchclust.models.mixdpfa._variational.fitting import Fitter
 from torchclust.models.mixdpfa._variational.scope import Scope
 from torchclust.models.mixdpfa._variational.settings import Settings
+from torchclust.models.mixdpfa._variational.steps import Piece
 from torchclust.models.mixdpfa.state import Neurons, State
 
 _FORBIDDEN = 1e7  # nats for each breach of what the user or the test against shifts demands

@@ -1,4 +1,4 @@
-"""The sums that ``ascent`` needs of one stretch of time: in compiled loops, or as matrix products on any device.
+"""The sums that ``ascent`` needs of one stretch of time, as matrix products on any device.
 
 A factorised guide leaves out the precision between two latents, and between two loadings. Those only steer Newton's
 steps, and would cost the square of the number of factors, so they are estimated from some of the neurons or bins.
@@ -12,8 +12,6 @@ from functools import cached_property
 import torch
 from torch import Tensor
 
-from torchclust._loops import terms as loops
-from torchclust._utils.host import call
 from torchclust.dynamics._chains import Potentials
 from torchclust.likelihoods import Expectation
 from torchclust.models.mixdpfa._moments import coefficients, features, packing
@@ -25,13 +23,18 @@ _ENOUGH_BINS = 512
 
 
 class Sums(ABC):
+    """What a joint and a factorised guide have in common. The stack is that of ``_moments.features``."""
+
     def __init__(self, term: Term, neurons: Neurons) -> None:
         self._term = term
         self._neurons = neurons
+        self._weights = coefficients(term.loadings, term.covariance, term.process, neurons[:2])
+        self._count = term.loadings.shape[1]
 
-    @abstractmethod
     def log_rates(self, chunk: Chunk) -> tuple[Tensor, Tensor, Tensor]:
         """Their mean and variance, but for the bursts; and the stack of the regressors' moments, for the other sums."""
+        stack = features(self._term.process, chunk.known, chunk.span)
+        return *self._weights.added_to(chunk.mean, chunk.variance, stack), stack
 
     @abstractmethod
     def over_neurons(self, stack: Tensor, expectation: Expectation) -> tuple[Potentials, Tensor | None]:
@@ -44,40 +47,6 @@ class Sums(ABC):
     @abstractmethod
     def regression(self, totals: list[Tensor]) -> tuple[Tensor, Tensor]:
         """The precision and the shift of the target for ``(delta, c)``."""
-
-
-class _InLoops(Sums):
-    def log_rates(self, chunk: Chunk) -> tuple[Tensor, Tensor, Tensor]:
-        term = self._term
-        latents = term.process.mean, term.process.covariance, chunk.span.start, chunk.span.stop
-        mean, variance, stack = call(loops.log_rates, *latents, term.loadings, term.covariance, *self._neurons[:2])
-        if chunk.mean is None:
-            return mean, variance, stack
-        return mean.add_(chunk.mean), variance.add_(chunk.variance), stack
-
-    def over_neurons(self, stack: Tensor, expectation: Expectation) -> tuple[Potentials, None]:
-        derivatives = expectation.gradient, expectation.curvature
-        return Potentials(*call(loops.pooled, stack, *derivatives, self._term.loadings, self._term.covariance)), None
-
-    def over_bins(self, stack: Tensor, expectation: Expectation) -> tuple[Tensor, ...]:
-        derivatives = expectation.gradient, expectation.curvature
-        return call(loops.regression, stack, *derivatives, self._neurons.baseline, self._term.loadings)
-
-    def regression(self, totals: list[Tensor]) -> tuple[Tensor, Tensor]:
-        return totals[0], totals[1]
-
-
-class _Products(Sums):
-    """What a joint and a factorised guide have in common. The stack is that of ``_moments.features``."""
-
-    def __init__(self, term: Term, neurons: Neurons) -> None:
-        super().__init__(term, neurons)
-        self._weights = coefficients(term.loadings, term.covariance, term.process, neurons[:2])
-        self._count = term.loadings.shape[1]
-
-    def log_rates(self, chunk: Chunk) -> tuple[Tensor, Tensor, Tensor]:
-        stack = features(self._term.process, chunk.known, chunk.span)
-        return *self._weights.added_to(chunk.mean, chunk.variance, stack), stack
 
     def _pooled(self, expectation: Expectation) -> tuple[Tensor, Tensor]:
         """The sums over neurons of ``h`` times the coefficients of the variance, and of ``g m`` for the latents."""
@@ -98,7 +67,7 @@ class _Products(Sums):
         return of_means, shift
 
 
-class _Joint(_Products):
+class _Joint(Sums):
     def over_neurons(self, stack: Tensor, expectation: Expectation) -> tuple[Potentials, None]:
         weighted, pulled = self._pooled(expectation)
         known = self._term.n_known
@@ -125,7 +94,7 @@ class _Joint(_Products):
         return self._target(of_means, weighted[:, count + 1 + latents.entry], pulled)
 
 
-class _Factorised(_Products):
+class _Factorised(Sums):
     def __init__(self, term: Term, neurons: Neurons, exact: bool) -> None:
         super().__init__(term, neurons)
         self._some_bins = slice(None, None, 1 if exact else max(1, term.process.mean.shape[1] // _ENOUGH_BINS))
@@ -168,6 +137,4 @@ class _Factorised(_Products):
 
 
 def sums_of(term: Term, neurons: Neurons, exact: bool = False) -> Sums:
-    if term.runs_in_loops:
-        return _InLoops(term, neurons)
     return _Factorised(term, neurons, exact) if term.process.is_factorised else _Joint(term, neurons)

@@ -50,8 +50,8 @@ class View:
         self.part = part
         self.rows = torch.arange(data.n_neurons, device=data.device) if rows is None else rows
         self.tally = Tally(data.tally[0], data.tally[1][self.rows])
-        is_kept = data.is_resident or (rows is not None and data.holds(len(rows) // 2))
-        self._whole = self._chunk(slice(0, data.n_bins)) if whole is None and is_kept else whole
+        self.is_kept = whole is not None or data.is_resident or (rows is not None and data.holds(len(rows) // 2))
+        self._whole = self._chunk(slice(0, data.n_bins)) if whole is None and self.is_kept else whole
 
     def take(self, rows: Tensor) -> View:
         """Narrow the view to some of its neurons, given by their positions in it."""

@@ -18,8 +18,8 @@ from torchclust.likelihoods._base import Expectation, Likelihood, Tally
 from torchclust.likelihoods._counts import Poisson
 from torchclust.likelihoods._emission import Emission
 from torchclust.models.mixdpfa._variational import ascent, building, coupling, own
-from torchclust.models.mixdpfa._variational.ascent import Piece
 from torchclust.models.mixdpfa._variational.divergences import baseline_divergence, loading_divergence
+from torchclust.models.mixdpfa._variational.steps import Piece
 from torchclust.models.mixdpfa._variational.view import Chunk, View
 from torchclust.models.mixdpfa.state import Neurons, State, Term, log_prior_of_guests, log_rates, occam_cost
 

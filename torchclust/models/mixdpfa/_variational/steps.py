@@ -1,0 +1,83 @@
+"""What ``ascent`` moves, and the steps that it is made of. ``looped`` and ``tensors`` each carry them out."""
+
+from __future__ import annotations
+
+import math
+from abc import ABC, abstractmethod
+from typing import Generic, NamedTuple, TypeVar
+
+from torch import Tensor
+
+from torchclust.models.mixdpfa._variational.passes import Pooled
+from torchclust.models.mixdpfa._variational.view import View
+from torchclust.models.mixdpfa.state import Neurons, Term
+
+LARGEST_RISE = 2.0  # of a log rate in one step; a Newton step on exp overshoots beyond it
+LEAP = 1.5 * LARGEST_RISE  # a step of the latents that raises one by more is shortened, up to so many times
+SHORTENINGS = 3
+BALANCED = 0.02  # the relative change of scale below which none is made
+
+Point = TypeVar("Point")
+
+
+class Piece(NamedTuple):
+    """A term with its neurons, and their share of the bound."""
+
+    term: Term
+    neurons: Neurons
+    bound: float = -math.inf
+    pooled: Pooled | None = None  # where the latents' potentials should go next
+    step: float = 1.0
+    gain: float = math.inf  # of the last sweep
+
+
+class Steps(ABC, Generic[Point]):
+    """The steps of one term in one view. A point is a piece, in whatever form they work on."""
+
+    def __init__(self, view: View, term: Term) -> None:
+        self.view = view
+        self._charge = term.occam_cost
+
+    @abstractmethod
+    def point(self, piece: Piece) -> Point: ...
+
+    @abstractmethod
+    def parts(self, point: Point) -> tuple[Term, Neurons]: ...
+
+    @abstractmethod
+    def pooled(self, point: Point) -> Pooled:
+        """The target of the potentials on ``x``; it takes a pass unless the point is measured."""
+
+    def _charged(self, bound: float) -> float:
+        return bound - self._charge if math.isfinite(bound) else -math.inf
+
+    @abstractmethod
+    def bounds(self, point: Point) -> Tensor:
+        """Each neuron's share of the bound, latents aside."""
+
+    @abstractmethod
+    def measured(self, point: Point) -> tuple[Point, float]:
+        """Compute the bound, and in the same pass the target of the potentials on ``x``."""
+
+    @abstractmethod
+    def with_latents(self, point: Point, step: float, learn: bool) -> Point:
+        """Move the potentials toward their target; less far in the bins where a rate would leap.
+
+        Only the mean is over-relaxed, because the precision must stay positive.
+        """
+
+    @abstractmethod
+    def with_loadings(self, point: Point, step: float, learn_emission: bool) -> Point:
+        """Take a Newton step on every neuron's baseline and loadings together. Only the means are over-relaxed."""
+
+    @abstractmethod
+    def balanced(self, point: Point) -> Point:
+        """Trade scale between loadings and latents, which leaves the rates alone and saves many sweeps.
+
+        ``KL(x)`` does not change, and ``KL(c)`` is least where the loadings' mean square is their prior's variance.
+        Loadings with a prior mean, which are the pinned and the graded ones, keep their scale.
+        """
+
+    @abstractmethod
+    def with_bursts(self, point: Point, learn: bool) -> Point:
+        """Take a step on the bursts of the neurons that have them."""
