@@ -9,7 +9,7 @@ import time
 import warnings
 from abc import abstractmethod
 from collections.abc import Callable, Sequence
-from functools import partial
+from functools import cache, partial
 from importlib import metadata
 from typing import ClassVar, Generic, Self, TypeVar, cast
 
@@ -296,7 +296,10 @@ def as_labels(labels: Unchecked, rows: int, name: str) -> np.ndarray:
     return summaries.by_size(values)
 
 
+@cache
+def _library_versions() -> dict[str, str]:
+    return {name: metadata.version(name) for name in _LIBRARIES}
+
+
 def _versions() -> dict[str, str]:
-    return {"torchclust": __version__, "python": platform.python_version()} | {
-        name: metadata.version(name) for name in _LIBRARIES
-    }
+    return {"torchclust": __version__, "python": platform.python_version()} | _library_versions()

@@ -2,15 +2,27 @@
 
 from __future__ import annotations
 
-import math
+from collections.abc import Callable
 
 import numpy as np
 import torch
 from torch import Tensor
 
+_WIDTHS = 2, 4, 8, 16, 32, 64
 _NOTICEABLE = 5.0  # nats
 _BLURRED_CELLS = 1 << 18  # at a time
 _SPARE_VECTORS, _ITERATIONS = 8, 4
+
+
+def _blurrer(values: Tensor, widest: int) -> Callable[[int], Tensor]:
+    """Any window is a second difference of the second running sum."""
+    total = torch.nn.functional.pad(values.double(), (widest + 1, widest - 1)).cumsum(1).cumsum(1)
+
+    def over(width: int) -> Tensor:
+        early, middle, late = (total[:, widest + lag :][:, : values.shape[1]] for lag in (-width, 0, width))
+        return (early + late).sub_(middle, alpha=2).to(values.dtype).clamp_(min=0).div_(width)
+
+    return over
 
 
 def blur(values: Tensor, width: int) -> Tensor:
@@ -19,9 +31,7 @@ def blur(values: Tensor, width: int) -> Tensor:
         return values
     if len(values) > (rows := max(1, _BLURRED_CELLS // values.shape[1])):
         return torch.cat([blur(some, width) for some in values.split(rows)])
-    total = torch.nn.functional.pad(values.double(), (width + 1, width - 1)).cumsum(1).cumsum(1)
-    second_difference = total[:, 2 * width :] - 2 * total[:, width:-width] + total[:, : -2 * width]
-    return (second_difference / width).clamp_(min=0).to(values.dtype)
+    return _blurrer(values, width)(width)
 
 
 def log_ratio(counts: Tensor, expected: Tensor, width: int) -> Tensor:
@@ -37,11 +47,14 @@ def best_width(counts: Tensor, observed: Tensor | None) -> int:
     observed = torch.ones_like(counts[:1]) if observed is None else observed[::every]
     mean = (counts.sum(1, keepdim=True) + 0.5) / (observed.sum(1, keepdim=True) + 1)
 
-    def fit(width: int) -> float:
-        rate = (blur(counts, width) - counts + 1.5) / (blur(observed, width) - observed + 1.5 / mean)
-        return float((counts * rate.clamp(min=1e-9).log() - observed * rate).sum())
+    spikes = _blurrer(counts, max(_WIDTHS))
+    exposure = _blurrer(observed, max(_WIDTHS))
 
-    return max((2, 4, 8, 16, 32, 64), key=fit)
+    def fit(width: int) -> Tensor:
+        rate = spikes(width).sub_(counts).add_(1.5).div_(exposure(width).sub_(observed) + 1.5 / mean)
+        return rate.clamp(min=1e-9).log_().mul_(counts).addcmul_(observed, rate, value=-1).sum()
+
+    return _WIDTHS[int(torch.stack([fit(width) for width in _WIDTHS]).argmax())]
 
 
 def common_gains(counts: Tensor, expected: Tensor) -> list[float]:
@@ -53,16 +66,23 @@ def common_gains(counts: Tensor, expected: Tensor) -> list[float]:
     every = 1 + len(counts) // 256
     residuals = (counts - expected)[::every]
     variance = expected[::every]
-    gains = []
+    products = []
+    lengths = []
     while (bins := residuals.shape[1] // 2) >= 8:
         early = residuals[:, 0 : 2 * bins : 2]
         late = residuals[:, 1::2]
         residuals = early + late
         variance = variance[:, 0 : 2 * bins : 2] + variance[:, 1::2]
-        largest = float(torch.linalg.eigvalsh(correlations((early - late) / (variance + 0.5).sqrt()))[-1])
-        chance = (1 + math.sqrt(len(residuals) / bins)) ** 2
-        gains.append(bins * (largest - chance - math.log(max(largest, 1.0) / chance)) / 2)
-    return gains
+        steps = (early - late).mul_((variance + 0.5).rsqrt_())
+        products.append(steps @ steps.T)
+        lengths.append(bins)
+    if not products:
+        return []
+    stacked = torch.stack(products)
+    scale = stacked.diagonal(0, 1, 2).clamp(min=1e-24).rsqrt()
+    largest = torch.linalg.eigvalsh(stacked * scale[:, None] * scale[..., None])[:, -1].cpu().numpy()
+    chance = (1 + np.sqrt(len(residuals) / np.array(lengths))) ** 2
+    return (lengths * (largest - chance - np.log(np.maximum(largest, 1.0) / chance)) / 2).tolist()
 
 
 def have_much_in_common(counts: Tensor, expected: Tensor) -> bool:

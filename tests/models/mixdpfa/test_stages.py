@@ -65,7 +65,7 @@ def test_a_large_cluster_without_factors_can_still_be_split():
     assert search.pieces[0].term.process.size == 1
     assert any(
         ari(truth, torch.isin(rows, move.added[0].term.rows)) > 0.7
-        for move in search._splits(search.signals(), blank.neurons)
+        for move in search._splits(search._signals, blank.neurons)
     )
 
 

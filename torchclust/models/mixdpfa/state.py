@@ -9,12 +9,14 @@ from __future__ import annotations
 from collections.abc import Callable, Sequence
 from typing import NamedTuple, Protocol
 
+import numpy as np
 import torch
 from scipy.special import betaln
 from torch import Tensor
 
+from torchclust._loops import terms as loops
 from torchclust._utils import trees
-from torchclust._utils.host import is_host
+from torchclust._utils.host import call, is_host
 from torchclust.dynamics._process import Process
 from torchclust.likelihoods._emission import Emission
 from torchclust.models.mixdpfa import _rules as rules
@@ -23,6 +25,7 @@ from torchclust.models.mixdpfa._moments import coefficients, features
 
 BASELINE_SD = 2.0
 _MOST_IN_LOOPS = 5
+_FEW_ROWS = 16  # for more, a matrix product is worth laying out
 
 
 class Own(NamedTuple):
@@ -304,6 +307,21 @@ def is_bare(state: State, without: tuple[str, ...]) -> bool:
     return not (has_clusters or has_shared or ("drift" not in without and state.drift is not None))
 
 
+def _of_cluster(cluster: Term, inside: Tensor | slice) -> Callable[[slice | Tensor, Tensor], tuple[Tensor, Tensor]]:
+    """From some bins and their covariates to the moments of what a cluster adds to some of its rows' log rates."""
+    process = cluster.process
+    loadings = cluster.loadings[inside], cluster.covariance[inside]
+    if not cluster.runs_in_loops or len(loadings[0]) > _FEW_ROWS:
+        weights = coefficients(*loadings, process)
+        return lambda span, known: weights.added_to(None, None, features(process, known, span))
+
+    def in_loops(span: slice | Tensor, known: Tensor) -> tuple[Tensor, Tensor]:
+        latents = process.mean[:, span].double(), process.covariance[:, span].double(), 0, len(known)
+        return call(loops.log_rates, *latents, *loadings, *np.zeros((2, len(loadings[0]))))[:2]
+
+    return in_loops
+
+
 def log_rates(
     state: State, covariates: Tensor, rows: Tensor, without: tuple[str, ...] = ()
 ) -> Callable[[slice | Tensor], tuple[Tensor, Tensor]]:
@@ -321,8 +339,7 @@ def log_rates(
             places = position[cluster.rows]
             inside = slice(None) if len(rows) == len(position) else (places >= 0).nonzero()[:, 0]
             if len(places := places[inside]):
-                added = coefficients(cluster.loadings[inside], cluster.covariance[inside], cluster.process)
-                clusters.append((places, added, cluster.process))
+                clusters.append((places, _of_cluster(cluster, inside)))
 
     def during(span: slice | Tensor) -> tuple[Tensor, Tensor]:
         known = covariates[span]
@@ -334,8 +351,8 @@ def log_rates(
             mean, variance = (values.float()[:, None].repeat(1, len(known)) for values in baseline)
         for each in own:
             each.add_to(mean, variance, span, rows)
-        for places, added, process in clusters:
-            more_mean, more_variance = added.added_to(None, None, features(process, known[:, :0], span))
+        for places, added in clusters:
+            more_mean, more_variance = added(span, known[:, :0])
             mean.index_add_(0, places, more_mean)
             variance.index_add_(0, places, more_variance)
         return mean, variance

@@ -15,10 +15,10 @@ import torch
 from torch import Tensor
 
 from torchclust.data._counts import Counts
-from torchclust.models.mixdpfa._variational import ascent, coupling, directions, whole
+from torchclust.models.mixdpfa._variational import coupling, directions, whole
 from torchclust.models.mixdpfa._variational.fitting import Fitter
+from torchclust.models.mixdpfa._variational.placing import Placing
 from torchclust.models.mixdpfa._variational.scope import Scope
-from torchclust.models.mixdpfa._variational.search import Search
 from torchclust.models.mixdpfa._variational.settings import Settings
 from torchclust.models.mixdpfa.state import State
 
@@ -46,8 +46,10 @@ def membership(data: Counts, state: State, log_weights: Tensor, settings: Settin
     """From (neurons, clusters) log prior weights, minus infinity where closed. An independent neuron's row is zero."""
     placed = state.labels >= 0
     if state.coupling is None:
-        search = Search(data, _without_guests(state), settings, Scope.unlimited(data.n_neurons, data.device))
-        return search.membership(torch.nn.functional.pad(log_weights, (0, 1), value=-math.inf))[:, :-1]
+        state = _without_guests(state)
+        prior = torch.nn.functional.pad(log_weights, (0, 1), value=-math.inf)
+        scope = Scope.unlimited(data.n_neurons, data.device)
+        return Placing(Fitter(data, state, settings), state, scope, prior).membership()[:, :-1]
     found = directions.loadings(data, state).take(np.flatnonzero(placed.cpu().numpy()))
     labels = state.labels[placed].cpu().numpy()
     chance = directions.memberships(found, labels, log_weights[placed].cpu().numpy(), frozen=False)[0]
@@ -75,8 +77,7 @@ def moved(data: Counts, state: State, labels: Tensor, settings: Settings) -> Sta
     fitter = Fitter(data, state, settings)
     for label in torch.cat([old[changed], labels[changed]]).unique().tolist():
         term = state.clusters[label]
-        piece = ascent.measure(fitter.view.take(term.rows), term, state.neurons.take(term.rows))
-        piece = fitter.regrouped(piece, (labels == label).nonzero()[:, 0], state.neurons, prune=False)
+        piece = fitter.regrouped(term, (labels == label).nonzero()[:, 0], state.neurons, prune=False)
         state = whole.with_cluster(state, label, piece)
     clusters = tuple(cluster.hosting(own) for cluster, own in zip(state.clusters, guests, strict=True))
     return coupling.improve(state._replace(clusters=clusters))

@@ -31,6 +31,7 @@ _FOLDS, _FOLDS_IF_LARGE, _LARGE = 5, 3, 40  # a large group loses little by leav
 _OCCAM = 4.0  # nats: about what a Bayes factor here pays for not knowing the scale and the effect
 # Of a group's members with so many nats, so many stand for all in the exact test.
 _OVERWHELMING, _MOST_SHIFTED = 20.0, 24
+_BATCHED_CELLS = 1 << 16
 _NONE = -50.0  # the evidence of a neuron that never varies or hardly fires
 
 Groups = list[np.ndarray]
@@ -39,12 +40,13 @@ _Result = TypeVar("_Result")
 
 class _Components(NamedTuple):
     weights: Tensor  # (components, neurons)
-    group: Tensor
-    rank: Tensor  # within the group
+    group: np.ndarray
+    rank: np.ndarray  # within the group
 
-    def leading(self, rank: int) -> Tensor:
-        """A (components, groups) matrix that sums over each group's first components."""
-        return (torch.nn.functional.one_hot(self.group) * (self.rank < rank)[:, None]).float()
+    def leading(self, ranks: tuple[int, ...]) -> np.ndarray:
+        """(ranks, groups, components) matrices that sum over each group's first components."""
+        inside = self.group == np.arange(self.group.max() + 1)[:, None]
+        return inside & (self.rank < np.reshape(ranks, (-1, 1, 1)))
 
 
 class LeftOut(NamedTuple):
@@ -59,8 +61,10 @@ class LeftOut(NamedTuple):
 
 
 def _log_bayes_factor(chi_square: Tensor, freedom: Tensor | float) -> Tensor:
-    terms = [(chi_square * effect / (1 + effect) - freedom * math.log1p(effect)) / 2 for effect in _EFFECTS]
-    return torch.stack(terms).logsumexp(0) - math.log(len(terms))
+    """``freedom`` broadcasts against the chi-squares."""
+    effects = np.reshape(_EFFECTS, (-1, *[1] * chi_square.dim()))
+    slopes, costs = chi_square.new_tensor(np.array([effects / (1 + effects), np.log1p(effects)]) / 2)
+    return (slopes * chi_square).sub_(costs * freedom + math.log(len(_EFFECTS))).logsumexp(0)
 
 
 def _with_pairs(components: np.ndarray, pairs: np.ndarray) -> np.ndarray:
@@ -107,18 +111,16 @@ def _mute(scale: Scale) -> np.ndarray:
 
 def _over_ranks(ours: _Components, chi_square: Tensor, among: bool) -> Tensor:
     """From the components' chi-squares to the groups' evidence, ``among`` themselves and then against neurons."""
-    terms = []
-    count = len(ours.group) * among
-    for rank in _RANKS[: 1 + int(ours.rank.max()).bit_length()]:
-        summing = ours.leading(rank)
-        total = summing.T @ chi_square
-        freedom = summing.sum(0)[:, None]
-        if among:
-            freedom = freedom * torch.nn.functional.pad(freedom.T, (0, total.shape[1] - count), value=1.0)
-            total = torch.cat([total[:, :count] @ summing, total[:, count:]], 1)
-        terms.append(_log_bayes_factor(total, freedom))
-    terms += terms[-1:] * (len(_RANKS) - len(terms))
-    return torch.stack(terms).logsumexp(0) - math.log(len(_RANKS))
+    ranks = _RANKS[: 1 + int(ours.rank.max()).bit_length()]  # the higher ones would all be the last of these
+    summing = chi_square.new_tensor(ours.leading(ranks))
+    total = summing @ chi_square
+    freedom = summing.sum(2, keepdim=True)
+    if among:
+        count = len(ours.group)
+        freedom = freedom * torch.nn.functional.pad(freedom.mT, (0, total.shape[2] - count), value=1.0)
+        total = torch.cat([total[..., :count] @ summing.mT, total[..., count:]], 2)
+    shares = np.array([1] * (len(ranks) - 1) + [1 + len(_RANKS) - len(ranks)]) / len(_RANKS)
+    return _log_bayes_factor(total, freedom).add_(total.new_tensor(np.log(shares)[:, None, None])).logsumexp(0)
 
 
 def _stand_ins(groups: Groups, evidence: np.ndarray) -> np.ndarray:
@@ -163,29 +165,38 @@ class Evidence:
         correlation, chi_square = shifts.compare(self.scales[index], None)
         return correlation, _log_bayes_factor(chi_square, 1.0)
 
-    def _components(self, index: int, groups: Groups) -> _Components:
-        """Each group's first principal component, and those others that pass the Marchenko-Pastur edge."""
-        scale = self.scales[index]
+    def _components(self, indices: range, groups: Groups) -> list[_Components]:
+        """At some scales, each group's first principal component, and those that pass the Marchenko-Pastur edge."""
+        samples = np.array([self.scales[index].n_samples for index in indices])
         sizes = np.array([len(rows) for rows in groups])
         parts = []
         for size in np.unique(sizes):
             numbers = np.flatnonzero(sizes == size)
             rows = np.stack([groups[number] for number in numbers])
-            matrices = torch.from_numpy(
-                self._correlations[index].take(rows[:, :, None] * self.n_neurons + rows[:, None])
-            )
+            cells = rows[:, :, None] * self.n_neurons + rows[:, None]
+            matrices = torch.from_numpy(np.stack([self._correlations[index].take(cells) for index in indices]))
             power, axes = (each.numpy() for each in leading_eigenvectors(matrices.float(), _RANKS[-1]))
-            passes = power > (1 + math.sqrt(size / scale.n_samples)) ** 2
-            passes[:, 0] = True
-            which, rank = np.nonzero(passes)
+            passes = power > (1 + np.sqrt(size / samples[:, None, None])) ** 2
+            passes[..., 0] = True
+            scale, which, rank = np.nonzero(passes)
             weights = np.zeros((len(which), self.n_neurons), np.float32)
-            np.put_along_axis(weights, rows[which], axes[which, :, rank], 1)
-            parts.append((weights, numbers[which], rank))
-        columns = (np.concatenate(column) for column in zip(*parts, strict=True))
-        return _Components(*(torch.from_numpy(column).to(scale.data.device) for column in columns))
+            weights[np.arange(len(which))[:, None], rows[which]] = axes[scale, which, :, rank]
+            parts.append((scale, weights, numbers[which], rank))
+        scale, weights, group, rank = (np.concatenate(column) for column in zip(*parts, strict=True))
+        device = self.scales[0].data.device
+        return [
+            _Components(torch.from_numpy(weights[own]).to(device), group[own], rank[own])
+            for own in scale == np.arange(len(indices))[:, None]
+        ]
 
     def _all_components(self, groups: Groups) -> list[_Components]:
-        return list(_by_scale(lambda index: self._components(index, groups), self.scales))
+        """The scales are taken together as far as their matrices are small."""
+        count = len(self.scales)
+        cells = sum(len(rows) ** 2 for rows in groups)
+        together = max(1, _BATCHED_CELLS // cells)
+        batches = [range(start, min(start + together, count)) for start in range(0, count, together)]
+        found = parallel.mapped(lambda some: self._components(some, groups), batches, what="time scales")
+        return [components for some in found for components in some]
 
     def _tables(self, components: list[_Components], among: bool, others: list[Scale] | None) -> np.ndarray:
         """Per scale, some groups' evidence ``among`` themselves, and against other neurons."""
@@ -279,8 +290,8 @@ class Evidence:
         def test(index: int) -> None:
             if len(tested := np.flatnonzero(is_tested & (best_scale == index))):
                 weights, group, _ = components[index]
-                which, signal = np.nonzero(own[tested, None] == group.cpu().numpy())
-                pairing = (torch.from_numpy(part).to(group.device) for part in (signal, tested[which]))
+                which, signal = np.nonzero(own[tested, None] == group)
+                pairing = (torch.from_numpy(part).to(weights.device) for part in (signal, tested[which]))
                 fits = shifts.fits_by_shift(self.scales[index], weights, *pairing)
                 surprise[tested], alignment[tested] = _against_shifts(fits, by_scale[index, own[tested], tested])
 

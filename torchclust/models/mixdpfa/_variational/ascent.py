@@ -39,6 +39,9 @@ from torchclust.models.mixdpfa.state import Neurons, Term
 # Loadings and latents trade off along narrow ridges, which steps beyond one climb several times faster.
 _SMALLEST_STEP = 0.05
 _LARGEST_STEP = 1.6
+# In gains of the last sweep: the most that all further sweeps will bring, and the most that one will.
+REACH = 8.0
+_GROWTH = 1.5
 
 
 class _Climb(NamedTuple):
@@ -117,6 +120,7 @@ def settle(
     for done in pace.counted(range(sweeps), "sweeps"):
         climb = _sweep(steps, climb, learn)
         view.data.hand_back()
-        if climb.gain < tolerance or (done >= 1 and climb.bound + 8 * climb.gain < rival):
+        reach = min(REACH, _GROWTH * (sweeps - done - 1))
+        if climb.gain < tolerance or climb.bound + reach * climb.gain < rival:
             break
     return Piece(*steps.parts(climb.point), climb.bound, steps.pooled(climb.point), climb.step, climb.gain)

@@ -2,9 +2,12 @@
 
 from __future__ import annotations
 
+import numpy as np
 import torch
 from torch import Tensor
 
+from torchclust._loops import terms as loops
+from torchclust._utils.host import call
 from torchclust.models.mixdpfa.state import BASELINE_SD, Neurons, Term
 
 
@@ -19,6 +22,9 @@ def normal_divergence(
 def loading_divergence(term: Term) -> Tensor:
     """Each neuron's ``(|m|^2 + tr S - d - log |S|) / 2``, in units of the prior. A pinned loading adds nothing."""
     prior_sd = term.loading_sd
+    if term.runs_in_loops:
+        at_prior = np.zeros(len(term.rows)), np.ones(len(term.rows)), 0.0, 1.0  # of the baselines, which add nothing
+        return call(loops.divergences, term.loadings, term.covariance, term.prior_mean, prior_sd, *at_prior)
     pinned = prior_sd == 0
     prior_variance = prior_sd**2 + pinned
     variance = term.covariance.diagonal(0, 1, 2) + pinned

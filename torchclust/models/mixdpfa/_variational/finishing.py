@@ -73,11 +73,11 @@ def _ruling(work: Workspace, pool: Pool | None) -> tuple[veto.Ruling, np.ndarray
     separate = [] if pool is None else pool.as_part().populations()
     leads = np.zeros(neurons)
     searched = np.zeros(0, np.int64)
-    search = None
+    placing = None
     if pool is not None:
         searched = pool.rows.cpu().numpy()
-        search = work.separate(pool.rows, pool.alone).search(pool.standing)
-        leads[searched] = search.leads().cpu().numpy()
+        placing = work.separate(pool.rows, pool.alone).placing(pool.standing.state)
+        leads[searched] = placing.leads().cpu().numpy()
     if work.settings.places_all:
         ruling = veto.waived(neurons, in_graded, separate)
     else:
@@ -85,8 +85,8 @@ def _ruling(work: Workspace, pool: Pool | None) -> tuple[veto.Ruling, np.ndarray
     vetoed = np.setdiff1d(np.concatenate([[], *separate]), np.concatenate([[], *ruling.upheld]))
     trusted = ~np.isin(searched, vetoed) & any(map(len, ruling.upheld))
     by_bound = np.zeros((0, len(separate) + 1))
-    if search is not None and trusted.any():
-        by_bound = search.membership().cpu().numpy()[trusted]
+    if placing is not None and trusted.any():
+        by_bound = placing.membership().cpu().numpy()[trusted]
     return ruling, veto.membership(ruling, graded_parts, searched[trusted], by_bound), len(vetoed)
 
 

@@ -17,7 +17,7 @@ from torchclust.models.mixdpfa._variational import ascent, building, bursts, sco
 from torchclust.models.mixdpfa._variational.settings import Settings
 from torchclust.models.mixdpfa._variational.steps import Piece
 from torchclust.models.mixdpfa._variational.view import View
-from torchclust.models.mixdpfa.state import Neurons, State
+from torchclust.models.mixdpfa.state import Neurons, State, Term
 
 _Item = TypeVar("_Item")
 _Result = TypeVar("_Result")
@@ -71,17 +71,17 @@ class Fitter:
         # The latents have the first pick, or else bursts would take up what the neurons have in common.
         piece = ascent.settle(view, piece, 3, 2 * tolerance)
         piece = ascent.settle(view, piece if keep_bursts else bursts.renewed(view, piece), 8, 2 * tolerance, rival)
-        hopeless = piece.bound + 8 * piece.gain < rival
+        hopeless = piece.bound + ascent.REACH * piece.gain < rival
         return piece if hopeless or fixed is not None else building.prune(view, piece, tolerance, not keep_bursts)
 
-    def regrouped(self, piece: Piece, rows: Tensor, neurons: Neurons, prune: bool = True) -> Piece:
+    def regrouped(self, cluster: Term, rows: Tensor, neurons: Neurons, prune: bool = True) -> Piece:
         """A cluster's latents with other members. Those that are new to it leave their bursts behind."""
         view = self.view.take(rows)
         tolerance = whole.tolerance(self.data, len(rows))
         members = neurons.take(rows)
-        new = (~torch.isin(rows, piece.term.rows)).nonzero()[:, 0]
+        new = (~torch.isin(rows, cluster.rows)).nonzero()[:, 0]
         members = members.put([new], [bursts.quiet(members.take(new))])
-        term, members = scores.adopt(view, piece.term, members)
+        term, members = scores.adopt(view, cluster, members)
         piece = ascent.settle(view, ascent.measure(view, term, members), 2, tolerance)
         piece = ascent.settle(view, bursts.renewed(view, piece) if prune else piece, 6, tolerance)
         return building.prune(view, piece, tolerance) if prune and self.settings.latent_dim is None else piece
@@ -98,7 +98,7 @@ class Fitter:
         piece = building.without_dead(view, piece)
         if not resize:
             return piece
-        smaller = building.prune(view, piece, tolerance)
+        smaller = building.prune(view, piece, tolerance, for_bursts=False)  # those had their chance when it was made
         if smaller.term.process.size < piece.term.process.size:
             return smaller
         return building.grow(view, piece, self._most_factors(rows), tolerance)

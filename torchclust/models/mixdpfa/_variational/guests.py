@@ -58,8 +58,7 @@ def with_overlaps_apart(search: Separate, standing: Standing) -> Standing:
         if side is None:
             continue
         state = standing.state
-        joint = ascent.measure(fitter.view.take(cluster.rows), cluster, state.neurons.take(cluster.rows))
-        halves = [fitter.regrouped(joint, rows, state.neurons) for rows in (cluster.rows[side], cluster.rows[~side])]
+        halves = [fitter.regrouped(cluster, rows, state.neurons) for rows in (cluster.rows[side], cluster.rows[~side])]
         others = tuple(other for other in state.clusters if other is not cluster)
         split = whole.with_clusters(state, halves)
         split = split._replace(clusters=others + split.clusters)

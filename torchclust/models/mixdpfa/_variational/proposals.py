@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import itertools
 from collections.abc import Callable
 
 import numpy as np
@@ -118,13 +117,15 @@ def merges(signals: Tensor, groups: list[Tensor], insist: bool) -> list[tuple[in
 
 def one_subspace(paths: list[Tensor]) -> list[tuple[int, ...]]:
     """Pairs of clusters whose (bins, latents) paths share a direction, though their neurons may hardly correlate."""
+    if len(paths) < 2:
+        return []
     bases = [torch.linalg.qr(path - path.mean(0)).Q for path in paths]
-    overlap = np.zeros((len(paths), len(paths)))
-    for a, b in itertools.combinations(range(len(paths)), 2):
-        overlap[a, b] = overlap[b, a] = float((bases[a].T @ bases[b]).square().sum()) / min(
-            bases[a].shape[1], bases[b].shape[1]
-        )
-    best = overlap.argmax(1).tolist() if len(paths) else []
+    sizes = np.array([basis.shape[1] for basis in bases])
+    columns = torch.cat(bases, 1)
+    owner = np.repeat(np.eye(len(paths)), sizes, 0)
+    overlap = owner.T @ (columns.T @ columns).square().cpu().numpy() @ owner / np.minimum.outer(sizes, sizes)
+    np.fill_diagonal(overlap, 0)
+    best = overlap.argmax(1).tolist()
     return [(a, b) for a, b in enumerate(best) if a < b and best[b] == a and overlap[a, b] > _ONE_SUBSPACE]
 
 
@@ -141,25 +142,25 @@ def _beyond_chance(
 
     Chance is judged by shifting each cluster in time at random.
     """
-    bases = [torch.linalg.qr(path - path.mean(0)).Q for path in paths]
-    if len(bases) < 2 or len(bases[0]) < 10:
+    if len(paths) < 2 or (bins := len(paths[0])) < 10:
         return None
+    twice = [torch.linalg.qr(path - path.mean(0)).Q.T.repeat(1, 2) for path in paths]
 
     def joined(offsets: np.ndarray) -> Tensor:
-        return torch.cat([basis.roll(int(offset), 0) for basis, offset in zip(bases, offsets, strict=True)], 1)
+        return torch.cat([each[:, bins - at : 2 * bins - at] for each, at in zip(twice, offsets, strict=True)])
 
-    aligned, *shifted = (joined(rng.integers(len(bases[0]), size=len(bases)) * (draw > 0)) for draw in range(31))
-    found, *chance = (float(statistic(columns.T @ columns)) for columns in (aligned, *shifted))
-    return aligned if found > np.mean(chance) + sigmas * np.std(chance) else None
+    draws = (joined(rng.integers(bins, size=len(paths)) * (draw > 0)) for draw in range(31))
+    found, *chance = statistic(torch.stack([rows @ rows.T for rows in draws])).tolist()
+    return joined(np.zeros(len(paths), int)).T if found > np.mean(chance) + sigmas * np.std(chance) else None
 
 
 def common_path(paths: list[Tensor], rng: np.random.Generator) -> Tensor | None:
     """The (bins,) path that clusters' (bins, latents) paths have most in common, if they have any."""
-    aligned = _beyond_chance(paths, lambda overlaps: torch.linalg.eigvalsh(overlaps)[-1], 3.0, rng)
+    aligned = _beyond_chance(paths, lambda overlaps: torch.linalg.eigvalsh(overlaps)[:, -1], 3.0, rng)
     return None if aligned is None else aligned @ torch.linalg.eigh(aligned.T @ aligned).eigenvectors[:, -1]
 
 
 def step_together(paths: list[Tensor], first: Tensor, rng: np.random.Generator) -> bool:
     """Whether clusters' steps from bin to bin are correlated, which those of independent clusters are not."""
     steps = [path.diff(dim=0)[~first[1:]] for path in paths]
-    return _beyond_chance(steps, lambda overlaps: overlaps.square().sum(), 4.0, rng) is not None
+    return _beyond_chance(steps, lambda overlaps: overlaps.square().sum((1, 2)), 4.0, rng) is not None

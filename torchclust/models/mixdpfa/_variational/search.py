@@ -6,6 +6,7 @@ import hashlib
 import itertools
 import math
 from collections.abc import Iterator, Sequence
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -14,8 +15,9 @@ from torch import Tensor
 
 from torchclust.data._counts import Counts
 from torchclust.inference._smoothing import principal_components
-from torchclust.models.mixdpfa._variational import ascent, proposals, scores, whole
+from torchclust.models.mixdpfa._variational import ascent, proposals, whole
 from torchclust.models.mixdpfa._variational.fitting import Fitter
+from torchclust.models.mixdpfa._variational.placing import Placing
 from torchclust.models.mixdpfa._variational.scope import Scope
 from torchclust.models.mixdpfa._variational.settings import Settings
 from torchclust.models.mixdpfa._variational.steps import Piece
@@ -26,7 +28,6 @@ _LEAST_GAIN = 0.05
 _FRESH_MOVES, _HOSTS = 2, 2  # neurons, and small clusters, that a round tries afresh; and in how many clusters each
 _NEAR = 20.0  # nats by which such a neuron may prefer its own cluster
 _SMALL, _MANY = 3, 20  # neurons
-_FOLDS = 5
 
 
 class Move(NamedTuple):
@@ -69,6 +70,16 @@ class Search:
         self.changed = False
 
     @property
+    def pieces(self) -> list[Piece]:
+        return self._pieces
+
+    @pieces.setter
+    def pieces(self, pieces: list[Piece]) -> None:
+        self._pieces = pieces
+        for name in ("state", "_signals"):
+            vars(self).pop(name, None)
+
+    @cached_property
     def state(self) -> State:
         state = whole.with_clusters(self._state, self.pieces)
         if self.alone is None or not len(free := (state.labels < 0).nonzero()[:, 0]):
@@ -80,7 +91,8 @@ class Search:
         """Whether the partition has to change, even for the worse."""
         return self.target is not None or any(len(piece.term.rows) == 1 for piece in self.pieces)
 
-    def signals(self) -> Tensor:
+    @cached_property
+    def _signals(self) -> Tensor:
         """The (neurons, bins) activity that the clusters have to explain."""
         return whole.unshared_signal(self.data, self.state)
 
@@ -103,79 +115,20 @@ class Search:
         for new, (old, resize) in zip(self.pieces, tasks, strict=True):
             self.changed |= resize and new.term.process.size != old.term.process.size
 
-    def _log_prior_weights(self, labels: Tensor) -> Tensor:
-        """The (neurons, clusters + 1) log prior of each label given all the others, with independence last."""
-        weights = self.scope.log_weights(labels, [piece.term.rows for piece in self.pieces], self.settings.prior)
-        if self.alone is None:
-            weights[:, -1] = -math.inf
-        return weights
-
-    def _with_independence(self, table: Tensor, rows: Tensor | slice = slice(None)) -> Tensor:
-        alone = table.new_zeros(len(table)) if self.alone is None else self.alone.bounds[rows]
-        return torch.cat([table, alone[:, None]], 1)
-
-    def preferences(self, prior: Tensor | None = None) -> Tensor:
-        """The (neurons, clusters + 1) unnormalised log probability of each label, by default given all the others."""
-        state = self.state
-        prior = self._log_prior_weights(state.labels) if prior is None else prior
-        has_choice = prior.isfinite().sum(1) > 1
-        allowed = prior[:, :-1].isfinite()
-        table = scores.assignment_scores(self.view, state.clusters, state.neurons, allowed, scored=has_choice)
-        return self._with_independence(table) + prior
-
-    def leads(self) -> Tensor:
-        """By how many nats each neuron's counts are likelier in its cluster than by themselves, the prior aside."""
-        state = self.state
-        if self.alone is None or not self.pieces:
-            return torch.full_like(state.neurons.baseline, math.inf)
-        nowhere = torch.zeros(self.data.n_neurons, len(self.pieces), dtype=torch.bool, device=self.data.device)
-        everyone = torch.ones_like(nowhere[:, 0])
-        own = scores.assignment_scores(self.view, state.clusters, state.neurons, nowhere, scored=everyone).amax(1)
-        return own - self.alone.bounds
-
-    def membership(self, prior: Tensor | None = None) -> Tensor:
-        """The (neurons, clusters + 1) probability of each label, with independence last.
-
-        Leaving a neuron out of the latents still leaves its mark on the dynamics and on other neurons' loadings.
-        So where labels are in doubt, the clusters are refitted without each fold of the neurons, which are then
-        scored as newcomers.
-        """
-        state = self.state
-        labels = self.state.labels
-        count = len(self.pieces)
-        certain = torch.nn.functional.one_hot(labels % (count + 1), count + 1).double()
-        if self.settings.frozen or not count:
-            return certain
-        prior = self._log_prior_weights(labels) if prior is None else prior
-        if (prior.isfinite().sum(1) <= 1).all():
-            return certain
-        table = self.preferences(prior)
-        if (1 - table.softmax(1).amax(1)).sum() > 0.5:
-            in_company = torch.tensor([*state.sizes, 0], device=labels.device)[labels] > 1
-            fold = torch.where(in_company, labels.argsort(stable=True).argsort() % _FOLDS, -1)
-            for number in fold[in_company].unique():
-                held = (fold == number).nonzero()[:, 0]
-                rest = [
-                    self.fitter.regrouped(p, p.term.rows[fold[p.term.rows] != number], state.neurons, prune=False).term
-                    for p in self.pieces
-                ]
-                allowed = prior[held, :-1].isfinite()
-                found = scores.assignment_scores(self.view.take(held), rest, state.neurons.take(held), allowed)
-                table[held] = self._with_independence(found, held) + prior[held]
-        return table.softmax(1)
-
     def reassign(self) -> None:
         """Move the neurons that would do better elsewhere, or else try to dissolve weak clusters."""
         count = len(self.pieces)
         if not count or count + (self.alone is not None) < 2:
             return
-        table = self.preferences()
-        labels = self.state.labels % (count + 1)
+        state = self.state
+        placing = Placing(self.fitter, state, self.scope)
+        table = placing.preferences()
+        labels = state.labels % (count + 1)
         own = table.gather(1, labels[:, None])[:, 0]
         best, elsewhere = table.scatter(1, labels[:, None], -math.inf).max(1)
         margin = (best - own).nan_to_num(-math.inf, neginf=-math.inf)
         moves = [self._moved(labels, movers, elsewhere)] if len(movers := (margin > 0).nonzero()[:, 0]) else []
-        if self._apply([*moves, *self._exodus(table, labels)]):
+        if self._apply([*moves, *self._exodus(table - placing.prior, labels)]):
             return
         moves = list(self._fresh_moves(table, labels))
         for rows in (piece.term.rows for piece in self.pieces):
@@ -183,10 +136,9 @@ class Search:
                 moves.append(self._moved(labels, rows, elsewhere))
         self._apply(moves)
 
-    def _exodus(self, table: Tensor, labels: Tensor) -> Iterator[Move]:
+    def _exodus(self, likelihoods: Tensor, labels: Tensor) -> Iterator[Move]:
         """While few are independent, the prior holds each neuron back. So all that only it holds leave at once."""
         count = len(self.pieces)
-        likelihoods = table - self._log_prior_weights(self.state.labels)
         leaving = (likelihoods[:, -1] > likelihoods.gather(1, labels[:, None])[:, 0]) & (labels < count)
         if leaving.sum() > 2 and self._claim(_name("exodus", leaving)):
             yield self._moved(labels, leaving.nonzero()[:, 0], torch.full_like(labels, count))
@@ -198,7 +150,6 @@ class Search:
         own, with the smallest clusters, and with the independent neurons if those are few.
         """
         count = len(self.pieces)
-        signals = self.signals()
         is_own = torch.nn.functional.one_hot(labels, count + 1) > 0
         others = table.masked_fill(is_own, -math.inf)
         loss = table[is_own] - others.amax(1)
@@ -208,30 +159,28 @@ class Search:
             groups += list(lone)
         for rows in groups:
             totals = others[rows, :-1].sum(0)
+            left = None
             for host in totals.argsort(descending=True)[:_HOSTS].tolist():
                 touched = (labels == host) | (labels == labels[rows[0]])
                 if totals[host].isfinite() and self._claim(_name("move", rows, touched)):
-                    yield self._rehoused(labels, rows, host, signals)
+                    left = left or self._moved(labels, rows, torch.full_like(labels, count))
+                    yield self._rehoused(left, rows, host)
 
-    def _rehoused(self, labels: Tensor, movers: Tensor, host: int, signals: Tensor) -> Move:
-        """Move neurons of one cluster to another, which is fitted afresh with room for a factor more."""
-        home = int(labels[movers[0]])
-        neurons = self.state.neurons
-        left = self._moved(labels, movers, torch.full_like(labels, len(self.pieces)))
+    def _rehoused(self, left: Move, movers: Tensor, host: int) -> Move:
+        """Move neurons that have left their place to a cluster, which is fitted afresh with room for a factor more."""
         rows = torch.cat([self.pieces[host].term.rows, movers]).sort().values
         removed = left.removed | {host}
         rival = self._rival(removed, [len(rows), *(len(piece.term.rows) for piece in left.added)])
         rival -= sum(piece.bound for piece in left.added)
-        if home == len(self.pieces) and self.alone is not None:
+        if not left.removed and self.alone is not None:
             rival += float(self.alone.bounds[movers].sum())
-        grown = self.fitter.new(
-            rows, signals[rows], neurons, self.pieces[host].term.process.size + len(movers) - 1, rival
-        )
+        factors = self.pieces[host].term.process.size + len(movers) - 1
+        grown = self.fitter.new(rows, self._signals[rows], self.state.neurons, factors, rival)
         return Move(removed, [*left.added, grown])
 
     def restructure(self) -> None:
         """Try splits, merges and a birth."""
-        signals = self.signals()
+        signals = self._signals
         neurons = self.state.neurons
         self._apply([*self._merges(signals, neurons), *self._splits(signals, neurons), *self._birth(signals, neurons)])
 
@@ -257,7 +206,7 @@ class Search:
         touched = sorted({*labels[movers].tolist(), *new[movers].tolist()} - {len(self.pieces)})
         for label in touched:
             if len(rows := (new == label).nonzero()[:, 0]) > (self.alone is not None):
-                added.append(self.fitter.regrouped(self.pieces[label], rows, neurons))
+                added.append(self.fitter.regrouped(self.pieces[label].term, rows, neurons))
         return Move(frozenset(touched), added)
 
     def _merges(self, signals: Tensor, neurons: Neurons) -> Iterator[Move]:
@@ -301,7 +250,7 @@ class Search:
             touched = sorted(set(state.labels[rows].tolist()) - {-1})
             rest = state.labels.index_fill(0, rows, -1)
             left = [
-                self.fitter.regrouped(self.pieces[k], (rest == k).nonzero()[:, 0], neurons)
+                self.fitter.regrouped(self.pieces[k].term, (rest == k).nonzero()[:, 0], neurons)
                 for k in touched
                 if (rest == k).sum() > (self.alone is not None)
             ]
@@ -350,6 +299,7 @@ class Search:
             overlaps = any(a.removed & b.removed for a in option for b in accepted)
             if not overlaps and self.objective(accepted + option) > self.objective(accepted) + _LEAST_GAIN:
                 accepted += option
-        self.pieces = self._after(accepted)
-        self.changed |= bool(accepted)
+        if accepted:
+            self.pieces = self._after(accepted)
+            self.changed = True
         return bool(accepted)

@@ -11,6 +11,8 @@ from torch import Tensor
 
 from torchclust.data._counts import Counts
 from torchclust.models.mixdpfa._variational import building, bursts, dense, proposals, whole
+from torchclust.models.mixdpfa._variational.fitting import Fitter
+from torchclust.models.mixdpfa._variational.placing import Placing
 from torchclust.models.mixdpfa._variational.scope import Scope
 from torchclust.models.mixdpfa._variational.search import Search
 from torchclust.models.mixdpfa._variational.settings import Settings
@@ -79,7 +81,7 @@ class Separate:
         paths = path[:, None] if state.shared is None else torch.cat([state.shared.process.paths, path[:, None]], 1)
         labels = state.labels
         if (labels < 0).any():  # whoever follows a shared factor is not independent
-            table = Search(self.data, state, self.settings, self.scope).preferences()[:, :-1]
+            table = self.placing(state).preferences()[:, :-1]
             labels = torch.where(labels < 0, table.argmax(1), labels)
         other = self._rebuilt(state, paths, labels.cpu().numpy(), standing.bound + max(needed, 0.0))
         return other if self.score(other) > self.score(standing) else standing
@@ -88,6 +90,9 @@ class Separate:
         search = self.search(standing)
         search.polish()
         return Standing(search.state, whole.bound(self.data, search.state))
+
+    def placing(self, state: State) -> Placing:
+        return Placing(Fitter(self.data, state, self.settings), state, self.scope)
 
     def search(self, standing: Standing, tried: set[str] | None = None) -> Search:
         target = self.settings.n_clusters if standing.exact else None
