@@ -10,11 +10,11 @@ from torchclust.dynamics._base import LatentDynamics
 from torchclust.models.mixdpfa import _rules as rules
 from torchclust.models.mixdpfa._variational import ascent, building, bursts, own, whole
 from torchclust.models.mixdpfa._variational.settings import Settings
+from torchclust.models.mixdpfa._variational.steps import Piece
 from torchclust.models.mixdpfa._variational.view import View
 from torchclust.models.mixdpfa.state import State
 
 _MOST_ROUNDS = 12
-_ROUGH_ROUNDS = 2
 
 
 def _is_costly(data: Counts, factors: int) -> bool:
@@ -38,21 +38,40 @@ def _most_factors(neurons: int) -> int:
     return min(neurons // 3, max(rules.MOST_SHARED, neurons // rules.NEURONS_PER_SHARED))
 
 
-def fit(data: Counts, state: State, settings: Settings, rough: bool = False) -> State:
-    """Start from a state without latents. A ``rough`` fit only serves a guess."""
+def _first_factors(data: Counts, state: State, most: int, dynamics: LatentDynamics, factorised: bool) -> State:
+    return with_factors(data, state, whole.total_signal(data, state), most - most // 3, dynamics, factorised)
+
+
+def _with_fast_factors(view: View, piece: Piece, most: int) -> Piece:
+    """The smoothing that found the first factors hides fast ones."""
+    tolerance = whole.tolerance(view.data, view.data.n_neurons)
+    return building.with_more(view, ascent.settle(view, piece, 2, tolerance), most // 3) if most >= 3 else piece
+
+
+def rough(data: Counts, state: State, dynamics: LatentDynamics) -> State:
+    """A few sweeps from a state without latents, which are all that a guess at the populations needs."""
+    most = _most_factors(data.n_neurons)
+    state = _first_factors(data, state, most, dynamics, factorised=True)
+    if not state.n_shared:
+        return state
+    view, piece = whole.shared_piece(data, state)
+    piece = ascent.settle(view, _with_fast_factors(view, piece, most), 2, whole.tolerance(data, data.n_neurons))
+    return whole.with_shared(state, building.without_dead(view, piece))
+
+
+def fit(data: Counts, state: State, settings: Settings) -> State:
+    """Start from a state without latents."""
     tolerance = whole.tolerance(data, data.n_neurons)
     inferred = settings.n_shared is None
     most = _most_factors(data.n_neurons) if settings.n_shared is None else settings.n_shared
-    rounds = _ROUGH_ROUNDS if rough else _MOST_ROUNDS
-    factorised = rough or _is_costly(data, most)
-    state = with_factors(data, state, whole.total_signal(data, state), most - most // 3, settings.dynamics, factorised)
+    state = _first_factors(data, state, most, settings.dynamics, _is_costly(data, most))
     bound = whole.bound(data, state)
-    for number in pace.counted(range(1, rounds + 1), "rounds of shared factors"):
+    for number in pace.counted(range(1, _MOST_ROUNDS + 1), "rounds of shared factors"):
         if not state.n_shared:
             break
         view, piece = whole.shared_piece(data, state)
-        if number == 1 and most >= 3:  # the smoothing that found the first factors hides fast ones
-            piece = building.with_more(view, ascent.settle(view, piece, 2, tolerance), most // 3)
+        if number == 1:
+            piece = _with_fast_factors(view, piece, most)
         piece = ascent.settle(view, piece, 5, tolerance)
         if number in (1, 3):
             piece = bursts.renewed(view, piece)

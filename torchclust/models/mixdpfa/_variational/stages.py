@@ -2,8 +2,6 @@
 
 from __future__ import annotations
 
-from dataclasses import replace
-
 import numpy as np
 import torch
 from scipy.sparse.csgraph import connected_components
@@ -89,7 +87,7 @@ def _starting_labels(work: Workspace, members: np.ndarray) -> np.ndarray:
     faint = [some for some in faint if screening.needs_second_guess(work.evidence, work.blocks, members[some])]
     for some in [np.arange(len(members))] if settings.places_all else faint:
         rows = work.tensor(members[some])
-        unclustered = dense.fit(work.data(rows), work.blank(rows)[0], replace(settings, n_shared=None), rough=True)
+        unclustered = dense.rough(work.data(rows), work.blank(rows)[0], settings.dynamics)
         labels[some] = labels.max() + 1 + contest.first_guess(work.separate(rows), unclustered)
     return labels
 
