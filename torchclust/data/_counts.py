@@ -133,7 +133,7 @@ class Counts:
     @cached_property
     def tally(self) -> tuple[Tensor, Tensor]:
         """The distinct values above zero, and how often each neuron has each. Fractions are rounded a little."""
-        if self._taken_from is not None and not self.is_resident:
+        if self._taken_from is not None and not self._taken_from[0].is_resident:
             source, rows = self._taken_from
             return source.tally[0], source.tally[1][rows]
         fractional = self.store.fractional
@@ -145,11 +145,8 @@ class Counts:
         def of_tile(corner: tuple[int, int]) -> tuple[Tensor, Tensor]:
             row, start = corner
             values = self.read(slice(row, row + height), slice(start, min(start + _CHUNK_CELLS, self.n_bins)))[0].cpu()
-            numbers = (torch.from_numpy(tallying.numbers_of(values.numpy())) if fractional else values).long()
-            present = torch.bincount(numbers.flatten()) > 0
-            table = torch.zeros(len(numbers), int(present.sum()), dtype=torch.float64, device="cpu")
-            table.scatter_add_(1, (present.cumsum(0) - 1).take(numbers), table.new_ones(1).expand(numbers.shape))
-            return present.nonzero()[:, 0], table
+            present, table = tallying.by_row(tallying.numbers_of(values.numpy()) if fractional else values.numpy())
+            return torch.from_numpy(present), torch.from_numpy(table).double()
 
         for (row, _), (own, table) in zip(tiles, parallel.mapped(of_tile, tiles), strict=True):
             if len(both := torch.cat([found, own]).unique()) > len(found):

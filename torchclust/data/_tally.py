@@ -22,3 +22,13 @@ def fractions_of(numbers: np.ndarray) -> np.ndarray:
 def rounded(fractions: np.ndarray) -> np.ndarray:
     """The nearest values whose tally is exact. They differ by at most 3%."""
     return fractions_of(numbers_of(fractions))
+
+
+def by_row(numbers: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The distinct whole numbers above zero in a table, and how often each row has each."""
+    places = np.flatnonzero(numbers > 0)
+    found = numbers.take(places).astype(np.int64)
+    is_present = np.bincount(found) > 0
+    count = int(is_present.sum())
+    cells = places // numbers.shape[1] * count + (is_present.cumsum() - 1)[found]
+    return np.flatnonzero(is_present), np.bincount(cells, minlength=len(numbers) * count).reshape(len(numbers), count)

@@ -147,6 +147,13 @@ def sample_partitions(
     return np.array(samples)
 
 
+def _diagonalised(precisions: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Eigenvalues and vectors. The precisions are sums in float32, so they lose nothing by being solved in that."""
+    pieces = torch.from_numpy(precisions).float().tensor_split(1 + precisions.size // _CELLS)
+    values, vectors = zip(*parallel.mapped(torch.linalg.eigh, pieces), strict=True)
+    return torch.cat(values).double().numpy(), torch.cat(vectors).double().numpy()
+
+
 class Placement:
     """Each neuron in each population, with its gain and loading integrated out.
 
@@ -165,7 +172,7 @@ class Placement:
         spread: np.ndarray,
         gain_prior: tuple[float, float],
     ) -> None:
-        curvature, self._axes = np.linalg.eigh(found.precision * spread * spread[:, None])
+        curvature, self._axes = _diagonalised(found.precision * (spread * spread[:, None]))
         self._curvature = curvature.clip(0)
         self._shift = ((found.shift * spread)[:, None] @ self._axes)[:, 0]
         self._centres = (centres / spread) @ self._axes
@@ -189,11 +196,13 @@ class Placement:
         curvature = self._curvature[rows, None]
         shift = self._shift[rows, None]
         variance = gain**2 * self._widening[rows, :, None]
-        narrowing = 1 + variance[..., None] * curvature[:, None]
+        narrowing = variance.reshape(len(rows), -1, 1) * curvature
+        narrowing += 1
+        volume = np.log(narrowing, dtype=np.float32) @ np.ones(narrowing.shape[2], np.float32)
+        shrinking = np.reciprocal(narrowing, out=narrowing).reshape(*variance.shape, -1)
         terms = np.stack(np.broadcast_arrays(centres * shift, curvature * centres**2, shift**2), -1)
-        crossed, of_centres, of_shift = np.moveaxis(1 / narrowing @ terms, -1, 0)
-        volume = np.log(narrowing.astype(np.float32)).sum(3)
-        return (2 * gain * crossed - gain**2 * of_centres + variance * of_shift - volume) / 2
+        crossed, of_centres, of_shift = np.moveaxis(shrinking @ terms, -1, 0)
+        return (2 * gain * crossed - gain**2 * of_centres + variance * of_shift - volume.reshape(variance.shape)) / 2
 
     def deviations(self, rows: np.ndarray, clusters: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """For some pairs of a neuron and a cluster, the (pairs, shared) means of ``e`` and of its square."""

@@ -13,7 +13,7 @@ from typing import NamedTuple
 import numpy as np
 import torch
 from scipy.cluster.hierarchy import cut_tree, ward
-from scipy.spatial import KDTree
+from scipy.spatial.distance import pdist, squareform
 
 from torchclust._utils import parallel, summaries
 from torchclust.data._counts import Counts
@@ -51,8 +51,10 @@ def is_structured(mean: np.ndarray, covariance: np.ndarray, rng: np.random.Gener
 
     def compactness(cloud: np.ndarray) -> np.ndarray:
         white = np.linalg.svd(cloud - cloud.mean(0), full_matrices=False)[0]
-        entropy = np.log(KDTree(white).query(white, [2, 3, 4])[0] + 1e-12).mean()
-        return np.array([entropy, *np.sqrt(np.cumsum(ward(white)[:, 2] ** 2)[[-2, -3, -5]])])
+        distances = pdist(white)
+        nearest = np.partition(squareform(distances), 3, axis=1)[:, :4]  # the point itself, and three neighbours
+        entropy = np.log(np.sort(nearest, axis=1)[:, 1:] + 1e-12).mean()
+        return np.array([entropy, *np.sqrt(np.cumsum(ward(distances)[:, 2] ** 2)[[-2, -3, -5]])])
 
     # A dozen neurons are too few for the measures below, however wide the gap between them.
     groupings = cut_tree(ward(points), [2, 3]).T if points.size and len(points) > 3 else ()

@@ -36,7 +36,8 @@ def _newton(precision: Tensor, shift: Tensor, term: Term, baseline_prior: float)
     white_shift = prior_sd * (shift - (precision * prior_mean[:, None]).sum(2))
     white_precision = precision.mul_(prior_sd[:, None]).mul_(prior_sd[..., None])
     white_diagonal = white_precision.diagonal(0, 1, 2).add_(1)
-    mean = prior_mean + prior_sd * torch.linalg.solve_ex(white_precision, white_shift).result
+    root = torch.linalg.cholesky_ex(white_precision).L
+    mean = prior_mean + prior_sd * torch.cholesky_solve(white_shift[..., None], root)[..., 0]
     variances = prior_sd**2 / white_diagonal
     if term.process.is_factorised:
         return mean, variances[:, 0], torch.diag_embed(variances[:, 1:])
