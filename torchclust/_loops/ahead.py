@@ -34,7 +34,7 @@ LOOPS: tuple[Foreign, ...] = (
     autoregression.improved,
     terms.add_segments,
     terms.sum_segments,
-    terms.crossed_times,
+    terms.add_crossed,
     terms.toward,
     terms.rises,
 )

@@ -117,7 +117,10 @@ class Readout:
 
     def _expanded(self, guess: Tensor, variance: Tensor) -> Expansion:
         counts, observed = self._window.counts, self._window.observed
-        mean = torch.minimum(self.offset + guess, _LARGEST_PREDICTOR - variance / 2)
+        mean = self.offset + guess
+        with torch.no_grad():
+            is_tame = mean.is_cpu and bool(mean.max() + variance.max() / 2 < _LARGEST_PREDICTOR)
+        mean = mean if is_tame else torch.minimum(mean, _LARGEST_PREDICTOR - variance / 2)
         if len(self._emissions) == 1:
             expectation = self._emissions[0][1].expect(counts, observed, mean, variance)
             gradient, curvature = expectation.gradient, expectation.curvature
@@ -128,7 +131,7 @@ class Readout:
                 expectation = emission.expect(counts[rows], seen, mean[rows], variance[rows])
                 gradient = gradient.index_copy(0, rows, expectation.gradient)
                 curvature = curvature.index_copy(0, rows, expectation.curvature)
-        return Expansion(curvature, gradient + curvature * guess, self._banks)
+        return Expansion(curvature, gradient.addcmul(curvature, guess), self._banks)
 
 
 def expanded(readout: Readout, guess: Tensor, variance: Tensor) -> Expansion:

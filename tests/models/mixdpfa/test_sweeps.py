@@ -98,7 +98,7 @@ def test_factorised_latents_take_the_step_of_the_joint_system(monkeypatch):
     (precision, _), crossed = ascent.pooled(view, piece.term, piece.neurons)
     gradient = torch.randn(process.mean.shape, dtype=torch.float64, generator=torch.Generator().manual_seed(0))
     monkeypatch.setattr(decoupling, "_ITERATIONS", 25)
-    change = decoupling.decoupled(gradient, process.kernel, precision, crossed, first)
+    change = decoupling.decoupled(gradient.clone(), process.kernel, precision, crossed, first)
     joint = torch.diag_embed(precision[..., 0, 0].T)
     above = torch.triu_indices(3, 3, 1)
     joint[:, *above] = joint[:, *above.flip(0)] = crossed.T.double()

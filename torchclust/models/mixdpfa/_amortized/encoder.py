@@ -23,11 +23,17 @@ class _Neighbourhood:
 
     def __init__(self, first: Tensor) -> None:
         self.index = torch.arange(len(first), device=first.device)
+        self.is_one_stretch = first.is_cpu and not first[1:].any()  # elsewhere, asking would cost more than it saves
         self.begin = torch.where(first, self.index, 0).cummax(0).values
         next_begins = torch.where(first, self.index, len(first)).roll(-1).index_fill(0, self.index[-1:], len(first))
         self.end = next_begins.flip(0).cummin(0).values.flip(0)
 
     def __call__(self, values: Tensor, radii: tuple[int, ...]) -> list[Tensor]:
+        if self.is_one_stretch:
+            widest = max(radii)
+            total = nn.functional.pad(values, (widest + 1, widest)).cumsum(-1)
+            bins = len(self.index)
+            return [total.narrow(-1, widest + 1 + r, bins) - total.narrow(-1, widest - r, bins) for r in radii]
         total = nn.functional.pad(values.cumsum(-1), (1, 0))
         starts = (torch.maximum(self.index - radius, self.begin) for radius in radii)
         stops = (torch.minimum(self.index + radius + 1, self.end) for radius in radii)
@@ -76,8 +82,10 @@ class PoolingEncoder(Encoder):
         observed = torch.ones_like(window.counts[:1]) if window.observed is None else window.observed
         with torch.no_grad():
             pairs = zip(around(window.counts, _OWN_RADII), around(observed, _OWN_RADII), strict=True)
-            ratios = [((spikes + 1) / (exposure * readout.offset.exp() + 1)).log() for spikes, exposure in pairs]
-        guess = self.own[0] * ratios[0] + self.own[1] * ratios[1]
+            ratios = [
+                spikes.add_(1).div_((exposure * readout.offset.exp()).add_(1)).log_() for spikes, exposure in pairs
+            ]
+        guess = (self.own[0] * ratios[0]).addcmul_(self.own[1], ratios[1])
         variance = torch.zeros_like(guess)
         shares: dict[int, Tensor] = {}
         for layer, trust in zip(self.layers, self.trust.sigmoid(), strict=True):
@@ -87,5 +95,6 @@ class PoolingEncoder(Encoder):
                 shares[index], added = layer(bank, expansion.pooled(index, shares), around)
                 variances.append(added)
             variance = sum(variances[1:], variances[0])
-            guess = guess + trust * (sum(shares.values(), -guess)).clamp(max=3)
+            first, *others = shares.values()
+            guess = guess.addcmul(trust, (sum(others, first) - guess).clamp(max=3))
         return expanded(readout, guess, variance).potentials(shares)

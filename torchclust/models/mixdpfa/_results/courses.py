@@ -60,8 +60,13 @@ def course(state: State, label: int) -> Course:
     along = signals @ direction
     majority = along.sign().sum() + 0.5 * along.sum().sign()  # the sum breaks a tie
     weights = to_axes @ direction * majority.sign() * along.abs().median()
-    return Course(weights, float(drivers(state, label).mean(0) @ weights))
+    means = torch.cat(
+        [term.process.mean.mean(1, dtype=torch.float64).flatten() for term in _driving_terms(state, label)]
+    )
+    return Course(weights, float(means @ weights))
 
 
 def activity(state: State, label: int, fixed: Course) -> Tensor:
-    return drivers(state, label) @ fixed.weights - fixed.level
+    terms = _driving_terms(state, label)
+    shares = zip(terms, fixed.weights.split([term.process.size for term in terms]), strict=True)
+    return torch.stack([term.process.paths @ weights for term, weights in shares]).sum(0) - fixed.level

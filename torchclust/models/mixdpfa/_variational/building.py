@@ -14,7 +14,7 @@ from torchclust.dynamics._chains import Potentials
 from torchclust.dynamics._process import Process, infer, resting
 from torchclust.inference._smoothing import clearest_ratio, common_gains, principal_components
 from torchclust.models.mixdpfa._variational import ascent, bursts, passes
-from torchclust.models.mixdpfa._variational.decoupling import crossed_times, decoupled
+from torchclust.models.mixdpfa._variational.decoupling import add_crossed, decoupled
 from torchclust.models.mixdpfa._variational.steps import Piece
 from torchclust.models.mixdpfa._variational.view import View
 from torchclust.models.mixdpfa.state import Neurons, Term
@@ -74,7 +74,7 @@ def anchor(view: View, term: Term, neurons: Neurons) -> Piece:
             else precision[..., 0] * process.mean
         )
         if pooled.crossed is not None:
-            shift = shift + crossed_times(pooled.crossed, process.mean[..., 0])[..., None]
+            shift = add_crossed(shift[..., 0].contiguous(), pooled.crossed, process.mean[..., 0])[..., None]
             shift = decoupled(shift, process.kernel, precision, pooled.crossed, view.data.first)
         potentials = Potentials(precision, shift)
         term = term._replace(process=infer(process.kernel, potentials, view.data.first))

@@ -8,7 +8,6 @@ has to change by ``P d``, which they keep track of, so the prior's precision is 
 
 from __future__ import annotations
 
-import numpy as np
 import torch
 from torch import Tensor
 
@@ -21,35 +20,44 @@ from torchclust.dynamics._process import infer
 from torchclust.models.mixdpfa._moments import packing
 
 _ITERATIONS = 3
-_BINS_PER_PIECE = 8192
+_BINS_PER_PIECE = 2048
 
 
-def crossed_times(crossed: Tensor, values: Tensor) -> Tensor:
-    """``C`` times (latents, bins) values."""
+def add_crossed(total: Tensor, crossed: Tensor, values: Tensor) -> Tensor:
+    """Add ``C`` times (latents, bins) values to a contiguous total, in place."""
     size, bins = values.shape
     if not is_host(values):
         whole = torch.cat([crossed.new_zeros(size, bins), crossed])[packing(size).entry]
-        return (whole * values.float()).sum(1).double()
-    arrays = as_array(crossed), as_array(values.float())
-    result = np.zeros((size, bins), np.float32)
-    starts = range(0, bins, _BINS_PER_PIECE)
-    parallel.each(lambda start: loops.crossed_times(*arrays, start, min(start + _BINS_PER_PIECE, bins), result), starts)
-    return torch.from_numpy(result).double()
+        return total.add_((whole * values.float()).sum(1))
+    arrays = as_array(crossed), as_array(values), total.numpy()
+
+    def add(start: int) -> None:
+        loops.add_crossed(*arrays, start, min(start + _BINS_PER_PIECE, bins))
+
+    parallel.each(add, range(0, bins, _BINS_PER_PIECE))
+    return total
 
 
 def decoupled(gradient: Tensor, kernel: Kernel, precision: Tensor, crossed: Tensor, first: Tensor) -> Tensor:
-    """The change in the (latents, bins, 1) shift, from the bound's ``gradient`` in the means."""
+    """The change in the (latents, bins, 1) shift, from the bound's ``gradient`` in the means, which is overwritten.
+
+    The work is in place, because over all bins a new array costs more than the arithmetic that fills it.
+    """
     residual = gradient[..., 0]
-    change = direction = shifted = torch.zeros_like(residual)  # P d; the search direction; P times that
+    change = torch.zeros_like(residual)  # P d
+    direction = residual.new_zeros(())
+    shifted = torch.zeros_like(residual)  # P times the direction
+    curved = residual.new_empty(residual.shape)
     before = residual.new_ones(())
     for _ in range(_ITERATIONS):
         own_step = infer(kernel, Potentials(precision, residual[..., None]), first).mean[..., 0]
         now = torch.dot(residual.flatten(), own_step.flatten()).clamp(min=1e-300)
-        direction = own_step.addcmul_(direction, now / before)
-        shifted = residual.addcmul(shifted, now / before)
-        curved = crossed_times(crossed, direction).add_(shifted)
+        kept = now / before
+        direction = own_step.addcmul_(direction, kept)
+        torch.addcmul(residual, shifted, kept, out=shifted)
+        add_crossed(curved.copy_(shifted), crossed, direction)
         length = now / torch.dot(direction.flatten(), curved.flatten()).clamp(min=1e-300)
-        change = change.addcmul(shifted, length)
-        residual = residual.addcmul(curved, length, value=-1)
+        change.addcmul_(shifted, length)
+        residual.addcmul_(curved, length, value=-1)
         before = now
     return change[..., None]

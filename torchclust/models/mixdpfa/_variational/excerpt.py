@@ -6,6 +6,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torchclust._utils import parallel
 from torchclust.data import _counts as counts_module
 from torchclust.data._counts import Counts
 from torchclust.models.mixdpfa._dependence.evidence import Groups
@@ -29,15 +30,16 @@ def even(data: Counts) -> Counts:
 def _coactivity(data: Counts, width: int, window: int) -> Tensor:
     """Per window, the sum over pairs of neurons of the products of their standardised counts at one time scale."""
     rate = data.log_mean.exp().float()[:, None]
-    totals = []
     step = window * max(1, counts_module.RESIDENT_CELLS // (8 * window * data.n_neurons))
-    for start in range(0, data.n_bins, step):
+
+    def from_bin(start: int) -> Tensor:
         counts, observed = data.read(slice(None), slice(start, min(start + step, data.n_bins)))
-        residuals = (counts - rate * (1 if observed is None else observed)) / rate.sqrt()
+        residuals = (counts - rate * (1 if observed is None else observed)).div_(rate.sqrt())
         padded = torch.nn.functional.pad(residuals, (0, -residuals.shape[1] % window))
         summed = padded.unflatten(1, (-1, window // width, width)).sum(3)
-        totals.append((summed.sum(0).square() - summed.square().sum(0)).sum(1))
-    return torch.cat(totals).cpu()
+        return (summed.sum(0).square() - summed.square().sum(0)).sum(1)
+
+    return torch.cat(list(parallel.mapped(from_bin, range(0, data.n_bins, step)))).cpu()
 
 
 def _missed_events(data: Counts, width: int, chosen: np.ndarray) -> np.ndarray:

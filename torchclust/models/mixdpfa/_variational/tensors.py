@@ -78,7 +78,8 @@ def _toward(old: Process, target: Potentials, share: float) -> tuple[Tensor, Ten
         return call(loops.toward, precision, shift, old.mean, *target, share)
     added = target.precision - precision
     holding = added[..., 0] * old.mean if old.is_factorised else (added * old.mean[:, :, None]).sum(3)
-    return precision.add(added, alpha=share), shift.add(holding, alpha=share), (target.shift - shift).sub_(holding)
+    gradient = (target.shift - shift).sub_(holding)
+    return added.mul_(share).add_(precision), holding.mul_(share).add_(shift), gradient
 
 
 def _leaps(term: Term, new: Process) -> Tensor | None:
