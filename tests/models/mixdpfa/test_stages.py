@@ -63,10 +63,7 @@ def test_a_large_cluster_without_factors_can_still_be_split():
     search, rows = Search(data, blank, Settings(priors.MFM(), 0), Scope.unlimited(40, "cpu")), torch.arange(40)
     search.pieces = [search.fitter.new(rows, search.fitter.first_look(rows, blank.neurons), blank.neurons, 0)]
     assert search.pieces[0].term.process.size == 1
-    assert any(
-        ari(truth, torch.isin(rows, move.added[0].term.rows)) > 0.7
-        for move in search._splits(search._signals, blank.neurons)
-    )
+    assert any(ari(truth, np.isin(np.arange(40), plan.added[0].rows)) > 0.7 for plan in search._splits())
 
 
 @pytest.mark.parametrize("seed", range(3))

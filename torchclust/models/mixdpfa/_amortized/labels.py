@@ -31,7 +31,7 @@ def open_places(state: State, allowed: Tensor, settings: Settings) -> Tensor:
         return own
     if state.coupling is not None:
         return own | (labels >= 0)[:, None]
-    weights = Scope(allowed).log_weights(labels, [cluster.residents for cluster in state.clusters], settings.prior)
+    weights = Scope(allowed).log_weights(labels, len(state.clusters), settings.prior)
     result = weights[:, :-1].isfinite()
     for cluster in state.clusters:  # a guest follows two clusters, which scores for one label cannot weigh
         result[cluster.only_guests().rows] = False

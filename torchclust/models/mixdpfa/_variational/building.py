@@ -5,6 +5,7 @@ from __future__ import annotations
 import math
 from operator import attrgetter
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -162,10 +163,17 @@ def strengths(term: Term) -> Tensor:
     return torch.where(term.prior_sd[known:] > 0, strength, math.inf)
 
 
-def with_only(view: View, piece: Piece, kept: Tensor) -> Piece:
-    """Keep the latents with these indices."""
+def _strengths_and_shares(term: Term) -> np.ndarray:
+    """On the host: the ``strengths``, and the share of each latent's squared loadings that one neuron has."""
+    squares = term.loadings[:, term.n_known :].square()
+    return torch.stack([strengths(term), squares.amax(0) / squares.sum(0)]).cpu().numpy()
+
+
+def with_only(view: View, piece: Piece, indices: np.ndarray) -> Piece:
+    """Keep these latents."""
     term = piece.term
     old = piece.term.process
+    kept = torch.from_numpy(indices).to(term.rows.device)
     if not len(kept):
         process = guess(old.paths[:, :0], old.kernel.dynamics)
     elif old.is_factorised:
@@ -173,8 +181,8 @@ def with_only(view: View, piece: Piece, kept: Tensor) -> Piece:
     else:
         potentials = Potentials(old.potentials.precision[..., kept[:, None], kept], old.potentials.shift[..., kept])
         process = infer(trees.mapped(old.kernel, lambda values: values[:, kept]), potentials, view.data.first)
-    columns = torch.cat([torch.arange(term.n_known, device=kept.device), term.n_known + kept])
-    covariance = term.covariance[:, columns][:, :, columns]
+    columns = kept.new_tensor([*range(term.n_known), *(term.n_known + indices)])
+    covariance = term.covariance[:, columns[:, None], columns]
     smaller = Term(
         term.rows, term.loadings[:, columns], covariance, term.prior_mean[:, columns], term.prior_sd[columns], process
     )
@@ -183,39 +191,36 @@ def with_only(view: View, piece: Piece, kept: Tensor) -> Piece:
 
 def without_dead(view: View, piece: Piece) -> Piece:
     """Drop the factors whose variance has collapsed. Weak ones stay: the bound undervalues them, and they predict."""
-    alive = (strengths(piece.term) > _DEAD).nonzero()[:, 0]
+    alive = np.flatnonzero(strengths(piece.term).cpu().numpy() > _DEAD)
     smaller = piece if len(alive) == piece.term.process.size else with_only(view, piece, alive)
     return smaller if smaller.bound >= piece.bound else piece
 
 
 def prune(view: View, piece: Piece, tolerance: float, for_bursts: bool = True) -> Piece:
-    """Drop factors, weakest first, for as long as that raises the bound; ``for_bursts``, also in favour of those."""
-    while (strength := strengths(piece.term)).isfinite().any():
-        weak = max(1, int((strength < _DEAD).sum()))
-        smaller = with_only(view, piece, strength.argsort()[weak:].sort().values)
+    """Drop factors, weakest first, for as long as that raises the bound.
+
+    If a factor mostly serves one neuron, ``for_bursts`` tries that neuron's own bursts in its place.
+    """
+    while True:
+        strength, share = _strengths_and_shares(piece.term)
+        if not np.isfinite(strength).any():
+            return piece
+        weak = max(1, (strength < _DEAD).sum())
+        smaller = with_only(view, piece, np.sort(strength.argsort()[weak:]))
         if smaller.bound < piece.bound:
             smaller = ascent.settle(view, smaller, 3, tolerance, rival=piece.bound)
-        if smaller.bound < piece.bound and for_bursts:
-            smaller = _without_private(view, piece, tolerance)
+        share = np.nan_to_num(share) * np.isfinite(strength)
+        if smaller.bound < piece.bound and for_bursts and piece.neurons.bursts is not None and share.max() >= _PRIVATE:
+            smaller = with_only(view, piece, np.delete(np.arange(len(share)), share.argmax()))
+            smaller = ascent.settle(view, bursts.renewed(view, smaller), 4, tolerance, rival=piece.bound)
         if smaller.bound <= piece.bound:
-            break
+            return piece
         piece = smaller
-    return piece
-
-
-def _without_private(view: View, piece: Piece, tolerance: float) -> Piece:
-    """If a factor mostly serves one neuron, try that neuron's own bursts in its place."""
-    squares = piece.term.loadings[:, piece.term.n_known :].square()
-    share = (squares.amax(0) / squares.sum(0)).nan_to_num(0.0) * strengths(piece.term).isfinite()
-    if piece.neurons.bursts is None or share.max() < _PRIVATE:
-        return piece
-    smaller = with_only(view, piece, (torch.arange(len(share), device=share.device) != share.argmax()).nonzero()[:, 0])
-    return ascent.settle(view, bursts.renewed(view, smaller), 4, tolerance, rival=piece.bound)
 
 
 def grow(view: View, piece: Piece, most: int, tolerance: float) -> Piece:
-    """Add factors from the residuals for as long as those have anything in common, and that raises the bound."""
-    while int((piece.term.prior_sd[piece.term.n_known :] > 0).sum()) < most:
+    """Add factors to a cluster for as long as its residuals have anything in common, and that raises the bound."""
+    while piece.term.process.size - 1 < most:
         if max(common_gains(view.whole().counts, expected_counts(view, piece.term, piece.neurons)), default=0.0) < 0:
             break
         larger = ascent.settle(view, with_more(view, piece, 1), 12, tolerance, rival=piece.bound)

@@ -45,7 +45,7 @@ class Placing:
         self._labels = state.labels
         self._alone = None if state.n_shared else scope.alone  # a neuron that follows shared factors is not independent
         if prior is None and state.clusters:
-            prior = scope.log_weights(self._labels, [each.rows for each in state.clusters], fitter.settings.prior)
+            prior = scope.log_weights(self._labels, len(state.clusters), fitter.settings.prior)
             if self._alone is None:
                 prior[:, -1] = -math.inf
         self.prior = torch.zeros_like(state.neurons.baseline[:, None]) if prior is None else prior

@@ -7,6 +7,7 @@ from collections.abc import Callable
 import numpy as np
 import torch
 from scipy.cluster.hierarchy import fcluster
+from scipy.spatial.distance import cdist
 from torch import Tensor
 
 from torchclust._utils import summaries
@@ -34,44 +35,48 @@ def first_guess(signals: Tensor, rank: int) -> np.ndarray:
     return np.where(labels < groups, labels, closeness.argmax(1))
 
 
-def _fiedler_cut(affinity: Tensor) -> Tensor:
+def _cosines(rows: np.ndarray) -> np.ndarray:
+    unit = rows / np.maximum(np.linalg.norm(rows, axis=1, keepdims=True), 1e-12)
+    return (unit @ unit.T).clip(-1, 1)
+
+
+def _fiedler_cut(affinity: np.ndarray) -> np.ndarray:
     """The two-way split along the second eigenvector with the least normalised cut."""
-    affinity = affinity.double().clone().fill_diagonal_(0) + 1e-6
+    affinity = affinity * (1 - np.eye(len(affinity))) + 1e-6
     degree = affinity.sum(1)
-    order = (
-        torch.linalg.eigh(affinity / (degree[:, None] * degree).sqrt()).eigenvectors[:, -2] / degree.sqrt()
-    ).argsort()
-    volume = degree[order].cumsum(0)[:-1]
+    order = (np.linalg.eigh(affinity / np.sqrt(degree[:, None] * degree))[1][:, -2] / np.sqrt(degree)).argsort()
+    volume = degree[order].cumsum()[:-1]
     cut = volume - affinity[order][:, order].cumsum(0).cumsum(1).diagonal()[:-1]
     return order.argsort() <= (cut / volume + cut / (degree.sum() - volume)).argmin()
 
 
-def _signals(loadings: Tensor, paths: Tensor) -> Tensor:
+def _signals(loadings: Tensor, paths: Tensor) -> np.ndarray:
     """Loadings on axes along which their inner products are those of the neurons' fitted signals."""
-    power, axes = torch.linalg.eigh(paths.T @ paths)
-    return loadings @ axes * power.clamp(min=0).sqrt()
+    products, on_host = np.split(torch.cat([paths.T @ paths, loadings]).cpu().numpy(), [paths.shape[1]])
+    power, axes = np.linalg.eigh(products)
+    return on_host @ axes * np.sqrt(power.clip(0))
 
 
-def unrelated_halves(loadings: Tensor, paths: Tensor) -> Tensor | None:
+def unrelated_halves(loadings: Tensor, paths: Tensor) -> np.ndarray | None:
     """A mask that cuts a cluster into two sides, most of whose neurons hardly correlate with the other's."""
     if len(loadings) < 5 or paths.shape[1] < 2:
         return None
-    cosines = correlations(_signals(loadings, paths))
+    cosines = _cosines(_signals(loadings, paths))
     side = _fiedler_cut(cosines**2)
-    across = cosines[side][:, ~side].abs()
-    return side if min(across.shape) > 1 and across.median() < _HARDLY else None
+    across = abs(cosines[side][:, ~side])
+    return side if min(across.shape) > 1 and np.quantile(across, 0.5, method="lower") < _HARDLY else None
 
 
-def _has_gap(points: Tensor, side: Tensor) -> bool:
+def _has_gap(points: np.ndarray, side: np.ndarray) -> bool:
     """Whether two sides, of three or more each, lie far apart for their spread along the line between them."""
     if min(side.sum(), (~side).sum()) < 3:
         return False
     along = points @ (points[side].mean(0) - points[~side].mean(0))
-    spread = ((along[side].var() + along[~side].var()) / 2).sqrt()
+    spread = np.sqrt((along[side].var(ddof=1) + along[~side].var(ddof=1)) / 2)
     return bool(along[side].mean() - along[~side].mean() > _GAP * spread)
 
 
-def splits(loadings: Tensor, paths: Tensor, insist: bool) -> list[Tensor]:
+def splits(loadings: Tensor, paths: Tensor, insist: bool) -> list[np.ndarray]:
     """Masks that cut a cluster in two, from its (neurons, latents) loadings and (bins, latents) paths.
 
     Two populations in one cluster span two subspaces. Whitening makes those orthogonal, whatever the
@@ -79,37 +84,38 @@ def splits(loadings: Tensor, paths: Tensor, insist: bool) -> list[Tensor]:
     caller must ``insist``, sides that plainly move together are offered only if a gap lies between them.
     """
     signals = _signals(loadings, paths)
-    left, values, _ = torch.linalg.svd(signals, full_matrices=False)
-    whitened = left * values / (values**2 + (0.15 * values[0]) ** 2 + 1e-12).sqrt()
-    found = [_fiedler_cut(correlations(whitened) ** 2)]
+    left, values, _ = np.linalg.svd(signals, full_matrices=False)
+    whitened = left * values / np.sqrt(values**2 + (0.15 * values[0]) ** 2 + 1e-12)
+    found = [_fiedler_cut(_cosines(whitened) ** 2)]
     centred = signals - signals.mean(0)
-    side = torch.linalg.svd(centred, full_matrices=False).U[:, 0] > 0
+    side = np.linalg.svd(centred, full_matrices=False)[0][:, 0] > 0
     for _ in range(5):
         if side.any() and not side.all():
-            side = torch.cdist(centred, torch.stack([centred[side].mean(0), centred[~side].mean(0)])).argmin(1) == 0
-    if side.any() and not side.all() and 0 < int((side == found[0]).sum()) < len(side):
+            side = cdist(centred, [centred[side].mean(0), centred[~side].mean(0)]).argmin(1) == 0
+    if side.any() and not side.all() and 0 < (side == found[0]).sum() < len(side):
         found.append(side)
-    cosines = correlations(signals)
+    cosines = _cosines(signals)
     return [
         side for side in found if insist or cosines[side][:, ~side].mean() < _INSEPARABLE or _has_gap(centred, side)
     ]
 
 
-def merges(signals: Tensor, groups: list[Tensor], insist: bool) -> list[tuple[int, ...]]:
+def merges(signals: Tensor, groups: list[np.ndarray], insist: bool) -> list[tuple[int, ...]]:
     """Pair each cluster with the one most like it; and join all that a fresh guess would, as pairs may gain nothing."""
     if len(groups) < 2:
         return []
-    member = signals.new_zeros(len(signals), len(groups))
+    member = np.zeros((len(signals), len(groups)))
     for label, rows in enumerate(groups):
         member[rows, label] = 1 / len(rows)
-    affinity = (member.T @ correlations(signals).square() @ member).fill_diagonal_(-1)
+    affinity = member.T @ correlations(signals).square().cpu().numpy() @ member
+    np.fill_diagonal(affinity, -1)
     pairs = {
         (min(a, b), max(a, b))
         for a, b in enumerate(affinity.argmax(1).tolist())
         if insist or affinity[a, b] > _UNRELATED
     }
     guess = first_guess(signals, 0)
-    homes = np.array([np.bincount(guess[rows.cpu().numpy()]).argmax() for rows in groups])
+    homes = np.array([np.bincount(guess[rows]).argmax() for rows in groups])
     return sorted(
         pairs | {tuple(np.flatnonzero(homes == home).tolist()) for home in homes if np.sum(homes == home) > 2}
     )
@@ -129,10 +135,10 @@ def one_subspace(paths: list[Tensor]) -> list[tuple[int, ...]]:
     return [(a, b) for a, b in enumerate(best) if a < b and best[b] == a and overlap[a, b] > _ONE_SUBSPACE]
 
 
-def birth(residuals: Tensor) -> Tensor:
+def birth(residuals: Tensor) -> np.ndarray:
     """The neurons that carry the first principal component of the (neurons, bins) residuals."""
-    loadings = principal_components(torch.nn.functional.normalize(residuals, dim=1), 1)[0][:, 0].abs()
-    return (loadings > loadings.max() / 2).nonzero()[:, 0]
+    loadings = principal_components(torch.nn.functional.normalize(residuals, dim=1), 1)[0][:, 0].abs().cpu().numpy()
+    return np.flatnonzero(loadings > loadings.max() / 2)
 
 
 def _beyond_chance(

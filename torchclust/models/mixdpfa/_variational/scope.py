@@ -31,26 +31,15 @@ class Scope(NamedTuple):
     def unlimited(cls, neurons: int, device: torch.device) -> Scope:
         return cls(torch.ones(neurons, 2, dtype=torch.bool, device=device))
 
-    def _homes(self, rows: Tensor) -> Tensor:
-        """A mask of the blocks that are open to all of these neurons."""
-        return self.allowed[rows, :-1].all(0)
-
-    def permits(self, rows: Tensor) -> bool:
-        return bool(self._homes(rows).any())
-
-    def may_be_alone(self) -> Tensor:
-        return self.allowed[:, -1]
-
     def log_prior(self, prior: PartitionPrior, sizes: Sequence[int], independent: int) -> float:
         """Of the whole recording's partition."""
         return log_prior_with_independent(prior, [*self.other_sizes, *sizes], self.other_independent + independent)
 
-    def log_weights(self, labels: Tensor, clusters: list[Tensor], prior: PartitionPrior) -> Tensor:
+    def log_weights(self, labels: Tensor, count: int, prior: PartitionPrior) -> Tensor:
         """The (neurons, clusters + 1) log prior of each neuron's label given the others', with independence last.
 
         A neuron that is a cluster by itself gets the weight of opening one.
         """
-        count = len(clusters)
         member = torch.nn.functional.one_hot(labels % (count + 1), count + 1).double()
         others = member.sum(0) - member
         placed = sum(self.other_sizes) + int((labels >= 0).sum())
@@ -60,6 +49,7 @@ class Scope(NamedTuple):
         weights = joining + (in_any if math.isfinite(in_any) else 0.0)
         independent = others[:, -1] + self.other_independent
         weights[:, -1] = torch.where(independent > 0, (independent + 1).log(), -math.log(placed + 1))
-        blocks = torch.stack([self._homes(rows) for rows in clusters]).float()
-        is_open = torch.cat([self.allowed[:, :-1].float() @ blocks.T > 0, self.allowed[:, -1:]], 1)
+        in_blocks = self.allowed[:, :-1].double()
+        homes = (member[:, :-1].T @ (1 - in_blocks) == 0).double()  # the blocks that are open to all of a cluster
+        is_open = torch.cat([in_blocks @ homes.T > 0, self.allowed[:, -1:]], 1)
         return weights.masked_fill(~is_open & (member == 0), -math.inf)
