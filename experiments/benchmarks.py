@@ -14,6 +14,7 @@ import sys
 import tempfile
 import timeit
 import warnings
+from collections import Counter
 from collections.abc import Iterator
 from contextlib import ExitStack
 from functools import cache, partial
@@ -92,12 +93,25 @@ def paper() -> Rows:
 
 
 def operations() -> Rows:
-    path = _saved(tc.simulate.populations(seed=0)[0].counts)
-    for where, solver in (("on the CPU", ""), ("if a GPU is made to take it", "torch")):
-        now, then = (_probe("operations", path, package=each, TORCHCLUST_SOLVER=solver) for each in (ROOT, _release()))
-        for name, count in now.items():
-            yield f"50 x 1,000, {where}: {name}", count
-            yield "over the first release's", count / then[name]
+    """The first release runs each case as it would on a GPU. Now, a GPU leaves the small ones to the CPU."""
+
+    def total(paths: list[str], package: Path, solver: str) -> Counter[str]:
+        return sum(
+            (Counter(_probe("operations", path, package=package, TORCHCLUST_SOLVER=solver)) for path in paths),
+            Counter(),
+        )
+
+    small = [_saved(tc.simulate.populations(seed=seed)[0].counts, f"paper{seed}") for seed in range(5)]
+    large = [_saved(tc.simulate.populations((10,) * 30, 4000, seed=0)[0].counts)]
+    for case, paths, solvers in (
+        ("50 x 1,000, mean of five", small, ("", "torch")),
+        ("300 x 4,000", large, ("torch",)),
+    ):
+        then = total(paths, _release(), "torch")
+        for solver in solvers:
+            for name, count in total(paths, ROOT, solver).items():
+                yield f"{case}, {'as on a GPU' if solver else 'on the CPU'}: {name}", count // len(paths)
+                yield "over the first release's", count / then[name]
 
 
 def hour() -> Rows:

@@ -62,19 +62,25 @@ def fit(path: str, warm: bool) -> dict[str, Any]:
 
 
 def operations(path: str) -> dict[str, int]:
-    """Tensor operations that compute, so not views; and those that read a value back."""
+    """Tensor operations that compute, so not views; and the reads of values, for each of which a GPU would halt."""
+    from torch.overrides import TorchFunctionMode
     from torch.utils._python_dispatch import TorchDispatchMode
 
     counts = {"operations": 0, "reads": 0}
 
-    class Counting(TorchDispatchMode):
+    class Operations(TorchDispatchMode):
         def __torch_dispatch__(self, operation: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
             counts["operations"] += not operation.is_view
             counts["reads"] += any(name in str(operation) for name in ("_local_scalar", "item", "nonzero", "equal"))
             return operation(*args, **(kwargs or {}))
 
+    class Copies(TorchFunctionMode):
+        def __torch_function__(self, function: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
+            counts["reads"] += getattr(function, "__name__", "") in ("cpu", "tolist")
+            return function(*args, **(kwargs or {}))
+
     model, recording = tc.MixDPFA(seed=0), tc.Recording(np.load(path), 0.05)
-    with Counting():
+    with Operations(), Copies():
         model.fit(recording)
     return counts
 

@@ -66,7 +66,9 @@ def test_no_step_makes_a_tensor_on_the_default_device(name):
     assert bound == pytest.approx(fit.bound_)
 
 
-def test_nor_does_a_step_with_graded_overlapping_and_independent_neurons():
+@pytest.mark.parametrize("solver", ["", "torch"])
+def test_nor_does_a_step_with_graded_overlapping_and_independent_neurons(solver, monkeypatch):
+    monkeypatch.setenv("TORCHCLUST_SOLVER", solver)
     overlapping = overlapping_recording().counts, np.arange(11) // 6
     parts = cases.ring(0, 3, 6, bins=500), overlapping, cases.loners(0, "wandering", 3, 500)
     engine = dpfa.Variational(Counts(tc.Recording(cases.side_by_side(*parts)[0], 0.05)), Settings(tc.priors.MFM(), 0))

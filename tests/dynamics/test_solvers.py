@@ -54,6 +54,16 @@ def test_moments_match_dense_algebra(solver, size, lengths):
         torch.testing.assert_close(divergence(potentials, moments)[chain], kl_divergence(posterior, prior))
 
 
+@pytest.mark.parametrize("length", [2, 3, 8])
+@pytest.mark.parametrize("size", [1, 3])
+@pytest.mark.parametrize("dense_cells", [0, 200])
+def test_so_do_those_that_are_reduced_level_by_level(length, size, dense_cells, monkeypatch):
+    monkeypatch.setattr(reduction, "_DENSE_CELLS", dense_cells)
+    monkeypatch.setattr(reduction, "_segment_length", lambda diagonal: length)
+    test_moments_match_dense_algebra(reduction.smooth, size, (9, 1, 19))
+    test_the_distribution_matches_a_dense_gaussian()
+
+
 def test_the_gradient_of_the_log_normalizer_is_the_mean():
     dynamics, potentials, first = problem(2, (6, 3))
     potentials.shift.requires_grad_()

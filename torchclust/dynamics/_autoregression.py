@@ -12,11 +12,11 @@ from __future__ import annotations
 
 from dataclasses import dataclass
 
+import numpy as np
 import torch
 from torch import Tensor
 
 from torchclust._loops.autoregression import improved
-from torchclust._utils.host import call
 from torchclust._utils.parts import register
 from torchclust.dynamics._base import Kernel, LatentDynamics
 from torchclust.dynamics._chains import Dynamics, Moments, autoregression, last_bins
@@ -37,27 +37,16 @@ class AR1(LatentDynamics):
     def _improved(self, kernel: Kernel, moments: Moments, first: Tensor) -> Kernel:
         mean = moments.mean
         last = last_bins(first)
-        at_ends = first.to(mean.dtype) + last
-        squares = mean * mean
-        variances = moments.covariance.diagonal(dim1=-2, dim2=-1)
-        sums = (
-            (~last).to(mean.dtype) @ (mean.roll(-1, 1) - mean).square_(),
-            squares.sum(1),
-            at_ends @ squares,
-            variances.sum(1),
-            at_ends @ variances,
-            moments.lagged.diagonal(dim1=-2, dim2=-1).sum(1),
-        )
+        bins = torch.stack([~last, torch.ones_like(first), first, last]).to(mean.dtype)
+        steps = (mean.roll(-1, 1) - mean).square_()
+        variances, lagged = (each.diagonal(dim1=-2, dim2=-1) for each in (moments.covariance, moments.lagged))
+        sums = bins @ torch.stack([steps, mean * mean, variances, lagged])
         # The rest is a few numbers per latent, which go to the host in one piece.
-        trials = first.sum().expand_as(kernel.decay)
-        on_host = torch.stack([kernel.decay, kernel.variance, trials, *sums], 1).cpu()
-        better = call(
-            improved,
-            on_host[:, 0],
-            on_host[:, 1],
-            on_host[:, 3:],
-            len(first),
-            int(on_host[:, 2].sum()) // max(trials.numel(), 1),
-        )
-        decay, variance = better.to(mean.device)
+        given = kernel.decay, kernel.variance, first.sum().expand_as(kernel.decay)
+        on_host = torch.cat([torch.stack(given), sums.transpose(1, 2).flatten(0, 1)]).cpu().numpy()
+        of_steps, of_squares, of_variances, of_lagged = on_host[3:].reshape(4, 4, *kernel.decay.shape)
+        at_ends = of_squares[2] + of_squares[3], of_variances[2] + of_variances[3]
+        in_order = np.stack([of_steps[0], of_squares[1], at_ends[0], of_variances[1], at_ends[1], of_lagged[1]], 1)
+        better = improved(on_host[0], on_host[1], in_order, len(first), int(on_host[2].max(initial=0)))
+        decay, variance = torch.from_numpy(better).to(mean.device)
         return kernel._replace(decay=decay, variance=variance)

@@ -97,11 +97,12 @@ class _NegativeBinomialExpectation(_PoissonExpectation):
     @property
     def value(self) -> Tensor:
         log_term = (self.alpha * self.rate).log1p_()
-        return row_sums((self.counts * self.mean).addcmul_(log_term, self.counts + 1 / self.alpha, value=-1))
+        return row_sums((self.counts * self.mean).addcmul_(log_term, self.counts + self.alpha.reciprocal(), value=-1))
 
     @cached_property
     def fitted(self) -> Tensor:
-        return (self.alpha * self.counts).add_(1).mul_(self.rate).div_((self.alpha * self.rate).add_(1))
+        scaled = self.alpha * self.rate
+        return self.rate.addcmul(scaled, self.counts).div_(scaled + 1)
 
     @property
     def curvature(self) -> Tensor:

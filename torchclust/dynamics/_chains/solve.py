@@ -16,6 +16,13 @@ def smooth(dynamics: Dynamics, potentials: Potentials, first: Tensor) -> Moments
     return solver.smooth(dynamics, potentials, first)
 
 
+def normalizer(dynamics: Dynamics, potentials: Potentials, first: Tensor) -> Tensor:
+    """The ``log_normalizer`` of those moments."""
+    if is_host(*potentials, *dynamics):
+        return compiled.smooth(dynamics, potentials, first).log_normalizer
+    return reduction.solved(dynamics, potentials, first)[1]
+
+
 def divergence(potentials: Potentials, moments: Moments) -> Tensor:
     """Return the KL divergence of each chain from its prior."""
     mean = moments.mean

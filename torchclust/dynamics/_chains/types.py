@@ -50,13 +50,13 @@ class PriorBlocks(NamedTuple):
 
 def prior_blocks(dynamics: Dynamics, first: Tensor) -> PriorBlocks:
     """Convert dynamics to the blocks of their tridiagonal precision matrix."""
-    start = torch.linalg.inv(dynamics.initial)
-    arrival = torch.linalg.inv(dynamics.noise)
+    precisions = torch.linalg.inv_ex(torch.stack([dynamics.initial, dynamics.noise])).inverse
+    start, arrival = precisions
+    of_start, of_arrival = torch.logdet(precisions)
     coupling = arrival @ dynamics.transition
     start_shift = (start @ dynamics.initial_mean[..., None])[..., 0]
-    trials = first.sum()
-    per_trial = torch.logdet(start) - (start_shift * dynamics.initial_mean).sum(-1)
-    log_constant = (trials * per_trial + (len(first) - trials) * torch.logdet(arrival)) / 2
+    per_trial = of_start - of_arrival - torch.linalg.vecdot(start_shift, dynamics.initial_mean)
+    log_constant = (first.sum() * per_trial).add(of_arrival, alpha=len(first)) / 2
     return PriorBlocks(start, arrival, dynamics.transition.mT @ coupling, coupling, start_shift, log_constant)
 
 
@@ -67,9 +67,6 @@ def last_bins(first: Tensor) -> Tensor:
 
 def autoregression(decay: Tensor, variance: Tensor) -> Dynamics:
     """Independent stationary AR(1) processes of mean zero, from (chains, state) parameters."""
-    return Dynamics(
-        torch.diag_embed(decay),
-        torch.diag_embed(variance * (1 - decay**2)),
-        torch.diag_embed(variance),
-        torch.zeros_like(decay),
-    )
+    noise = variance.addcmul(variance, decay.square(), value=-1)
+    transition, noise, initial = torch.diag_embed(torch.stack([decay, noise, variance]))
+    return Dynamics(transition, noise, initial, torch.zeros_like(decay))

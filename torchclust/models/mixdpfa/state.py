@@ -108,6 +108,11 @@ class Neurons(NamedTuple):
         return self.bursts.per_neuron(self.bursts.process.divergence + rules.BURST_COST)
 
 
+def latent_cost(pinned: int, size: int) -> float:
+    """Occam's charge for so many latents, of which some are population baselines."""
+    return rules.BASELINE_COST * pinned + rules.FACTOR_COST * (size - pinned)
+
+
 class Term(NamedTuple):
     """Some neurons' loadings times regressors: first the covariates, if any, then the latents.
 
@@ -152,9 +157,8 @@ class Term(NamedTuple):
 
     @property
     def occam_cost(self) -> float:
-        pinned = self.prior_sd.tolist().count(0)
         gains = 0 if self.gains is None else len(self.gains)
-        return rules.BASELINE_COST * pinned + rules.FACTOR_COST * (self.process.size - pinned) + rules.GAIN_COST * gains
+        return latent_cost(self.prior_sd.tolist().count(0), self.process.size) + rules.GAIN_COST * gains
 
     def take(self, which: Tensor) -> Term:
         return Term(
@@ -189,6 +193,12 @@ class Term(NamedTuple):
     def widened(self) -> Term:
         """Finished latents are kept in float32, and are worked on in float64."""
         return self if self.process.mean.dtype == torch.float64 else self._replace(process=self.process.double())
+
+
+def members_of(terms: Sequence[Term]) -> list[np.ndarray]:
+    """Each one's rows, on the host."""
+    ends = np.cumsum([len(term.rows) for term in terms])
+    return np.split(torch.cat([term.rows for term in terms]).cpu().numpy(), ends[:-1]) if terms else []
 
 
 class Coupling(NamedTuple):

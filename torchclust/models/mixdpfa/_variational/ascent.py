@@ -30,6 +30,7 @@ from torch import Tensor
 
 from torchclust._utils import pace
 from torchclust.models.mixdpfa._variational import passes
+from torchclust.models.mixdpfa._variational.batched import InBatch
 from torchclust.models.mixdpfa._variational.looped import InLoops
 from torchclust.models.mixdpfa._variational.steps import Piece, Steps
 from torchclust.models.mixdpfa._variational.tensors import InTorch
@@ -54,7 +55,13 @@ class _Climb(NamedTuple):
 
 
 def _steps(view: View, term: Term, neurons: Neurons) -> Steps[Any]:
-    return InLoops(view, term, neurons) if term.runs_in_loops else InTorch(view, term)
+    if term.runs_in_loops:
+        return InLoops(view, term, neurons)
+    return InBatch(view, term, neurons) if InBatch.serves(view, term) else InTorch(view, term)
+
+
+def _finite(bound: float) -> float:
+    return bound if math.isfinite(bound) else -math.inf
 
 
 def bounds_given_latents(view: View, term: Term, neurons: Neurons) -> Tensor:
@@ -74,7 +81,7 @@ def measure(view: View, term: Term, neurons: Neurons) -> Piece:
     steps = _steps(view, term, neurons)
     term = term.widened()
     point, bound = steps.measured(steps.point(Piece(term, neurons)))
-    return Piece(term, neurons, bound, steps.pooled(point))
+    return Piece(term, neurons, _finite(bound), steps.pooled(point))
 
 
 def refitted(
@@ -98,7 +105,7 @@ def _sweep(steps: Steps[Any], old: _Climb, learn: bool) -> _Climb:
         if learn:
             point = steps.balanced(steps.with_loadings(point, step, True))
         point, bound = steps.measured(steps.with_bursts(point, learn))
-        if bound >= old.bound:
+        if (bound := _finite(bound)) >= old.bound:
             longer = min(_LARGEST_STEP if learn else 1.0, 1.3 * step)
             return _Climb(point, bound, longer, (bound - old.bound) / min(step, 1.0))
         if old.bound - bound < 1e-7 * abs(old.bound):  # rounding: there is nothing left to gain

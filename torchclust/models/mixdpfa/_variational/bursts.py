@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import numpy as np
+import torch
 from torch import Tensor
 
 from torchclust.likelihoods._counts import NegativeBinomial
@@ -39,12 +41,15 @@ def reconsidered(view: View, term: Term, neurons: Neurons) -> tuple[Term, Neuron
     """Let neurons with bursts do without, and those without take them up."""
     if neurons.bursts is None:
         return term, neurons
-    had = neurons.bursts.has
     segment = neurons.bursts.segment
     prospect = own.prospect(neurons.bursts, own.beside_term(view, term, neurons))
-    if len(rows := (had & (prospect.gain < 2 * rules.BURST_COST)).nonzero()[:, 0]):
+    had, gain = torch.stack([neurons.bursts.has, prospect.gain]).cpu().numpy()
+    leaving, taking = (had > 0) & (gain < 2 * rules.BURST_COST), (had == 0) & (gain > 0)
+    if leaving.any():
+        rows = view.rows.new_tensor(np.flatnonzero(leaving))
         term, neurons = _where_better(view, term, neurons, rows, quiet(neurons.take(rows)))
-    if len(rows := (~had & (prospect.gain > 0)).nonzero()[:, 0]):
+    if taking.any():
+        rows = view.rows.new_tensor(np.flatnonzero(taking))
         trial = neurons.take(rows)._replace(bursts=prospect.begun(rows, segment))
         trial = trial._replace(baseline=trial.baseline - prospect.kernel.variance[rows, 0] / 2)  # keeps the mean rate
         if (dispersion := trial.emission.dispersion) is not None:

@@ -17,6 +17,7 @@ from torchclust.models.mixdpfa._variational.scope import Scope
 from torchclust.models.mixdpfa._variational.search import Search
 from torchclust.models.mixdpfa._variational.separate import Separate, Standing
 from torchclust.models.mixdpfa._variational.settings import Settings
+from torchclust.models.mixdpfa._variational.view import side_by_side
 from torchclust.models.mixdpfa.state import State, Term
 
 _ROUNDS_IN_DOUBT = 4
@@ -90,7 +91,7 @@ def _separate_if_better(search: Separate, unclustered: State, rival: Standing) -
 def _with_private_latents(data: Counts, state: State, settings: Settings, scope: Scope) -> State:
     fitter = Fitter(data, state, settings)
     pieces = Search(data, state, settings, scope).pieces
-    return whole.with_clusters(state, fitter.each(fitter.with_private_latents, pieces))
+    return whole.with_clusters(state, side_by_side(data, fitter.with_private_latents, pieces))
 
 
 def decide(

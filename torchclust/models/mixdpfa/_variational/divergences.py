@@ -19,20 +19,26 @@ def normal_divergence(
     return (ratio + (mean - prior_mean) ** 2 / prior_variance - 1 - ratio.log()) / 2
 
 
-def loading_divergence(term: Term) -> Tensor:
-    """Each neuron's ``(|m|^2 + tr S - d - log |S|) / 2``, in units of the prior. A pinned loading adds nothing."""
-    prior_sd = term.loading_sd
-    if term.runs_in_loops:
-        at_prior = np.zeros(len(term.rows)), np.ones(len(term.rows)), 0.0, 1.0  # of the baselines, which add nothing
-        return call(loops.divergences, term.loadings, term.covariance, term.prior_mean, prior_sd, *at_prior)
+def gaussian_divergence(
+    mean: Tensor, covariance: Tensor, prior_mean: Tensor, prior_sd: Tensor, is_diagonal: bool
+) -> Tensor:
+    """Each row's ``(|m|^2 + tr S - d - log |S|) / 2``, in units of the prior. A pinned entry adds nothing."""
     pinned = prior_sd == 0
-    prior_variance = prior_sd**2 + pinned
-    variance = term.covariance.diagonal(0, 1, 2) + pinned
-    each_alone = normal_divergence(term.loadings, variance, term.prior_mean, prior_variance).sum(1)
-    if term.process.is_factorised or variance.shape[1] < 2:
-        return each_alone
-    log_determinant = torch.logdet(term.covariance + torch.diag_embed(pinned))
-    return each_alone + (variance.log().sum(1) - log_determinant) / 2
+    prior_variance = torch.addcmul(pinned, prior_sd, prior_sd)
+    variance = covariance.diagonal(0, 1, 2) + pinned
+    deviation = mean - prior_mean
+    terms = variance.addcmul(deviation, deviation).div_(prior_variance).add_(prior_variance.log() - 1).sum(1)
+    if is_diagonal or variance.shape[1] < 2:
+        return (terms - variance.log().sum(1)) / 2
+    return (terms - torch.logdet(covariance + torch.diag_embed(pinned))) / 2
+
+
+def loading_divergence(term: Term) -> Tensor:
+    given = term.loadings, term.covariance, term.prior_mean, term.loading_sd
+    if not term.runs_in_loops:
+        return gaussian_divergence(*given, term.process.is_factorised)
+    at_prior = np.zeros(len(term.rows)), np.ones(len(term.rows)), 0.0, 1.0  # of the baselines, which add nothing
+    return call(loops.divergences, *given, *at_prior)
 
 
 def baseline_divergence(neurons: Neurons, prior_mean: float) -> Tensor:

@@ -3,13 +3,10 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Callable, Sequence
-from typing import TypeVar
 
 import torch
 from torch import Tensor
 
-from torchclust._utils import parallel
 from torchclust.data._counts import Counts
 from torchclust.inference._smoothing import clearest_ratio, have_much_in_common
 from torchclust.models.mixdpfa import _rules as rules
@@ -19,8 +16,6 @@ from torchclust.models.mixdpfa._variational.steps import Piece
 from torchclust.models.mixdpfa._variational.view import View
 from torchclust.models.mixdpfa.state import Neurons, State, Term
 
-_Item = TypeVar("_Item")
-_Result = TypeVar("_Result")
 _MANY = 16  # neurons, among which a common signal would be plain to see
 _PRUNING_ALLOWANCE = 6.0  # nats that a fit may still gain for each factor it sheds
 
@@ -35,12 +30,6 @@ class Fitter:
 
     def _most_factors(self, rows: Tensor) -> int:
         return min(rules.MOST_FACTORS, len(rows) - 1)
-
-    def each(self, fit: Callable[[_Item], _Result], items: Sequence[_Item]) -> list[_Result]:
-        """Fit clusters side by side, which between them have about all of the neurons."""
-        return list(
-            parallel.mapped(fit, items, self.data.n_neurons * self.data.n_bins / max(len(items), 1), "populations")
-        )
 
     def first_look(self, rows: Tensor, neurons: Neurons) -> Tensor:
         """The (rows, bins) activity of some neurons, at the time scale where they have most in common."""

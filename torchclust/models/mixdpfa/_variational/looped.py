@@ -7,7 +7,6 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable, Iterator
-from functools import partial
 from typing import NamedTuple, TypeVar
 
 import numpy as np
@@ -93,9 +92,7 @@ def _total(parts: tuple[np.ndarray, ...]) -> np.ndarray:
 class InLoops(Steps[_Point]):
     def __init__(self, view: View, term: Term, neurons: Neurons) -> None:
         super().__init__(view, term)
-        self._term = partial(
-            Term, term.rows, prior_mean=term.prior_mean, prior_sd=term.prior_sd, guests=term.guests, gains=term.gains
-        )
+        self._charge = term.occam_cost
         self._own = neurons.bursts
         is_small = view.is_kept and view.rows.shape[0] * view.data.n_bins <= 4 * _BLOCK_CELLS
         self._kept = list(_blocks(view.whole())) if is_small else None
@@ -176,7 +173,7 @@ class InLoops(Steps[_Point]):
     def measured(self, point: _Point) -> tuple[_Point, float]:
         expected, target = self._pooled(point)
         bound = self._shares(point, expected).sum() - point.latents.divergence[0]
-        return point._replace(target=target), self._charged(float(bound))
+        return point._replace(target=target), float(bound) - self._charge
 
     def with_latents(self, point: _Point, step: float, learn: bool) -> _Point:
         old = point.latents

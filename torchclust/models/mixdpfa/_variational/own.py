@@ -89,9 +89,15 @@ def _width(segment: Tensor) -> int:
     return int(torch.searchsorted(segment, 1))
 
 
-def _solved(kernel: Kernel, potentials: Potentials) -> Process:
+@lru_cache(maxsize=4)
+def _first(segments: int, device: torch.device) -> Tensor:
     """A neuron's own process runs on through the gaps between trials."""
-    return infer(kernel, potentials, torch.arange(potentials.shift.shape[1], device=kernel.decay.device) == 0)
+    with torch.inference_mode(False):
+        return torch.arange(segments, device=device) == 0
+
+
+def _solved(kernel: Kernel, potentials: Potentials) -> Process:
+    return infer(kernel, potentials, _first(potentials.shift.shape[1], kernel.decay.device))
 
 
 def _resting(data: Counts, kernel: Kernel, width: int, active: Tensor | None) -> Own:

@@ -14,7 +14,8 @@ from torchclust.data._counts import Counts
 from torchclust.models.mixdpfa._variational import scores
 from torchclust.models.mixdpfa._variational.fitting import Fitter
 from torchclust.models.mixdpfa._variational.scope import Scope
-from torchclust.models.mixdpfa.state import State
+from torchclust.models.mixdpfa._variational.view import side_by_side
+from torchclust.models.mixdpfa.state import State, Term
 
 _FOLDS = 5
 
@@ -106,9 +107,10 @@ class Placing:
     def _as_newcomers(self, held: Tensor, stays: Tensor) -> Tensor:
         fitter = self._fitter
         neurons = self._state.neurons
-        rest = [
-            fitter.regrouped(cluster, cluster.rows[stays[cluster.rows]], neurons, prune=False).term
-            for cluster in self._state.clusters
-        ]
+
+        def without(cluster: Term) -> Term:
+            return fitter.regrouped(cluster, cluster.rows[stays[cluster.rows]], neurons, prune=False).term
+
+        rest = side_by_side(fitter.data, without, self._state.clusters)
         found = scores.assignment_scores(fitter.view.take(held), rest, neurons.take(held), self._is_open[held, :-1])
         return self._with_independence(found, held) + self.prior[held]

@@ -11,9 +11,10 @@ the cluster's potentials. Holding the latents credits the neuron with ``E log ps
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from operator import attrgetter, itemgetter
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -21,8 +22,8 @@ from torchclust._utils import parallel, trees
 from torchclust.dynamics._chains import Potentials
 from torchclust.dynamics._process import log_normalizer
 from torchclust.models.mixdpfa._variational import ascent, bursts, passes
-from torchclust.models.mixdpfa._variational.view import View
-from torchclust.models.mixdpfa.state import Neurons, Term
+from torchclust.models.mixdpfa._variational.view import View, side_by_side
+from torchclust.models.mixdpfa.state import Neurons, Term, members_of
 
 _RIVALS = 3  # clusters per neuron whose latents are allowed to respond
 _HOPELESS = 300.0  # nats
@@ -66,13 +67,56 @@ def _response(view: View, term: Term, neurons: Neurons, cluster: Potentials, sig
     return torch.cat(list(parallel.mapped(of_some, parts))).nan_to_num(0.0)
 
 
-def _at_home(view: View, cluster: Term, members: Neurons, which: Tensor) -> Tensor:
-    """The scores of some of a cluster's own members."""
-    some = view.take(which), cluster.take(which), members.take(which)
-    bounds = ascent.bounds_given_latents(*some)
-    if not cluster.process.size:
-        return bounds
-    return bounds + _response(*some, ascent.pooled(view, cluster, members).target, -1)
+class _Scores:
+    """The parts of the scores in one cluster. Each takes its label, and positions among the neurons in question."""
+
+    def __init__(self, view: View, clusters: Sequence[Term], neurons: Neurons) -> None:
+        self._view = view
+        self._clusters = clusters
+        self._neurons = neurons
+        self._quiet = bursts.quiet(neurons)
+        self._newcomers: dict[int, tuple[Tensor, Term, Neurons]] = {}
+
+    def each(self, part: Callable[[int, Tensor], Tensor], asked: dict[int, np.ndarray]) -> dict[int, np.ndarray]:
+        labels = [label for label, positions in asked.items() if len(positions)]
+        if not labels:
+            return {}
+        device = self._view.data.device
+        found = side_by_side(
+            self._view.data, lambda label: part(label, torch.from_numpy(asked[label]).to(device)), labels
+        )
+        ends = np.cumsum([len(own) for own in found])
+        return dict(zip(labels, np.split(torch.cat(found).cpu().numpy(), ends[:-1]), strict=True))
+
+    def at_home(self, label: int, which: Tensor) -> Tensor:
+        """Of some of its members."""
+        cluster = self._clusters[label]
+        view = self._view.take(cluster.rows)
+        members = self._neurons.take(cluster.rows)
+        is_all = len(which) == len(cluster.rows)
+        some = (view, cluster, members) if is_all else (view.take(which), cluster.take(which), members.take(which))
+        bounds = ascent.bounds_given_latents(*some)
+        if not cluster.process.size:
+            return bounds
+        return bounds + _response(*some, ascent.pooled(view, cluster, members).target, -1)
+
+    def adopted(self, label: int, rows: Tensor) -> Tensor:
+        """Of newcomers, with the latents held still. The other two parts are of some of these."""
+        view = self._view.take(rows)
+        term, fitted = adopt(view, self._clusters[label], self._quiet.take(rows))
+        self._newcomers[label] = rows, term, fitted
+        return ascent.bounds_given_latents(view, term, fitted)
+
+    def _some(self, label: int, which: Tensor) -> tuple[View, Term, Neurons]:
+        rows, term, fitted = self._newcomers[label]
+        return self._view.take(rows[which]), term.take(which), fitted.take(which)
+
+    def response(self, label: int, which: Tensor) -> Tensor:
+        return _response(*self._some(label, which), self._clusters[label].process.potentials, 1)
+
+    def with_bursts(self, label: int, which: Tensor) -> Tensor:
+        view, term, fitted = self._some(label, which)
+        return ascent.bounds_given_latents(view, *bursts.reconsidered(view, term, fitted))
 
 
 def assignment_scores(
@@ -84,38 +128,32 @@ def assignment_scores(
     score at home is needed; the others' is zero. Otherwise all are newcomers. A newcomer comes without its bursts, and
     may take up new ones where it comes close.
     """
-    table = neurons.baseline.new_full((len(view.rows), len(clusters)), -torch.inf)
-    outside = allowed.clone()
-    for label, cluster in enumerate(clusters) if scored is not None else ():
-        assert scored is not None
-        outside[cluster.rows, label] = False
-        table[cluster.rows, label] = 0.0
-        if len(which := scored[cluster.rows].nonzero()[:, 0]):
-            table[cluster.rows[which], label] = _at_home(
-                view.take(cluster.rows), cluster, neurons.take(cluster.rows), which
-            )
-    quiet = bursts.quiet(neurons)
-    adopted = {}
-    for label, cluster in enumerate(clusters):
-        if len(rows := outside[:, label].nonzero()[:, 0]):
-            narrow = view.take(rows)
-            term, fitted = adopt(narrow, cluster, quiet.take(rows))
-            table[rows, label] = ascent.bounds_given_latents(narrow, term, fitted)
-            adopted[label] = rows, term, fitted
-    rivals = table.masked_fill(~outside, -torch.inf)
-    leading = rivals >= rivals.topk(min(_RIVALS, len(clusters)), 1).values[:, -1:]
-    close = leading & (rivals > table.amax(1, keepdim=True) - _HOPELESS)
-    bursting = torch.zeros_like(close[:, 0]) if neurons.bursts is None else neurons.bursts.has
-    for label, (rows, term, fitted) in adopted.items():
-        if len(near := close[rows, label].nonzero()[:, 0]) and term.process.size:
-            potentials = clusters[label].process.potentials
-            table[rows[near], label] += _response(
-                view.take(rows[near]), term.take(near), fitted.take(near), potentials, 1
-            )
-        if len(near := (leading[:, label] & bursting)[rows].nonzero()[:, 0]):
-            narrow = view.take(rows[near])
-            bounds = ascent.bounds_given_latents(
-                narrow, *bursts.reconsidered(narrow, term.take(near), fitted.take(near))
-            )
-            table[rows[near], label] = torch.maximum(table[rows[near], label], bounds)
-    return table
+    device = view.data.device
+    table = np.full((len(view.rows), len(clusters)), -np.inf)
+    outside = allowed.cpu().numpy().copy()
+    scores = _Scores(view, clusters, neurons)
+    if scored is not None and clusters:
+        is_scored = scored.cpu().numpy()
+        members = members_of(clusters)
+        for label, rows in enumerate(members):
+            outside[rows, label] = False
+            table[rows, label] = 0.0
+        asked = {label: np.flatnonzero(is_scored[rows]) for label, rows in enumerate(members)}
+        for label, found in scores.each(scores.at_home, asked).items():
+            table[members[label][asked[label]], label] = found
+    newcomers = {label: np.flatnonzero(column) for label, column in enumerate(outside.T)}
+    for label, found in scores.each(scores.adopted, newcomers).items():
+        table[newcomers[label], label] = found
+    rivals = np.where(outside, table, -np.inf)
+    leading = rivals >= np.sort(rivals, axis=1)[:, -_RIVALS:][:, :1]
+    close = leading & (rivals > table.max(1, keepdims=True, initial=-np.inf) - _HOPELESS)
+    asked = {k: np.flatnonzero(close[rows, k]) for k, rows in newcomers.items() if clusters[k].process.size}
+    for label, found in scores.each(scores.response, asked).items():
+        table[newcomers[label][asked[label]], label] += found
+    if neurons.bursts is not None and neurons.has_bursts:
+        leading &= neurons.bursts.has.cpu().numpy()[:, None]
+        asked = {label: np.flatnonzero(leading[rows, label]) for label, rows in newcomers.items()}
+        for label, found in scores.each(scores.with_bursts, asked).items():
+            rows = newcomers[label][asked[label]]
+            table[rows, label] = np.maximum(table[rows, label], found)
+    return torch.from_numpy(table).to(device)

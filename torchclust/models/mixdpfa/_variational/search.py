@@ -20,7 +20,8 @@ from torchclust.models.mixdpfa._variational.placing import Placing
 from torchclust.models.mixdpfa._variational.scope import Scope
 from torchclust.models.mixdpfa._variational.settings import Settings
 from torchclust.models.mixdpfa._variational.steps import Piece
-from torchclust.models.mixdpfa.state import State, Term
+from torchclust.models.mixdpfa._variational.view import side_by_side
+from torchclust.models.mixdpfa.state import State, Term, members_of
 
 _FORBIDDEN = 1e7  # nats for each breach of what the user or the test against shifts demands
 _LEAST_GAIN = 0.05
@@ -57,7 +58,7 @@ class Search:
         self.alone = None if state.n_shared else scope.alone  # a neuron that follows shared factors is not independent
         self._allowed = scope.allowed.cpu().numpy()
         self._alone_bounds = None if self.alone is None else self.alone.bounds.cpu().numpy()
-        self.pieces = self.fitter.each(self._measured, state.clusters)
+        self.pieces = side_by_side(self.data, self._measured, state.clusters)
         self.changed = False
 
     def _measured(self, cluster: Term) -> Piece:
@@ -89,9 +90,7 @@ class Search:
     @cached_property
     def _moves(self) -> Moves:
         clusters = [piece.term for piece in self.pieces]
-        rows = torch.cat([self.view.rows[:0], *(cluster.rows for cluster in clusters)]).cpu().numpy()
-        members = np.split(rows, np.cumsum([len(cluster.rows) for cluster in clusters], dtype=int))[:-1]
-        return Moves(clusters, members, self.data.n_neurons, fewest=1 if self.alone is None else 2)
+        return Moves(clusters, members_of(clusters), self.data.n_neurons, fewest=1 if self.alone is None else 2)
 
     @property
     def _insists(self) -> bool:
@@ -108,13 +107,13 @@ class Search:
             return self.fitter.new(rows, look, neurons, 2)
 
         groups = [np.flatnonzero(labels == label) for label in np.unique(labels[labels >= 0])]
-        self.pieces = self.fitter.each(new, [rows for rows in groups if len(rows) > 1 or self.alone is None])
+        self.pieces = side_by_side(self.data, new, [rows for rows in groups if len(rows) > 1 or self.alone is None])
 
     def polish(self) -> None:
         """Let each cluster converge, and find its number of factors."""
         resizes = [self._claim("factors", rows) for rows in self._moves.members]
         tasks = list(zip(self.pieces, resizes, strict=True))
-        self.pieces = self.fitter.each(lambda task: self.fitter.polished(*task), tasks)
+        self.pieces = side_by_side(self.data, lambda task: self.fitter.polished(*task), tasks)
         for new, (old, resize) in zip(self.pieces, tasks, strict=True):
             self.changed |= resize and new.term.process.size != old.term.process.size
 
@@ -196,7 +195,7 @@ class Search:
             assert signals is not None
             return self.fitter.new(rows, signals[rows], neurons, wanted.factors, rivals[wanted])
 
-        return dict(zip(rivals, self.fitter.each(fit, list(rivals)), strict=True))
+        return dict(zip(rivals, side_by_side(self.data, fit, list(rivals)), strict=True))
 
     def _fitted(self, plans: list[Plan]) -> dict[Wanted, Piece]:
         """The clusters of all plans, side by side. A new one that comes last is told the bound that it has to reach."""

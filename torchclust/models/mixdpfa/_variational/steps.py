@@ -1,9 +1,10 @@
-"""What ``ascent`` moves, and the steps that it is made of. ``looped`` and ``tensors`` each carry them out."""
+"""What ``ascent`` moves, and the steps that it is made of. ``tensors``, ``looped`` and ``batched`` carry them out."""
 
 from __future__ import annotations
 
 import math
 from abc import ABC, abstractmethod
+from functools import partial
 from typing import Generic, NamedTuple, TypeVar
 
 from torch import Tensor
@@ -36,7 +37,10 @@ class Steps(ABC, Generic[Point]):
 
     def __init__(self, view: View, term: Term) -> None:
         self.view = view
-        self._charge = term.occam_cost
+        # Makes the term from what a point has. It holds on to no latents, which over all bins are large.
+        self._term = partial(
+            Term, term.rows, prior_mean=term.prior_mean, prior_sd=term.prior_sd, guests=term.guests, gains=term.gains
+        )
 
     @abstractmethod
     def point(self, piece: Piece) -> Point: ...
@@ -47,9 +51,6 @@ class Steps(ABC, Generic[Point]):
     @abstractmethod
     def pooled(self, point: Point) -> Pooled:
         """The target of the potentials on ``x``; it takes a pass unless the point is measured."""
-
-    def _charged(self, bound: float) -> float:
-        return bound - self._charge if math.isfinite(bound) else -math.inf
 
     @abstractmethod
     def bounds(self, point: Point) -> Tensor:

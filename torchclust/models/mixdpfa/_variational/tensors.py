@@ -26,20 +26,22 @@ _WATCHED_BINS = 8192
 _TILE = 256  # neurons, whose precision matrices fit in the processor's cache
 
 
-def _newton(precision: Tensor, shift: Tensor, term: Term, baseline_prior: float) -> tuple[Tensor, Tensor, Tensor]:
+def newton(
+    precision: Tensor, shift: Tensor, prior_mean: Tensor, prior_sd: Tensor, baseline_prior: float, is_factorised: bool
+) -> tuple[Tensor, Tensor, Tensor]:
     """The mean of ``(delta, c)``, the variance of the one and the covariance of the other.
 
     It is solved in units of the prior's standard deviations, so that a pinned loading, which has none, stays put.
     """
-    prior_mean = torch.nn.functional.pad(term.prior_mean, (1, 0), value=baseline_prior)
-    prior_sd = torch.nn.functional.pad(term.loading_sd, (1, 0), value=BASELINE_SD)
+    prior_mean = torch.nn.functional.pad(prior_mean, (1, 0), value=baseline_prior)
+    prior_sd = torch.nn.functional.pad(prior_sd, (1, 0), value=BASELINE_SD)
     white_shift = prior_sd * (shift - (precision * prior_mean[:, None]).sum(2))
     white_precision = precision.mul_(prior_sd[:, None]).mul_(prior_sd[..., None])
     white_diagonal = white_precision.diagonal(0, 1, 2).add_(1)
     root = torch.linalg.cholesky_ex(white_precision).L
     mean = prior_mean + prior_sd * torch.cholesky_solve(white_shift[..., None], root)[..., 0]
     variances = prior_sd**2 / white_diagonal
-    if term.process.is_factorised:
+    if is_factorised:
         return mean, variances[:, 0], torch.diag_embed(variances[:, 1:])
     white_covariance = torch.linalg.inv_ex(white_precision[:, 1:, 1:]).inverse
     return mean, variances[:, 0], white_covariance * prior_sd[:, 1:, None] * prior_sd[:, None, 1:]
@@ -59,7 +61,8 @@ def _cautious(target: Tensor, view: View, term: Term, baseline: Tensor, step: fl
 
 def _with_loadings(view: View, term: Term, neurons: Neurons, step: float, learn_emission: bool) -> Piece:
     precision, shift, statistics = passes.regression(view, term, neurons, learn_emission)
-    target, variance, covariance = _newton(precision, shift, term, view.state.baseline_prior)
+    prior = term.prior_mean, term.loading_sd, view.state.baseline_prior
+    target, variance, covariance = newton(precision, shift, *prior, term.process.is_factorised)
     baseline, loadings = _cautious(target, view, term, neurons.baseline, step)
     if step < 1:
         covariance = term.covariance.lerp(covariance, step)
@@ -122,7 +125,7 @@ class InTorch(Steps[Piece]):
     def measured(self, point: Piece) -> tuple[Piece, float]:
         expected, pooled = passes.pooled(self.view, point.term, point.neurons)
         bound = self._shares(point, expected).sum() - point.term.process.divergence.sum()
-        return point._replace(pooled=pooled), self._charged(float(bound))
+        return point._replace(pooled=pooled), float(bound) - point.term.occam_cost
 
     def with_latents(self, point: Piece, step: float, learn: bool) -> Piece:
         old = point.term.process

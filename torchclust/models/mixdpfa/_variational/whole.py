@@ -20,7 +20,7 @@ from torchclust.likelihoods._emission import Emission
 from torchclust.models.mixdpfa._variational import ascent, building, coupling, own
 from torchclust.models.mixdpfa._variational.divergences import baseline_divergence, loading_divergence
 from torchclust.models.mixdpfa._variational.steps import Piece
-from torchclust.models.mixdpfa._variational.view import Chunk, View
+from torchclust.models.mixdpfa._variational.view import Chunk, View, side_by_side
 from torchclust.models.mixdpfa.state import Neurons, State, Term, log_prior_of_guests, log_rates, occam_cost
 
 _SLACK = 0.25  # tolerances; a term whose sweep gains less is left
@@ -192,30 +192,42 @@ def sweep_own(
     return state._replace(neurons=state.neurons.put(tiles, fitted))
 
 
+def _stored(data: Counts, state: State, label: int, piece: Piece) -> tuple[State, float]:
+    """The state with a cluster's piece, and its gain. Out of core, clusters are kept in float32."""
+    if not data.is_resident:
+        piece = piece._replace(term=piece.term._replace(process=piece.term.process.stripped()), pooled=None)
+        data.hand_back()
+        piece = piece._replace(term=piece.term._replace(process=compacted(piece.term.process, data.first)))
+    return with_cluster(state, label, piece), piece.gain
+
+
 def stepwise(
     data: Counts, state: State, repeats: int, learn: bool = True, slack: float = _SLACK
 ) -> Iterator[tuple[State, float]]:
     """Update each term in turn. Yields the state after each, with what its last sweep has gained.
 
-    A caller that keeps no earlier state never holds two whole ones. Out of core, clusters are kept in float32.
+    A caller that keeps no earlier state never holds two whole ones.
     """
     if state.shared is not None:
         piece = ascent.settle(*shared_piece(data, state), repeats, slack * tolerance(data, data.n_neurons), learn=learn)
         state = coupling.improve(with_shared(state, piece)) if learn else with_shared(state, piece)
         yield state, piece.gain
     state = improve_drift(data, state, learn=learn)
-    for label in pace.counted(range(len(state.clusters)), "populations"):
-        if state.shared is None or state.clusters[label].process.size:  # else the shared term has updated its neurons
-            piece = _settled(
-                cluster_view(data, state, label), state.clusters[label], state.neurons, repeats, learn, slack
-            )
-            if not data.is_resident:
-                piece = piece._replace(term=piece.term._replace(process=piece.term.process.stripped()))
-                data.hand_back()
-                piece = piece._replace(term=piece.term._replace(process=compacted(piece.term.process, data.first)))
+    # Where a cluster has no latents, the shared term has updated its neurons.
+    labels = [k for k, cluster in enumerate(state.clusters) if state.shared is None or cluster.process.size]
+
+    def settled(label: int) -> Piece:
+        return _settled(cluster_view(data, state, label), state.clusters[label], state.neurons, repeats, learn, slack)
+
+    if data.is_resident and not any(cluster.guests for cluster in state.clusters):
+        for label, piece in zip(labels, side_by_side(data, settled, labels), strict=True):
             state = with_cluster(state, label, piece)
-            data.hand_back()
             yield state, piece.gain
+    else:
+        for label in pace.counted(labels, "populations"):
+            state, gain = _stored(data, state, label, settled(label))
+            data.hand_back()
+            yield state, gain
     if state.shared is None and len(rows := (state.labels < 0).nonzero()[:, 0]):
         yield sweep_own(data, state, repeats, learn, rows), math.inf
     else:
