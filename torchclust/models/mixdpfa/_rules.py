@@ -58,9 +58,10 @@ WITHOUT_CORE = 0.9  # the share of two blocks' neurons that could be in either, 
 FIRST_GUESS_ALLOWANCE = 2.0
 CLEAR_LEAD = 5.0
 CLOSE_LEAD = 2.5  # with this lead, populations that are not independent may be fragments, which the search joins first
-# Neurons. If a block this large has many populations with gaps between them, and none needs a latent of its own,
-# separate ones would only be the same groups under another name, and are not tried.
+# Neurons. If a block this large has many populations with gaps between them, and at most this share of them need
+# a latent of their own, separate ones would only be the same groups under another name, and are not tried.
 UNCONTESTED = 256
+FEW_PRIVATE = 0.2
 OUTWEIGHS = 2  # a block this many times as large as all those that blur it is contested all the same
 
 # How a graded block is cut

@@ -108,9 +108,9 @@ class Neurons(NamedTuple):
         return self.bursts.per_neuron(self.bursts.process.divergence + rules.BURST_COST)
 
 
-def latent_cost(pinned: int, size: int) -> float:
-    """Occam's charge for so many latents, of which some are population baselines."""
-    return rules.BASELINE_COST * pinned + rules.FACTOR_COST * (size - pinned)
+def latent_cost(pinned: int, size: int, gains: int = 0) -> float:
+    """Occam's charge for a term's latents, of which some are population baselines, and for its neurons' gains."""
+    return rules.BASELINE_COST * pinned + rules.FACTOR_COST * (size - pinned) + rules.GAIN_COST * gains
 
 
 class Term(NamedTuple):
@@ -158,7 +158,7 @@ class Term(NamedTuple):
     @property
     def occam_cost(self) -> float:
         gains = 0 if self.gains is None else len(self.gains)
-        return latent_cost(self.prior_sd.tolist().count(0), self.process.size) + rules.GAIN_COST * gains
+        return latent_cost(self.prior_sd.tolist().count(0), self.process.size, gains)
 
     def take(self, which: Tensor) -> Term:
         return Term(

@@ -123,6 +123,7 @@ def settle(
     """
     steps = _steps(view, piece.term, piece.neurons)
     climb = _Climb(steps.point(piece), piece.bound, piece.step, piece.gain)
+    start = piece.bound
     del piece  # over all bins, its latents are large
     for done in pace.counted(range(sweeps), "sweeps"):
         climb = _sweep(steps, climb, learn)
@@ -130,4 +131,5 @@ def settle(
         reach = min(REACH, _GROWTH * (sweeps - done - 1))
         if climb.gain < tolerance or climb.bound + reach * climb.gain < rival:
             break
-    return Piece(*steps.parts(climb.point), climb.bound, steps.pooled(climb.point), climb.step, climb.gain)
+    point, bound, step, gain = climb
+    return Piece(*steps.parts(point), bound, steps.pooled(point), step, gain, bound - start)

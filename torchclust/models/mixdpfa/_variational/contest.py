@@ -115,7 +115,7 @@ def decide(
     state, membership = graded.fit(data, unclustered, members, labels, clear, settings)
     is_large = data.n_neurons >= rules.UNCONTESTED and rule == "gaps" and len(state.clusters) >= rules.MANY_GRADED
     richer = _with_private_latents(data, state, settings, scope) if is_large else None
-    if richer is None or any(cluster.process.size for cluster in richer.clusters):
+    if richer is None or np.mean([cluster.process.size > 0 for cluster in richer.clusters]) > rules.FEW_PRIVATE:
         standing = _separate_if_better(search, unclustered, Standing(state, whole.bound(data, state)))
         if standing is not None:
             return standing

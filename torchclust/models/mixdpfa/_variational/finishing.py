@@ -150,15 +150,16 @@ def _refine_part(work: Workspace, index: int) -> None:
     data = work.data(work.progress.parts[index].rows)
     before = work.progress.parts[index].bound
     tolerances = _SETTLED * max(1, work.progress.parts[index].state.n_shared / _FEW_FACTORS)
-    last_gains = 0.0
-    for state, gain in whole.stepwise(data, work.progress.parts[index].state, 4, slack=tolerances):
+    last_gains = leads = 0.0
+    for state, gain, lead in whole.stepwise(data, work.progress.parts[index].state, 4, slack=tolerances):
         change(state=state)
         last_gains += gain
+        leads += lead
     bound = whole.bound(data, state)
-    # Where no term can move another's optimum, the last sweeps tell what is left to gain.
+    # The last sweeps tell what is left to gain. Where terms can move each other's optimum, add what later ones gained.
     is_coupled = state.drift is not None or (state.shared is not None and any(c.process.size for c in state.clusters))
     is_coupled |= any(cluster.guests for cluster in state.clusters)
-    gain = bound - before if is_coupled else min(bound - before, last_gains)
+    gain = min(bound - before, last_gains + is_coupled * (bound - before - leads))
     change(bound=bound, settled=gain < tolerances * whole.tolerance(data, data.n_neurons))
 
 

@@ -30,6 +30,7 @@ class Piece(NamedTuple):
     pooled: Pooled | None = None  # where the latents' potentials should go next
     step: float = 1.0
     gain: float = math.inf  # of the last sweep
+    climbed: float = 0.0  # in the last run of sweeps
 
 
 class Steps(ABC, Generic[Point]):

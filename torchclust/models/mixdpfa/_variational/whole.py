@@ -5,6 +5,7 @@ from __future__ import annotations
 import math
 from collections import deque
 from collections.abc import Callable, Iterator
+from typing import NamedTuple
 from weakref import WeakKeyDictionary
 
 import torch
@@ -192,26 +193,31 @@ def sweep_own(
     return state._replace(neurons=state.neurons.put(tiles, fitted))
 
 
-def _stored(data: Counts, state: State, label: int, piece: Piece) -> tuple[State, float]:
-    """The state with a cluster's piece, and its gain. Out of core, clusters are kept in float32."""
+class Turn(NamedTuple):
+    state: State  # after it
+    gain: float  # of its last sweep
+    lead: float = 0.0  # all that the shared term has gained, which goes first
+
+
+def _stored(data: Counts, state: State, label: int, piece: Piece) -> Turn:
+    """Out of core, clusters are kept in float32."""
     if not data.is_resident:
         piece = piece._replace(term=piece.term._replace(process=piece.term.process.stripped()), pooled=None)
         data.hand_back()
         piece = piece._replace(term=piece.term._replace(process=compacted(piece.term.process, data.first)))
-    return with_cluster(state, label, piece), piece.gain
+    return Turn(with_cluster(state, label, piece), piece.gain)
 
 
-def stepwise(
-    data: Counts, state: State, repeats: int, learn: bool = True, slack: float = _SLACK
-) -> Iterator[tuple[State, float]]:
-    """Update each term in turn. Yields the state after each, with what its last sweep has gained.
+def stepwise(data: Counts, state: State, repeats: int, learn: bool = True, slack: float = _SLACK) -> Iterator[Turn]:
+    """Update each term in turn.
 
     A caller that keeps no earlier state never holds two whole ones.
     """
     if state.shared is not None:
         piece = ascent.settle(*shared_piece(data, state), repeats, slack * tolerance(data, data.n_neurons), learn=learn)
         state = coupling.improve(with_shared(state, piece)) if learn else with_shared(state, piece)
-        yield state, piece.gain
+        yield Turn(state, piece.gain, piece.climbed)
+        del piece
     state = improve_drift(data, state, learn=learn)
     # Where a cluster has no latents, the shared term has updated its neurons.
     labels = [k for k, cluster in enumerate(state.clusters) if state.shared is None or cluster.process.size]
@@ -222,21 +228,21 @@ def stepwise(
     if data.is_resident and not any(cluster.guests for cluster in state.clusters):
         for label, piece in zip(labels, side_by_side(data, settled, labels), strict=True):
             state = with_cluster(state, label, piece)
-            yield state, piece.gain
+            yield Turn(state, piece.gain)
     else:
         for label in pace.counted(labels, "populations"):
-            state, gain = _stored(data, state, label, settled(label))
+            state, gain, _ = _stored(data, state, label, settled(label))
             data.hand_back()
-            yield state, gain
+            yield Turn(state, gain)
     if state.shared is None and len(rows := (state.labels < 0).nonzero()[:, 0]):
-        yield sweep_own(data, state, repeats, learn, rows), math.inf
+        yield Turn(sweep_own(data, state, repeats, learn, rows), math.inf)
     else:
-        yield state, 0.0
+        yield Turn(state, 0.0)
 
 
 def sweep(data: Counts, state: State, repeats: int = 1, learn: bool = True) -> State:
     """Update every part in turn. The bound cannot fall."""
-    return deque(stepwise(data, state, repeats, learn), 1).pop()[0]
+    return deque(stepwise(data, state, repeats, learn), 1).pop().state
 
 
 def missed_signal(data: Counts, state: State) -> torch.Tensor | None:
