@@ -70,7 +70,9 @@ class Chains(NamedTuple):
 
     def kernel_after(self, step: float) -> np.ndarray:
         """This share of the way to the better one."""
-        return self.better_kernel if step == 1 else self.kernel + step * (self.better_kernel - self.kernel)
+        if step in (0, 1):
+            return self.better_kernel if step else self.kernel
+        return self.kernel + step * (self.better_kernel - self.kernel)
 
     def scaled(self, factor: np.ndarray) -> Chains:
         """One chain in other units: every latent times its factor."""

@@ -43,7 +43,7 @@ class AR1(LatentDynamics):
         sums = bins @ torch.stack([steps, mean * mean, variances, lagged])
         # The rest is a few numbers per latent, which go to the host in one piece.
         given = kernel.decay, kernel.variance, first.sum().expand_as(kernel.decay)
-        on_host = torch.cat([torch.stack(given), sums.transpose(1, 2).flatten(0, 1)]).cpu().numpy()
+        on_host = torch.cat([torch.stack(given), sums.transpose(1, 2).flatten(0, 1)]).detach().cpu().numpy()
         of_steps, of_squares, of_variances, of_lagged = on_host[3:].reshape(4, 4, *kernel.decay.shape)
         at_ends = of_squares[2] + of_squares[3], of_variances[2] + of_variances[3]
         in_order = np.stack([of_steps[0], of_squares[1], at_ends[0], of_variances[1], at_ends[1], of_lagged[1]], 1)

@@ -18,6 +18,7 @@ import torch
 from torch import Tensor, nn
 
 from torchclust._utils.parts import Part
+from torchclust._utils.symmetric import packing
 from torchclust.dynamics._base import Kernel
 from torchclust.dynamics._chains import Potentials
 from torchclust.likelihoods._emission import Emission
@@ -53,9 +54,17 @@ class Bank(NamedTuple):
     kernel: Kernel  # (groups, size)
 
     def pool(self, curvature: Tensor, working: Tensor) -> Pooled:
-        precision = (self.squares.flatten(1).T @ curvature).unflatten(0, self.squares.shape[1:])
+        groups, size = self.loadings.shape[1:]
+        left, right, entry = packing(size)
+        precision = (self.squares[..., left, right].flatten(1).T @ curvature).unflatten(0, (groups, -1))[:, entry]
         shift = (self.loadings.flatten(1).T @ working).unflatten(0, self.loadings.shape[1:])
         return Pooled(precision.double(), shift.double())
+
+    def spread(self, covariance: Tensor) -> Tensor:
+        """From the latents' (groups, bins, size, size) covariances to the variances that they add to the predictors."""
+        left, right, _ = packing(self.loadings.shape[2])
+        squares = self.squares[..., left, right] * self.squares.new_tensor(1 + (left != right))
+        return squares.flatten(1) @ covariance.permute(0, 2, 3, 1)[:, left, right].flatten(0, 1).float()
 
     def regress(self, pooled: Pooled) -> tuple[Tensor, Tensor]:
         """Bin by bin under the stationary prior: what the latents add to the predictors, and their covariances."""

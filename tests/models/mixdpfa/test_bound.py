@@ -153,6 +153,10 @@ def test_a_neurons_score_is_what_it_adds_to_its_clusters_bound():
     everywhere = torch.ones(16, 2, dtype=torch.bool)
     table = scores.assignment_scores(search.view, state.clusters, state.neurons, everywhere, scored=everywhere[:, 0])
 
+    compact = state.with_processes(lambda process, _: process.single()).clusters  # as a fit out of core keeps them
+    rounded = scores.assignment_scores(search.view, compact, state.neurons, everywhere, scored=everywhere[:, 0])
+    torch.testing.assert_close(rounded, table, atol=0.05, rtol=0)
+
     def settled(which):
         view = search.view.take(piece.term.rows[which])
         return ascent.settle(

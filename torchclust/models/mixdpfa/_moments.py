@@ -4,38 +4,19 @@ For independent loadings ``c ~ N(m, S)`` and regressors ``x ~ N(u, V)``,
 
     E[c'x] = m'u,        Var[c'x] = <S + m m', V> + <S, u u'>.
 
-The symmetric matrices are packed: the diagonal, and then the pairs above it. Where the guide factorises over the
-latents, ``S`` and ``V`` are diagonal, and the pairs drop out. Time is the last axis, because operations along a short
-last axis are many times slower.
+The symmetric matrices are packed. Where the guide factorises over the latents, ``S`` and ``V`` are diagonal, and the
+pairs drop out. Time is the last axis, because operations along a short last axis are many times slower.
 """
 
 from __future__ import annotations
 
-from functools import cache
 from typing import NamedTuple
 
-import numpy as np
 import torch
 from torch import Tensor
 
+from torchclust._utils.symmetric import packing
 from torchclust.dynamics._process import Process
-
-
-class Packing(NamedTuple):
-    """Of symmetric matrices of one size."""
-
-    left: np.ndarray  # (entries,): each one's row
-    right: np.ndarray
-    entry: np.ndarray  # (size, size): where each element is packed
-
-
-@cache
-def packing(size: int) -> Packing:
-    above = np.triu_indices(size, 1)
-    left, right = (np.concatenate([np.arange(size), side]) for side in above)
-    entry = np.zeros((size, size), np.int64)
-    entry[left, right] = entry[right, left] = np.arange(len(left))
-    return Packing(left, right, entry)
 
 
 def features(process: Process, known: Tensor, span: slice | Tensor) -> Tensor:

@@ -62,8 +62,7 @@ class _Layer(nn.Module):
             precision = precision + share[:, None, None] * near_precision
             shift = shift + share[:, None] * near_shift
         mean, covariance = bank.regress(Pooled(precision, shift))
-        covariance = (2 * caution[..., None, None] * covariance).permute(0, 2, 3, 1).flatten(0, 2).float()
-        return mean, bank.squares.flatten(1) @ covariance
+        return mean, bank.spread(2 * caution[..., None, None] * covariance)
 
 
 class PoolingEncoder(Encoder):

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 
 import torch
 from torch import Tensor
@@ -11,7 +11,7 @@ from torchclust._utils import pace
 from torchclust.data._counts import Counts
 from torchclust.dynamics._chains import Potentials
 from torchclust.dynamics._process import Process, infer, resting
-from torchclust.inference._encoder import Encoder
+from torchclust.inference._encoder import Encoder, Window
 from torchclust.models.mixdpfa._amortized.pair import AmortizedPair
 from torchclust.models.mixdpfa._amortized.windows import read_window
 from torchclust.models.mixdpfa._guide import point_mass
@@ -20,6 +20,7 @@ from torchclust.models.mixdpfa._variational import whole
 from torchclust.models.mixdpfa.state import Part, State, Term, gathered, log_rates
 from torchclust.priors import MFM
 
+_READ_TOGETHER = 4  # stretches
 _FEW = 0.05  # of the neurons; the bursts of so few hardly move the latents
 
 
@@ -40,6 +41,25 @@ def _own_log_rates(parts: Sequence[Part], data: Counts, span: slice) -> Tensor:
     return gathered(parts, read)
 
 
+def _stretches(data: Counts, context: int) -> Iterator[tuple[slice, slice, Window]]:
+    """Each stretch, the same with its context, and the window of that. Several are read at once, as a file prefers."""
+
+    def widened(start: int, stop: int) -> slice:
+        return slice(max(0, start - context), min(stop + context, data.n_bins))
+
+    spans = list(data.spans(2 * data.n_neurons))
+    for first in pace.counted(range(0, len(spans), _READ_TOGETHER), "stretches"):
+        some = spans[first : first + _READ_TOGETHER]
+        everything = widened(some[0].start, some[-1].stop)
+        counts, observed, covariates, begins = read_window(data, [everything])
+        for span in some:
+            wide = widened(span.start, span.stop)
+            own = slice(wide.start - everything.start, wide.stop - everything.start)
+            seen = None if observed is None else observed[:, own].contiguous()
+            starts = torch.cat([begins[:1], begins[own][1:]])
+            yield span, wide, Window(counts[:, own].contiguous(), seen, covariates[own], starts)
+
+
 def _potentials(parts: Sequence[Part], encoder: Encoder, data: Counts, with_own: bool) -> dict[str, list[Potentials]]:
     """For the blocks and for the clusters, each at its own size."""
     layout = Layout(parts)
@@ -51,11 +71,10 @@ def _potentials(parts: Sequence[Part], encoder: Encoder, data: Counts, with_own:
         return Potentials(torch.diag_embed(shift), shift)
 
     found = {"block": list(map(empty, layout.blocks)), "cluster": list(map(empty, layout.clusters))}
-    for span in pace.counted(list(data.spans(2 * data.n_neurons)), "stretches"):
-        wide = slice(max(0, span.start - encoder.context), min(span.stop + encoder.context, data.n_bins))
+    for span, wide, window in _stretches(data, encoder.context):
         inner = slice(span.start - wide.start, span.stop - wide.start)
         own = _own_log_rates(parts, data, wide) if with_own else None
-        for name, encoded in pair.encode(read_window(data, [wide]), banks, own).items():
+        for name, encoded in pair.encode(window, banks, own).items():
             for chain, target in enumerate(found[name]):
                 size = target.shift.shape[-1]
                 target.precision[0, span] = encoded.precision[chain, inner, :size, :size]

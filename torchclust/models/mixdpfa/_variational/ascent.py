@@ -26,6 +26,7 @@ from __future__ import annotations
 import math
 from typing import Any, NamedTuple
 
+import numpy as np
 from torch import Tensor
 
 from torchclust._utils import pace
@@ -43,6 +44,7 @@ _LARGEST_STEP = 1.6
 # In gains of the last sweep: the most that all further sweeps will bring, and the most that one will.
 REACH = 8.0
 _GROWTH = 1.5
+_may_overflow = np.errstate(over="ignore", invalid="ignore", divide="ignore")  # the bound then rejects the step
 
 
 class _Climb(NamedTuple):
@@ -64,6 +66,7 @@ def _finite(bound: float) -> float:
     return bound if math.isfinite(bound) else -math.inf
 
 
+@_may_overflow
 def bounds_given_latents(view: View, term: Term, neurons: Neurons) -> Tensor:
     """Each neuron's share of the bound; very low where it has overflowed."""
     steps = _steps(view, term, neurons)
@@ -76,6 +79,7 @@ def pooled(view: View, term: Term, neurons: Neurons) -> passes.Pooled:
     return steps.pooled(steps.point(Piece(term, neurons)))
 
 
+@_may_overflow
 def measure(view: View, term: Term, neurons: Neurons) -> Piece:
     """Compute the bound, and in the same pass the target of the potentials on ``x``."""
     steps = _steps(view, term, neurons)
@@ -84,6 +88,7 @@ def measure(view: View, term: Term, neurons: Neurons) -> Piece:
     return Piece(term, neurons, _finite(bound), steps.pooled(point))
 
 
+@_may_overflow
 def refitted(
     view: View, term: Term, neurons: Neurons, repeats: int, learn_emission: bool = False, learn_bursts: bool = False
 ) -> tuple[Term, Neurons]:
@@ -96,6 +101,7 @@ def refitted(
     return steps.parts(point)
 
 
+@_may_overflow
 def _sweep(steps: Steps[Any], old: _Climb, learn: bool) -> _Climb:
     """Update everything once, never lowering the bound."""
     step = old.step

@@ -273,7 +273,7 @@ def balanced(batch: Batch) -> Batch:
 def with_bursts(batch: Batch, learn: bool) -> Batch:
     if (bursts := _bursts(batch)) is None:
         return batch
-    bursting = bursts.has.argsort(descending=True, stable=True)[: sum(batch.bursting)]
+    bursting = bursts.has.byte().argsort(descending=True, stable=True)[: sum(batch.bursting)]
     rest = _Pass(batch).without_bursts().take(bursting)
     background = own.Background(batch.view.data, rest.during, batch.rows.neurons.emission.take(bursting))
     return batch._replace(bursts=own.improved(bursts._replace(active=None), background, learn), target=None)

@@ -252,7 +252,7 @@ class InLoops(Steps[_Point]):
     ) -> Chains:
         """The twin of the step in ``own``."""
         chains = old.chains
-        kernel = chains.kernel_after(sizes[0] * learn)
+        kernel = chains.kernel_after(sizes[0] * learn).copy()  # the rows of those that do worse are overwritten
         if learn and self._segment.searchsorted(1) >= own.DRIFT_BINS:
             kernel[0] = np.maximum(kernel[0], own.FASTEST_DRIFT)
         target = old.curvature * chains.mean[..., 0] + np.minimum(old.gradient, 2 * old.curvature + 2)

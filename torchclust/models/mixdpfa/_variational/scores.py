@@ -90,7 +90,7 @@ class _Scores:
 
     def at_home(self, label: int, which: Tensor) -> Tensor:
         """Of some of its members."""
-        cluster = self._clusters[label]
+        cluster = self._clusters[label].widened()
         view = self._view.take(cluster.rows)
         members = self._neurons.take(cluster.rows)
         is_all = len(which) == len(cluster.rows)
@@ -112,7 +112,7 @@ class _Scores:
         return self._view.take(rows[which]), term.take(which), fitted.take(which)
 
     def response(self, label: int, which: Tensor) -> Tensor:
-        return _response(*self._some(label, which), self._clusters[label].process.potentials, 1)
+        return _response(*self._some(label, which), self._clusters[label].widened().process.potentials, 1)
 
     def with_bursts(self, label: int, which: Tensor) -> Tensor:
         view, term, fitted = self._some(label, which)

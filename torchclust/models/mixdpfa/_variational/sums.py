@@ -12,9 +12,10 @@ from functools import cached_property
 import torch
 from torch import Tensor
 
+from torchclust._utils.symmetric import packing
 from torchclust.dynamics._chains import Potentials
 from torchclust.likelihoods import Expectation
-from torchclust.models.mixdpfa._moments import coefficients, features, packing
+from torchclust.models.mixdpfa._moments import coefficients, features
 from torchclust.models.mixdpfa._variational.view import Chunk
 from torchclust.models.mixdpfa.state import Neurons, Term
 
