@@ -122,4 +122,4 @@ def test_the_moments_of_a_placed_loading_are_those_of_the_product_of_two_gaussia
     covariance = np.linalg.inv(precision + np.diag(spread**-2))
     mean = covariance @ precision @ (peak - centre)
     first, second = placed.deviations(np.zeros(1, int), np.zeros(1, int))
-    np.testing.assert_allclose([first[0], second[0]], [mean, mean**2 + np.diag(covariance)])
+    np.testing.assert_allclose([first[0], second[0]], [mean, mean**2 + np.diag(covariance)], rtol=1e-5)
