@@ -178,9 +178,9 @@ def cold() -> Rows:
 def scaling() -> Rows:
     def seconds(neurons: int, bins: int) -> float:
         recording = tc.simulate.populations((neurons // 5,) * 5, bins, baseline=-1, seed=0)[0]
-        return timed(tc.MixDPFA(seed=0).fit, recording)[1]
+        return min(timed(tc.MixDPFA(seed=0).fit, recording)[1] for _ in range(2))
 
-    base = min(seconds(50, 2000) for _ in range(2))
+    base = seconds(50, 2000)
     yield "time for ten times the bins, from 50 x 2,000", seconds(50, 20_000) / base
     yield "time for ten times the neurons", (many := seconds(500, 2000)) / base
     yield "and for ten times as many again", seconds(5000, 2000) / many
