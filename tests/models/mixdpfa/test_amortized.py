@@ -17,7 +17,7 @@ from torchclust.data._counts import Counts
 from torchclust.inference._encoder import Readout
 from torchclust.likelihoods._counts import Poisson
 from torchclust.likelihoods._emission import Emission
-from torchclust.models.mixdpfa._amortized import labels, windows
+from torchclust.models.mixdpfa._amortized import engine, labels, windows
 from torchclust.models.mixdpfa._amortized.encoder import PoolingEncoder
 from torchclust.models.mixdpfa._amortized.pair import AmortizedPair
 from torchclust.models.mixdpfa._guide import point_mass
@@ -214,3 +214,17 @@ def test_two_processes_end_with_equal_parameters_and_one_processs_clusters(train
     assert not torch.equal(first["encoder.own"], alone._own.encoder["own"])  # the second rank's windows counted
     assert together.converged_
     assert together.bound_ == pytest.approx(alone.bound_, rel=1e-3)
+
+
+def test_all_bins_are_encoded_only_once_where_a_sample_settles_every_label(monkeypatch):
+    folder = "torchclust.models.mixdpfa._amortized."
+    counts, truth = cases.separate(0, (6, 6), 900, baseline=1.0, sd=0.8, smoothness=(2, 4))
+    lengths = []
+    monkeypatch.setattr(folder + "engine._SAMPLED_BINS", 400)
+    monkeypatch.setattr(folder + "labels.open_places", lambda state, *_: torch.ones(12, len(state.clusters)) > 0)
+    encode = engine.encode
+    monkeypatch.setattr(
+        engine, "encode", lambda *given, learn: lengths.append(given[2].n_bins) or encode(*given, learn)
+    )
+    assert ari(truth, cases.fit(counts, inference="amortized").labels_) == 1
+    assert lengths.count(400) > 1 and lengths.count(900) == 1

@@ -257,6 +257,9 @@ class Amortized(Engine[Progress]):
     def _relabel(self) -> float:
         assert self.progress.membership is not None
         tables = self._log_weights() if self.has_encoder else []
+        if self.has_encoder and not self._is_over and not any(map(_has_choices, tables)):  # the sample has settled all
+            self._update(stage="train")
+            return self.progress.best
         parts = self._on(self.full)
         before = self.progress.membership
         membership = before.copy()
