@@ -6,7 +6,7 @@ The environment variable ``TORCHCLUST_SOLVER=torch`` runs on the CPU what a GPU 
 from __future__ import annotations
 
 import os
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
@@ -32,6 +32,12 @@ def as_array(tensor: Tensor) -> np.ndarray:
 
 def as_doubles(tensor: Tensor) -> np.ndarray:
     return np.asarray(tensor.numpy(force=True), np.float64, order="C")
+
+
+def in_one_copy(tensors: Sequence[Tensor]) -> list[np.ndarray]:
+    """Bring some vectors from any device to the host."""
+    ends = np.cumsum([len(each) for each in tensors])
+    return np.split(torch.cat(list(tensors)).cpu().numpy(), ends[:-1]) if tensors else []
 
 
 def call(loop: Callable[..., Any], *arguments: Any) -> Foreign:

@@ -7,12 +7,10 @@ from typing import NamedTuple
 import numpy as np
 import torch
 
-from torchclust._loops import autoregression as loops
 from torchclust._utils.host import as_doubles
-from torchclust.dynamics._autoregression import AR1
 from torchclust.dynamics._base import Kernel, LatentDynamics
 from torchclust.dynamics._chains import Potentials
-from torchclust.dynamics._process import Process, infer, solved_in_loops
+from torchclust.dynamics._process import Process, has_own_loop, infer, solved_in_loops
 
 
 def _stacked(kernel: Kernel) -> np.ndarray:
@@ -93,7 +91,7 @@ class Chains(NamedTuple):
 
     def inferred(self, kernel: np.ndarray, precision: np.ndarray, shift: np.ndarray, first: np.ndarray) -> Chains:
         """``infer`` under the same dynamics."""
-        if type(self.dynamics) is not AR1 or shift.shape[2] > loops.LARGEST:
+        if not has_own_loop(self.dynamics, shift.shape[2]):
             potentials = Potentials(torch.from_numpy(precision), torch.from_numpy(shift))
             process = infer(_kernel(kernel, self.dynamics), potentials, torch.from_numpy(first))
             return Chains.of(process)._replace(source=None)

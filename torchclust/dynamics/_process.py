@@ -17,7 +17,7 @@ from torchclust._utils import lockstep, parallel, trees
 from torchclust._utils.host import as_array, call, is_host
 from torchclust._utils.types import Plain
 from torchclust.dynamics._autoregression import AR1
-from torchclust.dynamics._base import Kernel
+from torchclust.dynamics._base import Kernel, LatentDynamics
 from torchclust.dynamics._chains import Dynamics, Potentials, divergence, normalizer, smooth
 
 _CELLS_PER_PIECE = 1 << 16
@@ -119,9 +119,13 @@ def as_chain(kernel: Kernel, potentials: Potentials) -> tuple[Dynamics, Potentia
     return dynamics, Potentials(pad(potentials.precision, (0, hidden, 0, hidden)), pad(potentials.shift, (0, hidden)))
 
 
+def has_own_loop(dynamics: LatentDynamics, size: int) -> bool:
+    """Whether ``solved_in_loops`` serves chains of so many latents."""
+    return type(dynamics) is AR1 and 0 < size <= loops.LARGEST
+
+
 def _has_own_solver(kernel: Kernel, potentials: Potentials) -> bool:
-    is_small = 0 < kernel.decay.shape[1] <= loops.LARGEST
-    return type(kernel.dynamics) is AR1 and is_small and is_host(*potentials, kernel.decay, kernel.variance)
+    return has_own_loop(kernel.dynamics, kernel.decay.shape[1]) and is_host(*potentials, kernel.decay, kernel.variance)
 
 
 def _solved(given: tuple[np.ndarray, ...], first: np.ndarray, n_sums: int) -> tuple[np.ndarray, ...]:
@@ -178,9 +182,9 @@ class _Together:
     function: Callable[[Kernel, Potentials, Tensor], Plain]
 
     def __call__(self, asked: list[tuple[Kernel, Potentials, Tensor]]) -> list[Plain]:
-        kernels, potentials, firsts = map(list, zip(*asked, strict=True))
         if len(asked) == 1:
             return [self.function(*asked[0])]
+        kernels, potentials, firsts = map(list, zip(*asked, strict=True))
         found = self.function(trees.zipped(kernels, torch.cat), trees.zipped(potentials, torch.cat), firsts[0])
         ends = itertools.accumulate((len(kernel.decay) for kernel in kernels), initial=0)
         return [trees.mapped(found, itemgetter(slice(*own))) for own in itertools.pairwise(ends)]

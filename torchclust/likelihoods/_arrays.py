@@ -9,6 +9,7 @@ import torch
 
 from torchclust._loops import likelihoods as loops
 from torchclust._utils.host import as_array, as_doubles
+from torchclust.likelihoods import _fused as fused
 from torchclust.likelihoods._base import Likelihood, Tally
 from torchclust.likelihoods._counts import NegativeBinomial, Poisson
 from torchclust.likelihoods._emission import Emission
@@ -63,12 +64,8 @@ class _Poisson(OnArrays):
         parameters: np.ndarray,
         with_statistics: bool,
     ) -> Expected:
-        observed = np.ones((1, values.shape[1]), np.float32) if observed is None else observed
         dispersion = parameters if parameters.size else np.zeros((len(values), 1))
-        gradient = np.empty_like(values)
-        curvature = np.empty_like(values)
-        sums = np.empty((len(values), 4))
-        loops.negative_binomial(values, observed, *moments, dispersion, gradient, curvature, sums)
+        gradient, curvature, sums = fused.run(loops.negative_binomial, values, observed, moments, dispersion)
         return Expected(sums[:, 0], gradient, curvature, sums[:, 1:])
 
 

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 
 import numpy as np
 import torch
@@ -18,6 +18,20 @@ def applies(values: Tensor, mean: Tensor, variance: Tensor | None, parameters: T
     return values.shape == mean.shape == variance.shape and mean.dim() == 2 and is_host(mean, variance, parameters)
 
 
+def run(
+    loop: Callable[..., None],
+    values: np.ndarray,
+    observed: np.ndarray | None,
+    moments: Sequence[np.ndarray],
+    parameters: np.ndarray,
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """A likelihood's gradient, its curvature, and per neuron its value and then its statistics."""
+    observed = np.ones((1, values.shape[1]), np.float32) if observed is None else observed
+    results = np.empty_like(values), np.empty_like(values), np.empty((len(values), 4))
+    loop(values, observed, *moments, parameters, *results)
+    return results
+
+
 class Fused(Expectation):
     """``fitted`` makes that result where it is not the curvature."""
 
@@ -29,14 +43,13 @@ class Fused(Expectation):
         n_statistics: int,
         fitted: Callable[[], Tensor] | None = None,
     ) -> None:
-        rows, bins = arrays[0].shape
-        given = [np.ones((1, bins), np.float32) if array is None else as_array(array) for array in arrays]
-        self._gradient = np.empty((rows, bins), np.float32)
-        self._curvature = np.empty((rows, bins), np.float32)
-        self._sums = np.empty((rows, 4))
+        values, observed, mean, variance = arrays
+        assert variance is not None
+        mask = None if observed is None else as_array(observed)
+        moments = as_array(mean), as_array(variance)
+        self._gradient, self._curvature, self._sums = run(loop, as_array(values), mask, moments, parameters)
         self._n_statistics = n_statistics
         self._fitted = fitted
-        loop(*given, parameters, self._gradient, self._curvature, self._sums)
 
     @property
     def value(self) -> Tensor:

@@ -16,13 +16,13 @@ from torchclust.data._recording import store
 from torchclust.dynamics._chains import Potentials, divergence, smooth
 from torchclust.inference._partition import log_open, log_prior_with_independent
 from torchclust.likelihoods import Poisson
+from torchclust.models.mixdpfa._rates import log_rates
 from torchclust.models.mixdpfa._variational import ascent, scores, whole
 from torchclust.models.mixdpfa._variational.engine import Variational
 from torchclust.models.mixdpfa._variational.scope import Scope
 from torchclust.models.mixdpfa._variational.search import Search
 from torchclust.models.mixdpfa._variational.settings import Settings
 from torchclust.models.mixdpfa._variational.view import View
-from torchclust.models.mixdpfa.state import log_rates
 
 PAPER = {"latent_dim": 2, "n_shared": 0, "likelihood": "poisson"}
 

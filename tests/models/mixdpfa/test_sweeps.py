@@ -48,7 +48,7 @@ def assert_alike(first, second):
         *itertools.product(["clusters"], [0, 4], [Poisson(), NegativeBinomial(), Tweedie()], [AR1()]),
         ("clusters", 1, NegativeBinomial(), Matern32()),
         ("shared", 1, NegativeBinomial(), AR1()),
-        ("shared", 3, Tweedie(), AR1()),
+        *itertools.product(["shared"], [3], [Poisson(), NegativeBinomial(), Tweedie()], [AR1()]),
     ],
 )
 def test_a_sweep_in_torch_is_the_compiled_sweep(part, factors, likelihood, dynamics, monkeypatch):

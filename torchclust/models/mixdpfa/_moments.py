@@ -15,6 +15,8 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from torchclust._loops import terms as loops
+from torchclust._utils.host import call
 from torchclust._utils.symmetric import packing
 from torchclust.dynamics._process import Process
 
@@ -65,3 +67,16 @@ def coefficients(
         spreads[:, total:] *= 2
     of_mean = torch.cat([loadings, level[:, None]], 1)
     return Coefficients(of_mean.float(), torch.cat([variance[:, None], squares, spreads], 1).float())
+
+
+def in_loops(
+    process: Process,
+    span: slice | Tensor,
+    loadings: Tensor,
+    covariance: Tensor,
+    baseline: tuple[Tensor, Tensor] | None = None,
+) -> tuple[Tensor, Tensor]:
+    """The same mean and variance without the products, for a term that ``runs_in_loops``."""
+    path, path_covariance = process.mean[:, span].double(), process.covariance[:, span].double()
+    level, variance = baseline or loadings.new_zeros(2, len(loadings))
+    return call(loops.log_rates, path, path_covariance, 0, path.shape[1], loadings, covariance, level, variance)[:2]

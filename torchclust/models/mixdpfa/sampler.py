@@ -17,8 +17,9 @@ from torchclust.mcmc._populations import LABEL_CHANCE, Options, PopulationSample
 from torchclust.mcmc._regression import Laplace, Regression, hamiltonian, poisson_gamma_evidence
 from torchclust.mcmc._sampler import assign
 from torchclust.mcmc._steps import accept, adapted
+from torchclust.models.mixdpfa._rates import log_rates
 from torchclust.models.mixdpfa._sampling.proposer import as_cluster
-from torchclust.models.mixdpfa.state import BASELINE_SD, State, log_rates
+from torchclust.models.mixdpfa.state import BASELINE_SD, State
 
 
 def _held(data: Counts, state: State) -> np.ndarray:

@@ -9,23 +9,19 @@ from __future__ import annotations
 from collections.abc import Callable, Sequence
 from typing import NamedTuple, Protocol
 
-import numpy as np
 import torch
 from scipy.special import betaln
 from torch import Tensor
 
-from torchclust._loops import terms as loops
 from torchclust._utils import trees
-from torchclust._utils.host import call, is_host
+from torchclust._utils.host import is_host
 from torchclust.dynamics._process import Process
 from torchclust.likelihoods._emission import Emission
 from torchclust.models.mixdpfa import _rules as rules
 from torchclust.models.mixdpfa import _segments as segments
-from torchclust.models.mixdpfa._moments import coefficients, features
 
 BASELINE_SD = 2.0
 _MOST_IN_LOOPS = 5
-_FEW_ROWS = 16  # for more, a matrix product is worth laying out
 
 
 class Own(NamedTuple):
@@ -108,9 +104,9 @@ class Neurons(NamedTuple):
         return self.bursts.per_neuron(self.bursts.process.divergence + rules.BURST_COST)
 
 
-def latent_cost(pinned: int, size: int, gains: int = 0) -> float:
-    """Occam's charge for a term's latents, of which some are population baselines, and for its neurons' gains."""
-    return rules.BASELINE_COST * pinned + rules.FACTOR_COST * (size - pinned) + rules.GAIN_COST * gains
+def latent_cost(pinned: int, size: int) -> float:
+    """Occam's charge for a term's latents, of which some are population baselines."""
+    return rules.BASELINE_COST * pinned + rules.FACTOR_COST * (size - pinned)
 
 
 class Term(NamedTuple):
@@ -158,7 +154,7 @@ class Term(NamedTuple):
     @property
     def occam_cost(self) -> float:
         gains = 0 if self.gains is None else len(self.gains)
-        return latent_cost(self.prior_sd.tolist().count(0), self.process.size, gains)
+        return latent_cost(self.prior_sd.tolist().count(0), self.process.size) + rules.GAIN_COST * gains
 
     def take(self, which: Tensor) -> Term:
         return Term(
@@ -193,12 +189,6 @@ class Term(NamedTuple):
     def widened(self) -> Term:
         """Finished latents are kept in float32, and are worked on in float64."""
         return self if self.process.mean.dtype == torch.float64 else self._replace(process=self.process.double())
-
-
-def members_of(terms: Sequence[Term]) -> list[np.ndarray]:
-    """Each one's rows, on the host."""
-    ends = np.cumsum([len(term.rows) for term in terms])
-    return np.split(torch.cat([term.rows for term in terms]).cpu().numpy(), ends[:-1]) if terms else []
 
 
 class Coupling(NamedTuple):
@@ -308,63 +298,3 @@ def log_prior_of_guests(state: State) -> float:
     """Relative to having none. Each place is taken with one probability, which is uniform."""
     taken, left = guest_places(state)
     return float(betaln(taken + 1, left + 1) - betaln(1, taken + left + 1))
-
-
-def is_bare(state: State, without: tuple[str, ...]) -> bool:
-    """Whether no term and no drift is left once the parts named are out."""
-    has_clusters = "clusters" not in without and any(cluster.process.size for cluster in state.clusters)
-    has_shared = "shared" not in without and state.shared is not None
-    return not (has_clusters or has_shared or ("drift" not in without and state.drift is not None))
-
-
-def _of_cluster(cluster: Term, inside: Tensor | slice) -> Callable[[slice | Tensor, Tensor], tuple[Tensor, Tensor]]:
-    """From some bins and their covariates to the moments of what a cluster adds to some of its rows' log rates."""
-    process = cluster.process
-    loadings = cluster.loadings[inside], cluster.covariance[inside]
-    if not cluster.runs_in_loops or len(loadings[0]) > _FEW_ROWS:
-        weights = coefficients(*loadings, process)
-        return lambda span, known: weights.added_to(None, None, features(process, known, span))
-
-    def in_loops(span: slice | Tensor, known: Tensor) -> tuple[Tensor, Tensor]:
-        latents = process.mean[:, span].double(), process.covariance[:, span].double(), 0, len(known)
-        return call(loops.log_rates, *latents, *loadings, *np.zeros((2, len(loadings[0]))))[:2]
-
-    return in_loops
-
-
-def log_rates(
-    state: State, covariates: Tensor, rows: Tensor, without: tuple[str, ...] = ()
-) -> Callable[[slice | Tensor], tuple[Tensor, Tensor]]:
-    """A function from some bins to the mean and variance of some neurons' log rates, leaving out the parts named."""
-    neurons = state.neurons
-    baseline = None if "baseline" in without else (neurons.baseline[rows], neurons.baseline_variance[rows])
-    shared = None if "shared" in without else state.shared
-    weights = shared and coefficients(shared.loadings[rows], shared.covariance[rows], shared.process, baseline)
-    own = [each for name, each in (("bursts", neurons.bursts), ("drift", state.drift)) if each and name not in without]
-    position = rows.new_full(neurons.baseline.shape, -1)
-    position[rows] = torch.arange(len(rows), device=rows.device)
-    clusters = []
-    for cluster in state.clusters if "clusters" not in without else ():
-        if cluster.process.size:
-            places = position[cluster.rows]
-            inside = slice(None) if len(rows) == len(position) else (places >= 0).nonzero()[:, 0]
-            if len(places := places[inside]):
-                clusters.append((places, _of_cluster(cluster, inside)))
-
-    def during(span: slice | Tensor) -> tuple[Tensor, Tensor]:
-        known = covariates[span]
-        if shared is not None and weights is not None:
-            mean, variance = weights.added_to(None, None, features(shared.process, known[:, : shared.n_known], span))
-        elif baseline is None:
-            mean, variance = known.new_zeros(2, len(rows), len(known))
-        else:
-            mean, variance = (values.float()[:, None].repeat(1, len(known)) for values in baseline)
-        for each in own:
-            each.add_to(mean, variance, span, rows)
-        for places, added in clusters:
-            more_mean, more_variance = added(span, known[:, :0])
-            mean.index_add_(0, places, more_mean)
-            variance.index_add_(0, places, more_variance)
-        return mean, variance
-
-    return during

@@ -16,8 +16,9 @@ from torchclust.models.mixdpfa._amortized.pair import AmortizedPair
 from torchclust.models.mixdpfa._amortized.windows import read_window
 from torchclust.models.mixdpfa._guide import point_mass
 from torchclust.models.mixdpfa._layout import Layout
+from torchclust.models.mixdpfa._rates import log_rates
 from torchclust.models.mixdpfa._variational import whole
-from torchclust.models.mixdpfa.state import Part, State, Term, gathered, log_rates
+from torchclust.models.mixdpfa.state import Part, State, Term, gathered
 from torchclust.priors import MFM
 
 _READ_TOGETHER = 4  # stretches

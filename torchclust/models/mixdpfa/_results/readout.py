@@ -10,8 +10,9 @@ from torch import Tensor
 from torchclust.data._counts import Counts, first_bins
 from torchclust.dynamics._chains import Potentials
 from torchclust.dynamics._process import infer, resting
+from torchclust.models.mixdpfa._rates import log_rates
 from torchclust.models.mixdpfa._variational import building, whole
-from torchclust.models.mixdpfa.state import Own, State, Term, log_rates
+from torchclust.models.mixdpfa.state import Own, State, Term
 
 
 def on_all_bins(state: State, data: Counts) -> State:

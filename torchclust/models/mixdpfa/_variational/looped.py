@@ -23,7 +23,7 @@ from torchclust.models.mixdpfa._variational import own
 from torchclust.models.mixdpfa._variational.passes import Pooled
 from torchclust.models.mixdpfa._variational.steps import BALANCED, LARGEST_RISE, LEAP, SHORTENINGS, Piece, Steps
 from torchclust.models.mixdpfa._variational.view import Chunk, View
-from torchclust.models.mixdpfa.state import BASELINE_SD, Neurons, Term, latent_cost
+from torchclust.models.mixdpfa.state import BASELINE_SD, Neurons, Term
 
 _Result = TypeVar("_Result")
 _BLOCK_CELLS = 1 << 16  # five such arrays stay in the processor's second cache
@@ -98,8 +98,7 @@ class InLoops(Steps[_Point]):
         self._likelihood = on_arrays(neurons.emission.likelihood, view.tally)
         self._prior = as_doubles(term.prior_mean), as_doubles(term.loading_sd)
         self._prior_sd = as_doubles(term.prior_sd)
-        gains = 0 if term.gains is None else len(term.gains)
-        self._charge = latent_cost(int((self._prior_sd == 0).sum()), len(self._prior_sd), gains)
+        self._charge = term.occam_cost
         self._baseline_prior = view.state.baseline_prior, BASELINE_SD
         if neurons.bursts is not None and neurons.has_bursts:
             has = as_array(neurons.bursts.has)

@@ -7,11 +7,10 @@ from typing import NamedTuple, TypeVar
 
 from torch import Tensor
 
-from torchclust._loops import terms as loops
 from torchclust._utils import trees
-from torchclust._utils.host import call
 from torchclust.dynamics._chains import Potentials
 from torchclust.likelihoods import Expectation
+from torchclust.models.mixdpfa._moments import in_loops
 from torchclust.models.mixdpfa._variational.sums import Sums, sums_of
 from torchclust.models.mixdpfa._variational.view import Chunk, View
 from torchclust.models.mixdpfa.state import Neurons, Term
@@ -27,8 +26,7 @@ def log_rates(term: Term, neurons: Neurons) -> Callable[[Chunk], Chunk]:
         if sums is not None:
             mean, variance, _ = sums.log_rates(chunk)
             return chunk._replace(mean=mean, variance=variance)
-        latents = term.process.mean, term.process.covariance, chunk.span.start, chunk.span.stop
-        mean, variance, _ = call(loops.log_rates, *latents, term.loadings, term.covariance, *neurons[:2])
+        mean, variance = in_loops(term.process, chunk.span, term.loadings, term.covariance, neurons[:2])
         if chunk.mean is not None:
             mean += chunk.mean
             variance += chunk.variance

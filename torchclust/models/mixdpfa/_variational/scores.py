@@ -19,11 +19,12 @@ import torch
 from torch import Tensor
 
 from torchclust._utils import parallel, trees
+from torchclust._utils.host import in_one_copy
 from torchclust.dynamics._chains import Potentials
 from torchclust.dynamics._process import log_normalizer
 from torchclust.models.mixdpfa._variational import ascent, bursts, passes
 from torchclust.models.mixdpfa._variational.view import View, side_by_side
-from torchclust.models.mixdpfa.state import Neurons, Term, members_of
+from torchclust.models.mixdpfa.state import Neurons, Term
 
 _RIVALS = 3  # clusters per neuron whose latents are allowed to respond
 _HOPELESS = 300.0  # nats
@@ -79,14 +80,11 @@ class _Scores:
 
     def each(self, part: Callable[[int, Tensor], Tensor], asked: dict[int, np.ndarray]) -> dict[int, np.ndarray]:
         labels = [label for label, positions in asked.items() if len(positions)]
-        if not labels:
-            return {}
         device = self._view.data.device
         found = side_by_side(
             self._view.data, lambda label: part(label, torch.from_numpy(asked[label]).to(device)), labels
         )
-        ends = np.cumsum([len(own) for own in found])
-        return dict(zip(labels, np.split(torch.cat(found).cpu().numpy(), ends[:-1]), strict=True))
+        return dict(zip(labels, in_one_copy(found), strict=True))
 
     def at_home(self, label: int, which: Tensor) -> Tensor:
         """Of some of its members."""
@@ -134,7 +132,7 @@ def assignment_scores(
     scores = _Scores(view, clusters, neurons)
     if scored is not None and clusters:
         is_scored = scored.cpu().numpy()
-        members = members_of(clusters)
+        members = in_one_copy([cluster.rows for cluster in clusters])
         for label, rows in enumerate(members):
             outside[rows, label] = False
             table[rows, label] = 0.0

@@ -12,6 +12,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torchclust._utils.host import in_one_copy
 from torchclust.data._counts import Counts
 from torchclust.models.mixdpfa._variational import ascent, whole
 from torchclust.models.mixdpfa._variational.fitting import Fitter
@@ -21,7 +22,7 @@ from torchclust.models.mixdpfa._variational.scope import Scope
 from torchclust.models.mixdpfa._variational.settings import Settings
 from torchclust.models.mixdpfa._variational.steps import Piece
 from torchclust.models.mixdpfa._variational.view import side_by_side
-from torchclust.models.mixdpfa.state import State, Term, members_of
+from torchclust.models.mixdpfa.state import State, Term
 
 _FORBIDDEN = 1e7  # nats for each breach of what the user or the test against shifts demands
 _LEAST_GAIN = 0.05
@@ -90,7 +91,8 @@ class Search:
     @cached_property
     def _moves(self) -> Moves:
         clusters = [piece.term for piece in self.pieces]
-        return Moves(clusters, members_of(clusters), self.data.n_neurons, fewest=1 if self.alone is None else 2)
+        members = in_one_copy([cluster.rows for cluster in clusters])
+        return Moves(clusters, members, self.data.n_neurons, fewest=1 if self.alone is None else 2)
 
     @property
     def _insists(self) -> bool:

@@ -14,8 +14,8 @@ from torchclust.models.mixdpfa._variational.view import View
 from torchclust.models.mixdpfa.state import Neurons, Term
 
 LARGEST_RISE = 2.0  # of a log rate in one step; a Newton step on exp overshoots beyond it
-LEAP = 1.5 * LARGEST_RISE  # a step of the latents that raises one by more is shortened, up to so many times
-SHORTENINGS = 3
+LEAP = 1.5 * LARGEST_RISE  # a step of the latents that raises one by more is shortened
+SHORTENINGS = 3  # tries at such a step
 BALANCED = 0.02  # the relative change of scale below which none is made
 
 Point = TypeVar("Point")

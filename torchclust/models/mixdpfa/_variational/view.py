@@ -13,7 +13,8 @@ from torchclust._utils import lockstep, parallel
 from torchclust._utils.host import is_host
 from torchclust.data._counts import Counts
 from torchclust.likelihoods._base import Tally
-from torchclust.models.mixdpfa.state import State, is_bare, log_rates
+from torchclust.models.mixdpfa._rates import is_bare, log_rates
+from torchclust.models.mixdpfa.state import State
 
 _Item = TypeVar("_Item")
 _Result = TypeVar("_Result")

@@ -18,11 +18,12 @@ from torchclust.inference._smoothing import best_width, clearest_ratio, clearest
 from torchclust.likelihoods._base import Expectation, Likelihood, Tally
 from torchclust.likelihoods._counts import Poisson
 from torchclust.likelihoods._emission import Emission
+from torchclust.models.mixdpfa._rates import log_rates
 from torchclust.models.mixdpfa._variational import ascent, building, coupling, own
 from torchclust.models.mixdpfa._variational.divergences import baseline_divergence, loading_divergence
 from torchclust.models.mixdpfa._variational.steps import Piece
 from torchclust.models.mixdpfa._variational.view import Chunk, View, side_by_side
-from torchclust.models.mixdpfa.state import Neurons, State, Term, log_prior_of_guests, log_rates, occam_cost
+from torchclust.models.mixdpfa.state import Neurons, State, Term, log_prior_of_guests, occam_cost
 
 _SLACK = 0.25  # tolerances; a term whose sweep gains less is left
 _TILE = 128  # neurons
