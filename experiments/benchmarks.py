@@ -29,9 +29,9 @@ from common import table, timed
 from sklearn.metrics import adjusted_rand_score
 
 import torchclust as tc
-from torchclust._loops import ahead
 from torchclust.dynamics._chains import Dynamics, Potentials, smooth
 from torchclust.inference._engine import finished
+from torchclust.models.mixdpfa._loops import ahead
 
 Rows = Iterator[tuple[str, Any]]
 FIRST_RELEASE = "d55cdc4"

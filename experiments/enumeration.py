@@ -106,13 +106,13 @@ def enumerated(family: str, counts: np.ndarray, centre: float) -> np.ndarray:
 
 
 def sampler_of(family: str, recording: tc.Recording) -> PopulationSampler:
-    """Without the test against shifts, which has no say on so few bins."""
+    """Without the test of dependence, which has no say on so few bins."""
     options = Options(PRIOR, dynamics=AR1())
     labels = np.zeros(NEURONS, np.int64)
     if family == "MixDPFA":
         engine = finished(tc.MixDPFA(1, 0, 0, "poisson", seed=0).build(recording)[0]._engine)
         state = engine.progress.parts[0].state
-        return DPFASampler(engine.full, options, PopulationProposer(engine.full, state, engine.settings, None), state)
+        return DPFASampler(engine.full, options, PopulationProposer(engine.full, state, engine.settings), state)
     engine = finished(tc.MixPLDS(1, 1, likelihood=Poisson(), seed=0).build(recording)[0]._engine)
     proposer = GroupProposer(engine.fitter, 1, labels)
     clusters = [proposer.cluster(np.arange(NEURONS))]

@@ -20,8 +20,8 @@ from torchclust.inference._engine import finished
 from torchclust.likelihoods._counts import NegativeBinomial
 from torchclust.likelihoods._emission import Emission
 from torchclust.models.mixdpfa._amortized.encoder import PoolingEncoder
-from torchclust.models.mixdpfa._variational import engine as dpfa
-from torchclust.models.mixdpfa._variational.settings import Settings
+from torchclust.models.mixdpfa._fit import Variational
+from torchclust.models.mixdpfa._settings import Settings
 from torchclust.models.mixdpfa.state import labels_of
 from torchclust.training._run import plain_trainer
 
@@ -71,7 +71,7 @@ def test_nor_does_a_step_with_graded_overlapping_and_independent_neurons(solver,
     monkeypatch.setenv("TORCHCLUST_SOLVER", solver)
     overlapping = overlapping_recording().counts, np.arange(11) // 6
     parts = cases.ring(0, 3, 6, bins=500), overlapping, cases.loners(0, "wandering", 3, 500)
-    engine = dpfa.Variational(Counts(tc.Recording(cases.side_by_side(*parts)[0], 0.05)), Settings(tc.priors.MFM(), 0))
+    engine = Variational(Counts(tc.Recording(cases.side_by_side(*parts)[0], 0.05)), Settings(tc.priors.MFM(), 0))
     with torch.device("meta"):
         parts = finished(engine).progress.parts
     assert parts[0].state.coupling is not None and (labels_of(parts) < 0).any()

@@ -7,7 +7,7 @@ from torchclust import InputError, MixDPFA, Recording, evaluation, simulate
 
 @pytest.fixture(scope="module")
 def easy():
-    return simulate.populations((7, 6), 1200, seed=0)
+    return simulate.populations((7, 6), 2400, seed=0)
 
 
 def test_bits_per_spike_is_the_poisson_log_likelihood_ratio(easy):

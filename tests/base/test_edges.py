@@ -19,7 +19,7 @@ def test_the_consensus_of_identical_samples_keeps_even_a_tiny_cluster(sizes):
 
 def test_mixplds_goes_on_from_one_group_to_find_their_number():
     recording, _ = simulate.interacting((10, 10), trials=2, baseline=-1, seed=0)
-    assert tc.MixPLDS(init="one", seed=0).fit(recording).n_clusters_ == 2
+    assert tc.MixPLDS(init="one", seed=0).fit(recording).n_populations_ == 2
 
 
 def test_sampled_rates_stay_bounded_through_a_long_unobserved_stretch():
@@ -32,7 +32,7 @@ def test_sampled_rates_stay_bounded_through_a_long_unobserved_stretch():
 
 def test_a_bounded_prior_bounds_the_clusters_and_the_start():
     recording, _ = simulate.populations((5,) * 4, bins=300, seed=1)
-    fit = tc.MixDPFA(prior=tc.priors.FiniteDirichlet(3), n_shared=0, drift=np.False_, seed=0).fit(recording)
+    fit = tc.MixDPFA(prior=tc.priors.FiniteDirichlet(3), n_shared=0, drift=np.False_, alpha=1, seed=0).fit(recording)
     assert fit.n_clusters_ == 3
     assert np.isfinite(fit.history_["bound"]).all()
     with pytest.raises(tc.InputError, match="more than the prior allows"):

@@ -111,7 +111,7 @@ def test_build_train_and_collect_are_fit(name, monkeypatch):
     estimator = CASES[name].estimator()
     module, datamodule = estimator.build(data)
     assert isinstance(module, tc.training.FitModule) and isinstance(datamodule, pl.LightningDataModule)
-    assert module.stage in ("screen", "scout", "propose", "search")  # even a sampler's start has yet to run
+    assert module.stage in ("test", "scout", "propose", "search")  # even a sampler's start has yet to run
     with pytest.raises(tc.InputError, match="has not been trained"):
         estimator.collect(module)
     trainer().fit(module, datamodule=datamodule)
@@ -136,7 +136,7 @@ def test_time_limits_and_checkpoints_cover_the_search_and_a_samplers_start(name,
     limited = trainer(max_steps=1, callbacks=[watch])
     with pytest.warns(tc.ConvergenceWarning):
         part = CASES[name].estimator().fit(data, limited)
-    assert stages in (["screen"], ["scout"], ["propose"], ["search"]) and len(part.history_["clusters"]) == 1
+    assert stages in (["test"], ["scout"], ["propose"], ["search"]) and len(part.history_["clusters"]) == 1
     limited.save_checkpoint(tmp_path / "early.ckpt")
     resumed = CASES[name].estimator().fit(data, resume=tmp_path / "early.ckpt")
     np.testing.assert_equal(results(resumed), results(whole))

@@ -12,6 +12,7 @@ import pytest
 from distributed import Client, LocalCluster
 
 import torchclust as tc
+from tests.models.mixdpfa import cases
 from torchclust import evaluation
 from torchclust._cli.main import build_parser, run
 from torchclust._cli.sessions import _names
@@ -24,7 +25,7 @@ def inputs(tmp_path, monkeypatch):
     """Two sessions with the same name, each with its own behaviour."""
     monkeypatch.chdir(tmp_path)
     for mouse, sizes in (("m1", (6, 5)), ("m2", (7,))):
-        counts = tc.simulate.populations(sizes, 300, seed=0)[0].counts
+        counts = cases.separate(0, sizes, 300, 0.5, smoothness=(2, 3))[0]
         Path(mouse).mkdir()
         np.savez(f"{mouse}/day.npz", counts=counts, bin_width=0.05)
         np.savetxt(f"{mouse}/speed.txt", counts[0])

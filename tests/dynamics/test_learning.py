@@ -66,7 +66,7 @@ def test_learning_ends_at_the_greatest_dense_marginal_likelihood(dynamics):
 )
 def test_an_oscillator_finds_each_populations_frequency_in_every_engine(options, tmp_path):
     rng, truth = np.random.default_rng(0), np.repeat([0, 1], [7, 6])
-    signals = np.sin(rng.normal([[0.2], [0.9]], 0.15, (2, 600)).cumsum(1))
+    signals = np.sin(rng.normal([[0.2], [0.9]], 0.2, (2, 1500)).cumsum(1))
     recording = tc.Recording(rng.poisson(np.exp(signals[truth] - 1)), 0.05)
     tc.MixDPFA(dynamics=Rotation(), seed=0, **options).fit(recording).save(tmp_path / "fit.npz")
     fit = tc.load_fit(tmp_path / "fit.npz")

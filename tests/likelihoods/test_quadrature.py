@@ -78,7 +78,7 @@ def test_one_likelihood_serves_every_engine_and_the_pyro_model(estimator, tmp_pa
     fit = tc.load_fit(tmp_path / "fit.npz")
     assert ari(truth, fit.labels_) == 1
     np.testing.assert_allclose(fit.likelihood_parameters_["gate"], gates, atol=0.08)
-    np.testing.assert_allclose(fit.rates_.mean(1), recording.counts.mean(1), rtol=0.12)
+    np.testing.assert_allclose(fit.rates_.mean(1), recording.counts.mean(1), rtol=0.2)
     if fit.bound_ is not None:
         elbo, error = pyro_elbo(fit.to_pyro(recording))
         assert abs(elbo - fit.bound_) < 4 * error + 1

@@ -44,9 +44,13 @@ def test_laplace_and_polya_gamma_agree_and_their_bands_cover():
 @pytest.mark.parametrize(
     ("make", "options", "more"),
     [
-        (rich_recording, {"n_shared": 1, "likelihood": "negative_binomial", "drift": True}, {"noise": "full"}),
-        (graded_recording, {"n_shared": 3, "latent_dim": 0}, {}),
-        (lambda: simulate.populations((6, 6), 300, seed=0)[0], {"dynamics": "matern", "prior": "dp"}, {}),
+        (
+            rich_recording,
+            {"n_shared": 1, "likelihood": "negative_binomial", "drift": True, "alpha": 1},
+            {"noise": "full"},
+        ),
+        (graded_recording, {"n_shared": 3, "latent_dim": 0, "alpha": 1}, {}),
+        (lambda: simulate.populations((6, 6), 300, seed=0)[0], {"dynamics": "matern", "prior": "dp", "alpha": 1}, {}),
         (
             lambda: simulate.populations((6, 6), 300, seed=0)[0],
             {"n_clusters": 2, **PAPER},
@@ -75,7 +79,7 @@ def test_coupled_groups_are_found_from_one(prior, more):
 def test_several_chains_diagnostics_and_export():
     recording, _truth = simulate.populations((5, 5), 200, seed=0)
     with pytest.warns(UserWarning, match="not mixed"):
-        fit = MixDPFA(inference="mcmc", n_samples=12, mcmc={"chains": 3, "warm_up": 0}, seed=0).fit(recording)
+        fit = MixDPFA(inference="mcmc", n_samples=12, mcmc={"chains": 3, "warm_up": 0}, alpha=1, seed=0).fit(recording)
     assert fit.label_samples_.shape == (3, 4, 10)
     assert fit.diagnostics_["log_density"]["ess"] < 40
     pytest.importorskip("arviz")

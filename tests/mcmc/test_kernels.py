@@ -24,7 +24,7 @@ from torchclust.mcmc import _paths as paths
 from torchclust.mcmc import _regression as regression
 from torchclust.mcmc._diagnostics import mixing, shortest_interval
 from torchclust.mcmc._populations import Options
-from torchclust.models.mixdpfa._variational import whole
+from torchclust.models.mixdpfa._variational import updates
 from torchclust.models.mixdpfa.sampler import DPFASampler
 from torchclust.models.mixplds.sampler import PLDSSampler
 
@@ -176,7 +176,7 @@ def test_the_whole_exact_sweep_of_mixdpfa(monkeypatch):
     monkeypatch.setattr(NegativeBinomial, "parameters", {"dispersion": Learned(0.5, 0.2, 1.0)})
     data, prior = tiny_data(), priors.MFM()
     sampler = DPFASampler(
-        data, Options(prior, exact_latents=True), None, whole.blank(data, NegativeBinomial()), np.full(4, -1)
+        data, Options(prior, exact_latents=True), None, updates.constant_rates(data, NegativeBinomial()), np.full(4, -1)
     )
     sampler.baseline_sd = 0.6
 

@@ -10,6 +10,7 @@ import pytest
 
 import torchclust as tc
 from tests.base.cases import fitted
+from tests.models.mixdpfa import cases
 from torchclust._report import verdict, viewer
 
 
@@ -25,7 +26,7 @@ def test_the_verdict_comes_first_and_says_when_there_is_nothing(tmp_path):
     noise = np.random.default_rng(0).poisson(1, (8, 900))
     fits = {
         "Found 2 populations among 20 neurons; 8 are in none.</p><p>The evidence against chance is strong for each.": (
-            np.vstack([tc.simulate.populations((7, 5), 900, seed=1)[0].counts, noise])
+            np.vstack([cases.separate(0, (7, 5), 900, 0.0, smoothness=(2, 4))[0], noise])
         ),
         "Found no populations: none of the 8 neurons": noise,
     }

@@ -64,7 +64,7 @@ def demo(arguments: Namespace, command: str) -> None:
     data, truth = (
         makers[arguments.model](seed=0)
         if arguments.model in makers
-        else simulate.populations((24, 16, 12, 8, 6), seed=0)
+        else simulate.populations((24, 16, 12, 8, 6), 2000, seed=0)
     )
     print(f"Simulated {data!r} with {len(np.unique(truth))} clusters.", flush=True)
     fitting.train(estimator, data, folder, {})

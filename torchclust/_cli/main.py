@@ -112,7 +112,9 @@ def _show_warning(message: Warning | str, *details: Any, **more: Any) -> None:
 def _run_command(name: str, options: Namespace, line: str) -> None:
     fits_mixdpfa = options.get("model") == "mixdpfa"
     with (
-        imports.quickly("torchclust._loops.ahead", gc.freeze).compiling() if fits_mixdpfa else contextlib.nullcontext()
+        imports.quickly("torchclust.models.mixdpfa._loops.ahead", gc.freeze).compiling()
+        if fits_mixdpfa
+        else contextlib.nullcontext()
     ):
         getattr(imports.quickly("torchclust._cli.commands", gc.freeze), name)(options, line)
 

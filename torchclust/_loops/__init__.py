@@ -1,4 +1,4 @@
-"""The compiled loops that the CPU runs in mixDPFA's fit. Each has a twin in torch, beside its caller.
+"""The compiled loops of likelihoods and chains, for the CPU. Each has a twin in torch, beside its caller.
 
-Nothing here imports torch, so that ``ahead`` can compile them while another process is still importing it.
+Nothing here imports torch, so that one process can compile them while another is still importing it.
 """

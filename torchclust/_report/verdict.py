@@ -17,10 +17,10 @@ from torchclust.evaluation import Stability, Validation
 _ODDS = math.log(20)
 STRONG, _MODERATE, _CHANCE, _UNTESTED = "strong", "moderate", "no more than chance", "not tested"
 _MEANING = (
-    "The evidence is the log of the odds that a population's neurons fire together, against each being shifted in "
-    "time; 3 nats are odds of 20 to 1. It is strong if it also exceeds what chance could give by picking the best of "
-    "all sets of so many neurons, and moderate if it does not. It says that the members depend on each other, and not "
-    "that the borders between populations are sharp."
+    "The evidence is the log of the odds that a population's neurons fire together again and again, against each "
+    "having arbitrary timing; 3 nats are odds of 20 to 1. It is strong if it also exceeds what chance could give by "
+    "picking the best of all sets of so many neurons, and moderate if it does not. It says that the members depend on "
+    "each other, and not that the borders between populations are sharp."
 )
 
 
@@ -58,7 +58,9 @@ def headline(fit: Estimator) -> str:
     if not isinstance(fit, PopulationEstimator):
         return f"{found}."
     apart = int(fit.independent_.sum())
-    return f"{found}; " + (
+    distinct = f"Found {view.distinct_groups}. " * bool(view.distinct_groups)
+    found = found.replace("Found", "That makes") if distinct else found
+    return f"{distinct}{found}; " + (
         f"{apart:,} {'is' if apart == 1 else 'are'} in none." if apart else "every neuron is in one."
     )
 

@@ -100,7 +100,7 @@ class PopulationEstimator(SpikingEstimator[_Details, _Engine]):
     @property
     @abstractmethod
     def evidence_(self) -> np.ndarray:
-        """(clusters,) in nats, the evidence that each population's neurons fire together, against shifts in time.
+        """(clusters,) in nats, the evidence that each population's neurons fire together again and again.
 
         Three nats are odds of 20 to 1, before the choice of the members is allowed for. NaN where it was not tested.
         """
@@ -133,18 +133,19 @@ class PopulationEstimator(SpikingEstimator[_Details, _Engine]):
     def _last_columns(self) -> dict[str, np.ndarray]:
         return {"independent": self.independent_}
 
-    def _independent_finding(self, vetoed: int = 0) -> list[str]:
+    def _independent_finding(self) -> list[str]:
         if (label := self._independent_label) is None:
             return []
-        veto = f" The test against shifts vetoed the places of {vetoed:,}." * bool(vetoed)
         if not self.n_populations_:
+            alpha = self._fitted_options.get("alpha")
             return [
-                f"No group of neurons fires together more than it would if each were shifted in time.{veto} "
-                "A signal that rises and falls only a few times in the recording cannot pass that test."
+                "No group of neurons fires together more often than neurons with arbitrary timing would. A signal that "
+                "rises and falls only a few times cannot pass that test, but may in a longer recording."
+                + (f" A higher alpha than {alpha:g} admits weaker groups, and more false ones." if alpha else "")
             ]
         return [
-            f"{self.independent_.sum():,} of {len(self.labels_):,} neurons are independent (label {label}): judged "
-            f"against shifts in time, they show no clear sign of working with others.{veto}"
+            f"{self.independent_.sum():,} of {len(self.labels_):,} neurons are independent (label {label}): they show "
+            "no clear, recurring sign of working with others."
         ]
 
     def _likelihood_finding(self, likelihood: Likelihood) -> str:

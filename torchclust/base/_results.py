@@ -195,6 +195,10 @@ class Results(BaseEstimator, ABC, Generic[_Details]):
         """A table with a row per input row: its id, cluster and probability, then the recording's metadata."""
         return require("pandas", "to_pandas").DataFrame(self._columns())
 
+    def _distinct_groups(self) -> str:
+        """A clause on the groups with real borders, where some clusters are only pieces of one."""
+        return ""
+
     def summary(self) -> str:
         """The finding in a few plain sentences."""
         placed = self.labels_ != self._independent_label
@@ -202,6 +206,8 @@ class Results(BaseEstimator, ABC, Generic[_Details]):
         lines = [f"{type(self).__name__} on {self._result.source.description}."]
         listed = f", of {', '.join(f'{size:,}' for size in sizes)} {self._item}s" if len(sizes) else ""
         found = f"{len(sizes) or 'no'} {self._group}{'s' * (len(sizes) != 1)}{listed}."
+        if distinct := self._distinct_groups():
+            found = f"{distinct}. That makes {found}"
         lines.append(f"The given labels make {found}" if self._result.labels_given else f"Found {found}")
         if len(sizes) > 1 and not self._result.labels_given:
             sure = int(np.sum(self._columns()["probability"][placed] >= 0.9))

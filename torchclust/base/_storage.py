@@ -17,7 +17,7 @@ from torchclust._utils.errors import InputError
 from torchclust._utils.files import atomically
 from torchclust._utils.types import Plain
 
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
 _Fit = TypeVar("_Fit")
 
 

@@ -31,6 +31,10 @@ class FitView:
     def warnings(self) -> list[str]:
         return self._fit._warnings()
 
+    @property
+    def distinct_groups(self) -> str:
+        return self._fit._distinct_groups()
+
     @cached_property
     def columns(self) -> dict[str, np.ndarray]:
         """The table with a row per input row."""

@@ -27,6 +27,7 @@ class Store:
 
     spikes: np.ndarray  # (neurons,)
     exposure: np.ndarray  # (neurons,): the number of observed bins
+    timing: np.ndarray  # (neurons,): a weighted sum of the values, which tells apart neurons with equal totals
     any_observed: np.ndarray  # (bins,)
     fractional: bool
     largest: float
@@ -55,7 +56,7 @@ class Store:
 
     def digest(self, bin_width: float) -> str:
         """Enough to tell this recording from another, even from a shuffle of itself."""
-        parts = bin_width, self.lengths, self.spikes, self.exposure, self._timing, self.covariates
+        parts = bin_width, self.lengths, self.spikes, self.exposure, self.timing, self.covariates
         return hashlib.sha256(b"".join(np.asarray(part, np.float64).tobytes() for part in parts)).hexdigest()
 
     def shaped(self, flat: np.ndarray) -> Shaped:
@@ -144,7 +145,7 @@ class Store:
         self.spikes = np.zeros(self.n_neurons)
         self.exposure = np.zeros(self.n_neurons, np.int64)
         self.any_observed = np.zeros(self.n_bins, bool)
-        self._timing = np.zeros(self.n_neurons)
+        self.timing = np.zeros(self.n_neurons)
         self.fractional = False
         self.largest = 0.0
         low, high = (0, _LARGEST_COUNT) if self._name == "counts" else (-_LARGEST_VALUE, _LARGEST_VALUE)
@@ -154,7 +155,7 @@ class Store:
                 self._refuse_value(values, bins.start, low, high)
             self.fractional |= values.dtype.kind == "f" and bool((values != np.rint(values)).any())
             self.spikes += values.sum(1, dtype=np.float64)
-            self._timing += np.einsum("nt,t->n", values, (bins.start + np.arange(values.shape[1])) % 1009.0)
+            self.timing += np.einsum("nt,t->n", values, (bins.start + np.arange(values.shape[1])) % 1009.0)
             self.exposure += np.count_nonzero(seen, axis=1)
             self.any_observed[bins] = seen.any(0)
         if not self.any_observed.any():

@@ -2,27 +2,20 @@
 
 from __future__ import annotations
 
-import itertools
-from collections.abc import Callable
-from dataclasses import dataclass
-from operator import itemgetter
-from typing import NamedTuple, TypeVar
+from typing import NamedTuple
 
 import numpy as np
 import torch
 from torch import Tensor
 
 from torchclust._loops import autoregression as loops
-from torchclust._utils import lockstep, parallel, trees
+from torchclust._utils import parallel, trees
 from torchclust._utils.host import as_array, call, is_host
-from torchclust._utils.types import Plain
 from torchclust.dynamics._autoregression import AR1
 from torchclust.dynamics._base import Kernel, LatentDynamics
 from torchclust.dynamics._chains import Dynamics, Potentials, divergence, normalizer, smooth
 
 _CELLS_PER_PIECE = 1 << 16
-_MOST_BATCHED = 1 << 18  # numbers in one caller's precisions
-_Result = TypeVar("_Result")
 
 
 class Process(NamedTuple):
@@ -171,47 +164,18 @@ def _inferred(kernel: Kernel, potentials: Potentials, first: Tensor) -> Process:
     return Process(kernel, potentials, values.mean, values.covariance, divergence(potentials, values), better)
 
 
-def _normalizers(kernel: Kernel, potentials: Potentials, first: Tensor) -> Tensor:
-    return normalizer(*as_chain(kernel, potentials), first)
-
-
-@dataclass(frozen=True)
-class _Together:
-    """Applies a function to the chains of several callers at once."""
-
-    function: Callable[[Kernel, Potentials, Tensor], Plain]
-
-    def __call__(self, asked: list[tuple[Kernel, Potentials, Tensor]]) -> list[Plain]:
-        if len(asked) == 1:
-            return [self.function(*asked[0])]
-        kernels, potentials, firsts = map(list, zip(*asked, strict=True))
-        found = self.function(trees.zipped(kernels, torch.cat), trees.zipped(potentials, torch.cat), firsts[0])
-        ends = itertools.accumulate((len(kernel.decay) for kernel in kernels), initial=0)
-        return [trees.mapped(found, itemgetter(slice(*own))) for own in itertools.pairwise(ends)]
-
-
-def _with_others(
-    function: Callable[[Kernel, Potentials, Tensor], _Result], kernel: Kernel, potentials: Potentials, first: Tensor
-) -> _Result:
-    """Few chains wait for those of the other tasks that run in lockstep."""
-    if potentials.precision.numel() > _MOST_BATCHED:
-        return function(kernel, potentials, first)
-    kind = kernel.dynamics, potentials.shift.shape[1:], id(first)
-    return lockstep.batched(_Together(function), (kernel, potentials, first), kind, patience=3)
-
-
 def infer(kernel: Kernel, potentials: Potentials, first: Tensor) -> Process:
     """Combine a prior with potentials."""
     if _has_own_solver(kernel, potentials):
         mean, covariance, kl, learned = call(solved_in_loops, kernel.decay, kernel.variance, *potentials, first)
         return Process(kernel, potentials, mean, covariance, kl, Kernel(learned[0], learned[1], *kernel[2:]))
-    return _with_others(_inferred, kernel, potentials, first)
+    return _inferred(kernel, potentials, first)
 
 
 def log_normalizer(kernel: Kernel, potentials: Potentials, first: Tensor) -> Tensor:
     """For each chain, the log of the prior expectation of its potentials."""
     if not _has_own_solver(kernel, potentials):
-        return _with_others(_normalizers, kernel, potentials, first)
+        return normalizer(*as_chain(kernel, potentials), first)
     given = tuple(map(as_array, (kernel.decay, kernel.variance, *potentials)))
     return torch.from_numpy(_solved(given, as_array(first), 0)[3][:, 0])
 

@@ -110,9 +110,9 @@ def courses(fit: PopulationEstimator, recording: Recording | None = None) -> Cou
     Examples
     --------
     >>> from torchclust import MixDPFA, simulate
-    >>> fit = MixDPFA(seed=0).fit(simulate.populations((6, 6), bins=300, seed=0)[0])
+    >>> fit = MixDPFA(seed=0).fit(simulate.populations((6, 6), bins=1500, seed=0)[0])
     >>> courses(fit).values.shape
-    (2, 300)
+    (2, 1500)
     """
     if not isinstance(fit, PopulationEstimator):
         raise InputError(f"A {type(fit).__name__} has no time courses of populations. Give a MixDPFA or MixPLDS fit.")

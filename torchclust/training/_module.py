@@ -18,7 +18,7 @@ from torchclust.data._waveforms import Waveforms
 from torchclust.inference._engine import Engine
 from torchclust.training._data import DataModule
 
-CHECKPOINT_VERSION = 2
+CHECKPOINT_VERSION = 3
 _Engine = TypeVar("_Engine", bound=Engine)
 _Data = TypeVar("_Data", bound=Recording | Waveforms)
 

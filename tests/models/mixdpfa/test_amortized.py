@@ -20,9 +20,9 @@ from torchclust.likelihoods._emission import Emission
 from torchclust.models.mixdpfa._amortized import engine, labels, windows
 from torchclust.models.mixdpfa._amortized.encoder import PoolingEncoder
 from torchclust.models.mixdpfa._amortized.pair import AmortizedPair
+from torchclust.models.mixdpfa._fit import Variational
 from torchclust.models.mixdpfa._guide import point_mass
 from torchclust.models.mixdpfa._layout import Layout
-from torchclust.models.mixdpfa._variational.engine import Variational
 from torchclust.training._run import plain_trainer
 
 
@@ -98,11 +98,11 @@ def test_training_alone_moves_a_neuron_that_starts_in_the_wrong_cluster(simulati
         part, state = found.parts[0], found.parts[0].state
         row = (part.rows == 0).nonzero()[0]
         wrong = state.labels.index_copy(0, row, (state.labels[row] + 1) % len(state.clusters))
-        state = labels.moved(engine.excerpt.take(part.rows), state, wrong, engine.settings)
-        membership = found.verdict.membership.copy()
+        state = labels.moved(engine.excerpt.take(part.rows), state, wrong)
+        membership = found.membership.copy()
         membership[0] = np.arange(membership.shape[1]) == int(wrong[row])
         parts = part._replace(state=state), *found.parts[1:]
-        return found._replace(parts=parts, verdict=found.verdict._replace(membership=membership))
+        return found._replace(parts=parts, membership=membership)
 
     def watch(trainer, module, *batch):
         if (pair := module._engine.pair) is not None:
@@ -216,15 +216,12 @@ def test_two_processes_end_with_equal_parameters_and_one_processs_clusters(train
     assert together.bound_ == pytest.approx(alone.bound_, rel=1e-3)
 
 
-def test_all_bins_are_encoded_only_once_where_a_sample_settles_every_label(monkeypatch):
-    folder = "torchclust.models.mixdpfa._amortized."
+def test_all_bins_are_encoded_only_once_where_the_search_has_settled_every_label(monkeypatch):
     counts, truth = cases.separate(0, (6, 6), 900, baseline=1.0, sd=0.8, smoothness=(2, 4))
     lengths = []
-    monkeypatch.setattr(folder + "engine._SAMPLED_BINS", 400)
-    monkeypatch.setattr(folder + "labels.open_places", lambda state, *_: torch.ones(12, len(state.clusters)) > 0)
     encode = engine.encode
     monkeypatch.setattr(
         engine, "encode", lambda *given, learn: lengths.append(given[2].n_bins) or encode(*given, learn)
     )
     assert ari(truth, cases.fit(counts, inference="amortized").labels_) == 1
-    assert lengths.count(400) > 1 and lengths.count(900) == 1
+    assert lengths == [900]

@@ -10,21 +10,20 @@ from scipy import stats
 from tests.helpers import canonical, partitions, pyro_elbo
 from tests.models.mixdpfa import cases
 from torchclust import MixDPFA, Recording, priors, simulate
-from torchclust._loops.mixture import relabel
 from torchclust.data._counts import Counts
 from torchclust.data._recording import store
 from torchclust.dynamics._chains import Potentials, divergence, smooth
 from torchclust.inference._partition import log_open, log_prior_with_independent
 from torchclust.likelihoods import Poisson
+from torchclust.models.mixdpfa._fit import Variational
+from torchclust.models.mixdpfa._loops.mixture import relabel
 from torchclust.models.mixdpfa._rates import log_rates
-from torchclust.models.mixdpfa._variational import ascent, scores, whole
-from torchclust.models.mixdpfa._variational.engine import Variational
-from torchclust.models.mixdpfa._variational.scope import Scope
-from torchclust.models.mixdpfa._variational.search import Search
-from torchclust.models.mixdpfa._variational.settings import Settings
+from torchclust.models.mixdpfa._search import score
+from torchclust.models.mixdpfa._settings import Settings
+from torchclust.models.mixdpfa._variational import ascent, updates
 from torchclust.models.mixdpfa._variational.view import View
 
-PAPER = {"latent_dim": 2, "n_shared": 0, "likelihood": "poisson"}
+PAPER = {"latent_dim": 2, "n_shared": 0, "likelihood": "poisson", "alpha": 1}
 
 
 def rich_recording():
@@ -82,19 +81,25 @@ def test_pyros_elbo_matches_the_reported_bound(make, options):
     assert error < 1.5
 
 
-def test_graded_populations_guests_and_bursts_are_among_what_is_checked_against_pyro():
-    assert "graded" in MixDPFA(seed=0, n_shared=3, latent_dim=0).fit(graded_recording()).summary()
+def test_a_neuron_that_follows_two_populations_is_a_member_of_both():
     overlapping = MixDPFA(seed=0, likelihood="poisson", n_shared=0).fit(overlapping_recording())
     assert overlapping.members_.sum(1).tolist() == [1] * 10 + [2]
+
+
+def test_graded_populations_and_bursts_are_among_what_is_checked_against_pyro():
+    assert "graded" in MixDPFA(seed=0, n_shared=3, latent_dim=0).fit(graded_recording()).summary()
     pair = MixDPFA(seed=0, likelihood="poisson").fit(recording := bursting_recording()).to_pyro(recording)
     assert {"independent_share", "bursts_1"} <= set(pyro.poutine.trace(pair.model).get_trace().nodes)
 
 
-@pytest.mark.parametrize("options", [{"latent_dim": 1, "likelihood": "poisson"}, {"n_shared": 1, "drift": False}])
+@pytest.mark.parametrize(
+    "options", [{"latent_dim": 1, "likelihood": "poisson"}, {"n_shared": 1, "latent_dim": 1, "drift": False}]
+)
 def test_the_fixed_point_of_the_sweeps_is_where_autograd_finds_no_gradient(options):
     """The sweeps keep a step only if the bound rises, so a wrong update would merely stall, but elsewhere."""
     recording, truth = simulate.populations((6, 5), 200, dispersion=0.2, shared_sd=0.4, seed=2)
-    data, state = Counts(recording), MixDPFA(seed=0, **options).fit(recording, labels=truth)._own.parts[0].state
+    rows, state = MixDPFA(seed=0, **options).fit(recording, labels=truth)._own.parts[0]
+    data = Counts(recording).take(rows)
     view = View(data, state, "clusters", state.clusters[0].rows)
     piece = ascent.measure(view, state.clusters[0], state.neurons.take(view.rows))
     piece = ascent.settle(view, piece, 300, 1e-6)
@@ -148,17 +153,18 @@ def test_a_neurons_score_is_what_it_adds_to_its_clusters_bound():
     engine = Variational(Counts(recording), settings)
     while not engine.done:
         engine.step()
-    search = Search(engine.full, engine.progress.parts[0].state, settings, Scope.unlimited(16, "cpu"))
-    piece, state = search.pieces[0], search.state
-    everywhere = torch.ones(16, 2, dtype=torch.bool)
-    table = scores.assignment_scores(search.view, state.clusters, state.neurons, everywhere, scored=everywhere[:, 0])
+    (rows, state, *_), *_ = engine.progress.parts
+    data, nobody = engine.full.take(rows), torch.zeros(16, dtype=torch.bool)
+    whole, first = View(data, state, "clusters"), state.clusters[0]
+    piece = ascent.measure(whole.take(first.rows), first, state.neurons.take(first.rows))
+    table = score.log_evidence(data, state, state, nobody)
 
-    compact = state.with_processes(lambda process, _: process.single()).clusters  # as a fit out of core keeps them
-    rounded = scores.assignment_scores(search.view, compact, state.neurons, everywhere, scored=everywhere[:, 0])
+    compact = state.with_processes(lambda process, _: process.single())  # as a fit out of core keeps them
+    rounded = score.log_evidence(data, compact, compact, nobody)
     torch.testing.assert_close(rounded, table, atol=0.05, rtol=0)
 
     def settled(which):
-        view = search.view.take(piece.term.rows[which])
+        view = whole.take(piece.term.rows[which])
         return ascent.settle(
             view, ascent.measure(view, piece.term.take(which), piece.neurons.take(which)), 30, 1e-3, learn=False
         ).bound
@@ -172,11 +178,12 @@ def test_chunks_give_the_same_bound_as_one_pass(monkeypatch):
     fit = MixDPFA(2, seed=0, n_shared=1, drift=True).fit(recording := rich_recording())
     monkeypatch.setattr("torchclust.data._counts.RESIDENT_CELLS", 0)
     monkeypatch.setattr("torchclust.data._counts._CHUNK_BINS", (80, 80))
-    data, state = Counts(recording), fit._own.parts[0].state
+    rows, state = fit._own.parts[0]
+    data = Counts(recording).take(rows)
     expected = fit.bound_ - log_prior_with_independent(priors.MFM(), state.sizes, 0)
-    assert whole.bound(data, state) == pytest.approx(expected, abs=0.02)
+    assert updates.bound(data, state) == pytest.approx(expected, abs=0.02)
     assert len(list(data.spans(13))) == 5
-    assert whole.bound(data, whole.sweep(data, state)) >= expected - 0.02
+    assert updates.bound(data, updates.sweep(data, state)) >= expected - 0.02
 
 
 def test_the_loading_sampler_visits_partitions_as_enumeration_says():

@@ -22,10 +22,11 @@ def test_out_of_core_fits_never_hold_the_whole_matrix(inference, source, tmp_pat
         "data._counts._CHUNK_CELLS": 20_000,
         "data._store._CELLS_PER_READ": 20_000,
         "data._mapped._LARGE": 0,
+        "_dependence.spectra._TILE_CELLS": 30_000,
         "data._mapped._PAGE": 4096,
     }.items():
         monkeypatch.setattr(f"torchclust.{name}", value)
-    monkeypatch.setattr("torchclust.models.mixdpfa._variational.excerpt._BINS", (1200, 1200))
+    monkeypatch.setattr("torchclust.models.mixdpfa._search.excerpt._BINS", (1200, 1200))
     if source == "map":
         np.save(tmp_path / "counts.npy", recording.counts)
         data = Recording(np.load(tmp_path / "counts.npy", mmap_mode="r"), 0.05)

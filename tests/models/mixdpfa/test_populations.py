@@ -156,7 +156,7 @@ def test_a_neuron_may_take_part_in_two_assemblies(members):
 
 
 def test_a_rare_event_is_not_lost_to_the_excerpt(monkeypatch):
-    monkeypatch.setattr("torchclust.models.mixdpfa._variational.excerpt._BINS", (800, 800))
+    monkeypatch.setattr("torchclust.models.mixdpfa._search.excerpt._BINS", (800, 800))
     counts, truth, events = cases.assemblies(0, [range(7)], 14, bins=30_000, chance=0.0007, spikes=3)
     result = fit(counts)
     assert ari(truth, groups(result)) == 1 and result.n_populations_ == 1
@@ -206,7 +206,7 @@ def test_the_resolution_sets_how_finely_a_continuum_is_cut():
     ids=["separate", "graded"],
 )
 def test_memberships_are_calibrated(simulation):
-    found = [cases.stated_and_right(fit(counts), truth) for counts, truth in map(simulation, range(4))]
+    found = [cases.stated_and_right(fit(counts, alpha=1), truth) for counts, truth in map(simulation, range(4))]
     stated, right = (np.concatenate(part) for part in zip(*found, strict=True))
     doubtful = (stated > 0.6) & (stated < 0.95)
     assert doubtful.sum() > 30

@@ -8,14 +8,14 @@ import torch
 
 from tests.models.mixdpfa import cases
 from torchclust import Recording
-from torchclust._loops import ahead
 from torchclust._utils import trees
 from torchclust.data._counts import Counts
 from torchclust.dynamics import AR1, Matern32
 from torchclust.dynamics._chains import Potentials
 from torchclust.dynamics._process import infer
 from torchclust.likelihoods import NegativeBinomial, Poisson, Tweedie
-from torchclust.models.mixdpfa._variational import ascent, building, bursts, decoupling, looped, tensors, whole
+from torchclust.models.mixdpfa._loops import ahead
+from torchclust.models.mixdpfa._variational import ascent, bursts, decoupling, looped, new_terms, tensors, updates
 from torchclust.models.mixdpfa._variational.view import View
 
 
@@ -27,10 +27,10 @@ def started(part, likelihood, factors=2, dynamics=None):
     counts = cases.side_by_side(cases.ring(0, 3, 3, bins=300), cases.loners(0, "wandering", 3, 300))[0]
     seen = np.random.default_rng(0).random(counts.shape) < 0.9
     data = Counts(Recording(np.split(counts, [100], 1), 0.05, np.split(seen, [100], 1)))
-    state = whole.blank(data, likelihood, bursting=True)
+    state = updates.constant_rates(data, likelihood, bursting=True)
     view = View(data, state, part)
-    new = building.new_shared if part == "shared" else building.new_cluster
-    piece = sweep(view, new(view, whole.total_signal(data, state), state.neurons, factors, dynamics or AR1()))
+    new = new_terms.new_shared if part == "shared" else new_terms.new_cluster
+    piece = sweep(view, new(view, updates.total_signal(data, state), state.neurons, factors, dynamics or AR1()))
     return view, bursts.renewed(view, piece)
 
 

@@ -6,7 +6,7 @@ import pytest
 from tests.helpers import ari
 from tests.models.mixdpfa import cases
 from torchclust import MixDPFA, Recording
-from torchclust.models.mixdpfa._dependence.evidence import Evidence
+from torchclust._dependence.cores import Cores
 from torchclust.training._run import plain_trainer
 
 SAMPLED = 36
@@ -15,10 +15,12 @@ SAMPLED = 36
 @pytest.fixture(autouse=True)
 def compared(monkeypatch):
     """The numbers of neurons for which all pairs were held."""
-    monkeypatch.setattr("torchclust.models.mixdpfa._variational.finishing.MOST_SEARCHED", 40)
-    monkeypatch.setattr("torchclust.models.mixdpfa._variational.wide._SAMPLED", SAMPLED)
-    sizes, start = [], Evidence.__init__
-    monkeypatch.setattr(Evidence, "__init__", lambda self, *rest: start(self, *rest) or sizes.append(self.n_neurons))
+    monkeypatch.setattr("torchclust.models.mixdpfa._search.finishing.MOST_SEARCHED", 40)
+    monkeypatch.setattr("torchclust._dependence.groups.MOST_COMPARED", SAMPLED)
+    sizes, start = [], Cores.__init__
+    monkeypatch.setattr(
+        Cores, "__init__", lambda self, bands, rows: sizes.append(len(rows)) or start(self, bands, rows)
+    )
     return sizes
 
 
@@ -30,7 +32,7 @@ def test_graded_separate_and_independent_neurons_find_their_places(compared):
     assert ari(truth, cases.groups(fit)) > 0.95
     assert max(compared) <= SAMPLED
     assert fit.converged_
-    assert np.mean(fit.membership_.argmax(1) == fit.labels_) > 0.97
+    assert (fit.membership_.argmax(1) == fit.labels_).all()
     assert sorted(fit.order_) == list(range(len(truth)))
 
 

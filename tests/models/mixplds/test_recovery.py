@@ -115,7 +115,7 @@ def test_neurons_that_wander_alone_are_independent(sizes, options, tmp_path):
     assert not fit.influence_[fit.labels_[0]].any() and fit.similarity_[0, 1] == 0
     np.testing.assert_allclose(fit.rates_[:8], counts[:8].mean(1, keepdims=True) * np.ones(2000), rtol=0.01)
     assert (fit.dispersion_[:8] > 0.2).all()
-    assert np.isfinite(fit.score(recording)) and "shift" in fit.summary()
+    assert np.isfinite(fit.score(recording)) and ("recurring" if sizes else "arbitrary timing") in fit.summary()
     elbo, error = pyro_elbo(fit.to_pyro(recording), 10)
     assert fit.bound_ is None or fit.bound_ - 4 * error - 0.1 < elbo < fit.bound_ + 0.002 * counts.size
     plt.close(fit.plot())

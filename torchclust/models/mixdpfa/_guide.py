@@ -58,7 +58,6 @@ class Guide(nn.Module):
             gathered(layout.parts, lambda state: state.neurons.baseline_variance),
         )
         self.loadings = PaddedGaussian(layout.factor_loadings(), layout.cluster_index(), membership.shape[1])
-        self.guest_loadings = PaddedGaussian(layout.guests()[2])
         self.shared_loadings = PaddedGaussian(layout.shared_loadings())
         centres = membership.new_zeros(len(layout.places), max([0, *(block.process.size for block in layout.blocks)]))
         variances = torch.ones_like(centres)
@@ -89,9 +88,6 @@ class Guide(nn.Module):
         if model.clusters is not None and model.clusters.prior.size > 1:
             with neurons:
                 pyro.sample("loadings", self.loadings(model.clusters.used[cluster, 1:], cluster))
-            if len(model.guest_rows):
-                with model.guests():
-                    pyro.sample("guest_loadings", self.guest_loadings(model.clusters.used[model.guest_cluster, 1:]))
         for latents in model.latents():
             with latents.plate(), pyro.poutine.scale(scale=scale):
                 pyro.sample(f"{latents.name}_latents", latents.prior(first, potentials[latents.name]))

@@ -81,7 +81,7 @@ class Layout:
         return index
 
     def cluster_index(self) -> Tensor:
-        return self.index([cluster.residents for cluster in self.clusters])
+        return self.index([cluster.rows for cluster in self.clusters])
 
     def block_index(self) -> Tensor:
         return self.index([block.rows for block in self.blocks])
@@ -98,21 +98,11 @@ class Layout:
 
     def factor_loadings(self) -> Loadings:
         """Each neuron's, on its own cluster's factors."""
-        return self._loadings([cluster.without_guests() for cluster in self.clusters], self.n_neurons, pinned=1)
+        return self._loadings(self.clusters, self.n_neurons, pinned=1)
 
     def shared_loadings(self) -> Loadings:
         """On the covariates, and then on the block's factors."""
         return self._loadings(self.shared, self.n_neurons, pinned=0)
-
-    def guests(self) -> tuple[Tensor, Tensor, Loadings]:
-        """The row, the cluster and the loadings of each second membership."""
-        terms = [cluster.only_guests() for cluster in self.clusters]
-        counts = [len(term.rows) for term in terms]
-        rows = torch.cat([torch.zeros(0, dtype=torch.int64, device=self.device), *(term.rows for term in terms)])
-        positions = torch.arange(len(rows), device=self.device).split(counts) if counts else ()
-        numbered = [term._replace(rows=own) for term, own in zip(terms, positions, strict=True)]
-        hosts = torch.repeat_interleave(rows.new_tensor(counts))
-        return rows, hosts, self._loadings(numbered, len(rows), pinned=1)
 
     def emissions(self) -> list[tuple[Tensor, Emission]]:
         """The rows that have each likelihood, in ascending order."""

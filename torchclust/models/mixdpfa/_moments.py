@@ -15,10 +15,10 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torchclust._loops import terms as loops
 from torchclust._utils.host import call
 from torchclust._utils.symmetric import packing
 from torchclust.dynamics._process import Process
+from torchclust.models.mixdpfa._loops import terms as loops
 
 
 def features(process: Process, known: Tensor, span: slice | Tensor) -> Tensor:

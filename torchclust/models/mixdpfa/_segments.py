@@ -5,8 +5,8 @@ from __future__ import annotations
 import torch
 from torch import Tensor
 
-from torchclust._loops.terms import add_segments
 from torchclust._utils.host import as_array, is_host
+from torchclust.models.mixdpfa._loops.terms import add_segments
 
 
 def add(

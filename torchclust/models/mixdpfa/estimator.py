@@ -9,6 +9,7 @@ from typing import Any
 
 import numpy as np
 import torch
+from scipy.special import softmax
 
 from torchclust._utils import parallel, summaries
 from torchclust._utils.errors import InputError, check_choice, check_integer, check_positive
@@ -33,6 +34,7 @@ from torchclust.models.mixdpfa._amortized.encoding import encode
 from torchclust.models.mixdpfa._amortized.engine import Amortized, seeded
 from torchclust.models.mixdpfa._amortized.module import Amortizer
 from torchclust.models.mixdpfa._amortized.windows import Windows
+from torchclust.models.mixdpfa._fit import Variational
 from torchclust.models.mixdpfa._guide import MixDPFAPair
 from torchclust.models.mixdpfa._layout import Layout, Place
 from torchclust.models.mixdpfa._results import details, newcomers, readout, storage, upgrade
@@ -40,10 +42,8 @@ from torchclust.models.mixdpfa._results.details import Details
 from torchclust.models.mixdpfa._results.results import MixDPFAResults
 from torchclust.models.mixdpfa._sampling import run
 from torchclust.models.mixdpfa._sampling.parts import PartsSampler
+from torchclust.models.mixdpfa._settings import DEFAULT_ALPHA, Settings
 from torchclust.models.mixdpfa._template import template
-from torchclust.models.mixdpfa._variational.engine import Variational
-from torchclust.models.mixdpfa._variational.settings import Settings
-from torchclust.models.mixdpfa._variational.wide import engine_for
 from torchclust.models.mixdpfa.state import Part
 from torchclust.priors import PartitionPrior
 from torchclust.training._data import DataModule
@@ -66,7 +66,7 @@ class MixDPFA(MixDPFAResults):
     """A mixture of dynamic Poisson factor analysers: which neurons work together, and in how many groups.
 
     The model of Wei, Stevenson and Wang (2022) is, but for its priors, ``latent_dim=2, n_shared=0,
-    likelihood="poisson"``.
+    likelihood="poisson", alpha=1``.
 
     Parameters
     ----------
@@ -97,6 +97,9 @@ class MixDPFA(MixDPFAResults):
     resolution
         Where populations are graded and have no gaps between them, how much their neurons may differ.
         Smaller values give more and finer populations.
+    alpha
+        The chance of reporting any population where each neuron's timing is arbitrary. 1 turns the test off, and
+        places every neuron.
     mcmc
         Options of the sampler: ``chains``, ``warm_up``, ``estimate``, ``latents``, ``noise`` and ``marginal``.
     encoder
@@ -107,7 +110,7 @@ class MixDPFA(MixDPFAResults):
     Examples
     --------
     >>> from torchclust import simulate
-    >>> recording, truth = simulate.populations(sizes=(8, 6), bins=400, seed=1)
+    >>> recording, truth = simulate.populations(sizes=(8, 6), bins=1500, seed=1)
     >>> MixDPFA(seed=0).fit(recording).n_populations_
     2
     """
@@ -135,6 +138,7 @@ class MixDPFA(MixDPFAResults):
         mcmc: dict[str, Any] | None = None,
         encoder: Encoder | None = None,
         sampler: Sampler | None = None,
+        alpha: float = DEFAULT_ALPHA,
     ) -> None:
         self.n_clusters = n_clusters
         self.latent_dim = latent_dim
@@ -151,6 +155,7 @@ class MixDPFA(MixDPFAResults):
         self.mcmc = mcmc
         self.encoder = encoder
         self.sampler = sampler
+        self.alpha = alpha
         self._check_options()
 
     def _sampler_options(self) -> dict[str, Plain]:
@@ -168,6 +173,9 @@ class MixDPFA(MixDPFAResults):
         check_integer("n_shared", self.n_shared, 0, ["auto"])
         check_choice("drift", self.drift, ("auto", True, False))
         check_positive("resolution", self.resolution)
+        check_positive("alpha", self.alpha)
+        if self.alpha > 1:
+            raise InputError(f"alpha={self.alpha!r} cannot be used. Give a probability such as 0.05, or 1 for no test.")
         if isinstance(self.init, str):
             check_choice("init", self.init, ("auto", "one", "singletons"))
         resolved_prior(self.prior, self.n_clusters)
@@ -214,17 +222,18 @@ class MixDPFA(MixDPFAResults):
             start=start,
             frozen=frozen,
             resolution=self.resolution,
+            alpha=float(self.alpha),
         )
 
     def _variational(self, job: Job[Recording]) -> Variational:
         counts = Counts(job.data)
         settings = self._settings(job)
         if self.inference != "mcmc":
-            return engine_for(counts, settings)
+            return Variational(counts, settings)
         self._check_marginal(settings.likelihood)
         check_sampling(counts, self._sampler_options())
         # ``init`` is where the chains start. The variational fit settles what is independent and what is shared.
-        return engine_for(counts, settings if settings.frozen else replace(settings, start=None))
+        return Variational(counts, settings if settings.frozen else replace(settings, start=None))
 
     def _samplers(self, job: Job[Recording], start: Variational) -> list[PartsSampler]:
         return run.samplers(start, self._settings(job), self._sampler_options(), self._starts(job))
@@ -236,7 +245,7 @@ class MixDPFA(MixDPFAResults):
         return Amortizer(engine, job), Windows(job.data, job.seed)
 
     def _restart_labels(self, stored: dict[str, Plain], job: Job[Recording]) -> np.ndarray | None:
-        return upgrade.checkpoint_labels(stored["progress"], job.data.n_neurons) if stored["version"] == 1 else None
+        return upgrade.checkpoint_labels(stored["progress"], job.data.n_neurons) if stored["version"] < 3 else None
 
     def _read(self, job: Job[Recording], engine: Variational) -> tuple[Clustering, Details]:
         with torch.no_grad(), parallel.on_all_cores(engine.recording.device):
@@ -256,7 +265,9 @@ class MixDPFA(MixDPFAResults):
     @classmethod
     def _stored_details(cls, header: dict[str, Plain], fetch: Callable[[Plain], np.ndarray]) -> Details:
         if header["version"] == 1:
-            return upgrade.details(header["details"], fetch)
+            return upgrade.from_first(header["details"], fetch)
+        if header["version"] == 2:
+            return upgrade.from_second(header["details"], fetch, fetch(header["result"]["clustering"]["labels"]))
         stored = super()._stored_details(header, fetch)
         return stored._replace(parts=storage.completed(stored.parts, stored.timeline.lengths))
 
@@ -309,10 +320,22 @@ class MixDPFA(MixDPFAResults):
             )
         with torch.no_grad():
             counts = self._counts(data, np.arange(data.n_bins))
-            weights = newcomers.log_weights(self._own.parts, counts, resolved_prior(self._own.prior))
+            signals = self._flat_activity()[[label for label, _, _ in self._populations()]]
+            weights = newcomers.log_weights(self._own.parts, signals, counts, self._newcomers_settings())
         column = np.full(self.n_clusters_, -1)
         column[self._labels_by_part()] = np.arange(self.n_populations_)
-        return weights[:, column].softmax(1).numpy()
+        return softmax(weights[:, column], 1)
+
+    def _newcomers_settings(self) -> Settings:
+        """Those of the fit. Where it has no independent neurons, there is no label for any."""
+        states = [part.state for part in self._own.parts]
+        return Settings(
+            prior=resolved_prior(self._own.prior),
+            seed=0,
+            likelihood=max((state.neurons.emission for state in states), key=lambda each: each.n_parameters).likelihood,
+            drift=states[0].neurons.bursts is not None,
+            alpha=1.0 if self._independent_label is None else self._fitted_options.get("alpha", DEFAULT_ALPHA),
+        )
 
     def _labels_by_part(self) -> list[int]:
         """The populations' labels, in the order in which the parts hold them."""

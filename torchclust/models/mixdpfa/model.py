@@ -3,14 +3,19 @@
     label[i]        ~ independent with a probability of the recording's own, or else drawn through the sticks
     mu[k], x[k]     ~ the dynamics: the population baseline and the factors of cluster k
     g[b]            ~ the dynamics: the factors that the neurons of block b share
+    centre[k]       ~ N(0, centre_sd^2): the direction in which cluster k follows them
+    s[i]            ~ gain[i] * N(centre[k], spread^2), with the spread that ``resolution`` sets
+    c[i], w[i]      ~ N(0, 1)
     predictor[i, t] = baseline[i] + mu[k, t] + c[i]' x[k, t] + s[i]' g[b, t] + w[i]' u[t] + bursts and drift
     count[i, t]     ~ the likelihood
 
-with ``k = label[i]`` and the covariates ``u``. The loadings ``c``, ``s`` and ``w`` are standard normal, except in a
-graded block, where ``s[i] ~ gain[i] * N(centre[k], spread^2)``. A guest loads on a second cluster as its members do.
+with ``k = label[i]`` and the covariates ``u``. Every block has this model. It may have no shared factors, and where it
+has some, a cluster may have no latents of its own.
 
-The blocks, the numbers of factors, the guests and who has bursts are structure: a fit chooses them, and the model is
-built around them. Before a fit there is one block, and each cluster has the same number of factors.
+The numbers of latents, and who has bursts, are structure: a fit chooses them, and the model is built around them. Their
+prior is geometric: each further process, with its time scale and variance, is ``exp(-PROCESS_COST)`` times as probable.
+Each parameter of a single neuron (gain, dispersion, drift) has the factor ``exp(-PARAMETER_COST)``. The search makes no
+other charge. Before a fit there is one block, and each cluster has the same number of factors.
 """
 
 from __future__ import annotations
@@ -30,9 +35,9 @@ from torchclust.inference._encoder import Window
 from torchclust.inference._guides import FreeEmission, Positive, Stationary, draw_global
 from torchclust.inference._sticks import StickBreaking
 from torchclust.likelihoods._emission import Emission
-from torchclust.models.mixdpfa import _rules as rules
+from torchclust.models.mixdpfa import constants
 from torchclust.models.mixdpfa._layout import Layout, padded_kernel
-from torchclust.models.mixdpfa.state import BASELINE_SD, Own, log_prior_of_guests, occam_cost
+from torchclust.models.mixdpfa.state import BASELINE_SD, Own, occam_cost
 
 _LARGEST_PREDICTOR = 15.0  # a recording holds no larger counts
 
@@ -64,9 +69,9 @@ class Latents(nn.Module):
 
 
 class Grading(nn.Module):
-    """The prior of the shared loadings: in a graded block, around the centre of a neuron's cluster."""
+    """The prior of the shared loadings: around the centre of a neuron's cluster."""
 
-    block_of_cluster: Tensor  # (clusters + 1,): its graded block, or -1
+    block_of_cluster: Tensor  # (clusters + 1,): its block with shared factors, or -1
 
     def __init__(self, layout: Layout, size: int) -> None:
         super().__init__()
@@ -164,8 +169,6 @@ class Model(nn.Module):
     """
 
     block: Tensor  # (neurons,); one past the last for none
-    guest_rows: Tensor
-    guest_cluster: Tensor
     likelihood_index: Tensor
 
     def __init__(self, layout: Layout, sticks: StickBreaking, with_own: bool, places_all: bool = False) -> None:
@@ -181,25 +184,18 @@ class Model(nn.Module):
         is_graded = self.shared is not None and any(state.coupling is not None for state in states)
         self.grading = Grading(layout, self.shared.prior.size) if self.shared is not None and is_graded else None
         self.register_buffer("block", layout.block_index())
-        guest_rows, guest_cluster, _ = layout.guests()
-        self.register_buffer("guest_rows", guest_rows)
-        self.register_buffer("guest_cluster", guest_cluster)
         own = own_processes(layout) if with_own else {}
         self.own = nn.ModuleList(OwnProcess(name, *given) for name, given in own.items())
         emissions = layout.emissions()
         self.emissions = nn.ModuleList(FreeEmission(emission) for _, emission in emissions)
         self.register_buffer("likelihood_index", layout.index([rows for rows, _ in emissions]))
-        self.log_constant = 0.0
-        if sticks.occupied.any() or not sticks.n_clusters:  # a fit, whose bound pays for its structure
+        self.log_prior_of_structure = 0.0
+        if sticks.occupied.any() or not sticks.n_clusters:  # a fit, which has chosen one
             bursting = sum(int(state.neurons.bursts.has.sum()) for state in states if state.neurons.bursts is not None)
-            cost = sum(map(occam_cost, states)) + rules.BURST_COST * bursting
-            self.log_constant = sum(map(log_prior_of_guests, states)) - cost
+            self.log_prior_of_structure = -sum(map(occam_cost, states)) - constants.PROCESS_COST * bursting
 
     def neurons(self) -> pyro.plate:
         return pyro.plate("neurons", len(self.block), dim=-1)
-
-    def guests(self) -> pyro.plate:
-        return pyro.plate("guests", len(self.guest_rows), dim=-1)
 
     def latents(self) -> list[Latents]:
         return [latents for latents in (self.shared, self.clusters) if latents is not None]
@@ -238,13 +234,7 @@ class Model(nn.Module):
         factors = latents.prior.size - 1
         with neurons:
             own = self._standard_normal("loadings", len(cluster), factors)
-        loadings = latents.spread_out(pad(own, (1, 0), value=1.0), cluster)
-        if not len(self.guest_rows):
-            return loadings
-        with self.guests():
-            second = self._standard_normal("guest_loadings", len(self.guest_rows), factors)
-        second = latents.spread_out(pad(second, (1, 0), value=1.0), self.guest_cluster)
-        return loadings.index_add(0, self.guest_rows, second)
+        return latents.spread_out(pad(own, (1, 0), value=1.0), cluster)
 
     def _shared_loadings(self, cluster: Tensor, neurons: pyro.plate) -> Tensor:
         """(neurons, covariates + size)."""
@@ -261,7 +251,7 @@ class Model(nn.Module):
         neurons = self.neurons()
         dtype = window.counts.dtype
         log_weights = self._log_weights()
-        pyro.factor("structure", log_weights.new_tensor(self.log_constant))
+        pyro.factor("structure", log_weights.new_tensor(self.log_prior_of_structure))
         with neurons:
             cluster = self.cluster_of(pyro.sample("labels", dist.Categorical(logits=log_weights)))
             baseline = pyro.sample("baseline", dist.Normal(log_weights.new_tensor(self.baseline_prior), BASELINE_SD))

@@ -9,7 +9,6 @@ from types import SimpleNamespace
 import numpy as np
 import torch
 
-from torchclust._loops.mixture import relabel
 from torchclust.data._counts import Counts
 from torchclust.inference._partition import log_open
 from torchclust.mcmc import _partitions as partitions
@@ -17,6 +16,7 @@ from torchclust.mcmc._populations import LABEL_CHANCE, Options, PopulationSample
 from torchclust.mcmc._regression import Laplace, Regression, hamiltonian, poisson_gamma_evidence
 from torchclust.mcmc._sampler import assign
 from torchclust.mcmc._steps import accept, adapted
+from torchclust.models.mixdpfa._loops.mixture import relabel
 from torchclust.models.mixdpfa._rates import log_rates
 from torchclust.models.mixdpfa._sampling.proposer import as_cluster
 from torchclust.models.mixdpfa.state import BASELINE_SD, State
@@ -24,17 +24,15 @@ from torchclust.models.mixdpfa.state import BASELINE_SD, State
 
 def _held(data: Counts, state: State) -> np.ndarray:
     """The (neurons, bins) part of the log rates that is not sampled."""
-    guests = [cluster.only_guests() for cluster in state.clusters]
-    rest = state._replace(clusters=tuple(guests), shared=None)
-    return (
-        log_rates(rest, data.covariates, torch.arange(data.n_neurons), ("baseline",))(slice(None))[0].double().numpy()
-    )
+    without = "baseline", "shared", "clusters"
+    return log_rates(state, data.covariates, torch.arange(data.n_neurons), without)(slice(None))[0].double().numpy()
 
 
 class DPFASampler(PopulationSampler):
-    """Starts from a variational state, and keeps its bursts, drift, guests and scales of graded loadings as they are.
+    """Starts from a variational state, and keeps its bursts, drift and scales of graded loadings as they are.
 
-    A cluster's first latent is its population baseline. Graded populations have no latents of their own.
+    A cluster's first latent is its population baseline. Either all clusters have latents of their own, and the shared
+    loadings have one loose prior; or none has, and the clusters are graded.
     """
 
     baseline_sd = BASELINE_SD
@@ -44,10 +42,10 @@ class DPFASampler(PopulationSampler):
     ) -> None:
         super().__init__(data, options, proposer, state.neurons.emission)
         self.covariates = data.covariates.double().numpy()
-        self.graded = state.coupling is not None
+        self.graded = state.coupling is not None and not any(cluster.process.size for cluster in state.clusters)
         self.centre = state.baseline_prior
         self.held = _held(data, state)
-        gains = None if state.shared is None else state.shared.gains
+        gains = state.shared.gains if self.graded and state.shared is not None else None
         self.gains = np.ones((data.n_neurons, 1)) if gains is None else gains.numpy()[:, None]
         self.shared_sd = np.zeros(0)  # of the prior on the weights of covariates, and on shared loadings
         s = self.empty(state.labels.numpy() if labels is None else labels)
@@ -56,7 +54,10 @@ class DPFASampler(PopulationSampler):
         s.log_leap = -0.3
         if state.shared is not None:
             s.weights = state.shared.loadings[:, : state.shared.n_known].numpy()
-            self.shared_sd = state.shared.prior_sd.numpy()
+            self.shared_sd = state.shared.prior_sd.numpy().copy()
+            if state.coupling is not None and not self.graded:
+                latent = slice(state.shared.n_known, None)
+                self.shared_sd[latent] = state.shared.loadings[:, latent].square().mean(0).sqrt().numpy()
             self.add(s, -1, np.arange(data.n_neurons), as_cluster(state.shared, state.neurons.baseline))
         if state.coupling is not None:
             self.centre_sd = state.coupling.centre_sd.numpy()
@@ -64,7 +65,7 @@ class DPFASampler(PopulationSampler):
             rows = np.flatnonzero(s.labels == label)
             fitted = (
                 as_cluster(
-                    state.clusters[label].take(state.clusters[label].residents.argsort()), state.neurons.baseline[rows]
+                    state.clusters[label].take(state.clusters[label].rows.argsort()), state.neurons.baseline[rows]
                 )
                 if proposer is None or np.array_equal(s.labels == label, state.labels.numpy() == label)
                 else proposer.cluster(rows)

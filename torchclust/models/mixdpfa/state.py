@@ -6,19 +6,19 @@ A neuron's log rate is its baseline, plus its cluster's term, plus the shared te
 
 from __future__ import annotations
 
+import itertools
 from collections.abc import Callable, Sequence
 from typing import NamedTuple, Protocol
 
 import torch
-from scipy.special import betaln
 from torch import Tensor
 
 from torchclust._utils import trees
 from torchclust._utils.host import is_host
 from torchclust.dynamics._process import Process
 from torchclust.likelihoods._emission import Emission
-from torchclust.models.mixdpfa import _rules as rules
 from torchclust.models.mixdpfa import _segments as segments
+from torchclust.models.mixdpfa import constants
 
 BASELINE_SD = 2.0
 _MOST_IN_LOOPS = 5
@@ -101,12 +101,7 @@ class Neurons(NamedTuple):
         """What each neuron's bursts take from the bound."""
         if self.bursts is None or not self.has_bursts:
             return 0.0
-        return self.bursts.per_neuron(self.bursts.process.divergence + rules.BURST_COST)
-
-
-def latent_cost(pinned: int, size: int) -> float:
-    """Occam's charge for a term's latents, of which some are population baselines."""
-    return rules.BASELINE_COST * pinned + rules.FACTOR_COST * (size - pinned)
+        return self.bursts.per_neuron(self.bursts.process.divergence + constants.PROCESS_COST)
 
 
 class Term(NamedTuple):
@@ -122,7 +117,6 @@ class Term(NamedTuple):
     prior_mean: Tensor  # (neurons, regressors)
     prior_sd: Tensor  # (regressors,)
     process: Process  # one chain, perhaps of size zero
-    guests: int = 0  # this many of the last rows take part in the cluster, but have their label elsewhere
     gains: Tensor | None = None  # (neurons,): scale the latents' loadings; prior_mean includes them, prior_sd does not
 
     @property
@@ -148,13 +142,9 @@ class Term(NamedTuple):
         return self.prior_sd * torch.where(latent, self.gains[:, None], 1.0)
 
     @property
-    def residents(self) -> Tensor:
-        return self.rows[: len(self.rows) - self.guests]
-
-    @property
     def occam_cost(self) -> float:
         gains = 0 if self.gains is None else len(self.gains)
-        return latent_cost(self.prior_sd.tolist().count(0), self.process.size) + rules.GAIN_COST * gains
+        return constants.PROCESS_COST * self.process.size + constants.PARAMETER_COST * gains
 
     def take(self, which: Tensor) -> Term:
         return Term(
@@ -167,12 +157,6 @@ class Term(NamedTuple):
             gains=None if self.gains is None else self.gains[which],
         )
 
-    def without_guests(self) -> Term:
-        return self.take(torch.arange(len(self.residents), device=self.rows.device))
-
-    def only_guests(self) -> Term:
-        return self.take(torch.arange(len(self.residents), len(self.rows), device=self.rows.device))
-
     def followed_by(self, *others: Term) -> Term:
         """The same latents, with other terms' neurons after this one's."""
         terms = self, *others
@@ -182,22 +166,17 @@ class Term(NamedTuple):
             gains = torch.cat([loadings.new_ones(len(t.rows)) if t.gains is None else t.gains for t in terms])
         return Term(rows, loadings, covariance, prior_mean, self.prior_sd, self.process, gains=gains)
 
-    def hosting(self, guests: Term) -> Term:
-        """A cluster without guests, with another term's rows as its guests."""
-        return self.followed_by(guests)._replace(guests=len(guests.rows))
-
     def widened(self) -> Term:
         """Finished latents are kept in float32, and are worked on in float64."""
         return self if self.process.mean.dtype == torch.float64 else self._replace(process=self.process.double())
 
 
 class Coupling(NamedTuple):
-    """The shared factors drive the clusters: a neuron's loading is its gain times ``N(centre, spread**2)``."""
+    """The prior of the shared loadings: a neuron's is its gain times its cluster's ``N(centre, spread**2)``."""
 
     centre: Tensor  # (clusters, shared)
     centre_variance: Tensor
     centre_sd: Tensor  # (shared,): of their prior
-    gain_sd: float = 0.0  # of the logs of the gains, for a neuron that is yet to be placed
 
 
 class State(NamedTuple):
@@ -207,7 +186,7 @@ class State(NamedTuple):
     baseline_prior: float  # the mean of the baselines' prior
     clusters: tuple[Term, ...]  # a neuron that is in none is independent
     shared: Term | None
-    coupling: Coupling | None
+    coupling: Coupling | None  # wherever there are shared factors and clusters
     drift: Own | None
 
     @property
@@ -215,12 +194,12 @@ class State(NamedTuple):
         """Each neuron's cluster, or -1."""
         labels = torch.full_like(self.neurons.baseline, -1, dtype=torch.int64)
         for label, cluster in enumerate(self.clusters):
-            labels[cluster.residents] = label
+            labels[cluster.rows] = label
         return labels
 
     @property
     def sizes(self) -> list[int]:
-        return [len(cluster.residents) for cluster in self.clusters]
+        return [len(cluster.rows) for cluster in self.clusters]
 
     @property
     def terms(self) -> tuple[Term, ...]:
@@ -277,24 +256,30 @@ def labels_of(parts: Sequence[_HasPart]) -> Tensor:
     return labels
 
 
+def joined(states: Sequence[State]) -> State:
+    """One state for the neurons of several, in turn. They keep their clusters, and have the first's shared latents."""
+    starts = [0, *itertools.accumulate(len(state.neurons.baseline) for state in states)]
+    clusters: list[Term] = []
+    shared = []
+    for state, start in zip(states, starts, strict=False):
+        clusters += [cluster._replace(rows=cluster.rows + start) for cluster in state.clusters]
+        if state.shared is not None:
+            shared.append(state.shared._replace(rows=state.shared.rows + start))
+    return states[0]._replace(
+        neurons=Neurons.followed_by(*(state.neurons for state in states)),
+        clusters=tuple(clusters),
+        shared=Term.followed_by(*shared) if shared else None,
+    )
+
+
 def gathered(parts: Sequence[_HasPart], read: Callable[[State], Tensor]) -> Tensor:
     """Put together what each part has per neuron, in the order of the recording's rows."""
     return torch.cat([read(part.state) for part in parts])[torch.cat([part.rows for part in parts]).argsort()]
 
 
 def occam_cost(state: State) -> float:
-    """What the bound is charged for the point estimates, apart from those of the bursts."""
+    """Minus the log prior of the point estimates, apart from those of the bursts."""
     extras = (state.drift is not None) + state.neurons.emission.n_parameters
-    return sum(term.occam_cost for term in state.terms) + rules.NEURON_COST * extras * len(state.neurons.baseline)
-
-
-def guest_places(state: State) -> tuple[int, int]:
-    """How many places in other clusters than their own the neurons have taken, and how many they have left."""
-    taken = sum(cluster.guests for cluster in state.clusters)
-    return taken, sum(state.sizes) * max(len(state.clusters) - 1, 0) - taken
-
-
-def log_prior_of_guests(state: State) -> float:
-    """Relative to having none. Each place is taken with one probability, which is uniform."""
-    taken, left = guest_places(state)
-    return float(betaln(taken + 1, left + 1) - betaln(1, taken + left + 1))
+    return sum(term.occam_cost for term in state.terms) + constants.PARAMETER_COST * extras * len(
+        state.neurons.baseline
+    )

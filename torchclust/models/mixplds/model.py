@@ -1,6 +1,6 @@
 """The definition of mixPLDS (Buesing et al., 2014, eq. 1 to 3): its Pyro model and its structured guide.
 
-    label[i]    ~ drawn through the sticks, unless the test against shifts has found the neuron independent
+    label[i]    ~ drawn through the sticks, unless the test of dependence has found the neuron independent
     x[t]        = A x[t - 1] + N(0, Q), with the latents of all groups in one state
     count[i, t] ~ the likelihood, with the predictor baseline[i] + c[i]' x[group of i, t]
 

@@ -17,7 +17,7 @@ from torchclust.models.mixdpfa._amortized.windows import read_window
 from torchclust.models.mixdpfa._guide import point_mass
 from torchclust.models.mixdpfa._layout import Layout
 from torchclust.models.mixdpfa._rates import log_rates
-from torchclust.models.mixdpfa._variational import whole
+from torchclust.models.mixdpfa._variational import updates
 from torchclust.models.mixdpfa.state import Part, State, Term, gathered
 from torchclust.priors import MFM
 
@@ -118,12 +118,12 @@ def encode(parts: Sequence[Part], encoder: Encoder, data: Counts, learn: bool) -
     """
     was_training = encoder.training
     encoder.eval()
-    parts = _encoded([Part(rows, whole.at_rest(state, data)) for rows, state in parts], encoder, data, with_own=False)
+    parts = _encoded([Part(rows, updates.at_rest(state, data)) for rows, state in parts], encoder, data, with_own=False)
     for number, (rows, state) in enumerate(parts):
         if learn or _share_with_own(state):
             own = data.take(rows)
             parts[number] = Part(
-                rows, whole.sweep_own(own, whole.improve_drift(own, state, learn, 3), 4, learn, slack=2.0)
+                rows, updates.sweep_own(own, updates.improve_drift(own, state, learn, 3), 4, learn, slack=2.0)
             )
     if any(_share_with_own(state) > _FEW and state.has_latents for _, state in parts):
         parts = [Part(rows, state.with_processes(_without_latents)) for rows, state in parts]

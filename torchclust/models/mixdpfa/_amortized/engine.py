@@ -27,12 +27,11 @@ from torchclust.inference._engine import Engine, stored_leaf
 from torchclust.models.mixdpfa._amortized import labels, windows
 from torchclust.models.mixdpfa._amortized.encoding import encode
 from torchclust.models.mixdpfa._amortized.pair import AmortizedPair
+from torchclust.models.mixdpfa._fit import Variational
+from torchclust.models.mixdpfa._progress import Fitted, Outcome
 from torchclust.models.mixdpfa._results import readout
-from torchclust.models.mixdpfa._variational import whole
-from torchclust.models.mixdpfa._variational.engine import Outcome
-from torchclust.models.mixdpfa._variational.progress import Fitted
-from torchclust.models.mixdpfa._variational.settings import Settings
-from torchclust.models.mixdpfa._variational.wide import engine_for
+from torchclust.models.mixdpfa._settings import Settings
+from torchclust.models.mixdpfa._variational import updates
 from torchclust.models.mixdpfa.state import Part, labels_of
 
 _STEPS_PER_CHECK = 12
@@ -40,9 +39,8 @@ _HALVINGS = 3
 _MOST_CHECKS = 60
 _MOST_SETBACKS = 6
 _ENOUGH = 1e-4  # nats per neuron and bin
-_SAMPLED_BINS = 2_000  # on which a long recording's neurons first rule out most clusters
 _NEGLIGIBLE = 1e-3  # a label's probability in the guide
-_RULED_OUT = 1e-12  # and on that sample
+_RULED_OUT = 1e-12  # and in the search
 _NOTICEABLE = 0.05  # a change in it
 
 
@@ -81,7 +79,7 @@ class Amortized(Engine[Progress]):
     def __init__(self, data: Counts, settings: Settings, encoder: Encoder) -> None:
         self.settings = settings
         self.encoder = encoder
-        self.search = engine_for(data, settings, excerpt_only=True)
+        self.search = Variational(data, settings, excerpt_only=True)
         self.progress = Progress()
         self.pair: AmortizedPair | None = None
 
@@ -189,7 +187,7 @@ class Amortized(Engine[Progress]):
         figures = self.search.step()
         if self.search.done:
             outcome = self.search.outcome()
-            self._update(parts=tuple(map(_joined, outcome.parts)), membership=outcome.verdict.membership)
+            self._update(parts=tuple(map(_joined, outcome.parts)), membership=outcome.membership)
             if self._is_trainable:
                 self._update(stage="train")
                 self.pair = self._new_pair()
@@ -221,8 +219,14 @@ class Amortized(Engine[Progress]):
         return bound
 
     def _open_places(self, part: Fitted) -> Tensor:
-        allowed = self.search.scope(part.rows, limited=not self.settings.places_all).allowed
-        return labels.open_places(part.state, allowed, self.settings)
+        """A (neurons, clusters) mask: those that the search's scores on its excerpt have not ruled out."""
+        searched = self.search.progress.membership
+        assert searched is not None
+        number = next(k for k, each in enumerate(self.progress.parts) if each.rows is part.rows)
+        first = sum(len(each.state.clusters) for each in self.progress.parts[:number])
+        chance = searched[part.rows.cpu().numpy(), first : first + len(part.state.clusters)]
+        own = part.state.labels[:, None] == torch.arange(chance.shape[1], device=part.rows.device)
+        return own | (torch.from_numpy(chance > _RULED_OUT).to(own.device) & (not self.settings.frozen))
 
     @property
     def has_encoder(self) -> bool:
@@ -242,24 +246,11 @@ class Amortized(Engine[Progress]):
         assert self.pair is not None
         parts = self.progress.parts
         expected = self.pair.generative.sticks.expected_log_weights().split([len(p.state.clusters) for p in parts])
-        tables = [torch.where(self._open_places(p), own, -math.inf) for p, own in zip(parts, expected, strict=True)]
-        in_doubt = [k for k, part in enumerate(parts) if part.state.coupling is None and _has_choices(tables[k])]
-        if in_doubt and self.full.n_bins > 2 * _SAMPLED_BINS:
-            sample = self.full.excerpt(_SAMPLED_BINS)
-            on_sample = self._on(sample)
-            for number in in_doubt:
-                rows, state = on_sample[number]
-                chance = labels.membership(sample.take(rows), state, tables[number], self.settings)
-                own = torch.nn.functional.one_hot(state.labels, chance.shape[1]) > 0
-                tables[number] = tables[number].masked_fill((chance < _RULED_OUT) & ~own, -math.inf)
-        return tables
+        return [torch.where(self._open_places(p), own, -math.inf) for p, own in zip(parts, expected, strict=True)]
 
     def _relabel(self) -> float:
         assert self.progress.membership is not None
         tables = self._log_weights() if self.has_encoder else []
-        if self.has_encoder and not self._is_over and not any(map(_has_choices, tables)):  # the sample has settled all
-            self._update(stage="train")
-            return self.progress.best
         parts = self._on(self.full)
         before = self.progress.membership
         membership = before.copy()
@@ -271,9 +262,9 @@ class Amortized(Engine[Progress]):
             if not _has_choices(table):
                 continue
             data = self.full.take(rows)
-            chance = labels.membership(data, state, table, self.settings)
+            chance = labels.membership(data, state, table)
             new = labels.tenable(state.labels, torch.where(state.labels >= 0, chance.argmax(1), -1))
-            parts[number] = Part(rows, labels.moved(data, state, new, self.settings))
+            parts[number] = Part(rows, labels.moved(data, state, new))
             learned = (new == chance.argmax(1)) & (table.isfinite().sum(1) > 1)
             cells = np.ix_(rows[learned].cpu().numpy(), columns)
             membership[cells] = membership[cells].sum(1, keepdims=True) * chance[learned].cpu().numpy()
@@ -282,7 +273,7 @@ class Amortized(Engine[Progress]):
         if self._is_over:
             self._update(stage="done", parts=fitted, membership=membership)
         else:
-            at_rest = tuple(part._replace(state=whole.at_rest(part.state, self.full)) for part in fitted)
+            at_rest = tuple(part._replace(state=updates.at_rest(part.state, self.full)) for part in fitted)
             self._update(stage="train", parts=at_rest, membership=membership)
             assert self.pair is not None
             self.pair.load_state_dict(self._new_pair().state_dict())
@@ -292,7 +283,7 @@ class Amortized(Engine[Progress]):
 
     def _fitted(self, parts: list[Part]) -> tuple[Fitted, ...]:
         return tuple(
-            old._replace(state=state, bound=whole.bound(self.full.take(rows), state))
+            old._replace(state=state, bound=updates.bound(self.full.take(rows), state))
             for old, (rows, state) in zip(self.progress.parts, parts, strict=True)
         )
 
@@ -300,10 +291,10 @@ class Amortized(Engine[Progress]):
         """The best fit so far, over all bins."""
         found = self.search.outcome()
         if self.progress.membership is None:  # the trainer stopped the search
-            self._update(parts=found.parts, membership=found.verdict.membership)
+            self._update(parts=found.parts, membership=found.membership)
         assert self.progress.membership is not None
         parts = self.progress.parts if self.done else self._fitted(self._on(self.full))
-        return Outcome(parts, self.search.bound_of(parts), found.verdict._replace(membership=self.progress.membership))
+        return found._replace(parts=parts, bound=self.search.bound_of(parts), membership=self.progress.membership)
 
 
 def _has_choices(log_weights: Tensor) -> bool:

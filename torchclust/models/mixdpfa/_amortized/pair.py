@@ -11,7 +11,7 @@ from torch.nn.functional import pad
 from torchclust._utils import trees
 from torchclust.dynamics._chains import Potentials
 from torchclust.inference._encoder import Bank, Encoder, Readout, Window
-from torchclust.models.mixdpfa._guide import Guide, PaddedGaussian, sticks_for
+from torchclust.models.mixdpfa._guide import Guide, sticks_for
 from torchclust.models.mixdpfa._layout import Layout
 from torchclust.models.mixdpfa._variational import coupling
 from torchclust.models.mixdpfa.model import Latents, Model
@@ -52,20 +52,12 @@ class AmortizedPair(nn.Module):
 
     def _cluster_bank(self, latents: Latents) -> Bank:
         """Each neuron counts in each cluster by its probability of being there."""
-
-        def moments(loadings: PaddedGaussian, used: Tensor) -> tuple[Tensor, Tensor]:
-            mean = pad(loadings.mean, (1, 0), value=1.0)
-            return mean * used, _squares(mean, pad(loadings.covariance(), (1, 0, 1, 0))[:, None], used)
-
         membership = self.variational.label_logits.softmax(1)[:, :-1]
-        mean, squares = moments(self.variational.loadings, latents.used)
-        mean = membership[..., None] * mean[:, :-1]
+        loadings = self.variational.loadings
+        mean = pad(loadings.mean, (1, 0), value=1.0)
+        squares = _squares(mean, pad(loadings.covariance(), (1, 0, 1, 0))[:, None], latents.used)
+        mean = membership[..., None] * (mean * latents.used)[:, :-1]
         squares = membership[..., None, None] * squares[:, :-1]
-        if len(rows := self.generative.guest_rows):
-            hosts = self.generative.guest_cluster
-            guest_mean, guest_squares = moments(self.variational.guest_loadings, latents.used[hosts, None])
-            mean[rows, hosts] += guest_mean[:, 0]
-            squares[rows, hosts] += guest_squares[:, 0]
         return Bank(mean.float(), squares.float(), latents.prior.kernel())
 
     @torch.no_grad()
@@ -93,11 +85,8 @@ class AmortizedPair(nn.Module):
 
     def _exported_cluster(self, term: Term, rows: Tensor, label: int) -> Term:
         used = slice(max(term.process.size - 1, 0))
-        residents = rows[term.residents]
-        is_guest = self.generative.guest_cluster == label
-        guide = self.variational
-        mean = torch.cat([guide.loadings.mean[residents, label], guide.guest_loadings.mean[is_guest, 0]])
-        covariance = torch.cat([guide.loadings.covariance()[residents], guide.guest_loadings.covariance()[is_guest]])
+        mean = self.variational.loadings.mean[rows[term.rows], label]
+        covariance = self.variational.loadings.covariance()[rows[term.rows]]
         pinned = min(term.process.size, 1)
         term = term._replace(
             loadings=pad(mean[:, used], (pinned, 0), value=1.0),

@@ -11,7 +11,7 @@ from torchclust.data._counts import Counts, first_bins
 from torchclust.dynamics._chains import Potentials
 from torchclust.dynamics._process import infer, resting
 from torchclust.models.mixdpfa._rates import log_rates
-from torchclust.models.mixdpfa._variational import building, whole
+from torchclust.models.mixdpfa._variational import new_terms, updates
 from torchclust.models.mixdpfa.state import Own, State, Term
 
 
@@ -73,7 +73,7 @@ class Frame(NamedTuple):
 
 
 def frame(term: Term) -> Frame:
-    order = building.strengths(term).argsort(descending=True, stable=True)
+    order = new_terms.strengths(term).argsort(descending=True, stable=True)
     total = term.loadings[:, term.n_known :].sum(0)[order]
     return Frame(term.process.paths.mean(0), order, torch.where(total < 0, -1.0, 1.0).double())
 
@@ -85,23 +85,20 @@ def paths(term: Term, fixed: Frame) -> tuple[Tensor, Tensor]:
     return (mean[:, fixed.order] * fixed.sign).T, variance[:, fixed.order].T
 
 
-def cluster_paths(state: State, frames: tuple[Frame, ...]) -> list[tuple[Tensor, Tensor]]:
-    """Each cluster's latents. Where the shared factors drive it, that drive is part of its population baseline."""
-    result = []
-    for label, cluster in enumerate(state.clusters):
-        mean, variance = paths(cluster, frames[label])
-        if len(mean) == 0:
-            mean, variance = mean.new_zeros(2, 1, mean.shape[1])
-        if state.coupling is not None and state.shared is not None:
-            centre = state.coupling.centre[label]
-            shared = state.shared.process
-            centred = shared.paths - frames[-1].level
-            mean[0] += centred @ centre
-            variance[0] += shared.variance_along(centre) + centred**2 @ state.coupling.centre_variance[label]
-        result.append((mean, variance))
-    return result
+def cluster_paths(state: State, frames: tuple[Frame, ...], label: int, graded: bool) -> tuple[Tensor, Tensor]:
+    """A cluster's latents. If it is graded, what the shared factors do to it is part of its population baseline."""
+    mean, variance = paths(state.clusters[label], frames[label])
+    if len(mean) == 0:
+        mean, variance = mean.new_zeros(2, 1, mean.shape[1])
+    if graded and state.coupling is not None and state.shared is not None:
+        shared = state.shared
+        centre = state.coupling.centre[label]
+        centred = shared.process.paths - frames[-1].level
+        mean[0] += centred @ centre
+        variance[0] += shared.process.variance_along(centre) + centred**2 @ state.coupling.centre_variance[label]
+    return mean, variance
 
 
 def infer_latents(state: State, data: Counts) -> State:
     """Infer the latents of other bins by iteration, with every parameter held still."""
-    return whole.converge(data, whole.at_rest(state, data), 20, learn=False)[0]
+    return updates.converge(data, updates.at_rest(state, data), 20, learn=False)[0]

@@ -6,17 +6,19 @@ from typing import Any
 
 import numpy as np
 import torch
+from scipy.special import expit
 
 from torchclust._utils import summaries
 from torchclust._utils.errors import check_integer, listing
 from torchclust._utils.types import Shaped
 from torchclust.base._populations import PopulationEstimator
-from torchclust.models.mixdpfa import _rules as rules
-from torchclust.models.mixdpfa._results import courses, readout, tree
+from torchclust.models.mixdpfa._fit import Variational
+from torchclust.models.mixdpfa._results import readout, tree, wording
 from torchclust.models.mixdpfa._results.details import Details, Population
 from torchclust.models.mixdpfa._results.readout import Frame
-from torchclust.models.mixdpfa._variational.engine import Variational
-from torchclust.models.mixdpfa.state import State, Term, gathered
+from torchclust.models.mixdpfa.state import Part, State, Term, gathered
+
+_SURE = 3.0  # nats
 
 
 class MixDPFAResults(PopulationEstimator[Details, Variational]):
@@ -37,6 +39,32 @@ class MixDPFAResults(PopulationEstimator[Details, Variational]):
         return next((label for label, population in enumerate(self._own.populations) if population is None), None)
 
     @property
+    def distinct_labels_(self) -> np.ndarray:
+        """(neurons,) the labels after joining the populations that are only pieces of one continuum.
+
+        The largest group comes first, and the independent neurons have -1.
+        """
+        assert self._own.distinct is not None
+        return self._own.distinct[self.labels_]
+
+    def _distinct_groups(self) -> str:
+        return "" if self._result.labels_given else wording.distinct_groups(self.labels_, self.distinct_labels_)
+
+    def _similarity(self, rows: np.ndarray) -> np.ndarray:
+        """Across a merge or a split that the search has nearly made, pairs are together by its odds."""
+        certain = super()._similarity(rows)
+        together = certain.copy()
+        placed = self.membership_[rows][:, np.arange(self.n_clusters_) != self._independent_label].sum(1)
+        for first, second, log_odds in self._own.doubts if self._result.clustering.similarity is None else ():
+            across = np.isin(rows, first)[:, None] & np.isin(rows, second)
+            across |= across.T
+            if log_odds > 0:
+                together[across] = np.minimum(together, certain * expit(log_odds))[across]
+            else:
+                together[across] = np.maximum(together, np.outer(placed, placed) * expit(log_odds))[across]
+        return together
+
+    @property
     def members_(self) -> np.ndarray:
         """(neurons, clusters) whether a neuron takes part in each population. It may take part in several, or none."""
         return self._own.members
@@ -48,8 +76,8 @@ class MixDPFAResults(PopulationEstimator[Details, Variational]):
 
     def _flat_activity(self) -> np.ndarray:
         result = np.zeros((self.n_clusters_, self._timeline.lengths.sum()))
-        for label, population, state in self._populations():
-            result[label] = courses.activity(state, population.cluster, population.course).numpy()
+        for label, population, _ in self._populations():
+            result[label] = population.activity(self._own.parts).numpy()
         return result
 
     @property
@@ -77,7 +105,10 @@ class MixDPFAResults(PopulationEstimator[Details, Variational]):
 
     @property
     def order_(self) -> np.ndarray:
-        """(neurons,) rows sorted along the tree, those that fire first first; the independent neurons come last."""
+        """(neurons,) rows sorted along the tree, and along each continuum; the independent neurons come last.
+
+        Within any other population, those that fire first come first.
+        """
         return self._own.order
 
     @property
@@ -95,8 +126,8 @@ class MixDPFAResults(PopulationEstimator[Details, Variational]):
         for _, population, state in self._populations():
             cluster = state.clusters[population.cluster]
             frame = self._own.frames[population.part][population.cluster]
-            rows = self._own.parts[population.part].rows[cluster.residents].numpy()
-            loadings = (cluster.loadings[:, frame.order] * frame.sign)[: len(rows), 1:].numpy()
+            rows = self._own.parts[population.part].rows[cluster.rows].numpy()
+            loadings = (cluster.loadings[:, frame.order] * frame.sign)[:, 1:].numpy()
             result[rows, : loadings.shape[1]] = loadings
         return result
 
@@ -106,6 +137,10 @@ class MixDPFAResults(PopulationEstimator[Details, Variational]):
         result = np.empty(len(self.labels_))
         for (rows, state), frames in zip(self._own.parts, self._own.frames, strict=True):
             result[rows.numpy()] = readout.baselines(state, frames).numpy()
+        for part, cluster, rows, loadings, _ in self._own.guests:
+            result[self._own.parts[part].rows[rows].numpy()] += (
+                loadings @ self._own.frames[part][cluster].level
+            ).numpy()
         return result
 
     @property
@@ -162,25 +197,36 @@ class MixDPFAResults(PopulationEstimator[Details, Variational]):
     def _gaussian_rates(self, columns: np.ndarray) -> np.ndarray:
         own = self._own
         bins = torch.from_numpy(columns)
-        rates = gathered(own.parts, lambda state: readout.rates(state, own.covariates, bins))
+        parts = list(own.parts)
+        for guests in own.guests:
+            rows, state = parts[guests.part]
+            term = state.clusters[guests.cluster]._replace(
+                rows=guests.rows, loadings=guests.loadings, covariance=guests.covariance
+            )
+            parts[guests.part] = Part(rows, state._replace(clusters=(*state.clusters, term)))
+        rates = gathered(parts, lambda state: readout.rates(state, own.covariates, bins))
         return (rates if own.largest_counts is None else rates.clamp(max=own.largest_counts[:, None])).numpy()
 
     def _gaussian_latents(self) -> list[tuple[np.ndarray, np.ndarray]]:
         own = self._own
         bins = self._timeline.lengths.sum()
-        paths = [readout.cluster_paths(part.state, frames) for part, frames in zip(own.parts, own.frames, strict=True)]
-        found = [torch.zeros(2, 1, bins).double() if p is None else paths[p.part][p.cluster] for p in own.populations]
+        found = [
+            torch.zeros(2, 1, bins).double()
+            if p is None
+            else readout.cluster_paths(own.parts[p.part].state, own.frames[p.part], p.cluster, p.is_graded(own.parts))
+            for p in own.populations
+        ]
         return [(mean.numpy(), variance.sqrt().numpy()) for mean, variance in found]
 
     def _cluster_columns(self) -> dict[str, Any]:
         found = self._own.populations
         return {
-            "kind": ["independent" if p is None else rules.EXPLANATIONS[p.rule][0] for p in found],
+            "kind": ["independent" if p is None else wording.KINDS[p.rule][0] for p in found],
             "own factors": self.latent_dims_,
         }
 
     def _rule_findings(self) -> list[str]:
-        """One sentence for each rule that has decided on some populations."""
+        """One sentence for each kind of population."""
         lines = []
         found = self._populations()
         for rule in dict.fromkeys(population.rule for _, population, _ in found):
@@ -190,15 +236,16 @@ class MixDPFAResults(PopulationEstimator[Details, Variational]):
                 if len(labels) == len(found) > 1
                 else f"Population{'s' * (len(labels) > 1)} {listing(labels)}"
             )
-            kind, reason = rules.EXPLANATIONS[rule]
+            kind, reason = wording.KINDS[rule]
             lines.append(f"{which}: {kind}. {reason.format(resolution=self._fitted_options['resolution'])}")
         return lines
 
     def _findings(self) -> list[str]:
-        lines = [*self._independent_finding(self._own.vetoed), *self._rule_findings()]
+        lines = [*self._independent_finding(), *self._rule_findings()]
+        lines += wording.of_remarks(self._own.remarks, self._timeline, self.unit_ids_)
         found = self._populations()
         imposed = self._result.labels_given or self._fitted_options["n_clusters"] is not None
-        if imposed and (weak := [label for label, p, _ in found if p.evidence < rules.SURE]):
+        if imposed and (weak := [label for label, p, _ in found if p.evidence < _SURE]):
             lines.append(f"All neurons were placed, as asked. These clusters are no more than chance: {listing(weak)}.")
         if several := int((self.members_.sum(1) > 1).sum()):
             lines.append(f"{several:,} neuron{'s take' if several > 1 else ' takes'} part in more than one population.")

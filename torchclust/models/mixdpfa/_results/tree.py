@@ -9,9 +9,8 @@ from scipy.cluster.hierarchy import linkage as average_linkage
 from scipy.sparse.csgraph import connected_components
 from scipy.spatial.distance import squareform
 
-from torchclust.models.mixdpfa._dependence.blocks import beyond_chance
-
 _POWER_STEPS = 30
+_LEVEL = 0.01  # the chance that two independent blocks are drawn as one
 
 
 def linkage(correlation: np.ndarray, dependence: np.ndarray, sizes: np.ndarray) -> np.ndarray:
@@ -23,7 +22,7 @@ def linkage(correlation: np.ndarray, dependence: np.ndarray, sizes: np.ndarray) 
     count = len(sizes)
     if count < 2:
         return np.zeros((0, 4))
-    block = connected_components(beyond_chance(dependence), directed=False)[1]
+    block = connected_components(dependence > np.log(count**2 / _LEVEL), directed=False)[1]
     distance = np.where(block[:, None] == block, (1 - correlation.clip(-1, 1)) / 2, 2.0)
     merges = average_linkage(squareform(distance, checks=False), "average")
     within = merges[merges[:, 2] < 1.5]

@@ -1,4 +1,4 @@
-"""Reading mixDPFA's fits and checkpoints of format 1."""
+"""Reading mixDPFA's fits and checkpoints of formats 1 and 2."""
 
 from __future__ import annotations
 
@@ -13,8 +13,15 @@ from torchclust._utils import trees
 from torchclust._utils.types import Plain
 from torchclust.base._population_sampling import Posterior
 from torchclust.base._result import Timeline
-from torchclust.models.mixdpfa._results import courses, tree
-from torchclust.models.mixdpfa._results.details import Details, Population, participation_of, tree_of
+from torchclust.models.mixdpfa._results import courses, storage, tree
+from torchclust.models.mixdpfa._results.details import (
+    Details,
+    Guests,
+    Population,
+    distinct_of,
+    participation_of,
+    tree_of,
+)
 from torchclust.models.mixdpfa._results.readout import Frame
 from torchclust.models.mixdpfa.state import Part, State
 
@@ -33,12 +40,19 @@ class _Details(NamedTuple):
 
 
 def checkpoint_labels(progress: Plain, neurons: int) -> np.ndarray:
-    """Such a checkpoint holds another model's progress, of which only the partition is of use."""
-    if "states" in progress:
+    """Such a checkpoint holds another search's progress, of which only the partition is of use."""
+    if progress.get("states"):
         return progress["states"][0]["labels"].numpy()
+    search = progress.get("start") or progress.get("search") or progress
+    everyone = torch.arange(neurons)
+    parts = [{"rows": everyone, "state": search["state"]}] if "state" in search else list(search.get("parts", ()))
+    if (pool := search.get("pool")) is not None:
+        parts.append({"rows": pool["rows"], "state": pool["standing"]["state"]})
     labels = np.zeros(neurons, np.int64)
-    for label, cluster in enumerate(progress.get("search", progress)["state"]["clusters"]):
-        labels[cluster["rows"].numpy()] = label
+    for part in parts:
+        for cluster in (part["state"] or {}).get("clusters", ()):
+            residents = cluster["rows"][: len(cluster["rows"]) - cluster.get("guests", 0)]
+            labels[part["rows"][residents].numpy()] = labels.max() + 1
     return labels
 
 
@@ -58,19 +72,25 @@ def _renamed(stored: Plain, fetch: Callable[[Plain], np.ndarray]) -> Plain:
         kind = "poisson" if dispersion is None else "negative_binomial"
         values = np.zeros((len(fetch(result["baseline"])), 0)) if dispersion is None else fetch(dispersion)[:, None]
         result["emission"] = {"likelihood": {"kind": kind}, "parameters": values}
+    result.pop("gain_sd", None)
     if "reach" in result:
         result["centre_sd"] = result.pop("reach")
     return result
 
 
-def details(stored: Plain, fetch: Callable[[Plain], np.ndarray]) -> Details:
-    """The same fit. It never faced the test against shifts, so it has no independent neurons and one block."""
+def from_first(stored: Plain, fetch: Callable[[Plain], np.ndarray]) -> Details:
+    """The same fit. It never faced a test, so it has no independent neurons and one block."""
     old: _Details = trees.unpack(stored | {"state": _renamed(stored["state"], fetch)}, _Details, fetch)
     state = old.state
     labels = old.state.labels.numpy()
     parts = (Part(torch.arange(len(labels)), state),)
     count = len(state.clusters)
-    populations = tuple(Population(0, k, courses.course(state, k), "untested", np.nan) for k in range(count))
+    populations = tuple(
+        Population(
+            0, k, courses.course(courses.driving_terms(state, k, state.coupling is not None)), "untested", np.nan
+        )
+        for k in range(count)
+    )
     merges, leaves = tree_of(parts, populations, np.full((count, count), np.inf), labels)
     raster = old.timeline.raster
     rates = old.timeline.mean_counts
@@ -80,7 +100,7 @@ def details(stored: Plain, fetch: Callable[[Plain], np.ndarray]) -> Details:
         parts,
         (old.frames,),
         populations,
-        *participation_of(parts, populations, None),
+        *participation_of(parts, populations),
         merges,
         order,
         old.covariates,
@@ -88,4 +108,26 @@ def details(stored: Plain, fetch: Callable[[Plain], np.ndarray]) -> Details:
         old.prior,
         encoder=old.encoder,
         posterior=old.posterior,
+        distinct=distinct_of(parts, populations, labels),
     )
+
+
+def from_second(stored: Plain, fetch: Callable[[Plain], np.ndarray], labels: np.ndarray) -> Details:
+    """The last rows of a cluster were its ``guests``, which had their label elsewhere."""
+    guests = []
+    for number, part in enumerate(stored["parts"]):
+        state = part["state"]
+        (state["coupling"] or {}).pop("gain_sd", None)
+        (state["shared"] or {}).pop("guests", None)
+        guests += [(number, label, cluster.pop("guests", 0)) for label, cluster in enumerate(state["clusters"])]
+    old: Details = trees.unpack({name: item for name, item in stored.items() if name != "vetoed"}, Details, fetch)
+    parts = list(storage.completed(old.parts, old.timeline.lengths))
+    kept = []
+    for number, label, count in (each for each in guests if each[2]):
+        rows, state = parts[number]
+        residents, visitors = torch.arange(state.sizes[label]).split([state.sizes[label] - count, count])
+        kept.append(Guests(number, label, *state.clusters[label].take(visitors)[:3]))
+        clusters = list(state.clusters)
+        clusters[label] = clusters[label].take(residents)
+        parts[number] = Part(rows, state._replace(clusters=tuple(clusters)))
+    return old._replace(parts=tuple(parts), guests=tuple(kept), distinct=distinct_of(parts, old.populations, labels))

@@ -16,15 +16,14 @@ from torchclust.dynamics._autoregression import AR1
 from torchclust.mcmc._chains import Chains
 from torchclust.mcmc._populations import Options
 from torchclust.mcmc._starts import Starts
+from torchclust.models.mixdpfa._fit import Variational
+from torchclust.models.mixdpfa._progress import Fitted
 from torchclust.models.mixdpfa._results import readout
 from torchclust.models.mixdpfa._results.details import Details, read
 from torchclust.models.mixdpfa._sampling import relabelling
 from torchclust.models.mixdpfa._sampling.parts import INDEPENDENT, PartsSampler, own_state
 from torchclust.models.mixdpfa._sampling.proposer import PopulationProposer
-from torchclust.models.mixdpfa._variational import whole
-from torchclust.models.mixdpfa._variational.engine import Variational
-from torchclust.models.mixdpfa._variational.progress import Fitted
-from torchclust.models.mixdpfa._variational.settings import Settings
+from torchclust.models.mixdpfa._settings import Settings
 from torchclust.models.mixdpfa.sampler import DPFASampler
 from torchclust.models.mixdpfa.state import gathered
 
@@ -38,20 +37,18 @@ OPTIONS = {
 def _part_samplers(
     start: Variational, part: Fitted, settings: Settings, options: Options, starts: Starts
 ) -> tuple[np.ndarray, list[DPFASampler]]:
-    """The rows of a part's placed neurons, and their sampler in each chain."""
-    placed = (part.state.labels >= 0).nonzero()[:, 0]
-    rows = part.rows[placed].numpy()
-    state = whole.restricted(part.state, placed)
-    data = start.recording.take(part.rows[placed])
+    """A part's rows, and their sampler in each chain."""
+    rows = part.rows.numpy()
+    data = start.recording.take(part.rows)
+    labels = part.state.labels.numpy()
+    state = relabelling.refitted(data, part.state, labels, settings)
     proposer = None
-    labels = state.labels.numpy()
-    if state.coupling is not None:
+    if relabelling.is_graded(part.state):
         # The number of graded populations is a matter of resolution, which the sampler leaves alone.
         options = replace(options, fixed_number=True)
         starts = starts._replace(fixed_number=True)
     elif not settings.frozen:
-        allowed = None if settings.places_all else start.blocks.allowed[rows]
-        proposer = PopulationProposer(data, state, settings, allowed, int((start.labels() < 0).sum()))
+        proposer = PopulationProposer(data, state, settings, int((start.labels() < 0).sum()))
         if settings.start is not None and not settings.n_clusters:
             labels = summaries.by_size(settings.start[rows])
     return rows, [
@@ -110,9 +107,8 @@ def _posterior(chains: Chains[Variational], labels: np.ndarray, details: Details
         for population in (details.populations[label] for label in present):
             cluster = details.parts[population.part].state.clusters[population.cluster]
             frame = details.frames[population.part][population.cluster]
-            count = len(cluster.residents)
-            own = (cluster.loadings[:count, frame.order] * frame.sign).numpy()
-            loadings.append(own if own.size else np.ones((count, 1)))
+            own = (cluster.loadings[:, frame.order] * frame.sign).numpy()
+            loadings.append(own if own.size else np.ones((len(own), 1)))
         members = [np.flatnonzero(labels[rows] == label) for label in present]
         states = [own_state(snapshot, number) for snapshot in snapshots]
         aligned, rates[rows] = population_sampling.aligned(sampler, states, members, loadings, sampler.graded)

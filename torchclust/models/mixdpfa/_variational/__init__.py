@@ -1,1 +1,1 @@
-"""The variational fit of mixDPFA."""
+"""Coordinate ascent on the bound, for a given partition."""

@@ -8,7 +8,7 @@ where ``x`` begins with the population baseline ``mu``, on which every loading i
 factorises into the path ``x ~ N(u[t], V[t])`` and each neuron's ``delta`` and ``c ~ N(m[i], S[i])``. The term's share
 of the bound is
 
-    sum over i, t of F(E eta, Var eta)  -  KL(x)  -  sum over i of (KL(c[i]) + KL(delta[i]))  -  Occam's charges,
+    sum over i, t of F(E eta, Var eta)  -  KL(x)  -  sum over i of (KL(c[i]) + KL(delta[i]))  -  the prior's charges,
 
 with ``F`` the expected log-likelihood. Write ``g`` for its gradient and ``h`` for its curvature. Each factor of the
 guide is its prior times a Gaussian potential, and the bound is stationary where (Khan and Lin, 2017)
@@ -31,7 +31,6 @@ from torch import Tensor
 
 from torchclust._utils import pace
 from torchclust.models.mixdpfa._variational import passes
-from torchclust.models.mixdpfa._variational.batched import InBatch
 from torchclust.models.mixdpfa._variational.looped import InLoops
 from torchclust.models.mixdpfa._variational.steps import Piece, Steps
 from torchclust.models.mixdpfa._variational.tensors import InTorch
@@ -57,9 +56,7 @@ class _Climb(NamedTuple):
 
 
 def _steps(view: View, term: Term, neurons: Neurons) -> Steps[Any]:
-    if term.runs_in_loops:
-        return InLoops(view, term, neurons)
-    return InBatch(view, term, neurons) if InBatch.serves(view, term) else InTorch(view, term)
+    return InLoops(view, term, neurons) if term.runs_in_loops else InTorch(view, term)
 
 
 def _finite(bound: float) -> float:

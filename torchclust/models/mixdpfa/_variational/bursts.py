@@ -7,8 +7,8 @@ import torch
 from torch import Tensor
 
 from torchclust.likelihoods._counts import NegativeBinomial
-from torchclust.models.mixdpfa import _rules as rules
-from torchclust.models.mixdpfa._variational import ascent, own
+from torchclust.models.mixdpfa import constants
+from torchclust.models.mixdpfa._variational import ascent, fluctuations
 from torchclust.models.mixdpfa._variational.steps import Piece
 from torchclust.models.mixdpfa._variational.view import View
 from torchclust.models.mixdpfa.state import Neurons, Term
@@ -18,7 +18,7 @@ _STEPS = 4
 
 def quiet(neurons: Neurons) -> Neurons:
     """The same neurons without their bursts."""
-    return neurons._replace(bursts=neurons.bursts and own.without(neurons.bursts))
+    return neurons._replace(bursts=neurons.bursts and fluctuations.without(neurons.bursts))
 
 
 def _where_better(view: View, term: Term, neurons: Neurons, rows: Tensor, trial: Neurons) -> tuple[Term, Neurons]:
@@ -42,9 +42,9 @@ def reconsidered(view: View, term: Term, neurons: Neurons) -> tuple[Term, Neuron
     if neurons.bursts is None:
         return term, neurons
     segment = neurons.bursts.segment
-    prospect = own.prospect(neurons.bursts, own.beside_term(view, term, neurons))
+    prospect = fluctuations.prospect(neurons.bursts, fluctuations.beside_term(view, term, neurons))
     had, gain = torch.stack([neurons.bursts.has, prospect.gain]).cpu().numpy()
-    leaving, taking = (had > 0) & (gain < 2 * rules.BURST_COST), (had == 0) & (gain > 0)
+    leaving, taking = (had > 0) & (gain < 2 * constants.PROCESS_COST), (had == 0) & (gain > 0)
     if leaving.any():
         rows = view.rows.new_tensor(np.flatnonzero(leaving))
         term, neurons = _where_better(view, term, neurons, rows, quiet(neurons.take(rows)))

@@ -11,13 +11,13 @@ from __future__ import annotations
 import torch
 from torch import Tensor
 
-from torchclust._loops import terms as loops
 from torchclust._utils import parallel
 from torchclust._utils.host import as_array, is_host
 from torchclust._utils.symmetric import packing
 from torchclust.dynamics._base import Kernel
 from torchclust.dynamics._chains import Potentials
 from torchclust.dynamics._process import infer
+from torchclust.models.mixdpfa._loops import terms as loops
 
 _ITERATIONS = 3
 _BINS_PER_PIECE = 2048

@@ -6,8 +6,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchclust._loops import terms as loops
 from torchclust._utils.host import call
+from torchclust.models.mixdpfa._loops import terms as loops
 from torchclust.models.mixdpfa.state import BASELINE_SD, Neurons, Term
 
 

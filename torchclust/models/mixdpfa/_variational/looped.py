@@ -13,13 +13,13 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchclust._loops import terms as loops
 from torchclust._utils.host import as_array, as_doubles
 from torchclust.dynamics._arrays import Chains
 from torchclust.dynamics._chains import Potentials
 from torchclust.likelihoods._arrays import Expected, on_arrays
-from torchclust.models.mixdpfa import _rules as rules
-from torchclust.models.mixdpfa._variational import own
+from torchclust.models.mixdpfa import constants
+from torchclust.models.mixdpfa._loops import terms as loops
+from torchclust.models.mixdpfa._variational import fluctuations
 from torchclust.models.mixdpfa._variational.passes import Pooled
 from torchclust.models.mixdpfa._variational.steps import BALANCED, LARGEST_RISE, LEAP, SHORTENINGS, Piece, Steps
 from torchclust.models.mixdpfa._variational.view import Chunk, View
@@ -73,7 +73,7 @@ class _Point(NamedTuple):
 
 
 class _Bursts(NamedTuple):
-    """Of some neurons, measured like those of ``own``."""
+    """Of some neurons, measured like those of ``fluctuations``."""
 
     chains: Chains
     bound: np.ndarray
@@ -155,7 +155,7 @@ class InLoops(Steps[_Point]):
         baseline = point.baseline, point.baseline_variance, *self._baseline_prior
         divergences = loops.divergences(point.loadings, point.covariance, *self._prior, *baseline)
         if point.bursts is not None:
-            divergences[self._bursting] += point.bursts.divergence + rules.BURST_COST
+            divergences[self._bursting] += point.bursts.divergence + constants.PROCESS_COST
         return expected + self._likelihood.constant(point.parameters) - divergences
 
     def bounds(self, point: _Point) -> Tensor:
@@ -228,7 +228,9 @@ class InLoops(Steps[_Point]):
         if point.bursts is None:
             return point
         old = self._measured_bursts(point, self._bursting, point.bursts)
-        return point._replace(bursts=self._burst_step(point, self._bursting, old, learn, own.STEP_SIZES), target=None)
+        return point._replace(
+            bursts=self._burst_step(point, self._bursting, old, learn, fluctuations.STEP_SIZES), target=None
+        )
 
     def _measured_bursts(self, point: _Point, rows: np.ndarray, bursts: Chains) -> _Bursts:
         some = point.take(rows, bursts)
@@ -249,16 +251,18 @@ class InLoops(Steps[_Point]):
     def _burst_step(
         self, point: _Point, rows: np.ndarray, old: _Bursts, learn: bool, sizes: tuple[float, ...]
     ) -> Chains:
-        """The twin of the step in ``own``."""
+        """The twin of the step in ``fluctuations``."""
         chains = old.chains
         kernel = chains.kernel_after(sizes[0] * learn).copy()  # the rows of those that do worse are overwritten
-        if learn and self._segment.searchsorted(1) >= own.DRIFT_BINS:
-            kernel[0] = np.maximum(kernel[0], own.FASTEST_DRIFT)
+        if learn and self._segment.searchsorted(1) >= fluctuations.DRIFT_BINS:
+            kernel[0] = np.maximum(kernel[0], fluctuations.FASTEST_DRIFT)
         target = old.curvature * chains.mean[..., 0] + np.minimum(old.gradient, 2 * old.curvature + 2)
         precision = chains.precision + sizes[0] * (old.curvature[..., None, None] - chains.precision)
         shift = chains.shift + sizes[0] * (target[..., None] - chains.shift)
         new = chains.inferred(kernel, precision, shift, np.arange(shift.shape[1]) == 0)
-        if len(worse := np.flatnonzero(self._measured_bursts(point, rows, new).bound < old.bound - own.ROUNDING)):
+        if len(
+            worse := np.flatnonzero(self._measured_bursts(point, rows, new).bound < old.bound - fluctuations.ROUNDING)
+        ):
             kept = _Bursts(chains.take(worse), old.bound[worse], old.curvature[worse], old.gradient[worse])
             shorter = self._burst_step(point, rows[worse], kept, learn, sizes[1:]) if sizes[1:] else kept.chains
             new.overwrite(worse, shorter)

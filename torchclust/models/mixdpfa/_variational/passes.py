@@ -27,7 +27,7 @@ def log_rates(term: Term, neurons: Neurons) -> Callable[[Chunk], Chunk]:
             mean, variance, _ = sums.log_rates(chunk)
             return chunk._replace(mean=mean, variance=variance)
         mean, variance = in_loops(term.process, chunk.span, term.loadings, term.covariance, neurons[:2])
-        if chunk.mean is not None:
+        if chunk.mean is not None and chunk.variance is not None:
             mean += chunk.mean
             variance += chunk.variance
         return chunk._replace(mean=mean, variance=variance)
@@ -96,14 +96,12 @@ class Regression(NamedTuple):
     statistics: Tensor | None  # for the likelihood's parameters
 
 
-def regression(
-    view: View, term: Term, neurons: Neurons, with_statistics: bool = False, exact: bool = False
-) -> Regression:
+def regression(view: View, term: Term, neurons: Neurons, with_statistics: bool = False) -> Regression:
     """The target of the potential on ``(delta, c)``, in which the two terms with ``h V m`` cancel.
 
-    Unless it has to be ``exact``, the precision may be approximate in the entries that the guide leaves out.
+    The precision may be approximate in the entries that the guide leaves out.
     """
-    sums = sums_of(term, neurons, exact)
+    sums = sums_of(term, neurons)
     with_statistics = with_statistics and neurons.emission.n_parameters > 0
 
     def add_up(chunk: Chunk) -> list[Tensor]:

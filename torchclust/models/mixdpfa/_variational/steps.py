@@ -1,4 +1,4 @@
-"""What ``ascent`` moves, and the steps that it is made of. ``tensors``, ``looped`` and ``batched`` carry them out."""
+"""What ``ascent`` moves, and its steps. ``tensors`` has them in torch, and ``looped`` compiled."""
 
 from __future__ import annotations
 
@@ -39,9 +39,7 @@ class Steps(ABC, Generic[Point]):
     def __init__(self, view: View, term: Term) -> None:
         self.view = view
         # Makes the term from what a point has. It holds on to no latents, which over all bins are large.
-        self._term = partial(
-            Term, term.rows, prior_mean=term.prior_mean, prior_sd=term.prior_sd, guests=term.guests, gains=term.gains
-        )
+        self._term = partial(Term, term.rows, prior_mean=term.prior_mean, prior_sd=term.prior_sd, gains=term.gains)
 
     @abstractmethod
     def point(self, piece: Piece) -> Point: ...

@@ -96,9 +96,9 @@ class _Joint(Sums):
 
 
 class _Factorised(Sums):
-    def __init__(self, term: Term, neurons: Neurons, exact: bool) -> None:
+    def __init__(self, term: Term, neurons: Neurons) -> None:
         super().__init__(term, neurons)
-        self._some_bins = slice(None, None, 1 if exact else max(1, term.process.mean.shape[1] // _ENOUGH_BINS))
+        self._some_bins = slice(None, None, max(1, term.process.mean.shape[1] // _ENOUGH_BINS))
         self._some_neurons = slice(None, None, max(1, len(term.rows) // _ENOUGH_NEURONS))
 
     @cached_property
@@ -137,5 +137,5 @@ class _Factorised(Sums):
         return self._target(of_means, torch.diag_embed(variances), pulled)
 
 
-def sums_of(term: Term, neurons: Neurons, exact: bool = False) -> Sums:
-    return _Factorised(term, neurons, exact) if term.process.is_factorised else _Joint(term, neurons)
+def sums_of(term: Term, neurons: Neurons) -> Sums:
+    return _Factorised(term, neurons) if term.process.is_factorised else _Joint(term, neurons)

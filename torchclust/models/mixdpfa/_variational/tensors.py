@@ -8,12 +8,12 @@ from operator import attrgetter
 import torch
 from torch import Tensor
 
-from torchclust._loops import terms as loops
 from torchclust._utils import parallel
 from torchclust._utils.host import call, is_host
 from torchclust.dynamics._chains import Potentials
 from torchclust.dynamics._process import Process, infer
-from torchclust.models.mixdpfa._variational import own, passes
+from torchclust.models.mixdpfa._loops import terms as loops
+from torchclust.models.mixdpfa._variational import fluctuations, passes
 from torchclust.models.mixdpfa._variational.decoupling import decoupled
 from torchclust.models.mixdpfa._variational.divergences import baseline_divergence, loading_divergence
 from torchclust.models.mixdpfa._variational.steps import BALANCED, LARGEST_RISE, LEAP, SHORTENINGS, Piece, Steps
@@ -185,6 +185,6 @@ class InTorch(Steps[Piece]):
             return point
         rows = neurons.bursts.has.nonzero()[:, 0]
         bursting = neurons._replace(bursts=None).take(rows)
-        background = own.beside_term(self.view.take(rows), point.term.take(rows), bursting)
-        improved = own.improved(neurons.bursts._replace(active=None), background, learn)
+        background = fluctuations.beside_term(self.view.take(rows), point.term.take(rows), bursting)
+        improved = fluctuations.improved(neurons.bursts._replace(active=None), background, learn)
         return Piece(point.term, neurons._replace(bursts=neurons.bursts._replace(process=improved.process)))

@@ -9,8 +9,7 @@ from typing import NamedTuple, TypeVar
 import torch
 from torch import Tensor
 
-from torchclust._utils import lockstep, parallel
-from torchclust._utils.host import is_host
+from torchclust._utils import parallel
 from torchclust.data._counts import Counts
 from torchclust.likelihoods._base import Tally
 from torchclust.models.mixdpfa._rates import is_bare, log_rates
@@ -21,9 +20,7 @@ _Result = TypeVar("_Result")
 
 
 def side_by_side(data: Counts, fit: Callable[[_Item], _Result], clusters: Sequence[_Item]) -> list[_Result]:
-    """Work on clusters that between them have about all of the neurons: on all cores, or else in batches."""
-    if not is_host(data.first):
-        return lockstep.mapped(fit, clusters, "populations")
+    """Work on clusters that between them have about all of the neurons, on all cores."""
     return list(parallel.mapped(fit, clusters, data.n_neurons * data.n_bins / max(len(clusters), 1), "populations"))
 
 

@@ -85,12 +85,13 @@ class DualVariational(Engine[Progress]):
             vars(self).pop("fitter", None)
 
     def dump(self) -> Plain:
-        return super().dump() | ({"scout": self._scout.dump()} if self._scout and self.stage == "scout" else {})
+        return super().dump() | ({"search": self._scout.dump()} if self._scout and self.stage == "scout" else {})
 
     def restore(self, stored: Plain) -> None:
-        if self._scout is not None and "scout" in stored:
-            self._scout.restore(stored["scout"])
-        own = {name: value for name, value in stored.items() if name != "scout"}
+        """Format 2 holds another search as ``scout``. Today's then begins anew."""
+        if self._scout is not None and "search" in stored:
+            self._scout.restore(stored["search"])
+        own = {name: value for name, value in stored.items() if name not in ("search", "scout")}
         super().restore(own | {"state": stored["state"] and with_emission(stored["state"], self.full.n_neurons)})
 
     def picture(self, labels: np.ndarray | None = None) -> np.ndarray:

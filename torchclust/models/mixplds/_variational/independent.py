@@ -18,7 +18,7 @@ _ROUNDS = 10
 
 
 def fitted(counts: Counts, likelihood: Likelihood, baseline_prior: float) -> Fit:
-    """The test against shifts has set these neurons apart, so the partition's prior has no part in their bound."""
+    """The test of dependence has set these neurons apart, so the partition's prior has no part in their bound."""
     data = Data.of(counts)
     vectors = counts.log_mean.new_zeros(1, counts.n_bins, 0)
     matrices = torch.diag_embed(vectors)

@@ -1,25 +1,21 @@
-"""MixDPFA's search, which proposes the groups, and tells by its test against shifts which neurons are in none."""
+"""MixDPFA's search, which proposes the groups, and tells by its test which neurons are in none."""
 
 from __future__ import annotations
 
 import numpy as np
-import torch
 
+from torchclust._dependence.screen import Screen
 from torchclust.data._counts import Counts
 from torchclust.likelihoods import Tweedie
-from torchclust.models.mixdpfa._dependence.evidence import Evidence
-from torchclust.models.mixdpfa._variational.engine import Variational
-from torchclust.models.mixdpfa._variational.screening import spectra
-from torchclust.models.mixdpfa._variational.settings import Settings
-from torchclust.models.mixdpfa._variational.veto import worth
-from torchclust.models.mixdpfa._variational.wide import engine_for
+from torchclust.models.mixdpfa._fit import Variational
+from torchclust.models.mixdpfa._settings import Settings
 from torchclust.priors import MFM
 
 
 def scout(counts: Counts, seed: int) -> Variational:
     """It looks for separate populations, as mixPLDS has them. Their number is free, whatever the user's prior."""
     likelihood = Tweedie() if counts.store.fractional else None
-    return engine_for(counts, Settings(MFM(), seed, n_shared=0, likelihood=likelihood, drift=False))
+    return Variational(counts, Settings(MFM(), seed, n_shared=0, likelihood=likelihood, drift=False))
 
 
 def has_decided(search: Variational) -> bool:
@@ -28,9 +24,8 @@ def has_decided(search: Variational) -> bool:
 
 
 def evidence(counts: Counts, labels: np.ndarray, groups: np.ndarray) -> np.ndarray:
-    """Each label's evidence against shifts, in nats; NaN for one that is not among the ``groups``."""
+    """Each label's evidence, in nats; NaN for one that is not among the ``groups``."""
     result = np.full(labels.max() + 1, np.nan)
-    if len(rows := np.flatnonzero(np.isin(labels, groups))):
-        found = Evidence(spectra(counts.take(torch.from_numpy(rows)), Settings(MFM(), 0)))
-        result[groups] = worth(found, [np.flatnonzero(labels[rows] == label) for label in groups])
+    if len(groups):
+        result[groups] = Screen(counts).of_populations(np.where(np.isin(labels, groups), labels, -1)).diagonal()[groups]
     return result

@@ -1,0 +1,32 @@
+"""Two units that are one neuron, sorted twice. They depend on each other, and are no population."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from torchclust._dependence import constants
+from torchclust._dependence.bands import Band, normal_scores, surprise
+
+_FREQUENCIES = 512  # the fastest, where a neuron's own noise outweighs any rate that it shares
+_AT_A_TIME = 1024  # neurons
+
+
+def duplicates(band: Band, spikes: np.ndarray) -> np.ndarray:
+    """(pairs, 2) rows, the one with more ``spikes`` first: they share most of their noise, and no third one does."""
+    rows = np.arange(len(spikes))
+    batches = np.array_split(rows, 1 + len(rows) // _AT_A_TIME)
+    fastest = np.concatenate([band.signals(batch)[:, -min(_FREQUENCIES, band.size // 2) :].copy() for batch in batches])
+    fastest /= np.maximum(np.linalg.norm(fastest, axis=1, keepdims=True), 1e-6)
+    partner = np.full(len(rows), -1)
+    for batch in batches:
+        correlations = fastest[batch] @ fastest.T
+        correlations[np.arange(len(batch)), batch] = 0
+        best = correlations.max(1, keepdims=True)
+        is_sole = (best[:, 0] > constants.DUPLICATE) & ((correlations > constants.DUPLICATE * best).sum(1) == 1)
+        partner[batch[is_sole]] = correlations[is_sole].argmax(1)
+    pairs = []
+    for row in np.flatnonzero((partner > rows) & (partner[partner] == rows)):
+        pair = np.array([row, partner[row]])
+        if surprise(normal_scores(band.products(band.signals(pair))[..., 0, 1], band.size)) > 2 * np.log(len(rows)):
+            pairs.append(pair[np.argsort(-spikes[pair], kind="stable")])
+    return np.array(pairs, np.int64).reshape(-1, 2)

@@ -1,0 +1,1 @@
+"""The compiled twins of the sweep and of the sampler's labels, for the CPU."""

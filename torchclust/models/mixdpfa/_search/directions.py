@@ -1,0 +1,144 @@
+"""The mixture over shared loadings, given the shared factors.
+
+A neuron's data then reduce to one Gaussian potential on its loading. In units of its gain times the spread, that
+loading is ``N(centre, 1)``. On the axes that diagonalise the potential, with the curvature ``h`` and the shift ``s``, a
+prior ``N(m, v)`` has the log evidence
+
+    sum of ((2 m s - h m^2 + v s^2) / (1 + v h) - log(1 + v h)) / 2.
+"""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import numpy as np
+import torch
+from scipy.cluster.hierarchy import cut_tree, ward
+from scipy.special import softmax, xlogy
+
+from torchclust._utils import summaries
+from torchclust.data._counts import Counts
+from torchclust.models.mixdpfa._variational import passes
+from torchclust.models.mixdpfa._variational.view import View
+from torchclust.models.mixdpfa.state import BASELINE_SD, State
+from torchclust.priors import PartitionPrior
+
+# Effort: the clusters from which the mixture starts, and its iterations between two merges.
+_NEURONS_PER_START = 3
+_MOST_STARTS = 120
+_ITERATIONS = 50
+
+
+class Directions(NamedTuple):
+    """What the data say of each neuron's loading. Arrays have the neurons first, and the factors last."""
+
+    curvature: np.ndarray
+    shift: np.ndarray
+    axes: np.ndarray  # (neurons, factors, axes)
+    mean: np.ndarray  # of the guide
+    held: np.ndarray  # (neurons,): the guide's expectation of the log potential
+    centre_variance: np.ndarray  # (factors,): of the centres' prior
+
+    @classmethod
+    def of(cls, data: Counts, state: State) -> Directions:
+        """Each neuron's baseline and covariate weights are integrated out."""
+        shared = state.shared
+        assert shared is not None and shared.gains is not None and state.coupling is not None
+        precision, shift, _ = passes.regression(View(data, state, "shared"), shared, state.neurons)
+        known = shared.n_known
+        own = slice(0, known + 1)
+        rest = slice(known + 1, None)
+        prior_sd = torch.nn.functional.pad(shared.prior_sd[:known], (1, 0), value=BASELINE_SD)
+        shift[:, 0] += state.baseline_prior / BASELINE_SD**2
+        explained = torch.linalg.solve(precision[:, own, own] + torch.diag(prior_sd**-2), precision[:, own, rest]).mT
+        shift = shift[:, rest] - (explained @ shift[:, own, None])[..., 0]
+        precision = precision[:, rest, rest] - explained @ precision[:, own, rest]
+        mean = shared.loadings[:, known:]
+        squares = shared.covariance[:, known:, known:] + mean[:, :, None] * mean[:, None]
+        held = (shift * mean).sum(1) - (precision * squares).sum((1, 2)) / 2
+        unit = shared.loading_sd[:, known:]
+        curvature, axes = torch.linalg.eigh(precision * unit[:, None] * unit[..., None])
+        centre_variance = (state.coupling.centre_sd / shared.prior_sd[known:]) ** 2
+        found = curvature.clamp(min=0), ((shift * unit)[:, None] @ axes)[:, 0], axes, mean / unit, held, centre_variance
+        return cls(*(each.cpu().numpy() for each in found))
+
+    def log_evidence(self, centres: np.ndarray, variances: np.ndarray) -> np.ndarray:
+        """The module's formula for (neurons or 1, clusters, factors) means and (neurons or 1, clusters) variances."""
+        mean = centres @ self.axes
+        curvature = self.curvature[:, None]
+        shift = self.shift[:, None]
+        narrowing = 1 + variances[..., None] * curvature
+        quadratic = mean * (2 * shift - curvature * mean) + variances[..., None] * shift**2
+        return (quadratic / narrowing - np.log(narrowing)).sum(2) / 2
+
+
+class Mixture:
+    """The evidence of sets of neurons for a common centre, with that and their loadings integrated out."""
+
+    def __init__(self, found: Directions) -> None:
+        self._mean = found.mean
+        self._prior = found.centre_variance
+        weighted = found.axes / (1 + found.curvature[:, None])
+        self._precision = ((weighted * found.curvature[:, None]) @ found.axes.mT).reshape(len(weighted), -1)
+        self._shift = (weighted @ found.shift[..., None])[..., 0]
+
+    def _centres(self, weights: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """For (neurons, clusters) weights, each cluster's log evidence, and its centre's mean and covariance."""
+        size = len(self._prior)
+        precision = (weights.T @ self._precision).reshape(-1, size, size) + np.diag(1 / self._prior)
+        shift = weights.T @ self._shift
+        covariance = np.linalg.inv(precision)
+        mean = (covariance @ shift[..., None])[..., 0]
+        volume = np.linalg.slogdet(precision)[1] + np.log(self._prior).sum()
+        return ((mean * shift).sum(1) - volume) / 2, mean, covariance
+
+    def log_evidence(self, rows: np.ndarray) -> float:
+        """Up to a sum over the neurons, which no partition changes."""
+        return float(self._centres(np.isin(np.arange(len(self._shift)), rows)[:, None] * 1.0)[0][0])
+
+    def _shares(self, weights: np.ndarray) -> np.ndarray:
+        """Each cluster's share of the bound, with the entropy of uncertain labels."""
+        return self._centres(weights)[0] - xlogy(weights, weights).sum(0)
+
+    def _iterated(self, weights: np.ndarray) -> np.ndarray:
+        for _ in range(_ITERATIONS):
+            _, mean, covariance = self._centres(weights)
+            squares = (covariance + mean[:, :, None] * mean[:, None]).reshape(len(mean), -1)
+            scores = self._shift @ mean.T - self._precision @ squares.T / 2 + np.log(weights.sum(0))
+            old, weights = weights, softmax(scores, 1)
+            if (is_alive := weights.sum(0) > 0.5).all() and np.abs(weights - old).max() < 0.01:
+                break
+            weights = softmax(scores[:, is_alive], 1)
+        return weights
+
+    def _merged(self, weights: np.ndarray, prior: PartitionPrior) -> np.ndarray | None:
+        """After the merges of neighbours that raise the bound; the best, and any that gain half as much."""
+        centres = self._centres(weights)[1]
+        distances = np.square(centres[:, None] - centres).sum(2) + np.diag(np.full(len(centres), np.inf))
+        nearest = np.argsort(distances, 1)[:, : min(2, len(centres) - 1)]
+        pairs = np.unique([sorted((a, b)) for a, some in enumerate(nearest) for b in some], axis=0)
+        sizes = weights.sum(0)
+        own = self._shares(weights) + prior.log_w(sizes)
+        unions = weights[:, pairs].sum(2)
+        gains = self._shares(unions) + prior.log_w(unions.sum(0)) - own[pairs].sum(1)
+        fewer, now = (max(prior.log_v(len(weights), count), -1e6 * count) for count in (len(sizes) - 1, len(sizes)))
+        gains += fewer - now
+        if gains.max() <= 0:
+            return None
+        is_free = np.ones(len(sizes), bool)
+        taken = []
+        for index in np.argsort(-gains, kind="stable")[: np.sum(gains > gains.max() / 2)]:
+            if is_free[pairs[index]].all():
+                is_free[pairs[index]] = False
+                taken.append(index)
+        return np.hstack([weights[:, is_free], unions[:, taken]])
+
+    def partition(self, prior: PartitionPrior) -> np.ndarray:
+        """Labels by variational EM and merges, from many small clusters. Uncertain labels keep it from sticking."""
+        count = min(len(self._mean) // _NEURONS_PER_START, _MOST_STARTS)
+        if count < 2:
+            return np.zeros(len(self._mean), np.int64)
+        weights = self._iterated(np.eye(count)[cut_tree(ward(self._mean), count)[:, 0]])
+        while weights.shape[1] > 1 and (merged := self._merged(weights, prior)) is not None:
+            weights = self._iterated(merged)
+        return summaries.by_size(weights.argmax(1))
