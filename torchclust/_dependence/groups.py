@@ -121,7 +121,7 @@ def _joined(block: np.ndarray, group: np.ndarray, surprises: np.ndarray, alpha: 
     surprises = (surprises - np.log(np.bincount(block))).clip(0)
     members = [(group >= 0) & (block[group] == number) for number in range(count)]
     leaning = np.array([[combined(column) for column in surprises[rows].T] for rows in members])
-    return connected_components((leaning + leaning.T) / 2 > np.log(count / alpha), directed=False)[1][block]
+    return connected_components((leaning + leaning.T) / 2 > np.log(count**2 / alpha), directed=False)[1][block]
 
 
 def _in_turn(band: Band, rows: np.ndarray) -> float:

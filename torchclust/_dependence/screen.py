@@ -10,6 +10,7 @@ import torch
 
 from torchclust._dependence import groups, spectra
 from torchclust._dependence.bands import Band, surprise
+from torchclust._dependence.cores import combined
 from torchclust._dependence.duplicates import duplicates
 from torchclust._dependence.groups import Dependence
 from torchclust._dependence.residuals import Activity, Expected
@@ -68,6 +69,10 @@ class Screen:
     def against(self, rows: np.ndarray, members: np.ndarray) -> np.ndarray:
         """Minus the log of some rows' p-values against a population. A member is taken against the others."""
         return groups.against_members(self._bands, self._place[rows], np.sort(self._place[members]), len(self._place))
+
+    def leaning(self, first: np.ndarray, second: np.ndarray) -> float:
+        """The members of either set against the other, combined. It errs high, as they are no independent witnesses."""
+        return max(combined((self.against(*sets) - np.log(2)).clip(0)) for sets in ((first, second), (second, first)))
 
     def of_populations(self, labels: np.ndarray) -> np.ndarray:
         """(labels, labels) nats: on the diagonal that the members depend on each other, elsewhere that two sums do.

@@ -109,3 +109,16 @@ def test_pairs_that_are_called_sure_are_together():
     found = [cases.stated_and_right_pairs(fit(counts), truth) for counts, truth in simulations]
     stated, together = (np.concatenate(part) for part in zip(*found, strict=True))
     assert (stated > 0.95).sum() > 60 and together[stated > 0.95].mean() > 0.9
+
+
+@pytest.mark.parametrize("bins", [1, 2])
+def test_trials_of_a_bin_or_two(bins):
+    counts, truth = cases.separate(0, (7, 6), 600, 0.0, smoothness=(2, 4))
+    assert ari(truth, groups(fit(counts.reshape(13, -1, bins).transpose(1, 0, 2)))) == 1
+
+
+def test_counts_in_the_hundreds_keep_their_time_courses():
+    counts, truth = cases.separate(0, (7, 6), 600, 0.0, smoothness=(2, 4))
+    result = fit(np.random.default_rng(0).poisson(300 * (counts + 0.5)))
+    assert ari(truth, groups(result)) == 1
+    assert np.corrcoef(result.activity_[0], counts[:7].sum(0))[0, 1] > 0.8

@@ -164,13 +164,16 @@ class Variational(Engine[Progress]):
             data = self.excerpt.take(rows)
             state = state if state.shared is None else updates.sweep(data, state, 2)
             others = [size for part in parts[:number] + parts[number + 1 :] for size in part.state.sizes]
-            moves = Moves(data, state, self.settings, partial(self._log_prior, others), tried, target)
+            moves = Moves(data, state, self.settings, partial(self._log_prior, others), self._may_merge, tried, target)
             changed, close = (None, []) if self.settings.frozen else moves.restructured()
             parts[number] = Part(rows, changed or moves.polished)
             is_changed |= changed is not None
             doubts += close
         self._update(tried=tuple(sorted(tried)), doubts=tuple(doubts))
         return parts, is_changed
+
+    def _may_merge(self, first: np.ndarray, second: np.ndarray) -> bool:
+        return self.settings.places_all or self.screen.leaning(first, second) > -math.log(self.settings.alpha)
 
     def _scores(self, parts: list[Part], rows: np.ndarray) -> tuple[Placing, np.ndarray]:
         """Some rows' (rows, populations + 1) unnormalised log posterior."""

@@ -49,6 +49,8 @@ from torchclust.priors import PartitionPrior
 from torchclust.training._data import DataModule
 from torchclust.training._module import FitModule, Job
 
+_LARGE_COUNT = 30  # per bin; above it, the negative binomial's bound is too loose to keep any latent
+
 
 def _inferred(value: Unchecked) -> Unchecked:
     """None for ``"auto"``, else the value as one of Python's own types."""
@@ -78,7 +80,8 @@ class MixDPFA(MixDPFAResults):
         Factors that all neurons in populations share. ``"auto"`` infers 0 to 20 for each independent block.
     likelihood
         ``"poisson"``, ``"negative_binomial"`` with a dispersion per neuron, ``"tweedie"``, or a ``Likelihood``.
-        ``"auto"`` chooses between the first two for counts, and takes the third for optical activity.
+        ``"auto"`` chooses between the first two for counts, and takes the third for optical activity, and for
+        counts of more than 30 per bin.
     prior
         Over partitions: ``"mfm"``, ``"dp"``, ``"finite"``, or a ``PartitionPrior``.
     inference
@@ -198,7 +201,9 @@ class MixDPFA(MixDPFAResults):
         return likelihood is not None and not is_discrete(likelihood)
 
     def _likelihood_for(self, data: Recording) -> Likelihood | None:
-        return self._likelihood() or (None if data.kind == "counts" else Tweedie())
+        held = store(data)
+        is_large = not held.fractional and np.median(held.spikes / held.exposure.clip(1)) > _LARGE_COUNT
+        return self._likelihood() or (None if data.kind == "counts" and not is_large else Tweedie())
 
     def _settings(self, job: Job[Recording]) -> Settings:
         frozen = job.labels is not None

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import hashlib
 import math
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from functools import cached_property
 from typing import NamedTuple
 
@@ -46,6 +46,7 @@ class _Move(NamedTuple):
 class Moves:
     """One round on one part, with its shared factors held still.
 
+    ``may_merge`` tells whether two sets of the recording's rows show any sign of dependence.
     ``tried`` names what earlier rounds have refused, and this one adds to it. With a ``target``, nothing is left
     untried until the part has that many clusters.
     """
@@ -56,12 +57,14 @@ class Moves:
         state: State,
         settings: Settings,
         log_prior: LogPrior,
+        may_merge: Callable[[np.ndarray, np.ndarray], bool],
         tried: set[str],
         target: int | None = None,
     ) -> None:
         self._data = data
         self._state = state
         self._log_prior = log_prior
+        self._may_merge = may_merge
         self._tried = tried
         self._target = target
         self._fewest = 1 if settings.places_all else 2
@@ -109,8 +112,15 @@ class Moves:
         for joined in sorted(found):
             rows = np.sort(np.concatenate([self._members[label] for label in joined]))
             overshoots = self._target is not None and len(joined) > 2
-            if not overshoots and (self._is_new("merge", rows) or self._insists):
+            if not overshoots and (self._insists or (self._is_new("merge", rows) and self._are_related(joined, rows))):
                 yield _Move(joined, (rows,), max(2, *(self._pieces[label].term.process.size for label in joined)))
+
+    def _are_related(self, joined: tuple[int, ...], rows: np.ndarray) -> bool:
+        """Unrelated drifts look like factors, so the bound may gain from a merge that the test does not support."""
+        sides = [(self._members[label], np.setdiff1d(rows, self._members[label])) for label in joined]
+        return self._state.coupling is not None or all(
+            self._may_merge(*(self._data.rows[s] for s in each)) for each in sides
+        )
 
     def _splits(self) -> Iterator[_Move]:
         for label, rows in enumerate(self._members):

@@ -8,7 +8,8 @@ test's groups, the posterior odds are
     alpha times the model's         if p < alpha / share,
     at most alpha / (share p)       otherwise;
 
-and at least ``alpha / (tests p)``, which the test grants the best of all its comparisons.
+and at least ``alpha / (tests p)``, which the test grants the best of all its comparisons. A neuron that is so
+shown to follow some population is in none that the test does not allow it.
 """
 
 from __future__ import annotations
@@ -122,6 +123,8 @@ class Placing:
         is_compared = in_doubt | ((is_member | is_new).sum(1) > 1)
         table = np.hstack([self._in_part(part, is_new[:, k], is_compared) for k, part in enumerate(parts)])
         table += weights[:, :-1]
+        is_sure = ((limits.lowest > 0) & np.isfinite(table)).any(1, keepdims=True)
+        table[is_sure & (limits.toll > 0)] = -np.inf
         best, lowest, highest, toll = (each[np.arange(len(rows)), table.argmax(1)] for each in (table, *limits))
         lead = lowest.copy()
         if (in_doubt := lowest < _DECISIVE).any():

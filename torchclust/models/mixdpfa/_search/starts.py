@@ -8,6 +8,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable, Iterator, Sequence
+from dataclasses import replace
 
 import numpy as np
 import torch
@@ -52,7 +53,9 @@ def _with_factors(data: Counts, state: State, signals: Tensor, count: int, most:
 
 def without_latents(data: Counts, settings: Settings, baseline_prior: float) -> State:
     """Every neuron at its mean rate, but for the covariates."""
-    state = updates.constant_rates(data, settings.likelihood or NegativeBinomial(), settings.drift is not False)
+    # Within a bin or two there is no burst. One across trials would beat the latents, which begin anew in each.
+    may_burst = settings.drift is not False and bool(data.store.lengths.max() > 2)
+    state = updates.constant_rates(data, settings.likelihood or NegativeBinomial(), may_burst)
     state = state._replace(baseline_prior=baseline_prior)
     if not data.covariates.shape[1]:
         return state
@@ -152,10 +155,12 @@ class Starts:
         return updates.bound(self._data, state) + self._log_prior(state.sizes)
 
     def _partitioned(self, state: State) -> tuple[State, np.ndarray]:
-        """At the spread that ``resolution`` sets. If that shows no real border, at a narrower one that does."""
+        """At the spread that ``resolution`` sets. If that shows no real border, or one signal dominates, at a
+        narrower one that shows more of them."""
         found = Directions.of(self._data, state)
         labels = Mixture(found).partition(self._settings.prior)
-        for narrowing in () if borders.continua(found.mean, labels).any() else _NARROWINGS:
+        is_resolved = borders.continua(found.mean, labels).any() and _holds_a_continuum(found.mean, 0 * labels)
+        for narrowing in () if is_resolved else _NARROWINGS:
             narrower = coupling.couple(self._dense, self._settings.resolution / narrowing**2)
             finer = Mixture(Directions.of(self._data, narrower)).partition(self._settings.prior)
             if borders.continua(found.mean, finer).max() >= max(labels.max() + 1, finer.max() / 2):
@@ -198,7 +203,9 @@ class Starts:
             return with_clusters(data, self._plain, labels, None, settings)
         state = _with_factors(data, self._plain, common, count, count, settings)
         assert state.shared is not None
-        state = with_clusters(data, state, labels, self._signals - new_terms.fitted(state.shared), settings)
+        state = with_clusters(
+            data, state, labels, self._signals - new_terms.fitted(state.shared), replace(settings, bare_clusters=False)
+        )
         state = updates.converge(data, state, 8, rival=rival)[0]
         return updates.sweep(data, coupling.couple(state, settings.resolution), 2)
 
@@ -211,7 +218,7 @@ class Starts:
                 return
             if (path := proposals.common_path([process.paths for process in own])) is None:
                 return
-            known = [state.shared.process.paths] if state.shared is not None else []
+            known = [state.shared.process.paths] if state.n_shared and state.shared is not None else []
             basis = torch.linalg.qr(torch.cat([*known, path[:, None]], 1)).Q.float()
             labels = state.labels.cpu().numpy()
             needed = max(rival, value) - self._log_prior(state.sizes)
