@@ -7,3 +7,4 @@ CEILING = 0.9  # of a squared correlation, so that a few exact matches cannot st
 MOMENT = 2.5  # a moment stands this many times as high as the joint changes that recur
 RECURRING = 5  # times, from which such a change is no moment: five tosses of a coin agree in 6% of the tries
 DUPLICATE = 0.6  # the correlation from bin to bin of two units that hold the same spikes
+FRAGMENT = 24  # neurons; a smaller block may be a fragment, and joins another on weaker evidence

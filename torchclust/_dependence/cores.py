@@ -5,7 +5,7 @@ from __future__ import annotations
 from typing import NamedTuple
 
 import numpy as np
-from scipy.special import gammaln, logsumexp
+from scipy.special import gammaln
 
 from torchclust._dependence.bands import Band, normal_scores, surprise
 
@@ -19,7 +19,7 @@ def combined(surprises: np.ndarray) -> float:
     """Minus the log of Fisher's combination of independent p-values, from minus the log of each."""
     total = surprises.sum() + 1e-12
     powers = np.arange(len(surprises))
-    return float(total - logsumexp(powers * np.log(total) - gammaln(powers + 1))) if len(surprises) else 0.0
+    return float(total - np.logaddexp.reduce(powers * np.log(total) - gammaln(powers + 1))) if len(surprises) else 0.0
 
 
 class Core(NamedTuple):

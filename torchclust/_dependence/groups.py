@@ -8,6 +8,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.sparse.csgraph import connected_components
 
+from torchclust._dependence import constants
 from torchclust._dependence.bands import Band, normal_scores, surprise
 from torchclust._dependence.cores import Cores, combined
 from torchclust._utils import pace
@@ -113,7 +114,7 @@ def _by_block(of_neurons: np.ndarray, block: np.ndarray) -> np.ndarray:
 
 
 def _joined(block: np.ndarray, group: np.ndarray, surprises: np.ndarray, alpha: float) -> np.ndarray:
-    """Blocks are one if their members, taken together, lean toward the other.
+    """A small block joins another if their members, taken together, lean toward each other.
 
     This errs toward joining, as members are not independent witnesses. The model can still divide a block.
     """
@@ -121,7 +122,9 @@ def _joined(block: np.ndarray, group: np.ndarray, surprises: np.ndarray, alpha: 
     surprises = (surprises - np.log(np.bincount(block))).clip(0)
     members = [(group >= 0) & (block[group] == number) for number in range(count)]
     leaning = np.array([[combined(column) for column in surprises[rows].T] for rows in members])
-    return connected_components((leaning + leaning.T) / 2 > np.log(count**2 / alpha), directed=False)[1][block]
+    is_small = np.sum(members, 1) < constants.FRAGMENT
+    is_joined = ((leaning + leaning.T) / 2 > np.log(count**2 / alpha)) & is_small
+    return connected_components(is_joined, directed=False)[1][block]
 
 
 def _in_turn(band: Band, rows: np.ndarray) -> float:
@@ -148,16 +151,14 @@ def evidence(bands: list[Band], rows: np.ndarray) -> float:
     return max(_in_turn(_clearest(bands, rows), rows) - float(np.log(len(bands))), 0.0)
 
 
-def against_members(bands: list[Band], rows: np.ndarray, members: np.ndarray, neurons: int) -> np.ndarray:
-    """Some rows' surprise against the better of a population's two principal components."""
-    if len(members) < 2 or not bands:
-        return np.zeros(len(rows))
+def components(bands: list[Band], members: np.ndarray, neurons: int) -> tuple[Band, np.ndarray]:
+    """A population's clearest band, and the (neurons, 2) weights of its principal components there."""
     band = _clearest(bands, members)
     members = members[:: 1 + (len(members) - 1) // _MOST_MEMBERS]
     signals = band.signals(members)
     weights = np.zeros((neurons, 2))
     weights[members] = np.linalg.eigh(signals @ signals.T)[1][:, -2:]
-    return surprise(band.scores(rows, weights)).max(1)
+    return band, weights
 
 
 def between(bands: list[Band], weights: np.ndarray) -> np.ndarray:

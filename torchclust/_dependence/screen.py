@@ -42,6 +42,7 @@ class Screen:
     def __init__(self, data: Counts, expected: Expected | None = None) -> None:
         self._order = order = canonical_order(data)
         self._place = np.argsort(order)
+        self._components: dict[bytes, tuple[Band, np.ndarray]] = {}
         self._data = data.take(torch.from_numpy(order).to(data.device))
         self._expected = None if expected is None else lambda rows: expected(order[rows])
 
@@ -67,8 +68,14 @@ class Screen:
         return Finding(found, Remarks(moments, self._bins.padded, self._order[pairs]), self._bins.kept)
 
     def against(self, rows: np.ndarray, members: np.ndarray) -> np.ndarray:
-        """Minus the log of some rows' p-values against a population. A member is taken against the others."""
-        return groups.against_members(self._bands, self._place[rows], np.sort(self._place[members]), len(self._place))
+        """Minus the log of some rows' p-values against the better of a population's two principal components."""
+        if len(members) < 2 or not self._bands:
+            return np.zeros(len(rows))
+        members = np.sort(self._place[members])
+        if (key := members.tobytes()) not in self._components:
+            self._components[key] = groups.components(self._bands, members, len(self._place))
+        band, weights = self._components[key]
+        return surprise(band.scores(self._place[rows], weights)).max(1)
 
     def leaning(self, first: np.ndarray, second: np.ndarray) -> float:
         """The members of either set against the other, combined. It errs high, as they are no independent witnesses."""

@@ -40,7 +40,7 @@ _MOST_CHECKS = 60
 _MOST_SETBACKS = 6
 _ENOUGH = 1e-4  # nats per neuron and bin
 _NEGLIGIBLE = 1e-3  # a label's probability in the guide
-_RULED_OUT = 1e-12  # and in the search
+_RULED_OUT = 1e-6  # and in the search
 _NOTICEABLE = 0.05  # a change in it
 
 

@@ -19,7 +19,9 @@ from torchclust.models.mixdpfa.state import State
 def membership(data: Counts, state: State, log_weights: Tensor) -> Tensor:
     """From (neurons, clusters) log prior weights, minus infinity where closed."""
     nobody = torch.zeros_like(state.labels, dtype=torch.bool)
-    return (score.log_evidence(data, state, state, nobody, log_weights.isfinite()) + log_weights).softmax(1)
+    has_choices = log_weights.isfinite().sum(1, keepdim=True) > 1
+    table = score.log_evidence(data, state, state, nobody, log_weights.isfinite() & has_choices)
+    return (torch.where(has_choices, table, 0.0) + log_weights).softmax(1)
 
 
 def tenable(old: Tensor, new: Tensor) -> Tensor:

@@ -56,14 +56,16 @@ class Fitter:
         hopeless = piece.bound + ascent.REACH * piece.gain < rival
         return piece if hopeless or fixed is not None else new_terms.prune(view, piece, tolerance, not keep_bursts)
 
+    def bare(self, rows: Tensor, neurons: Neurons) -> Piece:
+        term = new_terms.bare_cluster(rows, self.data.n_bins, self.settings.dynamics)
+        return ascent.measure(self.view.take(rows), term, neurons.take(rows))
+
     def fresh(self, rows: Tensor, signals: Tensor, neurons: Neurons, factors: int, rival: float = -math.inf) -> Piece:
         """``new``; or, beside shared factors, a cluster without latents if that does as well."""
         if not self._may_be_bare:
             return self.new(rows, signals, neurons, factors, rival)
-        view = self.view.take(rows)
-        term = new_terms.bare_cluster(rows, self.data.n_bins, self.settings.dynamics)
-        bare = ascent.measure(view, term, neurons.take(rows))
-        if not self._has_more_in_common(view, bare):
+        bare = self.bare(rows, neurons)
+        if not self._has_more_in_common(self.view.take(rows), bare):
             return bare
         richer = self.new(rows, signals, neurons, factors, max(rival, bare.bound))
         return richer if richer.bound > bare.bound else bare

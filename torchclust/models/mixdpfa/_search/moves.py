@@ -155,7 +155,10 @@ class Moves:
         for rows in move.added:
             some = torch.from_numpy(rows).to(self._data.device)
             rival = wanted - gain if rows is move.added[-1] else -math.inf
-            pieces.append(self._fitter.fresh(some, self._signals[some], self.polished.neurons, move.factors, rival))
+            if any(self._pieces[label].term.process.size for label in move.removed):
+                pieces.append(self._fitter.fresh(some, self._signals[some], self.polished.neurons, move.factors, rival))
+            else:
+                pieces.append(self._fitter.bare(some, self.polished.neurons))
             gain += pieces[-1].bound
         return gain, pieces
 

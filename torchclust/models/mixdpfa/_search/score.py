@@ -29,6 +29,7 @@ from torchclust.models.mixdpfa.state import Neurons, State, Term
 # Effort: the clusters with latents in which a newcomer is fitted, and the nats behind which it is not worth that.
 _RIVALS = 3
 _HOPELESS = 100.0
+_MANY = 300  # neurons, among which one's part in the shared factors no longer counts
 _FAR = 300.0  # nats
 _CHAIN_CELLS = 1 << 19
 
@@ -144,6 +145,15 @@ def promise(view: View, clusters: list[Term], neurons: Neurons) -> Tensor:
     return torch.stack([own.sum(1) for own in gains.split([c.process.size for c in clusters], 1)], 1).double()
 
 
+def _worth_trying(view: View, state: State, fitted: State, table: Tensor, with_latents: list[int]) -> Tensor:
+    """A (neurons, clusters) mask: each one's own cluster and its likeliest rivals, from the ``table`` so far."""
+    rough = table[:, with_latents] + promise(view, [fitted.clusters[k] for k in with_latents], state.neurons)
+    is_tried = torch.zeros_like(table, dtype=torch.bool)
+    is_tried[:, with_latents] = rough >= rough.topk(min(_RIVALS, len(with_latents)), 1).values[:, -1:]
+    is_tried &= table > table.amax(1, keepdim=True) - _HOPELESS
+    return is_tried | (state.labels[:, None] == torch.arange(table.shape[1], device=table.device))
+
+
 def log_evidence(
     data: Counts, state: State, fitted: State, is_compared: Tensor, is_open: Tensor | None = None
 ) -> Tensor:
@@ -160,7 +170,7 @@ def log_evidence(
         table += _of_directions(data, state, fitted)
     elif state.shared is not None:
         table -= loading_divergence(state.shared)[:, None]
-    if state.shared is not None and state.n_shared and is_compared.any():
+    if state.shared is not None and state.n_shared and is_compared.any() and sum(fitted.sizes) < _MANY:
         which = _where(is_compared)
         table[which] += _without_own_part(View(data, state, "shared"), state.shared, neurons, which, state is fitted)[
             :, None
@@ -175,12 +185,7 @@ def log_evidence(
             without = neurons.put([leaving], [adopted(view.take(leaving), term, neurons.take(leaving))[1]])
         own[:, bare] = ascent.bounds_given_latents(view, term, without if len(leaving) else neurons)[:, None]
     if with_latents:
-        rough = table[:, with_latents] + promise(view, [fitted.clusters[k] for k in with_latents], neurons)
-        is_tried = torch.zeros_like(table, dtype=torch.bool)
-        is_tried[:, with_latents] = rough >= rough.topk(min(_RIVALS, len(with_latents)), 1).values[:, -1:]
-        is_tried &= True if is_open is None else is_open
-        is_tried &= table > table.amax(1, keepdim=True) - _HOPELESS
-        is_tried |= labels[:, None] == torch.arange(table.shape[1], device=data.device)
+        is_tried = _worth_trying(view, state, fitted, table, with_latents) if is_open is None else is_open
         own[:, with_latents] = in_clusters(view, state, fitted, is_tried, own.amax(1))[:, with_latents]
     return table + own
 

@@ -32,6 +32,7 @@ from torchclust.models.mixdpfa.state import State
 LogPrior = Callable[[Sequence[int]], float]  # of the whole recording's partition, from the sizes of some clusters
 
 _LARGE = constants.NEURONS_PER_SHARED * constants.MOST_FACTORS  # neurons
+_MOST_COMPARED = 1 << 20  # neurons x bins; where directions divide a larger block, no other start is tried
 _MOST_ROUNDS = 12
 _NEURONS_PER_MORE = 25  # a very large block may have a factor for so many, as it may have more populations
 _NARROWINGS = 2, 4
@@ -147,6 +148,7 @@ class Starts:
         self._plain = plain
         self._settings = settings
         self._log_prior = log_prior
+        self._is_costly = data.n_neurons * data.n_bins > _MOST_COMPARED
         self._is_large = data.n_neurons >= _LARGE
         self._dense = _all_shared(data, plain, settings)
         self._signals = updates.smooth_signal(data, self._dense)
@@ -174,6 +176,9 @@ class Starts:
         state, labels = self._partitioned(state) if given is None else (state, given)
         state = updates.sweep(data, with_bare_clusters(data, state, labels, self._settings), 3)
         labels = labels if given is not None else self._with_groups_apart(state, labels, groups)
+        is_settled = self._is_costly and labels.any() and self._settings.latent_dim is None
+        if is_settled and len(np.unique(labels)) == len(state.clusters):
+            return state
         return with_clusters(data, state, labels, None, self._settings)
 
     def _with_groups_apart(self, state: State, labels: np.ndarray, groups: np.ndarray) -> np.ndarray:
@@ -185,13 +190,12 @@ class Starts:
             members = [np.flatnonzero(labels == label) for label in np.unique(labels)]
             return sum(map(mixture.log_evidence, members)) + self._log_prior([len(rows) for rows in members])
 
-        for rows in _groups(self._data, groups):
+        for rows in (rows for rows in _groups(self._data, groups) if len(rows) < min(_LARGE, len(labels) / 2)):
             apart = labels.copy()
             apart[rows.cpu().numpy()] = labels.max() + 1
-            bare = ascent.measure(fitter.view.take(rows), updates.bare_term(self._data, rows), state.neurons.take(rows))
-            needed = bare.bound + value(labels) - value(apart)
+            needed = fitter.bare(rows, state.neurons).bound + value(labels) - value(apart)
             piece = _from_residuals(fitter, state, rows, needed)
-            if piece.term.process.size and piece.bound > needed and 2 * len(rows) < len(labels):
+            if piece.term.process.size and piece.bound > needed:
                 labels = apart
         return summaries.by_size(labels)
 
@@ -252,6 +256,8 @@ class Starts:
         found = []
         candidates = list(np.unique([summaries.by_size(each) for each in partitions], axis=0))
         if self._dense.n_shared and self._shares(state := self._by_direction(given, groups)):
+            if len(state.clusters) > 1 and self._is_costly:
+                return state
             found.append((self._objective(state), state))
             points = Directions.of(self._data, state).mean
             candidates = [
