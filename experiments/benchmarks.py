@@ -14,7 +14,6 @@ import sys
 import tempfile
 import timeit
 import warnings
-from collections import Counter
 from collections.abc import Iterator
 from contextlib import ExitStack
 from functools import cache, partial
@@ -90,28 +89,6 @@ def paper() -> Rows:
     yield "mixDPFA, 50 x 1,000, warm: mean s", float(np.mean(now))
     yield "the slowest of five: s", max(now)
     yield "the mean over the first release's", sum(now) / sum(then)
-
-
-def operations() -> Rows:
-    """The first release runs each case as it would on a GPU. Now, a GPU leaves the small ones to the CPU."""
-
-    def total(paths: list[str], package: Path, solver: str) -> Counter[str]:
-        return sum(
-            (Counter(_probe("operations", path, package=package, TORCHCLUST_SOLVER=solver)) for path in paths),
-            Counter(),
-        )
-
-    small = [_saved(tc.simulate.populations(seed=seed)[0].counts, f"paper{seed}") for seed in range(5)]
-    large = [_saved(tc.simulate.populations((10,) * 30, 4000, seed=0)[0].counts)]
-    for case, paths, solvers in (
-        ("50 x 1,000, mean of five", small, ("", "torch")),
-        ("300 x 4,000", large, ("torch",)),
-    ):
-        then = total(paths, _release(), "torch")
-        for solver in solvers:
-            for name, count in total(paths, ROOT, solver).items():
-                yield f"{case}, {'as on a GPU' if solver else 'on the CPU'}: {name}", count // len(paths)
-                yield "over the first release's", count / then[name]
 
 
 def hour() -> Rows:
@@ -227,7 +204,7 @@ def waveforms() -> Rows:
     yield "s per Gibbs sweep", _sweep_seconds(tc.FocusedMixture("mcmc"), data, fit.labels_, 3)
 
 
-_MIXDPFA = kernel, paper, operations, hour, wide, large, floor, cold, scaling, transform
+_MIXDPFA = kernel, paper, hour, wide, large, floor, cold, scaling, transform
 BENCHMARKS = {f.__name__: f for f in (waveforms, *_MIXDPFA, samplers, responses)}
 
 if __name__ == "__main__":

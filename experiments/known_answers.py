@@ -28,6 +28,7 @@ PLAIN: Simulations = {
     "three assemblies of single bins among 60": lambda seed: cases.assemblies(seed, np.arange(24).reshape(3, 8), 60)[
         :2
     ],
+    "a spiking network of 15 wired clusters and 60 other cells": cases.network,
     "five graded beside two separate": lambda seed: cases.side_by_side(cases.ring(seed), cases.separate(seed, (8, 8))),
 }
 DOUBTFUL: Simulations = {

@@ -61,30 +61,6 @@ def fit(path: str, warm: bool) -> dict[str, Any]:
         return figures | {"mb": saved.stat().st_size / 1e6}
 
 
-def operations(path: str) -> dict[str, int]:
-    """Tensor operations that compute, so not views; and the reads of values, for each of which a GPU would halt."""
-    from torch.overrides import TorchFunctionMode
-    from torch.utils._python_dispatch import TorchDispatchMode
-
-    counts = {"operations": 0, "reads": 0}
-
-    class Operations(TorchDispatchMode):
-        def __torch_dispatch__(self, operation: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
-            counts["operations"] += not operation.is_view
-            counts["reads"] += any(name in str(operation) for name in ("_local_scalar", "item", "nonzero", "equal"))
-            return operation(*args, **(kwargs or {}))
-
-    class Copies(TorchFunctionMode):
-        def __torch_function__(self, function: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
-            counts["reads"] += getattr(function, "__name__", "") in ("cpu", "tolist")
-            return function(*args, **(kwargs or {}))
-
-    model, recording = tc.MixDPFA(seed=0), tc.Recording(np.load(path), 0.05)
-    with Operations(), Copies():
-        model.fit(recording)
-    return counts
-
-
 def rastermap(path: str) -> dict[str, float]:
     from rastermap import Rastermap
 
@@ -98,4 +74,4 @@ def rastermap(path: str) -> dict[str, float]:
 if __name__ == "__main__":
     warnings.simplefilter("ignore")
     name, *arguments = json.loads(sys.argv[1])
-    print(json.dumps({"fit": fit, "operations": operations, "rastermap": rastermap}[name](*arguments)))
+    print(json.dumps({"fit": fit, "rastermap": rastermap}[name](*arguments)))

@@ -70,6 +70,26 @@ def sequence(seed, neurons=24, bins=2400):
     return rng.poisson(0.05 + 14 * bumps), place
 
 
+def network(seed, clusters=15, background=60, trials=20, bins=100):
+    """A spiking network in steps of 10 ms, as (trials, neurons, bins) counts in 50 ms.
+
+    Each cluster is wired within itself, so that it switches on now and then, until adaptation ends that. All neurons
+    have weak random inputs too, and share one inhibition.
+    """
+    rng = np.random.default_rng([seed, 6])
+    labels = np.r_[np.repeat(np.arange(clusters), rng.integers(6, 21, clusters)), np.full(background, -1)]
+    wired = (labels[:, None] == labels) & (labels >= 0) & (rng.random((len(labels),) * 2) < 0.8)
+    np.fill_diagonal(wired, False)
+    weights = 16 * wired / np.maximum(wired.sum(1, keepdims=True), 1) + rng.normal(-3 / len(labels), 0.1, wired.shape)
+    threshold = rng.normal(3.4, 0.3, len(labels))
+    recent, tired, spikes = np.zeros((trials, len(labels))), np.zeros((trials, len(labels))), []
+    for _ in range(5 * bins + 100):
+        spikes.append(rng.random(recent.shape) < 0.5 / (1 + np.exp(threshold + 12 * tired - recent @ weights.T)))
+        recent += (spikes[-1] - recent) / 3
+        tired += (spikes[-1] - tired) / 40
+    return np.reshape(spikes[100:], (bins, 5, trials, -1)).sum(1).transpose(1, 2, 0), labels
+
+
 def side_by_side(*cases):
     """Independent simulations as one recording."""
     labels, first = [], 0

@@ -15,7 +15,6 @@ from torch import Tensor
 from torchclust.data._counts import Counts
 from torchclust.models.mixdpfa import constants
 from torchclust.models.mixdpfa._search import score
-from torchclust.models.mixdpfa._search.directions import Directions
 from torchclust.models.mixdpfa._variational import ascent, updates
 from torchclust.models.mixdpfa._variational.view import View
 from torchclust.models.mixdpfa.state import State
@@ -28,28 +27,30 @@ def second_weights(data: Counts, state: State, level: float) -> Tensor:
     weights = _by_own_latents(data, state, level)
     if state.coupling is None or len(state.clusters) < 2:
         return weights
-    return torch.maximum(weights, torch.from_numpy(_by_direction(data, state, level)).to(data.device))
+    return torch.maximum(weights, torch.from_numpy(_by_direction(state, level)).to(data.device))
 
 
-def _gains(found: Directions, labels: np.ndarray, centres: np.ndarray) -> np.ndarray:
-    """(neurons, clusters) the evidence for the direction between the own centre and another, over that for the own."""
-    both = centres[labels, None] + centres
-    both *= np.linalg.norm(centres, axis=1)[labels, None, None] / np.linalg.norm(both, axis=2, keepdims=True).clip(1e-9)
-    table = found.log_evidence(both, np.ones((1, len(centres))))
-    return table - table[np.arange(len(labels)), labels, None]
+def _gains(points: np.ndarray, labels: np.ndarray, centres: np.ndarray) -> np.ndarray:
+    """(neurons, clusters) the log density of the direction between the own centre and another, over that of the own."""
+    along = points @ centres.T
+    own = along[np.arange(len(labels)), labels, None]
+    length = np.linalg.norm(centres, axis=1)[labels, None]
+    together = np.linalg.norm(centres[:, None] + centres, axis=2).clip(1e-9)[labels]
+    return (own + along) * length / together - own
 
 
-def _by_direction(data: Counts, state: State, level: float) -> np.ndarray:
+def _by_direction(state: State, level: float) -> np.ndarray:
     """Neurons that overlap pull their population's centre toward the other. So it is found again without them."""
-    found = Directions.of(data, state)
+    assert state.shared is not None
+    points = (state.shared.loadings / state.shared.loading_sd)[:, state.shared.n_known :].cpu().numpy()
     labels = state.labels.cpu().numpy()
     member = np.eye(len(state.clusters))[labels]
     weights = member
     for _ in range(_ROUNDS):
-        centres = weights.T @ found.mean / weights.sum(0)[:, None]
-        gains = _gains(found, labels, centres)
+        centres = weights.T @ points / weights.sum(0)[:, None]
+        gains = _gains(points, labels, centres)
         weights = member * (softmax(gains, 1) * member).sum(1, keepdims=True).clip(1e-9)
-    along = found.mean @ centres.T
+    along = points @ centres.T
     shares = (along / np.abs((along * member).sum(1, keepdims=True)).clip(1e-9)).clip(0, 1)
     return shares * (gains >= gains.max(1, keepdims=True).clip(-math.log(level)))
 

@@ -34,7 +34,7 @@ from torchclust.models.mixdpfa._variational.view import View
 from torchclust.models.mixdpfa.state import Part, State, joined
 from torchclust.priors import PartitionPrior
 
-_DECISIVE = 10.0  # nats; where even the least odds are so high, independence is not worth a fit
+_DECISIVE = 6.0  # nats; where even the least odds are so high, independence is not worth a fit
 
 
 class Limits(NamedTuple):
