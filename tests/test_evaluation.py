@@ -23,7 +23,7 @@ def test_bits_per_spike_is_the_poisson_log_likelihood_ratio(easy):
 
 
 def test_blocks_are_whole_trials_or_runs_of_bins(easy):
-    runs = evaluation.hold_out(easy[0])[1].reshape(13, 30, 40)
+    runs = evaluation.hold_out(easy[0])[1].reshape(13, 60, 40)
     trials = evaluation.hold_out(Recording(np.ones((12, 4, 9)), 0.1))[1]
     assert (runs == runs[..., :1]).all() and runs.any()
     assert (trials == trials[..., :1]).all() and trials.any()

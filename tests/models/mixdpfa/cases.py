@@ -80,7 +80,7 @@ def network(seed, clusters=15, background=60, trials=20, bins=100):
     labels = np.r_[np.repeat(np.arange(clusters), rng.integers(6, 21, clusters)), np.full(background, -1)]
     wired = (labels[:, None] == labels) & (labels >= 0) & (rng.random((len(labels),) * 2) < 0.8)
     np.fill_diagonal(wired, False)
-    weights = 16 * wired / np.maximum(wired.sum(1, keepdims=True), 1) + rng.normal(-3 / len(labels), 0.1, wired.shape)
+    weights = 22 * wired / np.maximum(wired.sum(1, keepdims=True), 1) + rng.normal(-3 / len(labels), 0.1, wired.shape)
     threshold = rng.normal(3.4, 0.3, len(labels))
     recent, tired, spikes = np.zeros((trials, len(labels))), np.zeros((trials, len(labels))), []
     for _ in range(5 * bins + 100):

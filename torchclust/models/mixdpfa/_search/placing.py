@@ -68,7 +68,10 @@ class Limits(NamedTuple):
             for label in range(labels.max() + 1):
                 anew = screen.against(rows[in_doubt], np.flatnonzero(labels == label))
                 evidence[in_doubt, label] = np.maximum(evidence[in_doubt, label], anew)
-        return cls.of(evidence, settings, tests, (1 + np.sum(found.block < 0)) / (1 + len(labels)))
+        limits = cls.of(evidence, settings, tests, (1 + np.sum(found.block < 0)) / (1 + len(labels)))
+        if not settings.places_all:  # in a pair, the partner too has been picked among all neurons
+            limits.lowest[:, np.bincount(labels[labels >= 0]) == 2] -= math.log(len(labels))
+        return limits
 
 
 def log_weights(labels: np.ndarray, sizes: np.ndarray, independent: int, prior: PartitionPrior) -> np.ndarray:
