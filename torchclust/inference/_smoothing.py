@@ -85,10 +85,6 @@ def common_gains(counts: Tensor, expected: Tensor) -> list[float]:
     return (lengths * (largest - chance - np.log(np.maximum(largest, 1.0) / chance)) / 2).tolist()
 
 
-def have_much_in_common(counts: Tensor, expected: Tensor) -> bool:
-    return max(common_gains(counts, expected), default=0.0) > _NOTICEABLE
-
-
 def clearest_width(counts: Tensor, expected: Tensor) -> int:
     """Choose the narrowest window, from one bin up, at which the rows' residuals have much in common."""
     gains = common_gains(counts, expected)

@@ -117,7 +117,7 @@ class Variational(Engine[Progress]):
         labels = self._labels_of(parts)
         evidence = self.screen.of_populations(labels)
         self.forget()
-        seconds = self.second_weights(parts)
+        seconds = self._second_weights(parts)
         if len(rows := self._order[labels[self._order] < 0]):
             batches = [self.excerpt.take(self._tensor(some)) for some in self._batches(rows)]
             alone = parallel.mapped(lambda data: score.alone(data, self._plain(data))[0], batches, what="batches")
@@ -231,7 +231,7 @@ class Variational(Engine[Progress]):
         self._update(membership=membership)
         return placing.moved(self.excerpt, parts, arrivals, labels)
 
-    def second_weights(self, parts: Sequence[Part | Fitted]) -> np.ndarray:
+    def _second_weights(self, parts: Sequence[Part | Fitted]) -> np.ndarray:
         """Of all neurons, from parts over the excerpt."""
         columns = [np.zeros((self.recording.n_neurons, 0))]
         for part in parts:

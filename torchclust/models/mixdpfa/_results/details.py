@@ -90,9 +90,10 @@ def participation_of(parts: Sequence[Part], populations: Sequence[Population | N
     return strength, members
 
 
-def distinct_of(parts: Sequence[Part], populations: Sequence[Population | None], labels: np.ndarray) -> np.ndarray:
-    """Per label, its distinct group, the largest first."""
-    pieces = [continua.of_clusters(part.state) for part in parts]
+def distinct_of(
+    pieces: Sequence[np.ndarray], populations: Sequence[Population | None], labels: np.ndarray
+) -> np.ndarray:
+    """Per label, its distinct group, the largest first. ``pieces`` holds each part's ``continua.of_clusters``."""
     keys = np.array(
         [-1 if p is None else p.part * 2 * len(populations) + pieces[p.part][p.cluster] for p in populations]
     )
@@ -194,7 +195,7 @@ def read(outcome: Outcome, engine: Variational, converged: bool) -> tuple[Cluste
     seconds = np.pad(outcome.seconds, ((0, 0), (0, 1)))[:, by_size] * ~members
     participation += seconds * participation.sum(1, keepdims=True)
     members |= seconds > 0
-    distinct = distinct_of(fitted, populations, labels)
+    distinct = distinct_of(pieces, populations, labels)
     real = by_size[by_size >= 0]
     merges, leaves = tree_of(fitted, populations, np.nan_to_num(outcome.evidence[np.ix_(real, real)]), labels)
     data.hand_back()

@@ -13,7 +13,7 @@ from torchclust._utils import trees
 from torchclust._utils.types import Plain
 from torchclust.base._population_sampling import Posterior
 from torchclust.base._result import Timeline
-from torchclust.models.mixdpfa._results import courses, storage, tree
+from torchclust.models.mixdpfa._results import continua, courses, storage, tree
 from torchclust.models.mixdpfa._results.details import (
     Details,
     Guests,
@@ -108,7 +108,7 @@ def from_first(stored: Plain, fetch: Callable[[Plain], np.ndarray]) -> Details:
         old.prior,
         encoder=old.encoder,
         posterior=old.posterior,
-        distinct=distinct_of(parts, populations, labels),
+        distinct=distinct_of([continua.of_clusters(state)], populations, labels),
     )
 
 
@@ -130,4 +130,5 @@ def from_second(stored: Plain, fetch: Callable[[Plain], np.ndarray], labels: np.
         clusters = list(state.clusters)
         clusters[label] = clusters[label].take(residents)
         parts[number] = Part(rows, state._replace(clusters=tuple(clusters)))
-    return old._replace(parts=tuple(parts), guests=tuple(kept), distinct=distinct_of(parts, old.populations, labels))
+    pieces = [continua.of_clusters(part.state) for part in parts]
+    return old._replace(parts=tuple(parts), guests=tuple(kept), distinct=distinct_of(pieces, old.populations, labels))

@@ -9,6 +9,7 @@ from __future__ import annotations
 import math
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import replace
+from functools import cached_property
 
 import numpy as np
 import torch
@@ -151,7 +152,10 @@ class Starts:
         self._is_costly = data.n_neurons * data.n_bins > _MOST_COMPARED
         self._is_large = data.n_neurons >= _LARGE
         self._dense = _all_shared(data, plain, settings)
-        self._signals = updates.smooth_signal(data, self._dense)
+
+    @cached_property
+    def _signals(self) -> Tensor:
+        return updates.smooth_signal(self._data, self._dense)
 
     def _objective(self, state: State) -> float:
         return updates.bound(self._data, state) + self._log_prior(state.sizes)
