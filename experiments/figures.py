@@ -21,6 +21,7 @@ import lin2019
 import peers
 import recordings
 import responses
+import sensitivity
 import wei2022
 import wei_notes
 import wu2012
@@ -58,6 +59,7 @@ def tables(arguments: argparse.Namespace) -> dict[str, Table]:
             ("simulation", "result", "0.5 to 0.7", "0.7 to 0.9", "above 0.9"),
             lambda: known_answers.calibration(seeds(12)),
         ),
+        "sensitivity": (sensitivity.HEADER, lambda: sensitivity.rows(seeds(3))),
         "recordings": (
             ("recording", "neurons x bins", "bits per spike", "of one population", *agreement),
             lambda: recordings.validation(arguments.recordings),

@@ -10,6 +10,7 @@ import math
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import replace
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 import torch
@@ -32,7 +33,6 @@ from torchclust.models.mixdpfa.state import State
 
 LogPrior = Callable[[Sequence[int]], float]  # of the whole recording's partition, from the sizes of some clusters
 
-_LARGE = constants.NEURONS_PER_SHARED * constants.MOST_FACTORS  # neurons
 _MOST_COMPARED = 1 << 20  # neurons x bins; where directions divide a larger block, no other start is tried
 _MOST_ROUNDS = 12
 _NEURONS_PER_MORE = 25  # a very large block may have a factor for so many, as it may have more populations
@@ -40,6 +40,11 @@ _NARROWINGS = 2, 4
 # A guide that factorises over the shared factors undervalues weak ones, which matters where data are few. So it is
 # joint up to this many multiplications in a pass.
 _JOINT_WORK = 1e8
+
+
+def _is_large(neurons: Any) -> Any:
+    """Whether so many neurons may share as many factors as one population may have of its own."""
+    return neurons >= constants.NEURONS_PER_SHARED * constants.MOST_FACTORS
 
 
 def _with_factors(data: Counts, state: State, signals: Tensor, count: int, most: int, settings: Settings) -> State:
@@ -137,7 +142,7 @@ def with_clusters(data: Counts, state: State, labels: np.ndarray, signals: Tenso
 
 def _holds_a_continuum(points: np.ndarray, labels: np.ndarray) -> bool:
     """Whether a large cluster's mean direction holds less than half of its signal. ``resolution`` has to cut that."""
-    clusters = (points[labels == label] for label in np.flatnonzero(np.bincount(labels) >= _LARGE))
+    clusters = (points[labels == label] for label in np.flatnonzero(_is_large(np.bincount(labels))))
     return any(np.square(own.mean(0)).sum() < np.square(own).sum(1).mean() / 2 for own in clusters)
 
 
@@ -150,7 +155,7 @@ class Starts:
         self._settings = settings
         self._log_prior = log_prior
         self._is_costly = data.n_neurons * data.n_bins > _MOST_COMPARED
-        self._is_large = data.n_neurons >= _LARGE
+        self._is_large = _is_large(data.n_neurons)
         self._dense = _all_shared(data, plain, settings)
 
     @cached_property
@@ -194,7 +199,9 @@ class Starts:
             members = [np.flatnonzero(labels == label) for label in np.unique(labels)]
             return sum(map(mixture.log_evidence, members)) + self._log_prior([len(rows) for rows in members])
 
-        for rows in (rows for rows in _groups(self._data, groups) if len(rows) < min(_LARGE, len(labels) / 2)):
+        for rows in _groups(self._data, groups):
+            if _is_large(len(rows)) or 2 * len(rows) >= len(labels):
+                continue
             apart = labels.copy()
             apart[rows.cpu().numpy()] = labels.max() + 1
             needed = fitter.bare(rows, state.neurons).bound + value(labels) - value(apart)
