@@ -79,7 +79,7 @@ def tables(arguments: argparse.Namespace) -> dict[str, Table]:
             lambda: responses.coverages(len(seeds(50))),
         ),
         "trials": (
-            ("recording", "correlation of the jumps", "ARI", "correlation, paper's model", "ARI, paper's model"),
+            ("recording", "model", "types", "ARI", "ARI of the sure neurons", "types' jumps", "own jumps"),
             lambda: _trials(arguments.trials),
         ),
         "samplers": (

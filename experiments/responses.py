@@ -64,9 +64,18 @@ def halves(name: str, recording: tc.Recording, onset: float) -> Rows:
         )
         for trials in (order[::2], order[1::2])
     ]
-    figures = []
-    for options in ({}, PAPER):
+    for model, options in (("default", {}), ("paper's", PAPER)):
         fits = [tc.DPnSSM(onset, **options).fit(part) for part in parts]
-        jumps = np.corrcoef([fit.jump_[fit.labels_].ravel() for fit in fits])[0, 1]
-        figures += [jumps, adjusted_rand_score(*(fit.labels_ for fit in fits))]
-    yield name, *figures
+        labels = np.array([fit.labels_ for fit in fits])
+        sure = np.all([fit.membership_.max(1) >= 0.9 for fit in fits], 0)
+        yield (
+            name * (model == "default"),
+            model,
+            " and ".join(str(fit.n_clusters_) for fit in fits),
+            adjusted_rand_score(*labels),
+            f"{adjusted_rand_score(*labels[:, sure]):.2f} of {sure.sum()}",
+            np.corrcoef([fit.jump_[fit.labels_].ravel() for fit in fits])[0, 1],
+            np.corrcoef([fit.to_pandas().filter(regex="own_jump(?!_low|_high)").to_numpy().ravel() for fit in fits])[
+                0, 1
+            ],
+        )

@@ -2,6 +2,9 @@
 
 from __future__ import annotations
 
+import itertools
+from typing import Any
+
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.axis import Axis
@@ -10,6 +13,8 @@ from matplotlib.ticker import FormatStrFormatter, LogLocator, NullFormatter
 from scipy.ndimage import uniform_filter1d
 from scipy.special import expit
 
+from torchclust._utils.errors import InputError, listing
+from torchclust._utils.types import Unchecked
 from torchclust.models.dpnssm._results import ResponseView
 from torchclust.models.dpnssm.estimator import DPnSSM
 from torchclust.plot._common import axes, colour
@@ -21,36 +26,63 @@ def _fold_axis(axis: Axis) -> None:
     axis.set_minor_formatter(NullFormatter())
 
 
-def responses(fit: DPnSSM, ax: Axes | None = None) -> Axes:
-    """Each cluster's mean fitted response as a line, over its smoothed data; of several conditions, the strongest."""
-    ax = axes(ax)
-    details, mean_responses, strongest = ResponseView.of(fit)
+def _chosen(name: str, wanted: Unchecked, known: list[Any]) -> list[int]:
+    """The positions of one value or several among those known; all of them for None."""
+    some = known if wanted is None else np.ravel(wanted).tolist()
+    if not some or any(each not in known for each in some):
+        raise InputError(f"{name}={wanted!r} is not in the fit. Choose among {listing(known)}.")
+    return [known.index(each) for each in some]
+
+
+def responses(fit: DPnSSM, ax: Axes | None = None, *, clusters: Unchecked = None, conditions: Unchecked = None) -> Axes:
+    """Each cluster's time course as a line, over its smoothed data. Conditions lie side by side.
+
+    Parameters
+    ----------
+    clusters, conditions
+        One or several to draw, in place of all. The conditions of a single cluster are drawn over each other.
+    """
+    details, courses = ResponseView.of(fit)
     design = details.design
     series = details.series
+    names = [None] if fit.conditions_ is None else fit.conditions_.tolist()
+    kinds = _chosen("clusters", clusters, list(range(fit.n_clusters_)))
+    shown = _chosen("conditions", conditions, names)
+    ax = axes(ax)
     steps = np.arange(series.counts.shape[1])
     position = design.first_trial + steps if design.first_trial else (steps + 0.5) * details.timeline.bin_width
-    width = 1 + len(steps) // 40
+    is_overlaid = len(kinds) == 1 and len(shown) > 1
+    offsets = 1.1 * position[-1] * np.arange(len(shown)) * (not is_overlaid)
+    width = 1 + len(steps) // (40 if len(shown) == 1 else 15)
     expected = series.draws * expit(series.baselines)[:, None]
-    for k, (response, words) in enumerate(zip(strongest, fit.response_types_, strict=True)):
-        condition = response % series.n_conditions
+    words = fit.response_types_
+    for k, (place, condition) in itertools.product(kinds, enumerate(shown)):
         rows = series.rows_of(np.flatnonzero(fit.labels_ == k))[:, condition]
         spikes, chance = (
             uniform_filter1d(part[rows].sum(0), width) + 0.5 / width for part in (series.counts, expected)
         )
-        name = words if fit.conditions_ is None else f"condition {fit.conditions_[condition]}"
-        ax.plot(position, spikes / chance, color=colour(k), alpha=0.3, linewidth=0.8)
-        ax.plot(position, np.exp(mean_responses[response]), color=colour(k), label=f"{k}: {name} ({len(rows)})")
+        name = f"{k}: {words[k]}" if fit.conditions_ is None else f"type {k}"
+        label = f"condition {names[condition]}" if is_overlaid else f"{name} ({len(rows)})" * (place == 0)
+        shade = colour(place if is_overlaid else k)
+        course = courses[k * len(names) + condition]
+        ax.plot(position + offsets[place], spikes / chance, color=shade, alpha=0.3, linewidth=0.8)
+        ax.plot(position + offsets[place], np.exp(course), color=shade, label=label)
     ax.axhline(1, color="0.5", linewidth=0.5)
     ax.set(
         yscale="log",
         xlabel="trial" if design.first_trial else "time after the onset (s)",
         ylabel="rate over baseline",
-        title="Mean responses",
+        title=f"Responses of type {kinds[0]}" if is_overlaid else "Mean responses",
     )
+    if offsets.any():
+        ax.set_xticks(offsets, [str(names[condition]) for condition in shown], ha="left", fontsize=7, parse_math=False)
+        ax.set_xlabel(f"condition, each for {len(steps) * details.timeline.bin_width:.3g} s from the onset")
     _fold_axis(ax.yaxis)
-    ax.legend(
+    legend = ax.legend(
         fontsize=7, ncols=2 + (fit.n_clusters_ > 12), frameon=False, loc="upper center", bbox_to_anchor=(0.5, -0.14)
     )
+    for text in legend.get_texts():
+        text.set_parse_math(False)
     return ax
 
 
@@ -87,7 +119,9 @@ def _tuning(fit: DPnSSM, conditions: np.ndarray, ax: Axes) -> Axes:
     _fold_axis(ax.figure.colorbar(image, ax=ax, label="fold change").ax.yaxis)
     cluster, condition = np.nonzero(np.isfinite(fit.latency_))
     ax.scatter(condition, cluster, s=8, color="black")
-    ax.set_xticks(range(len(conditions)), conditions.astype(str), rotation=90 * (conditions.dtype.kind == "U"))
+    ax.set_xticks(
+        range(len(conditions)), conditions.astype(str), rotation=90 * (conditions.dtype.kind == "U"), parse_math=False
+    )
     ax.set(yticks=range(fit.n_clusters_), xlabel="condition", ylabel="cluster", title="Responses by condition")
     return ax
 

@@ -2,16 +2,19 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterable
 from types import SimpleNamespace
 from typing import NamedTuple
 
 import numpy as np
 
-from torchclust._utils import summaries
+from torchclust._utils import pace, summaries
 from torchclust.base._result import Clustering
 from torchclust.mcmc._diagnostics import shortest_interval
+from torchclust.models.dpnssm._variational.courses import Course, Courses
 from torchclust.models.dpnssm._variational.engine import Tabulated
 from torchclust.models.dpnssm._variational.table import Belief, Table
+from torchclust.models.dpnssm.state import DEVIATIONS, GAINS
 
 _ENOUGH_SAMPLES = 20
 
@@ -25,9 +28,41 @@ class Responses(NamedTuple):
     unresponsive: np.ndarray
 
     @classmethod
-    def of(cls, beliefs: list[Belief], steps: np.ndarray) -> Responses:
+    def of(cls, beliefs: Iterable[Belief], steps: np.ndarray) -> Responses:
         fields = [(each.means(), each.interval(), steps[each.latency()], each.unresponsive) for each in beliefs]
         return cls(*map(np.concatenate, zip(*fields, strict=True)))
+
+
+def of_each_neuron(table: Table) -> Responses:
+    """From its own spikes alone."""
+    neurons = np.arange(table.series.n_neurons)
+    beliefs = (table.posterior(1.0 * (neurons == neuron)) for neuron in pace.counted(neurons, "neurons"))
+    return Responses.of(beliefs, table.latencies.steps)
+
+
+class TimeCourses(NamedTuple):
+    mean: np.ndarray  # (responses, steps) in log odds
+    sd: np.ndarray
+    spreads: np.ndarray  # (clusters,) the standard deviation of the members' own deviations
+    gains: np.ndarray  # (neurons,)
+
+
+def time_courses(table: Courses, courses: list[Course], labels: np.ndarray) -> tuple[TimeCourses, np.ndarray]:
+    """The types' courses, and the (rows, 1 + steps) fitted log odds, of which the first are those before the onset."""
+    series = table.series
+    window = table.windows.of_steps(series.counts.shape[1])
+    root = table.windows.root[window]
+    gains = np.zeros(len(labels))
+    paths = np.zeros((len(labels), series.n_conditions, 1 + root.shape[1]))
+    for k, course in enumerate(courses):
+        members = np.flatnonzero(labels == k)
+        gains[members] = table.gains(members, course) @ GAINS.values
+        paths[members] = table.paths(members, course)
+    mean = np.concatenate([course.mean for course in courses]) @ root.T
+    square = (root @ np.concatenate([course.square for course in courses]) * root).sum(2)
+    spreads = np.sqrt(DEVIATIONS.values[[course.deviation for course in courses]])
+    log_odds = series.baselines[:, None] + paths.reshape(len(series.counts), -1)[:, np.append(0, 1 + window)]
+    return TimeCourses(mean, np.sqrt((square - mean**2).clip(0)), spreads, gains), log_odds
 
 
 def one_unresponsive_type(clustering: Clustering, table: Table) -> Clustering:

@@ -18,6 +18,7 @@ from torchclust.base import _sampling as sampling
 from torchclust.base._result import Clustering
 from torchclust.base._spiking import timeline
 from torchclust.data._recording import Recording, store
+from torchclust.inference._guides import Pair
 from torchclust.inference._partition import resolved_prior
 from torchclust.inference._sticks import truncation
 from torchclust.mcmc._chains import Chains
@@ -25,10 +26,12 @@ from torchclust.mcmc._sampler import Sampler
 from torchclust.models.dpnssm._design import Design, onset_bin
 from torchclust.models.dpnssm._laplace import Paths, at_latencies, laplace
 from torchclust.models.dpnssm._particles import Density, Filter
-from torchclust.models.dpnssm._readout import Responses, averaged, one_unresponsive_type
+from torchclust.models.dpnssm._readout import Responses, averaged, of_each_neuron, one_unresponsive_type, time_courses
 from torchclust.models.dpnssm._results import Details, DPnSSMResults
+from torchclust.models.dpnssm._variational.courses import Course, Courses
 from torchclust.models.dpnssm._variational.engine import Tabulated
 from torchclust.models.dpnssm._variational.table import Table
+from torchclust.models.dpnssm.course_model import CoursePair
 from torchclust.models.dpnssm.model import DPnSSMPair
 from torchclust.models.dpnssm.sampler import ResponseSampler
 from torchclust.models.dpnssm.state import LOG_VARIANCE_RANGE, Series
@@ -50,11 +53,11 @@ def _overlays(recording: Recording, labels: np.ndarray) -> np.ndarray:
 
 @register
 class DPnSSM(DPnSSMResults):
-    """A mixture of state-space models: neurons grouped by when a stimulus moves their rate, how far, and for how long.
+    """Neurons grouped by how they respond to a stimulus, after Lin et al. (2019).
 
-    After Lin et al. (2019). Some time after the onset a neuron's log odds of firing jump, and then follow a random
-    walk. The latency, the size of the jump and the variance of the walk belong to its cluster. Where the recording has
-    ``conditions``, a cluster has those three for each.
+    A type has a time course for each of the recording's ``conditions``, which its members follow with gains of their
+    own. Its response is summed up as in the paper: some time after the onset the log odds of firing jump, and then
+    follow a random walk.
 
     Parameters
     ----------
@@ -73,9 +76,12 @@ class DPnSSM(DPnSSMResults):
         Over partitions: ``"dp"``, ``"mfm"``, or a ``PartitionPrior``.
     spike_resolution
         The seconds within which a neuron fires at most once, bursts aside; it sets the binomial's number of draws.
+    time_courses
+        False makes a type no more than its latency, jump and variance. By default it is true, unless the arguments ask
+        for the paper's model with ``max_latency=0`` or ``inference="mcmc"``.
     max_latency
-        In seconds; by default half of the time after the onset. Zero puts the jump at the onset, as the paper does.
-        Over trials, and with a ``density``, there is no latency.
+        In seconds; by default the time after the onset, or without time courses half of it. Zero puts the jump at the
+        onset, as the paper does. Over trials, and with a ``density``, there is no latency.
     trial_variation
         Let a neuron count for less, the more its spikes vary between trials. The paper takes them as independent.
     exact_baselines
@@ -122,6 +128,7 @@ class DPnSSM(DPnSSMResults):
         density: Density | None = None,
         state_dim: int = 1,
         sampler: Sampler | None = None,
+        time_courses: bool | None = None,
     ) -> None:
         self.onset = in_unit("onset", onset, "seconds")
         self.over = over
@@ -138,6 +145,7 @@ class DPnSSM(DPnSSMResults):
         self.density = density
         self.state_dim = state_dim
         self.sampler = sampler
+        self.time_courses = time_courses
         self._check_options()
 
     def _sampler_options(self) -> dict[str, Any]:
@@ -158,6 +166,9 @@ class DPnSSM(DPnSSMResults):
         super()._check_options()
         check_choice("exact_baselines", self.exact_baselines, (False, True))
         check_choice("trial_variation", self.trial_variation, (False, True))
+        check_choice("time_courses", self.time_courses, (None, False, True))
+        if self.time_courses and self.inference == "mcmc" and self.sampler is None:
+            raise InputError("The sampler's types have no time courses. Leave out time_courses, or inference='mcmc'.")
         if self.max_latency not in (None, 0):
             check_positive("max_latency", self.max_latency, "seconds")
             if self.over == "trials" or self.density is not None:
@@ -173,12 +184,24 @@ class DPnSSM(DPnSSMResults):
             raise InputError("Only the sampler takes another density or a larger state. Add inference='mcmc'.")
         resolved_prior(self.prior)
 
+    @property
+    def _has_courses(self) -> bool:
+        is_paper = self.max_latency == 0 or (self.inference == "mcmc" and self.sampler is None)
+        return not is_paper if self.time_courses is None else bool(self.time_courses)
+
+    def _restart_labels(self, stored: dict[str, Plain], job: Job[Recording]) -> np.ndarray | None:
+        """Before format 3, no type had a time course."""
+        if stored["version"] < 3 and self._has_courses and self.inference == "variational":
+            return summaries.by_size(stored["progress"]["responsibilities"].numpy().argmax(1))
+        return super()._restart_labels(stored, job)
+
     def _design(self, data: Recording) -> Design:
         if data.conditions is not None and self.first_trial:
             raise InputError("over='trials' follows one series of trials. Make the recording without conditions.")
         onset = onset_bin(data, self.onset, self.first_trial)
         steps = int(store(data).lengths.max()) - onset
-        longest = steps // 2 if self.max_latency is None else round(self.max_latency / data.bin_width)
+        longest = steps if self._has_courses else steps // 2
+        longest = longest if self.max_latency is None else round(self.max_latency / data.bin_width)
         return Design(
             onset_bin=onset,
             first_trial=self.first_trial,
@@ -196,7 +219,8 @@ class DPnSSM(DPnSSMResults):
         prior = resolved_prior(self.prior, None if job.labels is None else int(job.labels.max()) + 1)
         design = self._design(job.data)
         series = design.series(job.data)
-        return Tabulated(series, design.latencies(series), prior, job.labels if frozen else job.restart, frozen)
+        start = job.labels if frozen else job.restart
+        return Tabulated(series, design.latencies(series), prior, start, frozen, self._has_courses)
 
     def _samplers(self, job: Job[Recording], start: Tabulated) -> list[ResponseSampler]:
         chosen = self._sampler_options()
@@ -226,8 +250,14 @@ class DPnSSM(DPnSSMResults):
             overlays=_overlays(data, labels),
             prior=describe(engine.prior),
             trial_conditions=design.condition_numbers(data),
+            neurons=of_each_neuron(engine.table) if self.density is None else None,
         )
-        return details._replace(chances=expit(_paths(details, series).mode))
+        if not engine.time_courses:
+            return details._replace(chances=expit(_paths(details, series).mode))
+        courses, log_odds = time_courses(engine.courses, list(map(engine.courses.posterior, shares.T)), labels)
+        chances = expit(log_odds)
+        courses = courses._replace(sd=widening * courses.sd)
+        return details._replace(courses=courses, resting=chances[:, 0], chances=chances[:, 1:])
 
     def _read(self, job: Job[Recording], engine: Tabulated) -> tuple[Clustering, Details]:
         state = engine.progress
@@ -237,8 +267,9 @@ class DPnSSM(DPnSSMResults):
         membership = engine.membership(clusters)[:, order] + 1e-300
         membership = membership / membership.sum(1, keepdims=True)
         clustering = Clustering(summaries.by_size(labels), membership, None, engine.bound(clusters), state.settled)
-        found = Responses.of([clusters[k].belief for k in order], engine.latencies.steps)
-        return clustering, self._details_of(job.data, engine, state.responsibilities[:, order] + 1e-300, found)
+        shares = state.responsibilities[:, order] + 1e-300
+        found = Responses.of(map(engine.table.posterior, shares.T), engine.latencies.steps)
+        return clustering, self._details_of(job.data, engine, shares, found)
 
     def _read_samples(self, job: Job[Recording], chains: Chains[Tabulated]) -> tuple[Clustering, Details]:
         clustering = sampling.clustering(chains, self._sampler_options()["estimate"])
@@ -262,12 +293,15 @@ class DPnSSM(DPnSSMResults):
         within = columns - (ends - self._timeline.lengths)[trial]
         step = trial - design.first_trial if design.first_trial else within - design.onset_bin
         rows = own.series.rows_of(np.arange(len(self.labels_)))[:, own.condition_numbers[trial]]
-        chances = np.where(step < 0, expit(own.series.baselines)[rows], own.chances[rows, np.maximum(step, 0)])
+        resting = expit(own.series.baselines) if own.resting is None else own.resting
+        chances = np.where(step < 0, resting[rows], own.chances[rows, np.maximum(step, 0)])
         return design.draws_per_bin * chances
 
     def _series_of(self, data: Recording, design: Design) -> Series:
         data = self._same_neurons(data)
         onset_bin(data, design.onset_bin * data.bin_width, design.first_trial)
+        if self._own.courses is not None:
+            return design.series(data).with_steps(self._own.series.counts.shape[1])
         if store(data).lengths.max() <= design.onset_bin + design.longest_latency:
             raise InputError("These trials end before the fit's longest latency. Give trials as long as the fit's.")
         return design.series(data)
@@ -276,25 +310,38 @@ class DPnSSM(DPnSSMResults):
         """Bits per spike on new trials of the same neurons under their clusters' parameters, above no response."""
         details = self._own
         series = self._series_of(data, details.design._replace(trial_variation=False))
-        fitted = _paths(details, series)
-        still = laplace(series, np.arange(len(series.counts)), np.zeros(1), np.array(LOG_VARIANCE_RANGE[0]))
-        return float((fitted.log_likelihood - still.log_likelihood).sum() / max(series.counts.sum(), 1) / math.log(2))
+        if details.courses is None:
+            still = laplace(series, np.arange(len(series.counts)), np.zeros(1), np.array(LOG_VARIANCE_RANGE[0]))
+            gain = (_paths(details, series).log_likelihood - still.log_likelihood).sum()
+        else:
+            table = Courses(series)
+            fits = (table.expected(np.flatnonzero(self.labels_ == k), each) for k, each in enumerate(_courses(details)))
+            gain = sum(fit.sum() for fit in fits) - table.level[0].sum()
+        return float(gain / max(series.counts.sum(), 1) / math.log(2))
 
-    def to_pyro(self, data: Recording) -> DPnSSMPair:
+    def to_pyro(self, data: Recording) -> Pair:
         """A torch module with the Pyro ``model`` of these data and its ``guide``, for ``SVI`` or ``Predictive``.
 
         Before a fit, it is the prior, around the data's baselines. After one, the guide is the fit's.
         """
         if self.__sklearn_is_fitted__():
             own = self._own
+            series = self._series_of(data, own.design)
+            if own.courses is not None:
+                return CoursePair(Courses(series), _courses(own), own.responsibilities, resolved_prior(own.prior))
             table = Table(own.series, own.design.latencies(own.series))
             beliefs = [table.posterior(shares) for shares in own.responsibilities.T]
-            series = self._series_of(data, own.design)
             return DPnSSMPair(series, table.latencies, beliefs, own.responsibilities, resolved_prior(own.prior))
         engine = self._variational(self._job(data, None))
         count = truncation(engine.prior, data.n_neurons)
         uniform = np.full((data.n_neurons, count), 1 / count)
+        if engine.time_courses:
+            return CoursePair(engine.courses, None, uniform, engine.prior)
         return DPnSSMPair(engine.series, engine.latencies, None, uniform, engine.prior)
+
+
+def _courses(details: Details) -> list[Course]:
+    return list(map(Courses(details.series).posterior, details.responsibilities.T))
 
 
 def _paths(details: Details, series: Series) -> Paths:

@@ -1,4 +1,4 @@
-"""The definition of DPnSSM (Lin et al., 2019), with a latency: its Pyro model and its guide.
+"""The definition of the types of Lin et al. (2019), with a latency: its Pyro model and its guide.
 
 label[i]                             ~ drawn through the sticks
 latency[k, c], mu[k, c], log psi[k, c] ~ G: one of the possible steps or never, a normal jump and a uniform log variance
@@ -67,6 +67,14 @@ class _Cells(dist.TorchDistribution):
         return (self.cell.log_prob(cell) - math.log(CELL_WIDTH) + self._jump(cell).log_prob(jump)).sum(-1)
 
 
+def observed_counts(series: Series, log_odds: Tensor, observe: bool) -> Tensor:
+    """The site ``counts``, given (neurons, conditions, steps) log odds."""
+    counts, draws = (torch.tensor(part * series.scale).round().reshape(series.n_neurons, -1) for part in series[:2])
+    with pyro.poutine.scale(scale=1 / torch.tensor(series.scale[:: series.n_conditions, 0])):
+        law = dist.Binomial(draws, logits=log_odds.flatten(1)).to_event(1)
+        return pyro.sample("counts", law, obs=counts if observe else None)
+
+
 class DPnSSMPair(Pair):
     """Per cluster and condition, the site ``latency`` has a position in ``latencies``, and ``parameters`` a jump and
     a log variance. The site ``counts`` has the shape (neurons, conditions x steps).
@@ -129,10 +137,7 @@ class DPnSSMPair(Pair):
             own = self._own(latency, parameters, cluster)
             since = torch.arange(len(self.first)) - own.latency[..., None]
             log_odds = self._states(own).gather(2, since.clamp(min=0)) - own.jump[..., None] * (since < 0)
-            counts, draws = (self._by_neuron(part * self.series.scale).round().flatten(1) for part in self.series[:2])
-            with pyro.poutine.scale(scale=1 / self._by_neuron(self.series.scale)[:, 0, 0]):
-                law = dist.Binomial(draws, logits=log_odds.flatten(1)).to_event(1)
-                return pyro.sample("counts", law, obs=counts if observe else None)
+            return observed_counts(self.series, log_odds, observe)
 
     def _expansion(self, own: _Own) -> Potentials:
         """The binomial's parabola around each most probable path. The steps before the latency bear on its start."""

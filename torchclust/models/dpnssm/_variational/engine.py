@@ -6,7 +6,7 @@ import hashlib
 import math
 from collections.abc import Iterator, Sequence
 from functools import cached_property
-from typing import NamedTuple
+from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 import torch
@@ -17,15 +17,27 @@ from torchclust._utils import pace, parallel
 from torchclust._utils.types import Plain
 from torchclust.inference._engine import Engine, sorted_image
 from torchclust.inference._partition import log_open
-from torchclust.models.dpnssm._variational.table import Belief, Table
-from torchclust.models.dpnssm.state import LOG_VARIANCE_RANGE, Latencies, Series
+from torchclust.models.dpnssm._variational.courses import Courses
+from torchclust.models.dpnssm._variational.table import Table
+from torchclust.models.dpnssm.state import Latencies, Series
 from torchclust.priors import PartitionPrior
 
 _MOST_ROUNDS = 100
 _LEAST_GAIN = 0.05
-_QUIET = 0.0, LOG_VARIANCE_RANGE[0]  # the jump and the log variance of no response
 _MERGES = 2  # partners that are tried for each cluster
 _SEEDS = 2  # of a cluster's worst fitted neurons, around each of which a split is tried
+
+
+class Types(Protocol):
+    """What the search needs of a kind of type. A belief is a cluster's guide, and has its log ``evidence``."""
+
+    def posterior(self, shares: np.ndarray, near: Any = None) -> Any: ...
+
+    def expected(self, neurons: np.ndarray, belief: Any, /) -> np.ndarray: ...
+
+    def predictive(self, belief: Any, shares: np.ndarray, /) -> np.ndarray: ...
+
+    def features(self, alone: list[Any]) -> list[np.ndarray]: ...
 
 
 class Progress(NamedTuple):
@@ -37,7 +49,7 @@ class Progress(NamedTuple):
 
 class Cluster(NamedTuple):
     shares: np.ndarray  # (neurons,): its column of the responsibilities
-    belief: Belief
+    belief: Any
 
 
 class _Move(NamedTuple):
@@ -48,7 +60,7 @@ class _Move(NamedTuple):
 class _Alone(NamedTuple):
     """What each neuron says by itself."""
 
-    features: np.ndarray  # (3, neurons, conditions): the jump, the log variance, and the latency's position
+    features: list[np.ndarray]  # each with a row per neuron
     evidence: np.ndarray
 
 
@@ -62,16 +74,23 @@ def _labels(clusters: Sequence[Cluster]) -> np.ndarray:
 
 
 class Tabulated(Engine[Progress]):
-    """Fits DPnSSM on the table of likelihoods. It uses no random numbers, and runs on the CPU."""
+    """Fits DPnSSM on tables of likelihoods. It uses no random numbers, and runs on the CPU."""
 
     def __init__(
-        self, series: Series, latencies: Latencies, prior: PartitionPrior, labels: np.ndarray | None, frozen: bool
+        self,
+        series: Series,
+        latencies: Latencies,
+        prior: PartitionPrior,
+        labels: np.ndarray | None,
+        frozen: bool,
+        time_courses: bool = False,
     ) -> None:
         """The search starts from the ``labels``, or else from one cluster; ``frozen``, it keeps them."""
         self.series = series
         self.latencies = latencies
         self.prior = prior
         self.frozen = frozen
+        self.time_courses = time_courses
         self.progress = Progress(np.ones((series.n_neurons, 1)) if labels is None else np.eye(labels.max() + 1)[labels])
 
     @cached_property
@@ -79,14 +98,19 @@ class Tabulated(Engine[Progress]):
         return Table(self.series, self.latencies)
 
     @cached_property
+    def courses(self) -> Courses:
+        return Courses(self.series)
+
+    @property
+    def types(self) -> Types:
+        """What the members of a cluster share."""
+        return self.courses if self.time_courses else self.table
+
+    @cached_property
     def _alone(self) -> _Alone:
-        features = []
-        evidence = []
-        for neuron in pace.counted(range(self.series.n_neurons), "neurons"):
-            belief = self.table.posterior(1.0 * (np.arange(self.series.n_neurons) == neuron))
-            features.append(np.array([*(belief.means() - _QUIET).T, belief.latency()]) * (1 - belief.unresponsive))
-            evidence.append(belief.evidence)
-        return _Alone(np.stack(features, 1), np.array(evidence))
+        neurons = np.arange(self.series.n_neurons)
+        beliefs = [self.types.posterior(1.0 * (neurons == neuron)) for neuron in pace.counted(neurons, "neurons")]
+        return _Alone(self.types.features(beliefs), np.array([belief.evidence for belief in beliefs]))
 
     @property
     def stage(self) -> str:
@@ -108,8 +132,8 @@ class Tabulated(Engine[Progress]):
     def clusters(self) -> list[Cluster]:
         return [self._fitted(column) for column in self.progress.responsibilities.T]
 
-    def _fitted(self, shares: np.ndarray, near: Belief | None = None) -> Cluster:
-        return Cluster(shares, self.table.posterior(shares, near))
+    def _fitted(self, shares: np.ndarray, near: Any = None) -> Cluster:
+        return Cluster(shares, self.types.posterior(shares, near))
 
     def bound(self, clusters: Sequence[Cluster]) -> float:
         fit = sum(each.belief.evidence - xlogy(each.shares, each.shares).sum() for each in clusters)
@@ -120,7 +144,7 @@ class Tabulated(Engine[Progress]):
         shares = np.stack([each.shares for each in clusters], 1)
         if self.frozen:
             return shares
-        scores = np.stack([self.table.predictive(each.belief, each.shares) for each in clusters], 1)
+        scores = np.stack([self.types.predictive(each.belief, each.shares) for each in clusters], 1)
         others = shares.sum(0) - shares
         joining = scores + np.log(np.maximum(others + self.prior.join_offset, 0) + 1e-12)
         alone = self._alone.evidence[:, None] + log_open(self.prior, len(shares), shares.shape[1] - 1)
@@ -132,7 +156,7 @@ class Tabulated(Engine[Progress]):
         rows = np.flatnonzero(total > 1e-5)
         for _ in range(iterations * (len(clusters) > 1)):
             old = np.stack([each.shares for each in clusters], 1)
-            scores = np.stack([self.table.expected(rows, each.belief) for each in clusters], 1)
+            scores = np.stack([self.types.expected(rows, each.belief) for each in clusters], 1)
             scores += digamma(np.maximum(old.sum(0) + self.prior.join_offset, 1e-9))
             kept = np.unique(scores[total[rows] >= 0.5 * total.max()].argmax(1))
             new = np.repeat(total[:, None] / len(kept), len(kept), 1)
@@ -148,10 +172,10 @@ class Tabulated(Engine[Progress]):
         for values in alone.features:
             centred = values - values[members].mean(0)
             yield centred @ np.linalg.svd(centred[members], full_matrices=False)[2][0] > 0
-        fit = self.table.expected(members, cluster.belief)
+        fit = self.types.expected(members, cluster.belief)
         for seed in members[np.argsort(fit - alone.evidence[members])[:_SEEDS]]:
             side = np.arange(self.series.n_neurons) == seed
-            side[members] |= self.table.expected(members, self.table.posterior(1.0 * side)) > fit
+            side[members] |= self.types.expected(members, self.types.posterior(1.0 * side)) > fit
             yield side
 
     def _splits(self, clusters: list[Cluster], index: int, members: np.ndarray) -> Iterator[_Move]:
@@ -165,7 +189,7 @@ class Tabulated(Engine[Progress]):
     def _merges(self, clusters: list[Cluster]) -> Iterator[_Move]:
         """Each cluster with those in which its neurons would lose least."""
         everyone = np.arange(self.series.n_neurons)
-        scores = np.stack([self.table.expected(everyone, each.belief) for each in clusters], 1)
+        scores = np.stack([self.types.expected(everyone, each.belief) for each in clusters], 1)
         fit = np.stack([each.shares @ scores for each in clusters])
         np.fill_diagonal(fit, -math.inf)
         partners = np.argsort(-fit, 1)[:, : min(_MERGES, len(clusters) - 1)].tolist()

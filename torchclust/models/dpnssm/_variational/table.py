@@ -26,6 +26,8 @@ _SPLINE = CubicSpline(KNOTS, np.eye(len(KNOTS)))(CELLS).T  # (knots, cells)
 _NEAREST = np.maximum(1 - np.abs(KNOTS[:, None] - CELLS) / (KNOTS[1] - KNOTS[0]), 0)  # linear, so never negative
 _NEGLIGIBLE = 1e-5  # a probability
 _NODES = 5  # of the quadrature over a jump
+_STRATA = (np.arange(512) + 0.5) / 512  # the cells at these quantiles stand for all in an interval
+_QUIET = 0.0, LOG_VARIANCE_RANGE[0]  # the jump and the log variance of no response
 _HOPELESS = 50.0  # nats below the best latency
 
 
@@ -106,10 +108,10 @@ class Belief(NamedTuple):
         """(conditions, 2) the central 95% of the jump."""
         ends = []
         for weights, means, sds in zip(self.responding, *self.jumps_in_cells(), strict=True):
-            likely = weights > _NEGLIGIBLE / 100
-            weights, means, sds = weights[likely] / weights[likely].sum(), means[likely], sds[likely]
+            drawn, repeats = np.unique(np.searchsorted(weights.cumsum(), _STRATA), return_counts=True)
+            weights, means, sds = repeats / len(_STRATA), means.ravel()[drawn], sds.ravel()[drawn]
             low, high = np.full(2, (means - 3 * sds).min()), np.full(2, (means + 3 * sds).max())
-            for _ in range(24):
+            for _ in range(16):
                 middle = (low + high) / 2
                 is_below = ndtr((middle[:, None] - means) / sds) @ weights < (0.025, 0.975)
                 low, high = np.where(is_below, middle, low), np.where(is_below, high, middle)
@@ -118,6 +120,8 @@ class Belief(NamedTuple):
 
 
 class Table:
+    """The paper's types, which share a jump and a variance, and here a latency too."""
+
     def __init__(self, series: Series, latencies: Latencies) -> None:
         needed = 32 * len(series.counts) * len(latencies.steps) * len(KNOTS)
         memory.check(needed, "DPnSSM's table of likelihoods", "Use wider bins, or a shorter max_latency.")
@@ -175,3 +179,8 @@ class Table:
             without = np.log(np.outer(node_weights, mass[used]).ravel()) - shares[:, None] * values
             total += logsumexp(without + values, 1) - logsumexp(without, 1)
         return total
+
+    def features(self, alone: list[Belief]) -> list[np.ndarray]:
+        """Of the neurons' own responses, for splits to cut across: the jumps, the log variances and the latencies."""
+        rows = [np.array([*(each.means() - _QUIET).T, each.latency()]) * (1 - each.unresponsive) for each in alone]
+        return list(np.stack(rows, 1))
