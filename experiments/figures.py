@@ -16,6 +16,7 @@ from pathlib import Path
 import benchmarks
 import buesing2014
 import enumeration
+import influences
 import known_answers
 import lin2019
 import peers
@@ -74,6 +75,7 @@ def tables(arguments: argparse.Namespace) -> dict[str, Table]:
             ("simulated spikes", "FocusedMixture", "PCA, Gaussian mixture", "PCA, isosplit6"),
             lambda: peers.sorters(seeds(5)),
         ),
+        "influence": (influences.HEADER, lambda: influences.rows(seeds(40))),
         "coverage": (
             ("what varies between trials", "coverage", "ARI", "coverage with `trial_variation=False`"),
             lambda: responses.coverages(len(seeds(50))),

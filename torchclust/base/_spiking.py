@@ -96,7 +96,7 @@ class SpikingEstimator(Estimator[Recording, _Details, _Engine]):
                 "Make the recording with Recording.from_activity, which MixDPFA and MixPLDS fit."
             )
         if len(store(data).covariates) and not self._takes_covariates:
-            raise InputError(f"{name} takes no covariates. Make the Recording without them, or use MixDPFA.")
+            raise InputError(f"{name} takes no covariates. Make the Recording without them, or use another model.")
 
     def _check_data(self, data: Unchecked) -> None:
         self._check_kind(data)

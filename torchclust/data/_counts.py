@@ -12,6 +12,7 @@ import torch
 from torch import Tensor
 
 from torchclust._utils import memory, parallel
+from torchclust._utils.errors import InputError
 from torchclust.data import _tally as tallying
 from torchclust.data._recording import Recording, store
 
@@ -177,3 +178,12 @@ def covariate_scaling(recording: Recording) -> np.ndarray:
 def standardized(covariates: np.ndarray, scaling: np.ndarray) -> Tensor:
     """Return (bins, covariates) regressors of mean zero and variance one."""
     return torch.from_numpy(np.nan_to_num((covariates.T - scaling[0]) / scaling[1], posinf=0, neginf=0)).float()
+
+
+def check_covariates(recording: Recording, scaling: np.ndarray) -> None:
+    """New data must have as many as the fit with this scaling."""
+    if len(store(recording).covariates) != scaling.shape[1]:
+        raise InputError(
+            f"The fit used {scaling.shape[1]} covariates, and this recording has "
+            f"{len(store(recording).covariates)}. Give the same ones."
+        )

@@ -19,7 +19,7 @@ from torchclust.base import _sampling as sampling
 from torchclust.base._population_sampling import check_sampling
 from torchclust.base._result import Clustering
 from torchclust.base._spiking import timeline
-from torchclust.data._counts import Counts, standardized
+from torchclust.data._counts import Counts, check_covariates, standardized
 from torchclust.data._recording import Recording, store
 from torchclust.dynamics._base import LatentDynamics
 from torchclust.inference._encoder import Encoder
@@ -280,11 +280,7 @@ class MixDPFA(MixDPFAResults):
         return self._own._replace(parts=storage.stripped(self._own.parts))
 
     def _counts(self, data: Recording, bins: np.ndarray | None = None) -> Counts:
-        if len(store(data).covariates) != self._own.scaling.shape[1]:
-            raise InputError(
-                f"The fit used {self._own.scaling.shape[1]} covariates, and this recording has "
-                f"{len(store(data).covariates)}. Give the same ones."
-            )
+        check_covariates(data, self._own.scaling)
         return Counts(data, bins, scaling=self._own.scaling)
 
     def _details_on(self, data: Recording) -> Details:

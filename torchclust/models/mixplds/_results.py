@@ -14,12 +14,20 @@ from torchclust.base._population_sampling import Posterior
 from torchclust.base._populations import PopulationEstimator
 from torchclust.base._result import Clustering, Timeline
 from torchclust.base._spiking import timeline
-from torchclust.data._counts import first_bins
-from torchclust.likelihoods import NegativeBinomial
-from torchclust.models.mixplds._variational import blocks, independent, influence, readout, scout
+from torchclust.data._counts import first_bins, standardized
+from torchclust.models.mixplds._variational import blocks, influence, readout, scout
+from torchclust.models.mixplds._variational.coefficients import Data
 from torchclust.models.mixplds._variational.engine import DualVariational
 from torchclust.models.mixplds._variational.groups import Fit
+from torchclust.models.mixplds._variational.influence import Influence
+from torchclust.models.mixplds._variational.residuals import Design
 from torchclust.models.mixplds.state import State
+
+
+class Covariates(NamedTuple):
+    weights: Tensor  # (neurons, covariates)
+    values: Tensor  # (bins, covariates), standardised
+    scaling: np.ndarray  # (2, covariates): their means and standard deviations
 
 
 class Details(NamedTuple):
@@ -28,8 +36,9 @@ class Details(NamedTuple):
     basis: Tensor  # (latents, latents): from the state's latents to the reported ones
     prior: dict[str, Any]
     posterior: Posterior | None = None  # after MCMC
-    influence_uncertainty: np.ndarray | None = None  # only a stored fit of format 1 lacks it
-    evidence: np.ndarray | None = None  # (groups,); likewise
+    influence: Influence | None = None  # only a stored fit before format 3 lacks it
+    evidence: np.ndarray | None = None  # (groups,); one of format 1 lacks it
+    covariates: Covariates | None = None
 
 
 def with_independent(engine: DualVariational, found: tuple[Fit, Tensor] | None) -> tuple[Fit, Tensor]:
@@ -37,8 +46,7 @@ def with_independent(engine: DualVariational, found: tuple[Fit, Tensor] | None) 
     counts = engine.full
     others = np.setdiff1d(np.arange(counts.n_neurons), engine.placed)
     if found is None:
-        likelihood = engine.settings.likelihood or NegativeBinomial()
-        alone = independent.fitted(counts, likelihood, float(counts.log_mean.mean()))
+        alone = engine.all_independent()
         return alone, alone.state.responsibilities
     (state, bound), membership = found
     if not len(others):
@@ -54,9 +62,12 @@ def details_of(engine: DualVariational, state: State) -> Details:
     state = readout.on_all_bins(state, engine.full)
     line = timeline(engine.full.recording)
     basis = readout.basis(state, engine.settings.nonnegative)
-    uncertainty = influence.uncertainty(state, first_bins(line.lengths))
+    first = first_bins(line.lengths)
+    values = standardized(engine.full.store.covariates, engine.full.scaling).double()
+    covariates = Covariates(Data.of(engine.full).weights, values, engine.full.scaling) if values.shape[1] else None
+    found = influence.judged(state, first, Design.of(line, values, first))
     evidence = scout.evidence(engine.full, state.labels.numpy(), np.flatnonzero(state.dims))
-    return Details(line, state, basis, describe(engine.settings.prior), None, uncertainty, evidence)
+    return Details(line, state, basis, describe(engine.settings.prior), None, found, evidence, covariates)
 
 
 def read(engine: DualVariational) -> tuple[Clustering, Details]:
@@ -128,9 +139,23 @@ class MixPLDSResults(PopulationEstimator[Details, DualVariational]):
         return (self._own.basis @ self._own.state.dynamics.noise[0] @ self._own.basis.T).numpy()
 
     @property
+    def covariate_weights_(self) -> np.ndarray:
+        """(neurons, covariates) the change in log rate per unit of each covariate."""
+        known = self._own.covariates
+        return np.zeros((len(self.labels_), 0)) if known is None else known.weights.numpy() / known.scaling[1]
+
+    @property
+    def _influence(self) -> Influence:
+        assert self._own.influence is not None
+        return self._own.influence
+
+    @property
     def influence_(self) -> np.ndarray:
-        """(clusters, clusters): entry [a, b] is how far b's typical state moves a's in one bin, relative to a's."""
-        return influence.influence(self._own.state)
+        """(clusters, clusters): entry [a, b] is how far b's typical state moves a's in one bin, relative to a's.
+
+        It is of what is left after each condition's mean response, the covariates and slow drift.
+        """
+        return self._influence.size
 
     @property
     def influence_uncertainty_(self) -> np.ndarray:
@@ -138,8 +163,23 @@ class MixPLDSResults(PopulationEstimator[Details, DualVariational]):
 
         An influence below it is no evidence of one.
         """
-        assert self._own.influence_uncertainty is not None
-        return self._own.influence_uncertainty
+        return self._influence.uncertainty
+
+    def _is_clear(self) -> np.ndarray:
+        return (self.influence_ > self.influence_uncertainty_) & ~np.eye(self.n_clusters_, dtype=bool)
+
+    @property
+    def influence_sign_(self) -> np.ndarray:
+        """(clusters, clusters) 1 where b's members excite a's, taken together, and -1 where they inhibit them.
+
+        It is 0 where the influence does not exceed its uncertainty.
+        """
+        return np.where(self._is_clear(), self._influence.sign, 0).astype(np.int64)
+
+    @property
+    def influence_lag_(self) -> np.ndarray:
+        """(clusters, clusters) the seconds after which a follows b most closely; NaN without a clear influence."""
+        return np.where(self._is_clear(), self._influence.lag * self._timeline.bin_width, np.nan)
 
     def _modes(self) -> list[np.ndarray]:
         """The complex rates, per second, of each group's own block of the transition; slowest first."""
@@ -174,22 +214,28 @@ class MixPLDSResults(PopulationEstimator[Details, DualVariational]):
         }
         return {"latents": self.latent_dims_} | slowest
 
-    def _influence_finding(self) -> str:
+    def _influence_findings(self) -> list[str]:
         sizes = self.influence_
         errors = self.influence_uncertainty_
-        is_clear = (sizes > errors) & ~np.eye(self.n_clusters_, dtype=bool)
-        if not is_clear.any():
-            return "No influence between the groups exceeds its uncertainty."
+        if not (is_clear := self._is_clear()).any():
+            return ["No influence between the groups exceeds its uncertainty."]
         a, b = np.unravel_index((sizes * is_clear).argmax(), sizes.shape)
-        return (
+        way = "inhibits" if self.influence_sign_[a, b] < 0 else "excites"
+        is_bare = len(self._timeline.lengths) == 1 and self._own.covariates is None
+        return [
             f"Influences beyond their uncertainty: {is_clear.sum()}. The strongest runs from group {b} to group {a} "
-            f"({sizes[a, b]:.2g} ± {errors[a, b]:.1g} per bin; back: {sizes[b, a]:.2g} ± {errors[b, a]:.1g})."
-        )
+            f"({sizes[a, b]:.2g} ± {errors[a, b]:.1g} per bin; back: {sizes[b, a]:.2g} ± {errors[b, a]:.1g}). "
+            f"It {way}, with a lag of {self.influence_lag_[a, b]:.2g} s.",
+            "A common input that reaches one group first cannot be ruled out"
+            + ", least of all where two groups seem to drive each other" * bool((is_clear & is_clear.T).any())
+            + "."
+            + " If there was a stimulus, cut the recording into its trials, or give it as a covariate." * is_bare,
+        ]
 
     def _findings(self) -> list[str]:
         lines = self._independent_finding()
         if self.n_populations_:
             lines.append(f"Latents per group: {', '.join(str(size) for size in self.latent_dims_ if size)}.")
         if self.n_populations_ > 1:
-            lines.append(self._influence_finding())
+            lines += self._influence_findings()
         return [*lines, self._likelihood_finding(self._own.state.emission.likelihood), *self._caveats()]

@@ -19,7 +19,7 @@ from torchclust.base._population_sampling import check_sampling
 from torchclust.base._result import Clustering
 from torchclust.base._spiking import timeline
 from torchclust.data._activity import typical_sizes
-from torchclust.data._counts import Counts, first_bins
+from torchclust.data._counts import Counts, check_covariates, first_bins, standardized
 from torchclust.data._recording import Recording, store
 from torchclust.inference._partition import resolved_prior
 from torchclust.inference._sticks import truncation
@@ -30,8 +30,9 @@ from torchclust.mcmc._sampler import Sampler
 from torchclust.models.mixplds import _sampling as run
 from torchclust.models.mixplds._results import Details, MixPLDSResults, read
 from torchclust.models.mixplds._variational import em, influence, readout
+from torchclust.models.mixplds._variational.candidates import MOST_GROUPS
 from torchclust.models.mixplds._variational.coefficients import Data
-from torchclust.models.mixplds._variational.engine import MOST_GROUPS, DualVariational
+from torchclust.models.mixplds._variational.engine import DualVariational
 from torchclust.models.mixplds._variational.settings import Settings
 from torchclust.models.mixplds._variational.starts import MOST_LATENTS
 from torchclust.models.mixplds.model import MixPLDSPair, template
@@ -87,6 +88,7 @@ class MixPLDS(MixPLDSResults):
     """
 
     _details_type = Details
+    _takes_covariates = True
     _group = "group"
     _panels = "raster", "rates", "latents", "influence", "similarity"
 
@@ -138,6 +140,8 @@ class MixPLDS(MixPLDSResults):
 
     def _check_data(self, data: Unchecked) -> None:
         super()._check_data(data)
+        if len(store(data).covariates) and self.inference == "mcmc" and self.sampler is None:
+            raise InputError("The sampler of MixPLDS takes no covariates. Use inference='variational'.")
         if data.kind == "counts" and store(data).fractional and self._is_for_counts(data):
             size = float(np.median(typical_sizes(store(data).read(slice(None), 0, data.n_bins)[0])))
             if not 1 / _LARGEST_SIZE < size < _LARGEST_SIZE:
@@ -228,16 +232,20 @@ class MixPLDS(MixPLDSResults):
 
     @classmethod
     def _stored_details(cls, header: dict[str, Plain], fetch: Callable[[Plain], np.ndarray]) -> Details:
-        stored = header["details"]
+        """Before format 3, the influence followed from the state, and at most its uncertainty was stored."""
+        stored = dict(header["details"])
+        known = stored.pop("influence_uncertainty", None)
         state = with_emission(stored["state"], len(fetch(stored["state"]["baselines"])))
         details = trees.unpack(stored | {"state": state}, Details, fetch)
-        if details.influence_uncertainty is not None:
+        if details.influence is not None:
             return details
-        uncertainty = influence.uncertainty(details.state, first_bins(details.timeline.lengths))
-        return details._replace(influence_uncertainty=uncertainty)
+        found = influence.judged(details.state, first_bins(details.timeline.lengths), None)
+        return details._replace(influence=found if known is None else found._replace(uncertainty=fetch(known)))
 
     def _gaussian_rates(self, columns: np.ndarray) -> np.ndarray:
-        return readout.rates(self._own.state, torch.from_numpy(columns)).numpy()
+        known = self._own.covariates
+        offsets = 0.0 if known is None else known.weights @ known.values[columns].T
+        return readout.rates(self._own.state, torch.from_numpy(columns), offsets).numpy()
 
     def _gaussian_latents(self) -> list[tuple[np.ndarray, np.ndarray]]:
         state = self._own.state
@@ -246,13 +254,21 @@ class MixPLDS(MixPLDSResults):
         variance = ((basis @ state.moments.covariance[0]) * basis).sum(2).T
         return [(mean[block].numpy(), variance[block].sqrt().numpy()) for block in state.blocks]
 
+    def _counts(self, data: Recording, bins: np.ndarray | None = None) -> Counts:
+        """New data, with their covariates on the fit's scale."""
+        scaling = np.zeros((2, 0)) if self._own.covariates is None else self._own.covariates.scaling
+        check_covariates(data, scaling)
+        return Counts(data, bins, scaling=scaling)
+
     def _details_on(self, data: Recording) -> Details:
-        counts = Counts(data)
+        counts = self._counts(data)
+        if (known := self._own.covariates) is not None:
+            known = known._replace(values=standardized(store(data).covariates, known.scaling).double())
         with torch.no_grad():
-            state = readout.on_all_bins(
-                em.infer(Data.of(counts), readout.at_rest(self._own.state, counts.first)), counts
-            )
-        return self._own._replace(posterior=None, timeline=timeline(data), state=state)
+            start = readout.at_rest(self._own.state, counts.first)
+            state = em.infer(Data.of(counts, weights=None if known is None else known.weights), start)
+            state = readout.on_all_bins(state, counts)
+        return self._own._replace(posterior=None, timeline=timeline(data), state=state, covariates=known)
 
     def to_pyro(self, data: Recording) -> MixPLDSPair:
         """A torch module with the Pyro ``model`` of these data and its ``guide``, for ``SVI`` or ``Predictive``.
@@ -263,9 +279,10 @@ class MixPLDS(MixPLDSResults):
         if self.__sklearn_is_fitted__():
             data = self._same_neurons(data)
             state = self._covering(data).state
-            counts = Counts(data, np.arange(data.n_bins))
+            counts = self._counts(data, np.arange(data.n_bins))
+            weights = None if self._own.covariates is None else self._own.covariates.weights
             prior = resolved_prior(self._own.prior)
-            return MixPLDSPair(state, counts, prior, self._fitted_options["nonnegative"], fitted=True)
+            return MixPLDSPair(state, counts, prior, self._fitted_options["nonnegative"], fitted=True, weights=weights)
         settings = self._settings(self._job(data, None))
         counts = Counts(data, np.arange(data.n_bins))
         groups = self.n_clusters or truncation(settings.prior, data.n_neurons, MOST_GROUPS)

@@ -2,7 +2,7 @@
 
     label[i]    ~ drawn through the sticks, unless the test of dependence has found the neuron independent
     x[t]        = A x[t - 1] + N(0, Q), with the latents of all groups in one state
-    count[i, t] ~ the likelihood, with the predictor baseline[i] + c[i]' x[group of i, t]
+    count[i, t] ~ the likelihood, with the predictor baseline[i] + c[i]' x[group of i, t] + w[i]' covariates[t]
 
 The fit takes point estimates of the baselines and loadings. In the guide they are point masses, whose density stands
 for the width of their posterior. The Poisson density is also evaluated at fractional activity.
@@ -67,9 +67,21 @@ class MixPLDSPair(CountsPair):
     columns: Tensor  # (groups, largest dimension): each group's latents within the state
     used: Tensor
     placed: Tensor  # (neurons,)
+    covariates: Tensor
 
-    def __init__(self, state: State, data: Counts, prior: PartitionPrior, nonnegative: bool, fitted: bool) -> None:
+    def __init__(
+        self,
+        state: State,
+        data: Counts,
+        prior: PartitionPrior,
+        nonnegative: bool,
+        fitted: bool,
+        weights: Tensor | None = None,
+    ) -> None:
         super().__init__(data)
+        self.register_buffer("covariates", data.covariates.double())
+        shape = data.n_neurons, data.covariates.shape[1]
+        self.weights = parameter(torch.zeros(shape) if weights is None else weights).requires_grad_(shape[1] > 0)
         self.fitted = fitted
         self.nonnegative = nonnegative
         self.baseline_prior = state.baseline_prior
@@ -117,7 +129,8 @@ class MixPLDSPair(CountsPair):
             baseline = pyro.sample("baseline", dist.Normal(log_weights.new_tensor(self.baseline_prior), BASELINE_SD))
             loadings = pyro.sample("loadings", self._loading_prior(self.used[group])) * self.used[group]
             on_state = loadings.new_zeros(len(group), latents.shape[1]).scatter_add(1, self.columns[group], loadings)
-            predictor = (baseline[:, None] + on_state @ latents.T).clamp(max=_LARGEST_PREDICTOR)
+            known = baseline[:, None] + self.weights @ self.covariates.T
+            predictor = (known + on_state @ latents.T).clamp(max=_LARGEST_PREDICTOR)
             law = self.emission().distribution(predictor).mask(self.observed).to_event(1)
             return pyro.sample("counts", law, obs=self.counts if observe else None)
 

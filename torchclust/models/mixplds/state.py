@@ -48,11 +48,12 @@ def blocks(dims: tuple[int, ...]) -> list[slice]:
 
 def log_rate_moments(loadings: Tensor, baselines: Tensor, mean: Tensor, covariance: Tensor) -> tuple[Tensor, Tensor]:
     """h and rho of eq. (6), shape (rows, bins), from (bins, latents) moments; or from moments for each row."""
+    baselines = baselines if baselines.dim() == 2 else baselines[:, None]
     squares = (loadings[:, :, None] * loadings[:, None]).flatten(1)
     if mean.dim() == 3:
         variance = (covariance.flatten(2) @ squares[..., None])[..., 0]
-        return baselines[:, None] + (mean @ loadings[..., None])[..., 0], variance
-    return torch.addmm(baselines[:, None], loadings, mean.T), squares @ covariance.flatten(1).T
+        return baselines + (mean @ loadings[..., None])[..., 0], variance
+    return torch.addmm(baselines, loadings, mean.T), squares @ covariance.flatten(1).T
 
 
 def loading_cost(spikes: Tensor) -> Tensor:

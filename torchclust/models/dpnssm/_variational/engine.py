@@ -6,7 +6,7 @@ import hashlib
 import math
 from collections.abc import Iterator, Sequence
 from functools import cached_property
-from typing import Any, NamedTuple, Protocol
+from typing import Any, NamedTuple, Protocol, TypeAlias
 
 import numpy as np
 import torch
@@ -22,6 +22,7 @@ from torchclust.models.dpnssm._variational.table import Table
 from torchclust.models.dpnssm.state import Latencies, Series
 from torchclust.priors import PartitionPrior
 
+_Belief: TypeAlias = Any  # a Belief of the Table, or a Course
 _MOST_ROUNDS = 100
 _LEAST_GAIN = 0.05
 _MERGES = 2  # partners that are tried for each cluster
@@ -31,13 +32,13 @@ _SEEDS = 2  # of a cluster's worst fitted neurons, around each of which a split 
 class Types(Protocol):
     """What the search needs of a kind of type. A belief is a cluster's guide, and has its log ``evidence``."""
 
-    def posterior(self, shares: np.ndarray, near: Any = None) -> Any: ...
+    def posterior(self, shares: np.ndarray, near: _Belief = None) -> _Belief: ...
 
-    def expected(self, neurons: np.ndarray, belief: Any, /) -> np.ndarray: ...
+    def expected(self, neurons: np.ndarray, belief: _Belief, /) -> np.ndarray: ...
 
-    def predictive(self, belief: Any, shares: np.ndarray, /) -> np.ndarray: ...
+    def predictive(self, belief: _Belief, shares: np.ndarray, /) -> np.ndarray: ...
 
-    def features(self, alone: list[Any]) -> list[np.ndarray]: ...
+    def features(self, alone: list[_Belief]) -> list[np.ndarray]: ...
 
 
 class Progress(NamedTuple):
@@ -49,7 +50,7 @@ class Progress(NamedTuple):
 
 class Cluster(NamedTuple):
     shares: np.ndarray  # (neurons,): its column of the responsibilities
-    belief: Any
+    belief: _Belief
 
 
 class _Move(NamedTuple):
@@ -132,7 +133,7 @@ class Tabulated(Engine[Progress]):
     def clusters(self) -> list[Cluster]:
         return [self._fitted(column) for column in self.progress.responsibilities.T]
 
-    def _fitted(self, shares: np.ndarray, near: Any = None) -> Cluster:
+    def _fitted(self, shares: np.ndarray, near: _Belief = None) -> Cluster:
         return Cluster(shares, self.types.posterior(shares, near))
 
     def bound(self, clusters: Sequence[Cluster]) -> float:

@@ -10,7 +10,6 @@ import math
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import replace
 from functools import cached_property
-from typing import Any
 
 import numpy as np
 import torch
@@ -42,9 +41,9 @@ _NARROWINGS = 2, 4
 _JOINT_WORK = 1e8
 
 
-def _is_large(neurons: Any) -> Any:
-    """Whether so many neurons may share as many factors as one population may have of its own."""
-    return neurons >= constants.NEURONS_PER_SHARED * constants.MOST_FACTORS
+def _large() -> int:
+    """So many neurons may share as many factors as one population may have of its own."""
+    return constants.NEURONS_PER_SHARED * constants.MOST_FACTORS
 
 
 def _with_factors(data: Counts, state: State, signals: Tensor, count: int, most: int, settings: Settings) -> State:
@@ -142,7 +141,7 @@ def with_clusters(data: Counts, state: State, labels: np.ndarray, signals: Tenso
 
 def _holds_a_continuum(points: np.ndarray, labels: np.ndarray) -> bool:
     """Whether a large cluster's mean direction holds less than half of its signal. ``resolution`` has to cut that."""
-    clusters = (points[labels == label] for label in np.flatnonzero(_is_large(np.bincount(labels))))
+    clusters = (points[labels == label] for label in np.flatnonzero(np.bincount(labels) >= _large()))
     return any(np.square(own.mean(0)).sum() < np.square(own).sum(1).mean() / 2 for own in clusters)
 
 
@@ -155,7 +154,7 @@ class Starts:
         self._settings = settings
         self._log_prior = log_prior
         self._is_costly = data.n_neurons * data.n_bins > _MOST_COMPARED
-        self._is_large = _is_large(data.n_neurons)
+        self._is_large = data.n_neurons >= _large()
         self._dense = _all_shared(data, plain, settings)
 
     @cached_property
@@ -200,7 +199,7 @@ class Starts:
             return sum(map(mixture.log_evidence, members)) + self._log_prior([len(rows) for rows in members])
 
         for rows in _groups(self._data, groups):
-            if _is_large(len(rows)) or 2 * len(rows) >= len(labels):
+            if len(rows) >= _large() or 2 * len(rows) >= len(labels):
                 continue
             apart = labels.copy()
             apart[rows.cpu().numpy()] = labels.max() + 1

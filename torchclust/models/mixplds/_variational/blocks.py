@@ -59,3 +59,17 @@ def with_members(state: State, whole: State, rows: Tensor, label: int) -> State:
         responsibilities=torch.ones_like(baselines),
         emission=whole.emission.take(rows),
     )
+
+
+def alone(whole: State, label: int) -> State:
+    """One group's state, out of one without coupling. Its normaliser is left as the whole's."""
+    block = whole.blocks[label]
+    *matrices, initial_mean = whole.dynamics
+    mean, covariance, lagged, log_normalizer = whole.moments
+    state = whole._replace(
+        dims=(whole.dims[label],),
+        dynamics=Dynamics._make([*(part[:, block, block] for part in matrices), initial_mean[:, block]]),
+        potentials=Potentials(whole.potentials.precision[..., block, block], whole.potentials.shift[..., block]),
+        moments=Moments(mean[..., block], covariance[..., block, block], lagged[..., block, block], log_normalizer),
+    )
+    return with_members(state, whole, (whole.labels == label).nonzero()[:, 0], label)

@@ -14,13 +14,14 @@ from torchclust._utils.summaries import by_size
 from torchclust.data._counts import Counts
 from torchclust.inference._partition import join_log_prior
 from torchclust.likelihoods import NegativeBinomial
-from torchclust.models.mixplds._variational import blocks, merging, subspaces
+from torchclust.models.mixplds._variational import blocks, dividing, merging, subspaces
 from torchclust.models.mixplds._variational.coefficients import Data, left_out_scores
 from torchclust.models.mixplds._variational.groups import Fit, Solo, Soloist
 from torchclust.models.mixplds._variational.settings import Settings
 from torchclust.models.mixplds._variational.starts import MOST_DIMENSIONS, MOST_LATENTS, Starter
 from torchclust.models.mixplds.state import State
 
+MOST_GROUPS = 20
 _HOPELESS = 15.0  # nats per neuron by which a rough fit trails the best one
 _LEAST_GAIN = 0.5
 _DOUBTFUL = 20.0  # nats that dissolving a group may seem to lose, and still be tried
@@ -154,6 +155,30 @@ class Fitter:
         while (changed := self._changed(candidate)) is not None:
             candidate = changed
         return candidate
+
+    def _pieces(self, solo: Solo, others: list[int]) -> list[Solo]:
+        """One group, or the coupled groups that it holds. The room for latents may have been too tight to show them."""
+        size = min(self.starter.dimension(solo.rows), MOST_DIMENSIONS)
+        wide = self.soloist.rough(solo.rows, size) if size > solo.state.dims[0] else solo
+        data = self.data.take(solo.rows)
+        found = dividing.divided(data, wide.state, self.settings.prior, others, self.settings.seed)
+        if not found or len(others) + 2 > MOST_GROUPS:
+            return [solo]
+        given = self.settings.latent_dim
+        first, second = (
+            self.soloist.fitted(solo.rows[rows], given if isinstance(given, int) else rank) for rows, rank in found
+        )
+        pieces = self._pieces(first, [*others, len(second.rows)])
+        return pieces + self._pieces(second, others + [len(piece.rows) for piece in pieces])
+
+    def divided(self, state: State) -> State:
+        """After the search among uncoupled groups, whose state this is."""
+        waiting = [Solo(rows, blocks.alone(state, label), 0.0) for label, rows in _members(state.labels).items()]
+        done: list[Solo] = []
+        while waiting:
+            solo = waiting.pop(0)
+            done += self._pieces(solo, [len(other.rows) for other in done + waiting])
+        return state if len(done) == len(state.dims) else Candidate(done, 0.0).state
 
     def challenged(self, best: Fit | None, starts: list[np.ndarray]) -> Fit:
         """The better of the best fit so far, and a new one from the best of some partitions."""

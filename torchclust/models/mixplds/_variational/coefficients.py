@@ -17,12 +17,13 @@ from torch.nn.functional import pad
 
 from torchclust.data._counts import Counts
 from torchclust.dynamics._chains import Dynamics, Potentials, smooth
-from torchclust.likelihoods import Expectation
+from torchclust.likelihoods import Expectation, Likelihood, Poisson
 from torchclust.likelihoods._base import Tally
 from torchclust.likelihoods._emission import Emission
 from torchclust.models.mixplds.state import BASELINE_SD, State, coefficient_penalty, loading_cost, log_rate_moments
 
 _CHAIN_CELLS = 1 << 22
+_ALL = slice(None)
 _ROUNDING = 0.01  # nats
 
 
@@ -31,22 +32,39 @@ class Data(NamedTuple):
     observed: Tensor
     first: Tensor
     tally: Tally
+    weights: Tensor  # (neurons, covariates)
+    covariates: Tensor  # (bins, covariates), standardised
 
     @classmethod
-    def of(cls, data: Counts, dtype: torch.dtype = torch.float64) -> Data:
-        """The passes over neurons x bins run in this type. Everything else stays in float64."""
+    def of(cls, data: Counts, dtype: torch.dtype = torch.float64, weights: Tensor | None = None) -> Data:
+        """The passes over neurons x bins run in this type. Everything else stays in float64.
+
+        Unless they are given, the covariates' ``weights`` are those of each neuron's own Poisson regression.
+        """
         counts, observed = data.read(slice(None), slice(0, data.n_bins))
         observed = torch.ones_like(counts) if observed is None else observed
-        return cls(counts.to(dtype), observed.to(dtype), data.first, Tally(*data.tally))
+        covariates = data.covariates.double()
+        none = covariates.new_zeros(data.n_neurons, 0), covariates[:, :0]
+        plain = cls(counts.to(dtype), observed.to(dtype), data.first, Tally(*data.tally), *none)
+        if not covariates.shape[1]:
+            return plain
+        if weights is None:
+            weights = regress(Group.on(plain, data, Poisson(), covariates), False, 10)[0].loadings
+        return plain._replace(weights=weights, covariates=covariates)
+
+    def with_covariates(self, predictor: Tensor, rows: Tensor | slice = _ALL) -> Tensor:
+        """Add their part to some neurons' (rows, bins) predictor."""
+        if not self.covariates.shape[1]:
+            return predictor
+        return predictor + (self.weights[rows] @ self.covariates.T).to(predictor.dtype)
 
     @property
     def spikes(self) -> Tensor:
         return self.tally.frequency @ self.tally.values
 
     def take(self, rows: Tensor) -> Data:
-        return Data(
-            self.counts[rows], self.observed[rows], self.first, Tally(self.tally.values, self.tally.frequency[rows])
-        )
+        tally = Tally(self.tally.values, self.tally.frequency[rows])
+        return Data(self.counts[rows], self.observed[rows], self.first, tally, self.weights[rows], self.covariates)
 
 
 class Group(NamedTuple):
@@ -67,6 +85,14 @@ class Group(NamedTuple):
         covariance = state.moments.covariance[0, :, block, block]
         return cls(data, state.emission, coefficients, mean, covariance, state.baseline_prior)
 
+    @classmethod
+    def on(cls, data: Data, counts: Counts, likelihood: Likelihood, regressors: Tensor) -> Group:
+        """With known (bins, regressors) values in place of latents, and as yet no loadings on them."""
+        emission = Emission.initial(likelihood, counts.n_neurons, counts.device)
+        coefficients = pad(counts.log_mean[:, None], (0, regressors.shape[1]))
+        prior = float(counts.log_mean.mean())
+        return cls(data, emission, coefficients, regressors, torch.diag_embed(0 * regressors), prior)
+
     @property
     def loadings(self) -> Tensor:
         return self.coefficients[:, 1:]
@@ -79,7 +105,7 @@ class Group(NamedTuple):
     def expectation(self) -> Expectation:
         parts = self.loadings, self.coefficients[:, 0], self.mean, self.covariance
         mean, variance = log_rate_moments(*(part.to(self.data.counts.dtype) for part in parts))
-        return self.emission.expect(self.data.counts, self.data.observed, mean, variance)
+        return self.emission.expect(self.data.counts, self.data.observed, self.data.with_covariates(mean), variance)
 
     def scores(self, expectation: Expectation) -> Tensor:
         """Each neuron's penalised expected log-likelihood, without its constant: phi in eq. (6)."""
@@ -133,7 +159,14 @@ def regress(group: Group, nonnegative: bool, steps: int = 1) -> tuple[Group, Ten
     return group, score
 
 
-def _evidence(group: Group, prior_covariance: Tensor, nonnegative: bool) -> Tensor:
+def loading_prior(loadings: Tensor) -> Tensor:
+    """The covariance of a further member's loadings, given the (members, latents) known ones."""
+    scatter = loadings.T @ loadings
+    isotropic = torch.eye(len(scatter), device=scatter.device) * (scatter.trace() / len(loadings) + 1e-3)
+    return (scatter + isotropic) / (len(loadings) + len(scatter))
+
+
+def evidence(group: Group, prior_covariance: Tensor, nonnegative: bool) -> Tensor:
     """Laplace's approximation to each neuron's likelihood given the latents' means, over loadings from this prior."""
     root = torch.diag(prior_covariance.diagonal().sqrt()) if nonnegative else torch.linalg.cholesky(prior_covariance)
     white = torch.cat([group.coefficients[:, :1], group.loadings @ torch.linalg.inv(root).T], 1)
@@ -168,14 +201,12 @@ def left_out_scores(data: Data, state: State, nonnegative: bool) -> Tensor:
     for label, block in enumerate(state.blocks):
         group = Group.of(data, state, label)
         members = (state.labels == label).nonzero()[:, 0]
-        scatter = group.loadings[members].T @ group.loadings[members]
-        isotropic = torch.eye(len(scatter), device=scatter.device) * (scatter.trace() / len(members) + 1e-3)
-        prior_covariance = (scatter + isotropic) / (len(members) + len(scatter))
-        scores = _evidence(group, prior_covariance, nonnegative)
+        prior_covariance = loading_prior(group.loadings[members])
+        scores = evidence(group, prior_covariance, nonnegative)
         for rows in members.split(max(1, _CHAIN_CELLS // group.covariance.numel())):
             own = group.take(rows)
             own = own._replace(mean=_means_without(own, state.responsibilities[rows, label], state, block))
-            found = _evidence(own, prior_covariance, nonnegative)
+            found = evidence(own, prior_covariance, nonnegative)
             scores[rows] = torch.where(found.isfinite(), found, scores[rows])
         columns.append(scores)
     return torch.stack(columns, 1)

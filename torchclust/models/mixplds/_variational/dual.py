@@ -24,7 +24,11 @@ class Problem(NamedTuple):
     counts: Tensor  # (rows, bins)
     weights: Tensor  # (rows, bins): the responsibility, or zero where unobserved
     loadings: Tensor  # (rows, latents)
-    baselines: Tensor  # (rows,)
+    baselines: Tensor  # (rows, 1), or with covariates (rows, bins)
+
+    def log_rates(self, mean: Tensor, covariance: Tensor) -> tuple[Tensor, Tensor]:
+        """Their (rows, bins) means and variances, from the latents', in the type of those."""
+        return log_rate_moments(self.loadings.to(mean.dtype), self.baselines.to(mean.dtype), mean, covariance)
 
 
 class Point(NamedTuple):
@@ -49,12 +53,12 @@ def evaluate(problem: Problem, duals: Tensor) -> Point:
     shift = (residual.T @ loadings)[None]
     shifted = smooth(dynamics, Potentials(torch.zeros_like(precision), shift), first)
     narrowed = smooth(_centred(dynamics), Potentials(precision, torch.zeros_like(shift)), first)
-    mean, variance = log_rate_moments(loadings, baselines, shifted.mean[0], narrowed.covariance[0])
+    mean, variance = problem.log_rates(shifted.mean[0], narrowed.covariance[0])
     log_duals = duals.log()
     slope = torch.where(weights > 0, log_duals - mean - variance / 2, 0.0)
     value = (
         (weights * duals * (log_duals - 1)).sum()
-        + residual.sum(1) @ baselines
+        + (residual * baselines).sum()
         + shifted.log_normalizer
         + narrowed.log_normalizer
     )

@@ -18,7 +18,7 @@ from torchclust.dynamics._chains import Dynamics, Moments, Potentials, divergenc
 from torchclust.likelihoods import Expectation, Poisson
 from torchclust.models.mixplds._variational import dual
 from torchclust.models.mixplds._variational.coefficients import Data, Group, regress
-from torchclust.models.mixplds.state import IMAGINED, IMAGINED_DECAY, State, dynamics_penalty, log_rate_moments
+from torchclust.models.mixplds.state import IMAGINED, IMAGINED_DECAY, State, dynamics_penalty
 from torchclust.priors import PartitionPrior
 
 _NEGLIGIBLE = 1e-7  # responsibilities below this are set to zero, which spares their duals
@@ -121,7 +121,7 @@ def _problem(data: Data, state: State) -> dual.Problem:
     owner = torch.repeat_interleave(torch.tensor(state.dims, device=groups.device))
     loadings = state.loadings[neurons] * (owner == groups[:, None])
     weights = data.observed[neurons] * state.responsibilities[neurons, groups, None]
-    baselines = state.baselines[neurons, groups]
+    baselines = data.with_covariates(state.baselines[neurons, groups, None], neurons)
     return dual.Problem(state.dynamics, data.first, data.counts[neurons], weights, loadings, baselines)
 
 
@@ -137,8 +137,8 @@ def _by_natural_gradients(problem: dual.Problem, state: State, steps: int) -> tu
 
     def measured(potentials: Potentials) -> tuple[float, Moments, Expectation]:
         moments = smooth(problem.dynamics, potentials, problem.first)
-        parts = (part.to(dtype) for part in (problem.baselines, moments.mean[0], moments.covariance[0]))
-        expectation = emission.expect(problem.counts, observed, *log_rate_moments(loadings, *parts))
+        log_rates = problem.log_rates(moments.mean[0].to(dtype), moments.covariance[0].to(dtype))
+        expectation = emission.expect(problem.counts, observed, *log_rates)
         value = shares[:, 0] @ expectation.value.double() - divergence(potentials, moments)[0]
         return float(value), moments, expectation
 
@@ -171,7 +171,7 @@ def infer(data: Data, state: State, steps: int = _MOST_NATURAL_STEPS) -> State:
         potentials, moments = _by_natural_gradients(problem, state, steps)
         return state._replace(potentials=potentials, moments=moments)
     moments = state.moments
-    mean, variance = log_rate_moments(problem.loadings, problem.baselines, moments.mean[0], moments.covariance[0])
+    mean, variance = problem.log_rates(moments.mean[0], moments.covariance[0])
     potentials = dual.minimize(problem, (mean + variance / 2).clamp(-30, 15).exp(), _SMALL_GAP).potentials
     return state._replace(potentials=potentials, moments=smooth(state.dynamics, potentials, data.first))
 

@@ -1,8 +1,9 @@
 """The stages of a variational mixPLDS fit (section 2.4 of the paper).
 
-1. ``scout``: MixDPFA's search proposes a partition. The neurons that it finds independent are set aside.
+1. ``scout``: MixDPFA's search proposes a partition. The neurons that it finds independent are set aside, unless a
+   rough fit of its groups predicts them.
 2. ``propose``: fits of uncoupled groups compete: from that partition, and from subspace clustering into as many groups
-   as the best fit has, and into one more.
+   as the best fit has, and into one more. The best is divided where it holds coupled groups.
 3. ``refine``: variational EM from the best, with the groups coupled.
 """
 
@@ -22,15 +23,15 @@ from torchclust._utils.summaries import by_size
 from torchclust._utils.types import Plain
 from torchclust.data._counts import Counts
 from torchclust.inference._engine import Engine, sorted_image
-from torchclust.likelihoods import Poisson
+from torchclust.likelihoods import Likelihood, NegativeBinomial, Poisson
 from torchclust.likelihoods._emission import Emission
-from torchclust.models.mixplds._variational import em, independent, scout
-from torchclust.models.mixplds._variational.candidates import Fitter
+from torchclust.models.mixplds._variational import completing, em, independent, scout
+from torchclust.models.mixplds._variational.candidates import MOST_GROUPS, Fitter
+from torchclust.models.mixplds._variational.coefficients import Data, Group
 from torchclust.models.mixplds._variational.groups import Fit, tolerance
 from torchclust.models.mixplds._variational.settings import Settings
 from torchclust.models.mixplds.state import State, with_emission
 
-MOST_GROUPS = 20
 _MOST_ROUNDS = 100
 _ITERATIONS_PER_ROUND = 5
 _DISPERSION_COST = 1.5  # nats per neuron; chance alone gains a third of that
@@ -74,7 +75,7 @@ class DualVariational(Engine[Progress]):
 
     @cached_property
     def fitter(self) -> Fitter:
-        return Fitter(self.full.take(torch.from_numpy(self.placed).to(self.full.device)), self.settings)
+        return Fitter(self._taken(self.placed), self.settings)
 
     def to(self, device: torch.device) -> None:
         super().to(device)
@@ -123,7 +124,23 @@ class DualVariational(Engine[Progress]):
         assert self._scout is not None
         proposal = self._scout.labels()
         is_empty = self.settings.fixed_number is None and proposal.max() < 0
+        if self.settings.fixed_number is None and proposal.min() < 0 <= proposal.max():
+            proposal = self._completed(proposal)
         return self.progress._replace(proposal=proposal, rounds=0, stage="done" if is_empty else "propose")
+
+    def _completed(self, proposal: np.ndarray) -> np.ndarray:
+        inside, outside = (self._taken(np.flatnonzero(rows)) for rows in (proposal >= 0, proposal < 0))
+        labels = np.minimum(by_size(proposal[proposal >= 0]), MOST_GROUPS - 1)
+        fitter = Fitter(inside, self.settings)
+        state = fitter.rough(labels).state
+        group = Group.on(Data.of(outside), outside, state.emission.likelihood, state.moments.mean[0, :, :0])
+        result = proposal.copy()
+        result[proposal >= 0] = labels
+        result[proposal < 0] = completing.completed(fitter.data, state, group, self.settings.nonnegative)
+        return result
+
+    def _taken(self, rows: np.ndarray) -> Counts:
+        return self.full.take(torch.from_numpy(rows).to(self.full.device))
 
     def past_search(self) -> DualVariational:
         """Where a trainer has stopped the search, a copy that takes its partition so far. This one can still resume."""
@@ -161,7 +178,8 @@ class DualVariational(Engine[Progress]):
         progress = progress._replace(**fit._asdict())
         if progress.rounds < len(given) or self._next_cut(progress):
             return progress
-        return progress._replace(stage="refine", rounds=0, **self._with_best_likelihood(fit.state)._asdict())
+        state = self.fitter.divided(fit.state) if self.settings.fixed_number is None else fit.state
+        return progress._replace(stage="refine", rounds=0, **self._with_best_likelihood(state)._asdict())
 
     def _iterated(self, state: State, times: int, relabel: bool = False) -> Fit:
         """With ``relabel``, the first round may change the responsibilities."""
@@ -185,8 +203,19 @@ class DualVariational(Engine[Progress]):
 
     def unplaced(self, state: State) -> Fit:
         """The independent neurons, under the likelihood of the others' state."""
-        rows = torch.from_numpy(np.setdiff1d(np.arange(self.full.n_neurons), self.placed)).to(self.full.device)
-        return independent.fitted(self.full.take(rows), state.emission.likelihood, state.baseline_prior)
+        others = self._taken(np.setdiff1d(np.arange(self.full.n_neurons), self.placed))
+        return independent.fitted(others, state.emission.likelihood, state.baseline_prior)
+
+    def all_independent(self) -> Fit:
+        """The fit where there is no group."""
+
+        def under(likelihood: Likelihood) -> Fit:
+            return independent.fitted(self.full, likelihood, float(self.full.log_mean.mean()))
+
+        if self.settings.likelihood is not None:
+            return under(self.settings.likelihood)
+        dispersed, poisson = under(NegativeBinomial()), under(Poisson())
+        return dispersed if dispersed.bound - poisson.bound > _DISPERSION_COST * self.full.n_neurons else poisson
 
     def _refine(self) -> Progress:
         progress = self.progress

@@ -63,12 +63,12 @@ def on_all_bins(state: State, data: Counts) -> State:
     return given(state, Potentials(*map(data.spread, state.potentials)), first_bins(data.store.lengths))
 
 
-def rates(state: State, columns: Tensor) -> Tensor:
+def rates(state: State, columns: Tensor, offsets: Tensor | float = 0.0) -> Tensor:
     """The (neurons, columns) expected counts, averaged over each neuron's possible groups."""
     mean = state.moments.mean[0, columns]
     covariance = state.moments.covariance[0, columns]
     parts = (
-        log_rate_moments(state.loadings[:, b], state.baselines[:, m], mean[:, b], covariance[:, b, b])
+        log_rate_moments(state.loadings[:, b], state.baselines[:, m, None] + offsets, mean[:, b], covariance[:, b, b])
         for m, b in enumerate(state.blocks)
     )
     return torch.stack(

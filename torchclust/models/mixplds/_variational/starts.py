@@ -51,7 +51,7 @@ class Starter:
             return pad(values, (0, -values.shape[1] % self.width)).unflatten(1, (-1, self.width)).sum(2)
 
         counts = summed(self.data.counts).double()
-        exposure = summed(self.data.observed).double()
+        exposure = summed(self.data.observed * self.data.with_covariates(0 * self.data.counts).exp()).double()
         in_unknown_units = self._counts.store.fractional and len(counts) > 4
         return Coarse(counts, exposure, subspaces.noise_level(counts, exposure) if in_unknown_units else 1.0)
 
