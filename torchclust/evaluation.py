@@ -262,6 +262,8 @@ def stability(
 ) -> Stability:
     """Refit on both halves of several random splits of the trials or blocks of time, ``n_jobs`` at a time."""
     check_integer("splits", splits, 1)
+    if not isinstance(fit, SpikingEstimator):
+        raise InputError("stability is for fits of a Recording. Judge a sorting by isolation_ and merge_candidates_.")
     SpikingView(fit).check_same_neurons(recording)
     rng = np.random.default_rng(seed)
     blocks = _blocks(recording)

@@ -28,7 +28,7 @@ def small():
         counts,
         weights,
         0.6 * torch.randn(4, 2).double(),
-        torch.randn(4).double(),
+        torch.randn(4, 1).double(),
     )
 
 
@@ -37,7 +37,7 @@ def primal(case, mean, root):
     prior_mean, prior_covariance = dense_prior(*(part[0] for part in case.dynamics), case.first)
     design = torch.kron(torch.eye(8).double(), case.loadings)
     log_rate, variance = (
-        (design @ mean).view(8, 4).T + case.baselines[:, None],
+        (design @ mean).view(8, 4).T + case.baselines,
         (design @ root).square().sum(1).view(8, 4).T,
     )
     fit = (case.weights * (case.counts * log_rate - (log_rate + variance / 2).exp())).sum()

@@ -2,17 +2,21 @@
 
 from __future__ import annotations
 
-from typing import Any, NamedTuple
+import copy
+from collections.abc import Sequence
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 import torch
 
+from torchclust._utils import summaries
 from torchclust._utils.errors import InputError, check_positive, listing, require
 from torchclust._utils.types import Foreign
 from torchclust.base._estimator import Estimator
 from torchclust.data._recording import Recording, store
 from torchclust.data._waveforms import Waveforms
-from torchclust.models.focused import _artifacts
+from torchclust.models.focused import _artifacts, _curation
+from torchclust.models.focused._calibration import Calibration
 from torchclust.models.focused._variational import readout
 from torchclust.models.focused._variational.engine import Variational
 from torchclust.models.focused._variational.overlaps import Units
@@ -34,6 +38,10 @@ class Details(NamedTuple):
     units: Units | None = None  # None where no spikes were matched
     placing: np.ndarray | None = None  # (units + 1, clusters): from those, and the outliers, to the clusters
     outliers: int | None = None  # their cluster
+    calibration: Calibration | None = None  # None where the spikes are read as they are
+    calibrates: bool = False  # whether a new session gets gains of its own
+    shifts: np.ndarray | None = None  # (spikes,) in samples; None before format 3, as are the next
+    amplitudes: np.ndarray | None = None
 
     @property
     def layout(self) -> Layout:
@@ -65,6 +73,7 @@ class FocusedMixtureResults(Estimator[Waveforms, Details, Variational]):
             samples, list(labels), rate, unit_ids=np.arange(self.n_clusters_)
         )
         sorting.set_property("artifact", self.artifacts_)
+        sorting.set_property("isolation", self.isolation_)
         return sorting
 
     def to_recording(self, bin_width: float, *, artifacts: bool = False) -> Recording:
@@ -176,8 +185,86 @@ class FocusedMixtureResults(Estimator[Waveforms, Details, Variational]):
             [np.mean(gaps < _artifacts.REFRACTORY_SECONDS) if len(gaps) else np.nan for gaps in self._gaps()]
         )
 
+    def _calibration(self) -> Calibration:
+        return self._own.calibration or Calibration.none(len(self.sessions_), self.templates_)
+
+    @property
+    def session_gains_(self) -> np.ndarray:
+        """(sessions, channels) the size of the spikes, relative to ``templates_``; zero on a dead channel."""
+        return self._calibration().gains * (self._calibration().precisions > 0)
+
+    @property
+    def session_noise_(self) -> np.ndarray:
+        """(sessions, channels) the noise's standard deviation, relative to the usual one; NaN on a dead channel."""
+        known = self._calibration()
+        return known.gains / np.sqrt(np.where(known.precisions > 0, known.precisions, np.nan))
+
+    @property
+    def isolation_(self) -> np.ndarray:
+        """(clusters,) d', the distance to the nearest other cluster in standard deviations; NaN for the outliers.
+
+        At 4, two clusters of one size lose 2% of their spikes to each other.
+        """
+        own = self._own
+        distances = _curation.distances(own.state, own.member)
+        is_real = np.arange(self.n_clusters_) != own.outliers
+        return np.where(is_real, distances.min(1, where=is_real, initial=np.inf), np.nan)
+
+    def _similar_pairs(self) -> list[tuple[int, int, str]]:
+        trains = [] if self._own.times is None else self._trains("An interval")
+        return _curation.similar_pairs(self.templates_, ~self.artifacts_, self.presence_ > 0.5, trains)
+
+    @property
+    def merge_candidates_(self) -> list[tuple[int, int]]:
+        """Pairs of clusters that may be one unit, the most alike first; ``summary`` says why."""
+        return [(first, second) for first, second, _ in self._similar_pairs()]
+
+    def merge(self, *groups: Sequence[int]) -> Self:
+        """A new fit, in which each of these groups of clusters is one. Its labels are numbered anew, by size."""
+        joined = np.arange(self.n_clusters_)
+        for group in groups:
+            if np.ndim(group) != 1 or len(group) < 2 or not all(each in range(len(joined)) for each in group):
+                raise InputError(
+                    f"{group!r} cannot be merged. Give two or more of the clusters 0 to {len(joined) - 1} together, "
+                    "as in merge((0, 3), (1, 2))."
+                )
+            joined[np.isin(joined, joined[np.array(group, np.int64)])] = joined[int(group[0])]
+        labels = summaries.by_size(joined[self.labels_])
+        into = 1.0 * (summaries.overlap(self.labels_, labels) > 0)  # (old clusters, new ones)
+        own = self._own
+        is_apart = own.outliers is not None and np.sum(joined == joined[own.outliers]) == 1
+        merged: Self = copy.copy(self)
+        clustering = self._result.clustering._replace(
+            labels=labels, membership=self.membership_ @ into, similarity=None
+        )
+        merged._fitted = self._result._replace(clustering=clustering)
+        merged._details = own._replace(
+            member=own.member @ torch.from_numpy(into),
+            presence=1 - np.prod(1 - own.presence[..., None] * into, axis=1),
+            placing=None if own.placing is None else own.placing @ into,
+            outliers=int(into[own.outliers].argmax()) if is_apart else None,
+        )
+        return merged
+
+    def _last_columns(self) -> dict[str, np.ndarray]:
+        columns = {"shift": self._own.shifts, "amplitude": self._own.amplitudes}
+        return {name: column for name, column in columns.items() if column is not None}
+
+    def _calibration_findings(self) -> list[str]:
+        if (known := self._own.calibration) is None:
+            return []
+        gains = known.gains[known.precisions > 0]
+        dead = [f"{channel} in session {self.sessions_[day]}" for day, channel in np.argwhere(known.precisions == 0)]
+        moved = 0.0 if self._own.shifts is None else np.mean(self._own.shifts != 0)
+        return (
+            [f"The sessions' gains range from {gains.min():.2f} to {gains.max():.2f}."] * bool((gains != 1).any())
+            + [f"Dead channels: {listing(dead)}."] * bool(dead)
+            + [f"{moved:.0%} of the spikes were cut out early or late, and are shifted back."] * bool(moved)
+        )
+
     def _cluster_columns(self) -> dict[str, Any]:
         columns = {
+            "isolation (d')": self.isolation_,
             "sessions present": (self.presence_ > 0.5).sum(0),
             "signs of an artifact": self._artifact_signs(),
         }
@@ -189,7 +276,8 @@ class FocusedMixtureResults(Estimator[Waveforms, Details, Variational]):
         )
 
     def _findings(self) -> list[str]:
-        lines = [f"The dictionary has {self.dictionary_.shape[1]} elements."]
+        lines = [f"The dictionary has {self.dictionary_.shape[1]} elements.", *self._calibration_findings()]
+        lines += [f"Clusters {a} and {b} may be one unit: {words}." for a, b, words in self._similar_pairs()]
         lines += [
             f"Cluster {k} is probably no neuron: {words}." for k, words in enumerate(self._artifact_signs()) if words
         ]

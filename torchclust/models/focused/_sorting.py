@@ -13,6 +13,8 @@ from torchclust.models.focused._variational import overlaps, readout
 from torchclust.models.focused._variational.engine import Variational
 from torchclust.models.focused.state import Batch, Layout, Scores, State
 
+_JUDGED = 40_000  # spikes, whose density shows the valleys between units
+
 
 class Sorting(NamedTuple):
     shares: np.ndarray  # (spikes, components)
@@ -44,10 +46,13 @@ def sorting_of(engine: Variational) -> Sorting:
             overlaps.Units(np.arange(shares.shape[1]), np.ones(shares.shape[1])),
         )
     layout = engine.spikes.layout
-    clusters = readout.find_units(engine.spikes, state, engine.kind)
+    judged = np.union1d(engine.places, np.arange(min(len(engine.spikes), _JUDGED)))
+    clusters = readout.find_units(engine.spikes, state, engine.kind, judged)
     scores, shares = engine.assign(engine.sample, state)
     components = shares.argmax(1)
     units = overlaps.real_units(
         state, layout, clusters, readout.filled(engine.sample, scores, components, state), components
     )
-    return matched(state, layout, units, engine.batches(state, whole=True))
+    sorting = matched(state, layout, units, engine.batches(state, whole=True))
+    sorting.membership[engine.spikes.is_stray] = np.eye(sorting.membership.shape[1])[-1]
+    return sorting

@@ -17,6 +17,7 @@ from torchclust.data._waveforms import Waveforms, totals
 from torchclust.mcmc._chains import Chains
 from torchclust.mcmc._sampler import Sampler
 from torchclust.models.focused import _usage as usage
+from torchclust.models.focused._calibration import Calibration
 from torchclust.models.focused._results import Details, FocusedMixtureResults
 from torchclust.models.focused._sorting import Sorting, matched, sorting_of
 from torchclust.models.focused._variational import readout
@@ -58,6 +59,9 @@ class FocusedMixture(FocusedMixtureResults):
     correlated_noise
         Learn features that span the channels, so that noise and a unit's changes may be common to several. The paper's
         model takes the channels to be independent.
+    calibrate
+        Allow for a gain and a noise level per session and channel, and for spikes that were cut out early or late. By
+        default it follows ``correlated_noise``, so that ``correlated_noise=False`` is the paper's model.
     n_samples
         The samples that MCMC keeps, over all chains.
     mcmc
@@ -90,6 +94,7 @@ class FocusedMixture(FocusedMixtureResults):
         n_samples: int = 1000,
         mcmc: dict[str, Any] | None = None,
         sampler: Sampler | None = None,
+        calibrate: bool | None = None,
     ) -> None:
         self.inference = inference
         self.seed = seed
@@ -99,12 +104,14 @@ class FocusedMixture(FocusedMixtureResults):
         self.n_samples = n_samples
         self.mcmc = mcmc
         self.sampler = sampler
+        self.calibrate = calibrate
         self._check_options()
 
     def _check_options(self) -> None:
         super()._check_options()
         check_choice("prior", self.prior, ("focused", "hdp", "dp"))
         check_choice("correlated_noise", self.correlated_noise, (False, True))
+        check_choice("calibrate", self.calibrate, (None, False, True))
         if self.noise_precision is not None:
             check_positive("noise_precision", self.noise_precision)
 
@@ -154,7 +161,8 @@ class FocusedMixture(FocusedMixtureResults):
                 "Identical spikes have different labels. Give them the same one, or leave the duplicates out."
             )
         noise = None if self.noise_precision is None else 1 / (self.noise_precision * spikes.scale**2)
-        return Variational(spikes, Settings(self.prior, noise, known))
+        calibrate = spikes.layout.joint if self.calibrate is None else bool(self.calibrate)
+        return Variational(spikes, Settings(self.prior, noise, known, calibrate))
 
     def _samplers(self, job: Job[Waveforms], start: Variational) -> list[FocusedSampler]:
         sorting = sorting_of(start)
@@ -215,10 +223,14 @@ class FocusedMixture(FocusedMixtureResults):
             outliers=int(placing[-1].argmax())
             if has_outliers and not placing[:-1, placing[-1].argmax()].any()
             else None,
+            calibration=spikes.calibration,
+            calibrates=engine.settings.calibrate,
+            shifts=spikes.shifts[spikes.inverse].astype(np.int8),
+            amplitudes=readout.amplitudes(spikes, engine.progress.state, member, indicator.argmax(1))[spikes.inverse],
         )
 
     def _new_spikes(self, data: Waveforms) -> SpikeSet:
-        """A session that the fit has not seen gets the last row of the predictive weights."""
+        """A session that the fit has not seen gets the last row of the predictive weights, and gains of its own."""
         self._check_kind(data)
         if data.array.shape[1:] != self.templates_.shape[1:]:
             raise InputError(
@@ -231,7 +243,16 @@ class FocusedMixture(FocusedMixtureResults):
             place.get(name, len(place)) if data.sessions is not None or len(place) == 1 else len(place)
             for name in names.tolist()
         ]
-        return SpikeSet(data, np.array(known)[sessions], self._own.layout.joint, self._own.scale)
+        own = self._own
+        spikes = SpikeSet(data, sessions, own.layout.joint, own.scale)
+        spikes.sessions = np.array(known)[spikes.days]
+        if own.calibrates:
+            templates = self.templates_[np.arange(self.n_clusters_) != own.outliers] / own.scale
+            fitted = own.calibration or Calibration.none(len(place), templates)
+            some = [np.flatnonzero(spikes.days == day)[:_SHOWN_SPIKES] for day in range(len(known))]
+            days = [row if row < len(place) else spikes.raw(places) for row, places in zip(known, some, strict=True)]
+            spikes.calibrate(fitted.for_days(days, templates))
+        return spikes
 
     def predict_proba(self, data: Waveforms) -> np.ndarray:
         """(spikes, clusters) the memberships of new spikes, from known sessions or from new ones.
@@ -260,6 +281,9 @@ class FocusedMixture(FocusedMixtureResults):
         spikes = self._new_spikes(data)
         densities = [joint.logsumexp(1) for _, _, joint in readout.predictive(spikes, self._own.state, self._own.kind)]
         scaling = totals(data).present.mean() * np.log(self._own.scale)
+        if (known := spikes.calibration) is not None:
+            per_sample = np.log(known.gains) - (known.precisions == 0) * np.log(self._own.scale)
+            scaling += data.array.shape[1] * per_sample.sum(1)[spikes.days[spikes.inverse]].mean()
         return float(torch.cat(densities)[spikes.inverse].mean()) - float(scaling)
 
     def impute(self, data: Waveforms) -> tuple[np.ndarray, np.ndarray]:
@@ -267,10 +291,10 @@ class FocusedMixture(FocusedMixtureResults):
         spikes = self._new_spikes(data)
         own = self._own
         parts = [
-            own.layout.unpacked(torch.stack(readout.impute(*batch, own.state))).mul(own.scale).float()
+            own.layout.unpacked(torch.stack(readout.impute(*batch, own.state))).float()
             for batch in readout.predictive(spikes, own.state, own.kind)
         ]
-        values, sd = torch.cat(parts, 1)[:, spikes.inverse].numpy()
+        values, sd = (spikes.recorded(part)[spikes.inverse] for part in torch.cat(parts, 1).numpy())
         return np.where(np.isnan(data.array), values, data.array), sd
 
     def to_pyro(self, data: Waveforms) -> FocusedPair:

@@ -4,7 +4,9 @@ rate[session, k]      ~ Gamma(shape[k], odds[session]) where the component is pr
 label[spike]          ~ in proportion to its session's rates; with the prior "dp", drawn through the sticks
 mean, precision       ~ normal-Wishart, per component and channel; by default, all channels count as one
 scores[spike]         ~ N(mean[label], precision[label]^-1)
-waveform[spike]       ~ N(dictionary @ scores, noise)
+waveform[spike]       ~ N(dictionary @ scores, noise[session, channel])
+
+The waveform is the recorded one, shifted back and divided by its session's gains, which are point estimates.
 """
 
 from __future__ import annotations
@@ -92,7 +94,7 @@ class FocusedPair(Pair):
         return (rates + 1e-300).log()[sessions]
 
     def model(self, observe: bool = True) -> Tensor:
-        values, present, _ = self.batch
+        values, weights = self.batch.values, self.batch.weights()
         log_weights = self._log_weights()
         means, precisions = self.base(self.components.mean.shape[:2])
         root = torch.linalg.cholesky(torch.cholesky_inverse(torch.linalg.cholesky(precisions)))
@@ -101,7 +103,8 @@ class FocusedPair(Pair):
             cluster = labels if self.sticks is None else self.sticks.cluster_of(labels)
             law = dist.MultivariateNormal(means[cluster], scale_tril=root[cluster])
             scores = pyro.sample("scores", law.to_event(1))
-            law = dist.Normal(scores @ self.elements.T, self.noise().sqrt()).mask(True if present is None else present)
+            variance = self.noise() / torch.where(weights > 0, weights, 1.0)
+            law = dist.Normal(scores @ self.elements.T, variance.sqrt()).mask(weights > 0)
             return pyro.sample("waveforms", law.to_event(2), obs=values if observe else None)
 
     def guide(self, observe: bool = True) -> None:

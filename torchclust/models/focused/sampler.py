@@ -55,6 +55,7 @@ class FocusedSampler(Sampler):
     """
 
     hyper = Hyperparameters()
+    is_stray = np.zeros(1, bool)
     local = ("labels", "components")
 
     def __init__(self, fit: Variational, components: np.ndarray, sorting: Sorting) -> None:
@@ -65,6 +66,7 @@ class FocusedSampler(Sampler):
         self.kind = fit.kind
         self.fixed_noise = fit.settings.noise is not None
         self.frozen = fit.settings.labels is not None
+        self.is_stray = fit.spikes.is_stray
         self.matched = sorting.membership.argmax(1)
         spare = _SPARE_COMPONENTS * (not self.frozen)
         extra = _SPARE_ELEMENTS
@@ -101,7 +103,9 @@ class FocusedSampler(Sampler):
 
     def _labels(self, components: np.ndarray) -> np.ndarray:
         units = self.units[components]
-        return np.where(units == NO_UNIT, self.matched, units) if NO_UNIT in self.units else units
+        if NO_UNIT not in self.units and not self.is_stray.any():
+            return units
+        return np.where((units == NO_UNIT) | self.is_stray, self.matched, units)
 
     def _update_spikes(
         self, s: SimpleNamespace, rng: np.random.Generator, keep: bool

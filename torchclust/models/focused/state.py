@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Iterator
 from typing import NamedTuple
 
 import torch
@@ -82,74 +83,98 @@ class Layout(NamedTuple):
 
 
 class Batch(NamedTuple):
-    """Some spikes, scaled, with zeros for missing samples."""
+    """Some spikes, scaled, with zeros for missing samples.
+
+    Each spike has one of a few noise levels, at which each sample's precision is a factor times the dictionary's.
+    """
 
     values: Tensor  # (spikes, channels, samples)
     present: Tensor | None  # the same shape; None if nothing is missing
     sessions: Tensor  # (spikes,)
+    levels: Tensor | None = None  # (spikes,) None where all factors are one
+    factors: Tensor | None = None  # (levels, channels, samples); zero on a dead channel
 
     def take(self, rows: Tensor | slice) -> Batch:
-        return Batch(self.values[rows], None if self.present is None else self.present[rows], self.sessions[rows])
+        present, levels = (None if part is None else part[rows] for part in (self.present, self.levels))
+        return Batch(self.values[rows], present, self.sessions[rows], levels, self.factors)
+
+    def weights(self) -> Tensor:
+        """The factors of all values, with zeros for the missing ones."""
+        weights = self.values.new_ones(()) if self.factors is None else self.factors[self.levels]
+        return (weights if self.present is None else weights * self.present).expand_as(self.values)
+
+    def weighted(self) -> Tensor:
+        return self.values if self.factors is None else self.values * self.factors[self.levels]
+
+    def by_level(self) -> list[tuple[Tensor | slice, Tensor]]:
+        """The rows of each level that occurs, with its factors."""
+        if self.levels is None or self.factors is None:
+            return [(slice(None), self.values.new_ones(self.values.shape[1:]))]
+        return [((self.levels == level).nonzero()[:, 0], self.factors[level]) for level in self.levels.unique()]
 
 
 class Scores:
     """The Gaussian posterior of the scores s per spike, channel and component, given the samples present.
 
-    Complete channels share one precision per component. Those with gaps, listed in ``gaps``, have their own.
+    Complete channels share one precision per noise level and component: ``levels`` has the rows and the inverse roots.
+    Those with gaps, listed in ``gaps``, have their own.
     """
 
     def __init__(self, batch: Batch, dictionary: Dictionary, prior: Gaussians) -> None:
-        weighted = dictionary.elements / dictionary.noise[:, None]
-        size = dictionary.elements.shape[1]
-        self.shift = batch.values @ weighted  # (spikes, channels, elements)
-        self.prior_shift = (prior.precision @ prior.mean[..., None])[..., 0].transpose(
-            0, 1
-        )  # (channels, components, elements)
+        elements, noise = dictionary
+        weighted = elements / noise[:, None]
+        values = batch.weighted()
+        self.shift = values @ weighted  # (spikes, channels, elements)
+        self.prior_shift = (prior.precision @ prior.mean[..., None])[..., 0].transpose(0, 1)  # channels come first
         precision = prior.precision.transpose(0, 1)
-        self.root = _inverse_root(precision + weighted.T @ dictionary.elements)
         constant = (prior.log_det.T - (self.prior_shift * prior.mean.transpose(0, 1)).sum(-1)) / 2
-        white = (self.shift.transpose(0, 1) @ self.root.flatten(1, 2).mT).unflatten(2, (-1, size))
-        white += (self.root @ self.prior_shift[..., None])[:, None, ..., 0]
-        fit = torch.linalg.vector_norm(white, dim=-1).square() / 2 + (constant + _log_diagonal(self.root))[:, None]
-        log_noise = (2 * math.pi * dictionary.noise).log()
-        self.gaps = (
-            (
-                torch.zeros_like(batch.values[..., 0], dtype=torch.bool)
-                if batch.present is None
-                else ~batch.present.all(2)
-            )
-            .nonzero()
-            .T
-        )
-        self.gap_root = self.root[:0]
+        fit = constant[:, None].repeat(1, len(values), 1)  # (channels, spikes, components)
+        volume = values.new_zeros(len(values))
+
+        def log_volume(factors: Tensor) -> Tensor:
+            return torch.where(factors > 0, (2 * math.pi * noise / factors).log(), 0.0).sum(-1)
+
+        self.levels = []
+        for rows, factors in batch.by_level():
+            root = _inverse_root(precision + (weighted.T * factors[:, None] @ elements)[:, None])
+            white = (self.shift[rows].transpose(0, 1) @ root.flatten(1, 2).mT).unflatten(2, (-1, elements.shape[1]))
+            white += (root @ self.prior_shift[..., None])[:, None, ..., 0]
+            fit[:, rows] += torch.linalg.vector_norm(white, dim=-1).square() / 2 + _log_diagonal(root)[:, None]
+            volume[rows] = log_volume(factors).sum()
+            self.levels.append((rows, root))
+        is_whole = torch.ones_like(values[..., 0], dtype=torch.bool) if batch.present is None else batch.present.all(2)
+        self.gaps = (~is_whole).nonzero().T
+        self.gap_root = precision[:0]
         self.gap_mean = self.prior_shift[:0]
-        if batch.present is not None and self.gaps.numel():
+        if self.gaps.numel():
             spikes, channels = self.gaps
-            patterns, index = torch.cat([channels[:, None], batch.present[spikes, channels]], 1).unique(
-                dim=0, return_inverse=True
-            )
-            seen = (weighted.T * patterns[:, None, 1:]) @ dictionary.elements
-            self.gap_root = _inverse_root(precision[patterns[:, 0]] + seen[:, None])[index]
+            seen = batch.take(spikes).weights()
+            volume[spikes] = log_volume(seen).sum(1)
+            seen = seen[torch.arange(len(spikes), device=spikes.device), channels]
+            patterns, index = torch.cat([channels[:, None], seen], 1).unique(dim=0, return_inverse=True)
+            known = (weighted.T * patterns[:, None, 1:]) @ elements
+            self.gap_root = _inverse_root(precision[patterns[:, 0].long()] + known[:, None])[index]
             white = self.gap_root @ (self.shift[spikes, channels, None] + self.prior_shift[channels])[..., None]
             self.gap_mean = (self.gap_root.mT @ white)[..., 0]  # (gaps, components, elements)
             fit[channels, spikes] = white.square().sum((2, 3)) / 2 + constant[channels] + _log_diagonal(self.gap_root)
-        volume = (
-            batch.values.shape[1] * log_noise.sum()
-            if batch.present is None
-            else batch.present.sum(1).double() @ log_noise
-        )
-        self.log_likelihood = (
-            fit.sum(0) - ((batch.values.square() @ (1 / dictionary.noise)).sum(1) + volume)[:, None] / 2
-        )
+        self.log_likelihood = fit.sum(0) - (((values * batch.values) @ (1 / noise)).sum(1) + volume)[:, None] / 2
+
+    def members(self, is_member: Tensor) -> Iterator[tuple[Tensor, Tensor]]:
+        """For each level that has any of these spikes, their rows and its inverse roots."""
+        for rows, root in self.levels:
+            own = is_member.nonzero()[:, 0] if isinstance(rows, slice) else rows[is_member[rows]]
+            if len(own):
+                yield own, root
 
     def given(self, labels: Tensor, noise: Tensor | None = None) -> Tensor:
         """The (spikes, channels, elements) means under these labels; or draws, given standard normal ``noise``."""
         result = torch.empty_like(self.shift)
         for label in labels.unique().tolist():
-            rows = (labels == label).nonzero()[:, 0]
-            root = self.root[:, label]
-            white = (self.shift[rows] + self.prior_shift[:, label]).transpose(0, 1) @ root.mT
-            result[rows] = ((white if noise is None else white + noise[rows].transpose(0, 1)) @ root).transpose(0, 1)
+            for rows, roots in self.members(labels == label):
+                root = roots[:, label]
+                white = (self.shift[rows] + self.prior_shift[:, label]).transpose(0, 1) @ root.mT
+                white = white if noise is None else white + noise[rows].transpose(0, 1)
+                result[rows] = (white @ root).transpose(0, 1)
         spikes, channels = self.gaps
         own = torch.arange(len(spikes), device=labels.device), labels[spikes]
         result[spikes, channels] = self.gap_mean[own] + (
@@ -159,7 +184,9 @@ class Scores:
 
     def covariance_roots(self, labels: Tensor) -> Tensor:
         """(spikes, channels, elements, elements) matrices R whose ``R.T @ R`` are these labels' covariances."""
-        roots = self.root.transpose(0, 1)[labels]
+        roots = self.shift.new_zeros(*self.shift.shape, self.shift.shape[2])
+        for rows, root in self.levels:
+            roots[rows] = root.transpose(0, 1)[labels[rows]]
         spikes, channels = self.gaps
         roots[spikes, channels] = self.gap_root[torch.arange(len(spikes), device=labels.device), labels[spikes]]
         return roots

@@ -1,7 +1,9 @@
 """The stages of a variational fit of the focused mixture.
 
 1. ``search``: splits and merges, accepted by the bound, on a sample of the spikes.
-2. ``refine``: passes over all spikes in minibatches.
+2. ``review``: its units show each session's gains and noise, the spikes' shifts, and the spikes that the sample has not
+   done justice to. If there are any of those, the search goes on with them.
+3. ``refine``: passes over all spikes in minibatches.
 """
 
 from __future__ import annotations
@@ -20,6 +22,7 @@ from torch.nn.functional import one_hot
 from torchclust._utils.types import Plain
 from torchclust.inference._engine import Engine, sorted_image
 from torchclust.models.focused import _usage as usage
+from torchclust.models.focused._calibration import Calibration, calibrated
 from torchclust.models.focused._variational import cuts, readout, updates
 from torchclust.models.focused._variational.spikes import SpikeSet
 from torchclust.models.focused._variational.start import first_dictionary, most_elements
@@ -30,6 +33,9 @@ _MOST_COMPONENTS = 60
 _MOST_ROUNDS = {"search": 30, "refine": 30}
 _FIRST_HALVINGS = 3
 _PATIENCE = 2
+_ENOUGH_SPIKES = 100  # of a component, for the search to see whether it holds two units
+_ODD = 5.0  # standard deviations by which a spike's log-likelihood trails those of its component
+_MOST_ODD = 1000
 _MOST_MOVED = 0.002  # the share of spikes that may change component in the last round
 
 
@@ -38,6 +44,7 @@ class Settings:
     prior: str = "focused"
     noise: float | None = None  # a fixed variance, in the scaled units
     labels: np.ndarray | None = None  # known ones, in the spike set's order
+    calibrate: bool = False
 
 
 class Progress(NamedTuple):
@@ -48,6 +55,8 @@ class Progress(NamedTuple):
     converged: bool = True
     units: int = 1  # the most that the search has seen
     found_in: int = 0  # the round in which it did
+    calibration: Calibration | None = None
+    extras: np.ndarray | None = None  # the spikes that the review has added to the sample; None before it
 
 
 class Move(NamedTuple):
@@ -72,29 +81,30 @@ class Variational(Engine[Progress]):
         self.spikes = spikes
         self.settings = settings
         self.kind = settings.prior
-        rare = np.zeros(0, np.int64) if settings.labels is None else np.unique(settings.labels, return_index=True)[1]
-        self._places = np.unique(
-            np.concatenate(
-                [np.arange(min(len(spikes), _SEARCH_SPIKES)), rare, np.unique(spikes.sessions, return_index=True)[1]]
-            )
-        )
-        self.sample = spikes.read(self._places)
-        dictionary, power = first_dictionary(self.sample, most_elements(spikes.layout), settings.noise)
+        self._take_sample(None)
+        known = None if settings.labels is None else self._known(self.places)
+        self.progress = Progress("search" if known is None else "review", 0, self._begun(known), -math.inf)
+
+    def _take_sample(self, extras: np.ndarray | None) -> None:
+        """A fair one, with a spike of every session and known label, and any ``extras``."""
+        labels = self.settings.labels
+        firsts = [np.unique(each, return_index=True)[1] for each in (self.spikes.sessions, labels) if each is not None]
+        fair = np.arange(min(len(self.spikes), _SEARCH_SPIKES))
+        self.places = np.unique(np.concatenate([fair, *firsts, fair[:0] if extras is None else extras]))
+        self.sample = self.spikes.read(self.places)
+
+    def _begun(self, shares: Tensor | None) -> State:
+        """With a new dictionary, from the sample's (spikes, components) shares, or from one component."""
+        dictionary, power = first_dictionary(self.sample, most_elements(self.spikes.layout), self.settings.noise)
         base = NormalWishart(
             0 * power, power.new_tensor(0.01), torch.diag(power) * (len(power) + 2), power.new_tensor(len(power) + 2.0)
         )
-        shares = self._known(self._places) if settings.labels is not None else power.new_ones(len(self._places), 1)
-        wide = NormalWishart(
-            *(
-                part.expand(shares.shape[1], self.sample.values.shape[1], *part.shape)
-                for part in base._replace(strength=base.freedom)
-            )
-        )
-        sums = updates.summarize(
-            self.sample, Scores(self.sample, dictionary, wide.gaussians()), shares, spikes.n_sessions
-        )
-        state = State(dictionary, base, updates.posterior(base, sums), usage.fit_usage(sums.counts, self.kind))
-        self.progress = Progress("search" if settings.labels is None else "refine", 0, state, -math.inf)
+        shares = power.new_ones(len(self.places), 1) if shares is None else shares
+        shape = shares.shape[1], self.sample.values.shape[1]
+        wide = NormalWishart(*(part.expand(*shape, *part.shape) for part in base._replace(strength=base.freedom)))
+        scores = Scores(self.sample, dictionary, wide.gaussians())
+        sums = updates.summarize(self.sample, scores, shares, self.spikes.n_sessions)
+        return State(dictionary, base, updates.posterior(base, sums), usage.fit_usage(sums.counts, self.kind))
 
     @property
     def stage(self) -> str:
@@ -103,14 +113,15 @@ class Variational(Engine[Progress]):
     def to(self, device: torch.device) -> None:
         super().to(device)
         self.spikes.device = device
-        self.sample = self.spikes.read(self._places)
+        self.sample = self.spikes.read(self.places)
 
     def restore(self, stored: Plain) -> None:
         """A checkpoint of format 1 has scores for each channel, and goes on with those."""
         super().restore(stored)
         if self.progress.state.components.mean.shape[1] > 1:
             self.spikes.layout = self.spikes.layout._replace(joint=False)
-            self.sample = self.spikes.read(self._places)
+        self.spikes.calibrate(self.progress.calibration)
+        self._take_sample(self.progress.extras)
 
     def picture(self, labels: np.ndarray | None = None) -> np.ndarray:
         some = self.sample.take(slice(1000))
@@ -122,7 +133,7 @@ class Variational(Engine[Progress]):
 
     def step(self) -> dict[str, float]:
         progress = self.progress._replace(rounds=self.progress.rounds + 1)
-        self.progress = self._search(progress) if self.stage == "search" else self._refine(progress)
+        self.progress = {"search": self._search, "review": self._review, "refine": self._refine}[self.stage](progress)
         return {"bound": self.progress.bound, "clusters": len(self.progress.state.usage.shapes)}
 
     def _known(self, places: np.ndarray | slice) -> Tensor:
@@ -140,14 +151,14 @@ class Variational(Engine[Progress]):
     def batches(self, state: State, whole: bool, everywhere: bool = False) -> Iterator[tuple[Batch, Scores, Tensor]]:
         """Minibatches of all spikes, or of the sample, with their posteriors."""
         for span in self.spikes.spans():
-            if not whole and span.start >= len(self._places):
+            if not whole and span.start >= len(self.places):
                 return
             batch = self.spikes.read(span) if whole else self.sample.take(span)
             scores, shares = self.assign(batch, state, everywhere)
             yield (
                 batch,
                 scores,
-                shares if self.settings.labels is None else self._known(span if whole else self._places[span]),
+                shares if self.settings.labels is None else self._known(span if whole else self.places[span]),
             )
 
     def iterate(self, state: State, whole: bool = False, everywhere: bool = False) -> tuple[State, float]:
@@ -271,7 +282,8 @@ class Variational(Engine[Progress]):
         return max(best, self._started(whole, cuts.halved(features, labels, cuts.outer)), key=itemgetter(1))
 
     def _search(self, progress: Progress) -> Progress:
-        state, bound = self._first(progress.state) if progress.rounds == 1 else (progress.state, progress.bound)
+        is_new = progress.bound == -math.inf
+        state, bound = self._first(progress.state) if is_new else (progress.state, progress.bound)
         chosen: list[Move] = []
         for move in sorted(self._moves(state), key=lambda move: -move.gain):
             if move.gain > 1 and not any(set(move.removed) & set(other.removed) for other in chosen):
@@ -286,21 +298,73 @@ class Variational(Engine[Progress]):
             if new_bound > bound:
                 state = new
                 bound = new_bound
-                units = 1 + int(readout.find_units(self.spikes, state, self.kind, len(self._places)).max())
+                units = 1 + int(readout.find_units(self.spikes, state, self.kind, self.places).max())
                 progress = progress._replace(state=state, bound=bound)
                 if units > progress.units:
                     progress = progress._replace(units=units, found_in=progress.rounds)
                 # The bound would go on cutting units into pieces; the search ends once that turns up no new unit.
                 if progress.rounds < min(progress.found_in + _PATIENCE, _MOST_ROUNDS["search"]):
                     return progress
-        return Progress("refine", 0, state, bound, progress.rounds < _MOST_ROUNDS["search"])
+        stage = "review" if progress.extras is None else "refine"
+        converged = progress.rounds < _MOST_ROUNDS["search"]
+        return progress._replace(stage=stage, rounds=0, state=state, bound=bound, converged=converged)
+
+    def _neglected(self, state: State) -> tuple[np.ndarray, np.ndarray]:
+        """Spikes beyond the sample that fit no component, or one with few spikes in the sample; and which are the first."""
+        parts = [scores.log_likelihood.max(1) for _, scores, _ in self.batches(state, whole=True)]
+        fits, components = (torch.cat(part).cpu().numpy() for part in zip(*parts, strict=True))
+        misfit = np.zeros(len(fits))
+        small = []
+        for rows in (np.flatnonzero(components == label) for label in np.unique(components)):
+            low, middle, high = np.quantile(fits[rows], (0.16, 0.5, 0.84))
+            misfit[rows] = 2 * (middle - fits[rows]) / (high - low + 1e-9)
+            small.append(rows[:_ENOUGH_SPIKES])
+        odd = np.flatnonzero(misfit > _ODD)[:_MOST_ODD]
+        extras = np.setdiff1d(np.concatenate([odd, *small]), self.places)
+        return extras if len(extras) >= cuts.FEWEST_SPIKES else extras[:0], odd
+
+    def _nearest_templates(self, calibration: Calibration) -> Tensor:
+        """For each spike of the sample."""
+        templates = self.spikes.packed(calibration.templates).flatten(1)
+        weights = self.sample.weights().flatten(1)
+        return (weights @ templates.T**2 - 2 * (weights * self.sample.values.flatten(1)) @ templates.T).argmin(1)
+
+    def _review(self, progress: Progress) -> Progress:
+        state = progress.state
+        given = self.settings.labels
+        calibration = None
+        if self.settings.calibrate:
+            if given is None:
+                components = self.assign(self.sample, state)[1].argmax(1).cpu().numpy()
+                units = readout.find_units(self.spikes, state, self.kind, self.places)[components]
+            else:
+                units = given[self.places]
+            used = ~self.spikes.is_stray[self.places]
+            calibration = calibrated(self.spikes.raw(self.places), self.spikes.days[self.places], units, used)
+        extras = odd = self.places[:0]
+        if given is None and len(self.places) < len(self.spikes):
+            extras, odd = self._neglected(state)
+        progress = progress._replace(stage="refine", rounds=0, calibration=calibration, extras=extras)
+        if calibration is None and not len(extras):
+            return progress
+        self.spikes.calibrate(calibration)
+        self._take_sample(extras)
+        if given is not None:
+            return progress._replace(state=self._begun(self._known(self.places)))
+        if calibration is None:
+            labels = self.assign(self.sample, state, everywhere=True)[1].argmax(1)
+        else:
+            labels = self._nearest_templates(calibration)
+        labels[torch.from_numpy(np.isin(self.places, odd)).to(labels.device)] = -1
+        state, bound = self._started(self._begun(None), labels.unique(return_inverse=True)[1])
+        return progress._replace(stage="search", state=state, bound=bound, units=1, found_in=0)
 
     def _refine(self, progress: Progress) -> Progress:
         """The state that is kept is always the one whose bound was measured."""
         state = self.iterate(progress.state, whole=True, everywhere=progress.rounds == 1)[0]
         state = self.iterate(state, whole=True)[0]
         bound = self.iterate(state, whole=True)[1]
-        first = progress.rounds == 1 and (len(self._places) < len(self.spikes) or progress.bound == -math.inf)
+        first = progress.rounds == 1 and (len(self.places) < len(self.spikes) or progress.bound == -math.inf)
         # On filtered spikes the bound creeps up for long, as the noise shrinks, while no spike changes its component.
         old, new = (self.assign(self.sample, each)[1].argmax(1) for each in (progress.state, state))
         steady = float((old != new).double().mean()) <= _MOST_MOVED

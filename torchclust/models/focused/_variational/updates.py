@@ -24,7 +24,7 @@ class Sums(NamedTuple):
 
 
 class SampleSums(NamedTuple):
-    """For each sample, sums over the rows in which it is present."""
+    """For each sample, sums over the rows in which it is present; but for the first, weighted by their factors."""
 
     rows: Tensor  # (samples,)
     squares: Tensor  # (samples,)
@@ -55,43 +55,45 @@ def _gap_moments(scores: Scores, shares: Tensor) -> tuple[Tensor, Tensor]:
 def summarize(batch: Batch, scores: Scores, shares: Tensor, sessions: int) -> Sums:
     """The scores' means are linear in the data, so the complete rows need only the data's own moments."""
     complete = _complete(scores)
-    covariance = scores.root.mT @ scores.root
-    first = []
-    second = []
+    first, second = (summed_by(scores.gaps[1], part, complete.shape[1]) for part in _gap_moments(scores, shares))
     for label, share in enumerate(shares.T):
-        rows = (share > 1e-9).nonzero()[:, 0]
-        shift = (scores.shift[rows] + scores.prior_shift[:, label]).transpose(0, 1)
-        weights = (complete[rows] * share[rows, None]).T[..., None]
-        own = covariance[:, label]
-        first.append((own @ (weights * shift).sum(1)[..., None])[..., 0])
-        second.append(own @ ((weights * shift).mT @ shift) @ own + weights.sum(1)[..., None] * own)
-    totals = (
-        torch.stack(part, 1) + summed_by(scores.gaps[1], extra, scores.shift.shape[1])
-        for part, extra in zip((first, second), _gap_moments(scores, shares), strict=True)
+        for rows, root in scores.members(share > 1e-9):
+            shift = (scores.shift[rows] + scores.prior_shift[:, label]).transpose(0, 1)
+            weights = (complete[rows] * share[rows, None]).T[..., None]
+            own = root[:, label].mT @ root[:, label]
+            first[:, label] += (own @ (weights * shift).sum(1)[..., None])[..., 0]
+            second[:, label] += own @ ((weights * shift).mT @ shift) @ own + weights.sum(1)[..., None] * own
+    return Sums(summed_by(batch.sessions, shares, sessions), first.transpose(0, 1), second.transpose(0, 1))
+
+
+def _over_samples(batch: Batch, crossed: Tensor, seconds: list[Tensor], gaps: Tensor, gap_second: Tensor) -> SampleSums:
+    """From each level's (channels, elements, elements) second moments, and those of the rows with ``gaps``."""
+    weights = batch.weights()
+    second = sum(
+        torch.tensordot(factors.T, each, 1) for (_, factors), each in zip(batch.by_level(), seconds, strict=True)
     )
-    return Sums(
-        summed_by(batch.sessions, shares, sessions),
-        *(total.transpose(0, 1) for total in totals),
+    lost = (batch._replace(present=None).weights()[tuple(gaps)] - weights[tuple(gaps)]).T
+    squares = (batch.weighted() * batch.values).sum((0, 1))
+    return SampleSums(
+        (weights > 0).sum((0, 1)).double(), squares, crossed, second - torch.tensordot(lost, gap_second, 1)
     )
 
 
 def summarize_samples(batch: Batch, scores: Scores, shares: Tensor, sums: Sums) -> SampleSums:
     complete = _complete(scores)
-    covariance = scores.root.mT @ scores.root
-    crossed = 0
-    for label, share in enumerate(shares.T):
-        rows = (share > 1e-9).nonzero()[:, 0]
-        shift = (scores.shift[rows] + scores.prior_shift[:, label]) * (complete[rows] * share[rows, None])[..., None]
-        crossed = crossed + (batch.values[rows].permute(1, 2, 0) @ shift.transpose(0, 1) @ covariance[:, label]).sum(0)
+    values = batch.weighted()
     gap_first, gap_second = (part.sum(1) for part in _gap_moments(scores, shares))
-    present = torch.ones_like(batch.values, dtype=torch.bool) if batch.present is None else batch.present
-    second = sums.second.sum((0, 1)) - torch.tensordot((~present[tuple(scores.gaps)]).double().T, gap_second, 1)
-    return SampleSums(
-        present.sum((0, 1)).double(),
-        batch.values.square().sum((0, 1)),
-        crossed + batch.values[tuple(scores.gaps)].T @ gap_first,
-        second,
-    )
+    crossed = values[tuple(scores.gaps)].T @ gap_first
+    for label, share in enumerate(shares.T):
+        for rows, root in scores.members(share > 1e-9):
+            weights = (complete[rows] * share[rows, None])[..., None]
+            shift = ((scores.shift[rows] + scores.prior_shift[:, label]) * weights).transpose(0, 1)
+            crossed += (values[rows].permute(1, 2, 0) @ shift @ root[:, label].mT @ root[:, label]).sum(0)
+    parts = [sums]
+    if batch.levels is not None:
+        masks = (batch.levels[:, None] == level for level in batch.levels.unique())
+        parts = [summarize(batch, scores, shares * mask, 1) for mask in masks]
+    return _over_samples(batch, crossed, [part.second.sum(0) for part in parts], scores.gaps, gap_second)
 
 
 def summarize_draws(batch: Batch, values: Tensor, labels: Tensor, shape: tuple[int, ...]) -> tuple[Sums, SampleSums]:
@@ -99,15 +101,11 @@ def summarize_draws(batch: Batch, values: Tensor, labels: Tensor, shape: tuple[i
     parts = [values[labels == label].transpose(0, 1) for label in range(shape[1])]
     counts = values.new_zeros(shape).index_put_((batch.sessions, labels), values.new_ones(()), accumulate=True)
     sums = Sums(counts, torch.stack([part.sum(1) for part in parts]), torch.stack([part.mT @ part for part in parts]))
-    rows = batch.values.flatten(0, 1)
-    scores = values.flatten(0, 1)
-    missing = rows[:0] if batch.present is None else ~batch.present.flatten(0, 1)
-    gaps = missing.any(1).nonzero()[:, 0]
-    second = sums.second.sum((0, 1)) - torch.tensordot(
-        missing[gaps].double().T, scores[gaps, :, None] * scores[gaps, None], 1
-    )
-    return sums, SampleSums(
-        len(rows) - missing[gaps].sum(0).double(), torch.linalg.vecdot(rows, rows, dim=0), rows.T @ scores, second
+    seconds = [values[rows].permute(1, 2, 0) @ values[rows].transpose(0, 1) for rows, _ in batch.by_level()]
+    gaps = labels.new_zeros(2, 0) if batch.present is None else (~batch.present.all(2)).nonzero().T
+    gap_second = values[tuple(gaps)][..., None] * values[tuple(gaps)][:, None]
+    return sums, _over_samples(
+        batch, batch.weighted().flatten(0, 1).T @ values.flatten(0, 1), seconds, gaps, gap_second
     )
 
 

@@ -7,7 +7,7 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
-from torchclust.dynamics._chains import Dynamics, Moments, Potentials
+from torchclust.dynamics._chains import Dynamics, Moments, Potentials, smooth
 from torchclust.models.mixplds.state import State
 
 
@@ -61,15 +61,12 @@ def with_members(state: State, whole: State, rows: Tensor, label: int) -> State:
     )
 
 
-def alone(whole: State, label: int) -> State:
-    """One group's state, out of one without coupling. Its normaliser is left as the whole's."""
+def alone(whole: State, label: int, first: Tensor) -> State:
+    """One group's state, out of one without coupling."""
     block = whole.blocks[label]
     *matrices, initial_mean = whole.dynamics
-    mean, covariance, lagged, log_normalizer = whole.moments
-    state = whole._replace(
-        dims=(whole.dims[label],),
-        dynamics=Dynamics._make([*(part[:, block, block] for part in matrices), initial_mean[:, block]]),
-        potentials=Potentials(whole.potentials.precision[..., block, block], whole.potentials.shift[..., block]),
-        moments=Moments(mean[..., block], covariance[..., block, block], lagged[..., block, block], log_normalizer),
-    )
+    dynamics = Dynamics._make([*(part[:, block, block] for part in matrices), initial_mean[:, block]])
+    potentials = Potentials(whole.potentials.precision[..., block, block], whole.potentials.shift[..., block])
+    moments = smooth(dynamics, potentials, first)
+    state = whole._replace(dims=(whole.dims[label],), dynamics=dynamics, potentials=potentials, moments=moments)
     return with_members(state, whole, (whole.labels == label).nonzero()[:, 0], label)

@@ -173,7 +173,8 @@ class Fitter:
 
     def divided(self, state: State) -> State:
         """After the search among uncoupled groups, whose state this is."""
-        waiting = [Solo(rows, blocks.alone(state, label), 0.0) for label, rows in _members(state.labels).items()]
+        groups = _members(state.labels).items()
+        waiting = [Solo(rows, blocks.alone(state, label, self.data.first), 0.0) for label, rows in groups]
         done: list[Solo] = []
         while waiting:
             solo = waiting.pop(0)
