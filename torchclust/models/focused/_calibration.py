@@ -19,8 +19,8 @@ _MATCH = 8.0  # nats, for a perfect one
 _COMMON_SD = 0.4  # of the log gain that all channels share
 _CHANNEL_SD = 0.15  # of each channel's beyond that, unless it has failed
 _FAILURE = 4.0  # nats
-_SAME_GAIN = 0.05  # relative differences that are left to the components
-_SAME_NOISE = 0.25  # of a variance
+_LEAST_WORTH = 1.0  # nats; smaller changes of gain are left to the components
+_NOISE_STEP = 0.5  # of a log variance; sessions that are rounded to the same levels share their algebra
 _DEAD = 0.01  # a channel's gain, or its noise variance over the usual
 
 
@@ -146,15 +146,15 @@ def _best_gains(means: _Means, templates: np.ndarray, known: np.ndarray, guesses
         if weights.any():
             aligned = shifted(templates[template], _SHIFTS[shift])
             gains = _regressed(means.waveforms, aligned, known[template] * weights[:, None])
-    return gains if worth(gains) > worth(ones) else ones
+    return gains if worth(gains) > worth(ones) + _LEAST_WORTH else ones
 
 
 def _rounded(gains: np.ndarray, noise: np.ndarray, usual: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """One session's gains and precisions. Where they hardly differ from one, they are one."""
+    """One session's gains and precisions."""
     is_dead = (gains < _DEAD) | (noise < _DEAD * usual * gains**2)
-    gains = np.where(is_dead | (np.abs(np.log(gains[~is_dead])).max(initial=0) < _SAME_GAIN), 1.0, gains)
+    gains = np.where(is_dead, 1.0, gains)
     ratios = np.nan_to_num(np.log((usual * gains**2 + 1e-300) / (noise + 1e-300)))
-    return gains, np.exp(2 * _SAME_NOISE * np.round(ratios / (2 * _SAME_NOISE))) * ~is_dead
+    return gains, np.exp(_NOISE_STEP * np.round(ratios / _NOISE_STEP)) * ~is_dead
 
 
 def calibrated(spikes: np.ndarray, days: np.ndarray, labels: np.ndarray, used: np.ndarray) -> Calibration | None:
@@ -176,12 +176,16 @@ def calibrated(spikes: np.ndarray, days: np.ndarray, labels: np.ndarray, used: n
         means = sessions[day]
         gains[day] = _best_gains(means, templates, known, [gains[day - np.sign(day - first)]])
         seen = is_live[day] & (gains[day] > _ALIKE)
+        taken = set()  # two clusters that match in one way are two units, since the first sorting has kept them apart
         for k, size in enumerate(means.sizes):
-            matches = _matches(means, gains[day], templates, known & seen)[k].max(0, initial=0)
-            counts[matches.argmax() if matches.any() else _SHIFTS == 0] += size
-            if not matches.any():
-                templates = np.concatenate([templates, means.waveforms[[k]] * seen / gains[day]])
-                known = np.concatenate([known, seen[None]])
+            matches = np.pad(_matches(means, gains[day], templates, known & seen)[k], ((1, 0), (0, 0)))
+            matches[0, _SHIFTS == 0] = 1e-9  # a new template
+            template, shift = np.unravel_index(matches.argmax(), matches.shape)
+            counts[shift] += size
+            if template == 0 or (template, shift) in taken:
+                new = shifted(means.waveforms[[k]], -_SHIFTS[shift]) * seen / gains[day]
+                templates, known = np.concatenate([templates, new]), np.concatenate([known, seen[None]])
+            taken.add((template or len(templates), shift))
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")  # about a channel that never has any noise
         usual = np.nan_to_num(np.nanmedian(np.where(is_live, noise / gains**2, np.nan), 0)) + 1e-12

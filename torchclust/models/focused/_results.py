@@ -257,7 +257,7 @@ class FocusedMixtureResults(Estimator[Waveforms, Details, Variational]):
         dead = [f"{channel} in session {self.sessions_[day]}" for day, channel in np.argwhere(known.precisions == 0)]
         moved = 0.0 if self._own.shifts is None else np.mean(self._own.shifts != 0)
         return (
-            [f"The sessions' gains range from {gains.min():.2f} to {gains.max():.2f}."] * bool((gains != 1).any())
+            [f"The sessions' gains range from {gains.min():.2f} to {gains.max():.2f}."] * bool(np.ptp(gains) > 0.01)
             + [f"Dead channels: {listing(dead)}."] * bool(dead)
             + [f"{moved:.0%} of the spikes were cut out early or late, and are shifted back."] * bool(moved)
         )

@@ -351,10 +351,12 @@ class Variational(Engine[Progress]):
         self._take_sample(extras)
         if given is not None:
             return progress._replace(state=self._begun(self._known(self.places)))
-        if calibration is None:
-            labels = self.assign(self.sample, state, everywhere=True)[1].argmax(1)
-        else:
-            labels = self._nearest_templates(calibration)
+        labels = self.assign(self.sample, state, everywhere=True)[1].argmax(1)
+        if calibration is not None:  # a unit that the first session lacks has no component that fits it now
+            cells = labels * len(calibration.templates) + self._nearest_templates(calibration)
+            labels = torch.where(
+                cells.bincount()[cells] < 2 * cuts.FEWEST_SPIKES, cells % len(calibration.templates), cells
+            )
         labels[torch.from_numpy(np.isin(self.places, odd)).to(labels.device)] = -1
         state, bound = self._started(self._begun(None), labels.unique(return_inverse=True)[1])
         return progress._replace(stage="search", state=state, bound=bound, units=1, found_in=0)
