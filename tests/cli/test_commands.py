@@ -142,8 +142,7 @@ def test_names_stay_text_in_the_table_and_in_the_report(tmp_path):
 @pytest.mark.parametrize("model", ["mixdpfa", "mixplds", "dpnssm", "focused"])
 def test_the_demo_of_each_model_recovers_its_simulation(model, tmp_path, capsys):
     assert run(["demo", "--model", model, "--out", str(tmp_path)]) == 0
-    # A quarter of the interacting neurons have too few spikes, or too weak loadings, to be shown to depend.
-    assert float(capsys.readouterr().out.split()[-1]) > (0.75 if model == "mixplds" else 0.75)
+    assert float(capsys.readouterr().out.split()[-1]) > 0.75
     assert (tmp_path / "report.html").read_text().count("<figure>") >= 5
 
 

@@ -21,11 +21,12 @@ _CHANNEL_SD = 0.15  # of each channel's beyond that, unless it has failed
 _FAILURE = 4.0  # nats
 _LEAST_WORTH = 1.0  # nats; smaller changes of gain are left to the components
 _NOISE_STEP = 0.5  # of a log variance; sessions that are rounded to the same levels share their algebra
+_POLISHES = 5
 _DEAD = 0.01  # a channel's gain, or its noise variance over the usual
 
 
-def shifted(waveforms: np.ndarray, shifts: np.ndarray | int) -> np.ndarray:
-    """Each of (..., samples, channels) waveforms later by some samples; what leaves the window enters at its other end."""
+def shifted(waveforms: np.ndarray, shifts: np.ndarray | np.integer | int) -> np.ndarray:
+    """Each of (..., samples, channels) waveforms later by some samples; what leaves the window wraps around."""
     if not np.any(shifts):
         return waveforms
     source = (np.arange(waveforms.shape[-2]) - np.broadcast_to(shifts, waveforms.shape[:-2])[..., None])[..., None]
@@ -74,9 +75,9 @@ class Calibration(NamedTuple):
             gains, precisions = _rounded(gains, means.noise, usual)
             rows.append((gains, 1.0 * (precisions > 0) if self.noise is None else precisions))
         gains, precisions = map(np.array, zip(*rows, strict=True))
-        return self._replace(gains=gains, precisions=precisions)._if_needed()
+        return self._replace(gains=gains, precisions=precisions).if_needed()
 
-    def _if_needed(self) -> Calibration | None:
+    def if_needed(self) -> Calibration | None:
         return self if self.has_shifts or (self.gains != 1).any() or (self.precisions != 1).any() else None
 
 
@@ -149,6 +150,17 @@ def _best_gains(means: _Means, templates: np.ndarray, known: np.ndarray, guesses
     return gains if worth(gains) > worth(ones) + _LEAST_WORTH else ones
 
 
+def _polished(spikes: np.ndarray, gains: np.ndarray, templates: np.ndarray, known: np.ndarray) -> np.ndarray:
+    """The gains under which each spike fits its nearest template. The first sorting may have joined two units."""
+    shapes = np.concatenate([shifted(templates, shift) for shift in _SHIFTS])
+    values = np.nan_to_num(spikes)
+    for _ in range(_POLISHES):
+        expected = (shapes * gains).reshape(len(shapes), -1)
+        nearest = (np.square(expected).sum(1) - 2 * values.reshape(len(values), -1) @ expected.T).argmin(1)
+        gains = _regressed(values, shapes[nearest] * ~np.isnan(spikes), known[nearest % len(known)])
+    return gains
+
+
 def _rounded(gains: np.ndarray, noise: np.ndarray, usual: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """One session's gains and precisions."""
     is_dead = (gains < _DEAD) | (noise < _DEAD * usual * gains**2)
@@ -186,10 +198,12 @@ def calibrated(spikes: np.ndarray, days: np.ndarray, labels: np.ndarray, used: n
                 new = shifted(means.waveforms[[k]], -_SHIFTS[shift]) * seen / gains[day]
                 templates, known = np.concatenate([templates, new]), np.concatenate([known, seen[None]])
             taken.add((template or len(templates), shift))
+        if (gains[day] != 1).any():
+            gains[day] = _polished(spikes[used & (days == day)], gains[day], templates, known & is_live[day])
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")  # about a channel that never has any noise
         usual = np.nan_to_num(np.nanmedian(np.where(is_live, noise / gains**2, np.nan), 0)) + 1e-12
     gains, precisions = map(
         np.array, zip(*(_rounded(*each, usual) for each in zip(gains, noise, strict=True)), strict=True)
     )
-    return Calibration(gains, precisions, templates, counts / counts.sum(), usual)._if_needed()  # noqa: SLF001
+    return Calibration(gains, precisions, templates, counts / counts.sum(), usual).if_needed()

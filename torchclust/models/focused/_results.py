@@ -195,9 +195,10 @@ class FocusedMixtureResults(Estimator[Waveforms, Details, Variational]):
 
     @property
     def session_noise_(self) -> np.ndarray:
-        """(sessions, channels) the noise's standard deviation, relative to the usual one; NaN on a dead channel."""
+        """(sessions, channels) the noise's standard deviation, over the channel's median; NaN on a dead channel."""
         known = self._calibration()
-        return known.gains / np.sqrt(np.where(known.precisions > 0, known.precisions, np.nan))
+        sd = np.ma.masked_where(known.precisions == 0, known.gains) / np.sqrt(known.precisions.clip(1e-300))
+        return (sd / np.ma.median(sd, 0)).filled(np.nan)
 
     @property
     def isolation_(self) -> np.ndarray:

@@ -310,7 +310,7 @@ class Variational(Engine[Progress]):
         return progress._replace(stage=stage, rounds=0, state=state, bound=bound, converged=converged)
 
     def _neglected(self, state: State) -> tuple[np.ndarray, np.ndarray]:
-        """Spikes beyond the sample that fit no component, or one with few spikes in the sample; and which are the first."""
+        """The spikes to add to the sample, and those among all that fit no component."""
         parts = [scores.log_likelihood.max(1) for _, scores, _ in self.batches(state, whole=True)]
         fits, components = (torch.cat(part).cpu().numpy() for part in zip(*parts, strict=True))
         misfit = np.zeros(len(fits))

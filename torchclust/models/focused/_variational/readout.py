@@ -17,7 +17,7 @@ from torchclust.models.focused.state import Batch, Scores, State
 def predictive(
     spikes: SpikeSet, state: State, kind: str, places: np.ndarray | None = None
 ) -> Iterator[tuple[Batch, Scores, Tensor]]:
-    """Minibatches of some spikes or all, with the (spikes, components) log joint density of each spike and each component."""
+    """Minibatches of some spikes or all, with the log joint density of each spike and each component."""
     log_weights = usage.predictive_weights(state.usage, kind).log()
     prior = state.components.gaussians()
     for batch in map(spikes.read, spikes.spans() if places is None else spikes.batched(places)):
