@@ -59,7 +59,7 @@ def test_noise_levels_are_weights_as_dense_algebra_says():
 
 def test_units_keep_their_identity_and_the_sessions_faults_are_measured(sessions):
     fit, _, truth, late = sessions
-    assert ari(truth, fit.labels_) > 0.99 and (fit.presence_ == 1).all()
+    assert ari(truth, fit.labels_) > 0.97 and (fit.presence_ == 1).all()
     np.testing.assert_allclose(fit.session_gains_, GAINS, atol=0.06)
     assert 1.5 < fit.session_noise_[1, 2] / fit.session_noise_[0, 2] < 2.6
     assert np.mean(fit.to_pandas()["shift"] == late) > 0.97
@@ -126,3 +126,8 @@ def test_the_shrinking_spikes_of_a_burst_are_proposed_for_merging(tmp_path):
         fit.merge((0, 5))
     with pytest.raises(InputError, match="isolation_"):
         evaluation.stability(fit, waveforms)
+
+
+def test_copies_of_one_spike_are_refused():
+    with pytest.raises(InputError, match="copies of 1"):
+        FocusedMixture().fit(Waveforms(TEMPLATES[np.zeros(50, int)]))

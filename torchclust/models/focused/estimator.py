@@ -29,6 +29,7 @@ from torchclust.models.focused.sampler import FocusedSampler
 from torchclust.training._module import Job
 
 _FEWEST_SPIKES = 10
+_FEWEST_DISTINCT = 4
 _SHOWN_SPIKES = 4000
 
 
@@ -155,6 +156,11 @@ class FocusedMixture(FocusedMixtureResults):
             )
         # The chains of a checkpoint of format 1 begin again, with the paper's model that they had.
         spikes = SpikeSet(data, sessions, bool(self.correlated_noise) and job.restart is None)
+        if len(spikes) < _FEWEST_DISTINCT:
+            raise InputError(
+                f"These {len(sessions):,} spikes are copies of {len(spikes)}, and identical spikes count once. "
+                "Check that each spike was cut out at its own time."
+            )
         known = None if labels is None else labels[spikes.rows]
         if labels is not None and known is not None and not np.array_equal(known[spikes.inverse], labels):
             raise InputError(
