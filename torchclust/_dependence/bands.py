@@ -74,11 +74,16 @@ def surprise(scores: np.ndarray) -> np.ndarray:
 class Band:
     """The slowest frequencies of a (neurons, frequencies) whitened spectrum, up to so many."""
 
-    def __init__(self, spectrum: np.ndarray, size: int) -> None:
+    def __init__(self, spectrum: np.ndarray, size: int, freedom: float = 1.0) -> None:
+        """Residuals from fitted means repeat each other, and count by the share of the ``freedom`` that is left."""
+        self._freedom = freedom
         self.stretches = min(size, constants.STRETCHES)
         self.size = size // self.stretches * self.stretches
         self._spectrum = spectrum[:, : self.size - 1]
         self._scale = 1 / np.sqrt(np.einsum("nf,nf->n", self._spectrum, self._spectrum) + np.float32(1e-9))
+
+    def normal_scores(self, products: np.ndarray) -> np.ndarray:
+        return normal_scores(products, self.size) * self._freedom**0.5
 
     def signals(self, rows: np.ndarray) -> np.ndarray:
         """(rows, frequencies), each of unit length, or zero for a neuron that never changes."""
@@ -113,7 +118,7 @@ class Band:
             if own.any():
                 products -= np.einsum("fsnt,fsnt->fsn", forms, forms)[..., None] * own
             products /= np.sqrt(np.maximum(remaining, 1e-4 * power + 1e-12))
-            return normal_scores(products, self.size)
+            return self.normal_scores(products)
 
         return np.concatenate([np.zeros((0, len(sums))), *parallel.mapped(of_tile, self._tiles(rows, len(sums)))])
 

@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.special import gammaln
 
-from torchclust._dependence.bands import Band, normal_scores, surprise
+from torchclust._dependence.bands import Band, surprise
 
 # Effort: the cores that are tried in each band, the neurons from which each is grown, and its largest size.
 _STARTS = 3
@@ -48,7 +48,7 @@ def _grown(number: int, band: Band, shortlist: np.ndarray) -> Core:
     scores = []
     while len(order) < min(_LARGEST, len(shortlist)):
         length = np.sqrt(max(products[0].sum(0) @ signs, 1e-6))
-        found = normal_scores(products / length, band.size)
+        found = band.normal_scores(products / length)
         best = int(np.where(signs == 0, np.abs(found), -1).argmax())
         signs[best] = 1 if found[best] >= 0 else -1
         products += signs[best] * pairs[..., best]

@@ -9,7 +9,7 @@ import numpy as np
 from scipy.sparse.csgraph import connected_components
 
 from torchclust._dependence import constants
-from torchclust._dependence.bands import Band, normal_scores, surprise
+from torchclust._dependence.bands import Band, surprise
 from torchclust._dependence.cores import Cores, combined
 from torchclust._utils import pace
 
@@ -57,12 +57,13 @@ def _pools(bands: list[Band], free: np.ndarray) -> Iterator[np.ndarray]:
             return
 
 
-def groups(bands: list[Band], candidates: np.ndarray, alpha: float) -> list[Group]:
+def groups(bands: list[Band], candidates: np.ndarray, alpha: float, lags: int = 1) -> list[Group]:
     """Take out the best core, with the neurons that follow it, for as long as one passes.
 
     Only the first decides whether there is any population. After it, each core that has passed lowers the bar, as in
     Benjamini and Hochberg's procedure, and so does the share of all pairs that are no longer free, as in Storey's.
-    It never admits more than one core by chance.
+    It never admits more than one core by chance. Where each neuron has been moved by one of so many ``lags``, each of
+    those counts as another candidate.
     """
     free = candidates.copy()
     found: list[Group] = []
@@ -70,8 +71,8 @@ def groups(bands: list[Band], candidates: np.ndarray, alpha: float) -> list[Grou
         cores = Cores(bands, pool)
         while tried := cores.tried(free):
             left = free.sum()
-            core = max(tried, key=lambda each: each.evidence(left).max())
-            evidence = core.evidence(left)
+            core = max(tried, key=lambda each: each.evidence(left * lags).max())
+            evidence = core.evidence(left * lags) + np.log(lags)
             level = min(alpha * (1 + len(found)) * (candidates.sum() / left) ** 2, 1) / len(bands)
             if evidence.max() < -np.log(level):
                 break
@@ -81,7 +82,7 @@ def groups(bands: list[Band], candidates: np.ndarray, alpha: float) -> list[Grou
             others = np.flatnonzero(free & (signs == 0))
             for _ in range(2):
                 scores = bands[core.band].scores(others, signs[:, None])[:, 0]
-                signs[others] = np.sign(scores) * (surprise(scores) > np.log(left / alpha))
+                signs[others] = np.sign(scores) * (surprise(scores) > np.log(left * lags / alpha))
             found.append(Group(core.band, signs))
             free &= signs == 0
     return found
@@ -100,7 +101,7 @@ def dependence(bands: list[Band], found: list[Group], neurons: int, alpha: float
         band = bands[number]
         own = in_band == number
         of_neurons[:, own] = surprise(band.scores(np.arange(neurons), signs[:, own]))
-        of_sums[:, own] = surprise(normal_scores(band.products(band.sums(signs))[..., own], band.size))
+        of_sums[:, own] = surprise(band.normal_scores(band.products(band.sums(signs))[..., own]))
     is_member = signs != 0
     by_a_member = is_member.T @ (of_neurons > np.log(is_member.sum() * count / alpha))
     block = connected_components(by_a_member | (of_sums > np.log(count**2 / alpha)), directed=False)[1]
@@ -136,7 +137,7 @@ def _in_turn(band: Band, rows: np.ndarray) -> float:
         before[index] = total / max(np.linalg.norm(total), 1e-6)
         total += signal if signal @ total >= 0 else -signal
     products = np.einsum("fsnt,fsnt->fsn", band.forms(signals[1:]), band.forms(before))
-    return combined(surprise(normal_scores(products, band.size)))
+    return combined(surprise(band.normal_scores(products)))
 
 
 def _clearest(bands: list[Band], rows: np.ndarray) -> Band:
@@ -165,5 +166,5 @@ def between(bands: list[Band], weights: np.ndarray) -> np.ndarray:
     """The same for each two sums, from (neurons, sums) weights."""
     best = np.zeros((weights.shape[1],) * 2)
     for band in bands if len(best) > 1 else ():
-        best = np.maximum(best, surprise(normal_scores(band.products(band.sums(weights)), band.size)))
+        best = np.maximum(best, surprise(band.normal_scores(band.products(band.sums(weights)))))
     return (best - np.log(max(len(bands), 1))).clip(0)

@@ -31,7 +31,10 @@ class Activity(NamedTuple):
         rates = None if expected is None else expected(rows)
         if observed is not None:
             rates = observed.cpu().numpy() * (1 if rates is None else rates)
-        return cls(counts.cpu().numpy(), rates)
+        values = counts.cpu().numpy()
+        if (repeats := data.store.repeats) is not None:
+            rates = repeats.during(data.bins).expected(values, np.ones_like(values) if rates is None else rates)
+        return cls(values, rates)
 
     def during(self, positions: np.ndarray) -> Activity:
         return Activity(self.counts[:, positions], None if self.expected is None else self.expected[:, positions])

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from functools import cached_property, partial
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -52,15 +52,22 @@ class Screen:
 
     @cached_property
     def _bands(self) -> list[Band]:
-        return spectra.bands(partial(Activity.read, self._data, expected=self._expected), len(self._order), self._bins)
+        data = self._data
+        repeats, untested = data.store.repeats, data.store.untested
 
-    def finding(self, alpha: float) -> Finding:
+        def read(rows: np.ndarray) -> Activity:
+            found = Activity.read(data, rows, self._expected)
+            return found if untested is None else found._replace(counts=found.counts * ~untested[data.rows[rows], None])
+
+        return spectra.bands(read, data.n_neurons, self._bins, 1.0 if repeats is None else repeats.freedom)
+
+    def finding(self, alpha: float, lags: int = 1) -> Finding:
         """Of two duplicates the second is in no group, and has the evidence of the first."""
         data = self._data
         bands = self._bands
         pairs = duplicates(bands[0], data.store.spikes[data.rows]) if bands else Remarks().duplicates
         candidates = ~np.isin(np.arange(data.n_neurons), pairs[:, 1])
-        found = groups.dependence(bands, groups.groups(bands, candidates, alpha), data.n_neurons, alpha)
+        found = groups.dependence(bands, groups.groups(bands, candidates, alpha, lags), data.n_neurons, alpha)
         found.surprise[pairs[:, 1]] = found.surprise[pairs[:, 0]]
         place = self._place
         found = Dependence(found.group[place], found.block[place], found.surprise[place], found.bands)

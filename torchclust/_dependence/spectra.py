@@ -57,7 +57,7 @@ def _excerpt(samples: int, most: int) -> np.ndarray:
     return (np.linspace(0, samples - width, _EXCERPTS).astype(np.int64)[:, None] + np.arange(width)).ravel()
 
 
-def bands(read: Callable[[np.ndarray], Activity], neurons: int, bins: Bins) -> list[Band]:
+def bands(read: Callable[[np.ndarray], Activity], neurons: int, bins: Bins, freedom: float = 1.0) -> list[Band]:
     """From the fastest to the slowest. ``read`` gives some rows in all bins.
 
     Bins are summed in pairs until they are few enough. The spectrum of those sums gives all the slower bands.
@@ -81,8 +81,8 @@ def bands(read: Callable[[np.ndarray], Activity], neurons: int, bins: Bins) -> l
         spectra[-1][rows] = whitened(activity.residuals(), steps >> len(excerpts))
 
     parallel.each(fill, _tiles(np.arange(neurons), len(bins.kept)), "batches")
-    found = [Band(spectrum, most) for spectrum in spectra[:-1]]
+    found = [Band(spectrum, most, freedom) for spectrum in spectra[:-1]]
     while samples > FEWEST:
-        found.append(Band(spectra[-1], samples))
+        found.append(Band(spectra[-1], samples, freedom))
         samples //= 2
     return found

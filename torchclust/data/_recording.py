@@ -246,6 +246,13 @@ def masked(recording: Recording, visible: Pattern) -> Recording:
     return _twin(recording, _given=given, _events=events(recording)._replace(store=fitted))
 
 
+def holding(recording: Recording, values: np.ndarray, covariates: np.ndarray) -> Recording:
+    """With other (neurons, bins) values and covariates for the models to read."""
+    held = store(recording).holding(values)
+    held.covariates = covariates
+    return _twin(recording, _events=events(recording)._replace(store=held))
+
+
 def with_conditions(recording: Recording, conditions: Unchecked) -> Recording:
     """From a label for each trial that was asked for, also those that were then left out."""
     kept = as_given(recording).kept

@@ -14,6 +14,7 @@ from torchclust._utils.types import Shaped, Unchecked
 from torchclust.data import _arrays as arrays
 from torchclust.data import _mapped as mapped
 from torchclust.data._patterns import Pattern, TrialMask
+from torchclust.data._repeats import Repeats
 
 _CELLS_PER_READ = 1 << 22
 _MOST_NEURONS = 100_000
@@ -31,6 +32,9 @@ class Store:
     any_observed: np.ndarray  # (bins,)
     fractional: bool
     largest: float
+    # For the test of dependence: the trials whose mean responses are to be taken out, and the rows to be passed over.
+    repeats: Repeats | None = None
+    untested: np.ndarray | None = None
 
     def __init__(
         self, counts: Unchecked, observed: Unchecked, unit_ids: Unchecked, covariates: Unchecked, name: str = "counts"

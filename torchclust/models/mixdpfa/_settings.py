@@ -2,13 +2,14 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import numpy as np
 
 from torchclust.dynamics._autoregression import AR1
 from torchclust.dynamics._base import LatentDynamics
 from torchclust.likelihoods._base import Likelihood
+from torchclust.models.mixdpfa._input.preparation import Preparation
 from torchclust.priors import PartitionPrior
 
 DEFAULT_ALPHA = 0.05
@@ -30,6 +31,7 @@ class Settings:
     start: np.ndarray | None = None  # labels to start from
     frozen: bool = False  # the labels stay as they start
     resolution: float = 0.6
+    preparation: Preparation = field(default_factory=Preparation)  # what has been done to the engine's data
     alpha: float = DEFAULT_ALPHA
     bare_clusters: bool = True  # beside shared factors, a cluster may have no latents of its own
 

@@ -5,14 +5,14 @@ from __future__ import annotations
 import copy
 from collections.abc import Callable
 from dataclasses import replace
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 import torch
 from scipy.special import softmax
 
 from torchclust._utils import parallel, summaries
-from torchclust._utils.errors import InputError, check_choice, check_integer, check_positive
+from torchclust._utils.errors import InputError, check_choice, check_integer, check_positive, in_unit
 from torchclust._utils.parts import register, resolved
 from torchclust._utils.types import Plain, Shaped, Unchecked
 from torchclust.base import _sampling as sampling
@@ -21,6 +21,7 @@ from torchclust.base._result import Clustering
 from torchclust.base._spiking import timeline
 from torchclust.data._counts import Counts, check_covariates, standardized
 from torchclust.data._recording import Recording, store
+from torchclust.data._repeats import Repeats
 from torchclust.dynamics._base import LatentDynamics
 from torchclust.inference._encoder import Encoder
 from torchclust.inference._engine import Engine
@@ -36,6 +37,7 @@ from torchclust.models.mixdpfa._amortized.module import Amortizer
 from torchclust.models.mixdpfa._amortized.windows import Windows
 from torchclust.models.mixdpfa._fit import Variational
 from torchclust.models.mixdpfa._guide import MixDPFAPair
+from torchclust.models.mixdpfa._input.preparation import prepared
 from torchclust.models.mixdpfa._layout import Layout, Place
 from torchclust.models.mixdpfa._results import details, newcomers, readout, storage, upgrade
 from torchclust.models.mixdpfa._results.details import Details
@@ -47,7 +49,7 @@ from torchclust.models.mixdpfa._template import template
 from torchclust.models.mixdpfa.state import Part
 from torchclust.priors import PartitionPrior
 from torchclust.training._data import DataModule
-from torchclust.training._module import FitModule, Job
+from torchclust.training._module import FitModule, Job, Run
 
 _LARGE_COUNT = 30  # per bin; above it, the negative binomial's bound is too loose to keep any latent
 
@@ -103,6 +105,11 @@ class MixDPFA(MixDPFAResults):
     alpha
         The chance of reporting any population where each neuron's timing is arbitrary. 1 turns the test off, and
         places every neuron.
+    correlations
+        ``"noise"`` groups by what varies from trial to trial, beyond each neuron's mean response to each condition and
+        its drift. ``"signal"`` groups by those responses. ``"total"`` does not tell the two apart.
+    max_lag
+        The seconds by which a member may trail its population, as in a sequence.
     mcmc
         Options of the sampler: ``chains``, ``warm_up``, ``estimate``, ``latents``, ``noise`` and ``marginal``.
     encoder
@@ -142,6 +149,8 @@ class MixDPFA(MixDPFAResults):
         encoder: Encoder | None = None,
         sampler: Sampler | None = None,
         alpha: float = DEFAULT_ALPHA,
+        correlations: str = "total",
+        max_lag: float = 0,
     ) -> None:
         self.n_clusters = n_clusters
         self.latent_dim = latent_dim
@@ -159,6 +168,8 @@ class MixDPFA(MixDPFAResults):
         self.encoder = encoder
         self.sampler = sampler
         self.alpha = alpha
+        self.correlations = correlations
+        self.max_lag = in_unit("max_lag", max_lag, "seconds")
         self._check_options()
 
     def _sampler_options(self) -> dict[str, Plain]:
@@ -179,6 +190,9 @@ class MixDPFA(MixDPFAResults):
         check_positive("alpha", self.alpha)
         if self.alpha > 1:
             raise InputError(f"alpha={self.alpha!r} cannot be used. Give a probability such as 0.05, or 1 for no test.")
+        check_choice("correlations", self.correlations, ("total", "noise", "signal"))
+        if self.max_lag != 0:
+            check_positive("max_lag", self.max_lag, "seconds")
         if isinstance(self.init, str):
             check_choice("init", self.init, ("auto", "one", "singletons"))
         resolved_prior(self.prior, self.n_clusters)
@@ -227,12 +241,20 @@ class MixDPFA(MixDPFAResults):
             start=start,
             frozen=frozen,
             resolution=self.resolution,
-            alpha=float(self.alpha),
+            alpha=self._level(),
         )
 
-    def _variational(self, job: Job[Recording]) -> Variational:
-        counts = Counts(job.data)
+    def _level(self) -> float:
+        """The test at no lag and the test of the lags share ``alpha``."""
+        return float(self.alpha) / (2 if self.max_lag and self.alpha < 1 else 1)
+
+    def _prepared(self, job: Job[Recording]) -> tuple[Counts, Settings]:
         settings = self._settings(job)
+        data, how = prepared(job.data, self.correlations, float(self.max_lag), self._level())
+        return Counts(data), replace(settings, preparation=how)
+
+    def _variational(self, job: Job[Recording]) -> Variational:
+        counts, settings = self._prepared(job)
         if self.inference != "mcmc":
             return Variational(counts, settings)
         self._check_marginal(settings.likelihood)
@@ -246,8 +268,9 @@ class MixDPFA(MixDPFAResults):
     def _assemble(self, job: Job[Recording]) -> tuple[FitModule, DataModule]:
         if self.inference != "amortized":
             return super()._assemble(job)
-        engine = Amortized(Counts(job.data), self._settings(job), _new_encoder(self.encoder, job.seed))
-        return Amortizer(engine, job), Windows(job.data, job.seed)
+        counts, settings = self._prepared(job)
+        engine = Amortized(counts, settings, _new_encoder(self.encoder, job.seed))
+        return Amortizer(engine, job), Windows(counts.recording, job.seed)
 
     def _restart_labels(self, stored: dict[str, Plain], job: Job[Recording]) -> np.ndarray | None:
         return upgrade.checkpoint_labels(stored["progress"], job.data.n_neurons) if stored["version"] < 3 else None
@@ -267,6 +290,26 @@ class MixDPFA(MixDPFAResults):
         weights = {name: value.clone() for name, value in engine.encoder.state_dict().items()}
         return clustering, found._replace(encoder=weights if engine.has_encoder else None)
 
+    def _keep(self, run: Run, clustering: Clustering, details: Details) -> None:
+        super()._keep(run, clustering, details)
+        if details.preparation.correlations != "total" or details.preparation.lags is not None:
+            self._details = self._as_recorded(run.job.data)
+
+    def _as_recorded(self, data: Recording) -> Details:
+        """The details of a fit to prepared data, with the recording's own raster."""
+        own = self._own._replace(timeline=timeline(data), responses=None)
+        if own.preparation.correlations != "signal":
+            return own
+        self._details = own
+        repeats = Repeats.of(own.timeline.lengths, own.timeline.conditions)
+        return own._replace(responses=repeats.means(self._fitted_rates(np.arange(data.n_bins))).astype(np.float32))
+
+    def _on(self, data: Recording) -> Self:
+        twin: Self = super()._on(data)
+        if self._own.responses is not None:
+            twin._details = twin._as_recorded(data)
+        return twin
+
     @classmethod
     def _stored_details(cls, header: dict[str, Plain], fetch: Callable[[Plain], np.ndarray]) -> Details:
         if header["version"] == 1:
@@ -280,8 +323,9 @@ class MixDPFA(MixDPFAResults):
         return self._own._replace(parts=storage.stripped(self._own.parts))
 
     def _counts(self, data: Recording, bins: np.ndarray | None = None) -> Counts:
-        check_covariates(data, self._own.scaling)
-        return Counts(data, bins, scaling=self._own.scaling)
+        own = self._own
+        check_covariates(data, own.scaling[:, : self._n_covariates])
+        return Counts(own.preparation.applied(data), bins, scaling=own.scaling)
 
     def _details_on(self, data: Recording) -> Details:
         own = self._own
@@ -294,7 +338,7 @@ class MixDPFA(MixDPFAResults):
                 encoder.load_state_dict(own.encoder)
                 parts = encode(own.parts, encoder, counts, learn=False)
             parts = [Part(rows, readout.on_all_bins(state, counts)) for rows, state in parts]
-        covariates = standardized(store(data).covariates, counts.scaling)
+        covariates = standardized(counts.store.covariates, counts.scaling)
         return own._replace(posterior=None, timeline=timeline(data), parts=tuple(parts), covariates=covariates)
 
     def transform(self, data: Recording, result: str = "latents") -> Shaped:
@@ -313,6 +357,8 @@ class MixDPFA(MixDPFAResults):
     def predict_proba(self, data: Recording) -> np.ndarray:
         """(neurons, clusters) memberships of neurons that were left out of the fit, recorded over the same bins."""
         data = self._like_fitted(data)
+        if self._own.preparation.lags is not None:
+            raise InputError("predict does not look for lags. Fit again with these neurons among the others.")
         if not np.array_equal(store(data).lengths, self._timeline.lengths):
             raise InputError(
                 f"These neurons have {data.n_bins:,} bins in {data.n_trials} trials, the fit "
@@ -353,8 +399,8 @@ class MixDPFA(MixDPFAResults):
         is given. After one, the structure, the parameters and the guide are the fit's.
         """
         if not self.__sklearn_is_fitted__():
-            settings = self._settings(self._job(data, None))
-            counts = Counts(data, np.arange(data.n_bins))
+            counts, settings = self._prepared(self._job(data, None))
+            counts = Counts(counts.recording, np.arange(data.n_bins))
             return MixDPFAPair(Layout([template(counts, settings)]), counts, settings.prior, False, settings.places_all)
         data = self._same_neurons(data)
         places = [Place(population.part, population.cluster) for _, population, _ in self._populations()]

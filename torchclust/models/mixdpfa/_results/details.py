@@ -18,6 +18,7 @@ from torchclust.base._spiking import timeline
 from torchclust.data._counts import Counts, standardized
 from torchclust.inference._smoothing import best_width, blur
 from torchclust.models.mixdpfa._fit import Variational
+from torchclust.models.mixdpfa._input.preparation import Preparation
 from torchclust.models.mixdpfa._progress import Outcome
 from torchclust.models.mixdpfa._results import continua, courses, readout, storage, tree
 from torchclust.models.mixdpfa._results.courses import Course
@@ -76,6 +77,8 @@ class Details(NamedTuple):
     doubts: tuple[Doubt, ...] = ()
     remarks: Remarks = Remarks()
     guests: tuple[Guests, ...] = ()
+    preparation: Preparation = Preparation()
+    responses: np.ndarray | None = None  # (neurons, cells): the mean rates, after a fit to shuffled trials
 
 
 def participation_of(parts: Sequence[Part], populations: Sequence[Population | None]) -> tuple[np.ndarray, np.ndarray]:
@@ -220,6 +223,7 @@ def read(outcome: Outcome, engine: Variational, converged: bool) -> tuple[Cluste
         distinct=distinct,
         doubts=_still_open(engine.progress.doubts, labels, flat >= 0),
         remarks=engine.finding.remarks,
+        preparation=engine.settings.preparation,
     )
     membership = outcome.membership[:, by_size]
     membership = membership / membership.sum(1, keepdims=True)

@@ -12,6 +12,7 @@ from torchclust._utils import summaries
 from torchclust._utils.errors import check_integer, listing
 from torchclust._utils.types import Shaped
 from torchclust.base._populations import PopulationEstimator
+from torchclust.data._repeats import Repeats
 from torchclust.models.mixdpfa._fit import Variational
 from torchclust.models.mixdpfa._results import readout, tree, wording
 from torchclust.models.mixdpfa._results.details import Details, Population
@@ -78,7 +79,36 @@ class MixDPFAResults(PopulationEstimator[Details, Variational]):
         result = np.zeros((self.n_clusters_, self._timeline.lengths.sum()))
         for label, population, _ in self._populations():
             result[label] = population.activity(self._own.parts).numpy()
-        return result
+        return self._averaged(result)
+
+    def _averaged(self, values: np.ndarray) -> np.ndarray:
+        return self._own.preparation.averaged(values, self._timeline)
+
+    def _flat_latents(self) -> list[tuple[np.ndarray, np.ndarray]]:
+        return [(self._averaged(mean), self._averaged(sd)) for mean, sd in super()._flat_latents()]
+
+    def _fitted_rates(self, columns: np.ndarray) -> np.ndarray:
+        """Those of the prepared data."""
+        own = self._own
+        if own.responses is None:
+            return super()._flat_rates(columns)
+        return own.responses[:, Repeats.of(own.timeline.lengths, own.timeline.conditions).cells[columns]]
+
+    def _flat_rates(self, columns: np.ndarray) -> np.ndarray:
+        if self._own.preparation.lags is None:
+            return self._fitted_rates(columns)
+        sources = self._own.preparation.sources(columns, self._timeline)
+        needed = np.unique(sources)
+        return np.take_along_axis(self._fitted_rates(needed), np.searchsorted(needed, sources), 1)
+
+    @property
+    def lags_(self) -> np.ndarray:
+        """(neurons,) the seconds by which each trails its population's time course; NaN if it is independent."""
+        lags = self._own.preparation.lags
+        return np.where(self.independent_, np.nan, 0.0 if lags is None else lags * self._timeline.bin_width)
+
+    def _last_columns(self) -> dict[str, np.ndarray]:
+        return super()._last_columns() | ({} if self._own.preparation.lags is None else {"lag": self.lags_})
 
     @property
     def evidence_(self) -> np.ndarray:
@@ -107,9 +137,13 @@ class MixDPFAResults(PopulationEstimator[Details, Variational]):
     def order_(self) -> np.ndarray:
         """(neurons,) rows sorted along the tree, and along each continuum; the independent neurons come last.
 
-        Within any other population, those that fire first come first.
+        Within any other population, those that fire first come first. With ``max_lag``, all are sorted by ``lags_``.
         """
-        return self._own.order
+        order = self._own.order
+        if self._own.preparation.lags is None:
+            return order
+        runs = np.cumsum(np.diff(self.labels_[order], prepend=-1) != 0)
+        return order[np.lexsort((np.nan_to_num(self.lags_)[order], runs))]
 
     @property
     def latent_dims_(self) -> np.ndarray:
@@ -152,7 +186,7 @@ class MixDPFAResults(PopulationEstimator[Details, Variational]):
     def shared_latents_(self) -> Shaped:
         """The shared factors' posterior means: shaped like ``counts``, with factors in place of neurons."""
         means = [readout.paths(term, frame)[0].numpy() for _, term, frame in self._shared_terms()]
-        return self._shaped(np.concatenate([np.zeros((0, self._timeline.lengths.sum())), *means]))
+        return self._shaped(self._averaged(np.concatenate([np.zeros((0, self._timeline.lengths.sum())), *means])))
 
     @property
     def shared_loadings_(self) -> np.ndarray:
@@ -169,7 +203,12 @@ class MixDPFAResults(PopulationEstimator[Details, Variational]):
         result = np.zeros((len(self.labels_), self._own.scaling.shape[1]))
         for rows, term, _ in self._shared_terms():
             result[rows] = term.loadings[:, : term.n_known].numpy() / self._own.scaling[1]
-        return result
+        return result[:, : self._n_covariates]
+
+    @property
+    def _n_covariates(self) -> int:
+        """The user's. Those that stand for the mean responses come after them."""
+        return self._own.scaling.shape[1] - self._own.preparation.n_courses
 
     @property
     def likelihood_parameters_(self) -> dict[str, np.ndarray]:
@@ -240,8 +279,17 @@ class MixDPFAResults(PopulationEstimator[Details, Variational]):
             lines.append(f"{which}: {kind}. {reason.format(resolution=self._fitted_options['resolution'])}")
         return lines
 
+    def _question_findings(self) -> list[str]:
+        """On ``correlations`` and ``max_lag``: what they have done, or what they would do."""
+        how = self._own.preparation
+        labels = [label for label, _, _ in self._populations()]
+        lines = wording.of_correlations(how.correlations, self._timeline, bool(labels))
+        if how.lags is not None:
+            return lines + wording.of_lags(self.lags_, self.labels_, labels)
+        return lines + wording.of_order(self._flat_activity()[labels], labels, self._timeline)
+
     def _findings(self) -> list[str]:
-        lines = [*self._independent_finding(), *self._rule_findings()]
+        lines = [*self._independent_finding(), *self._rule_findings(), *self._question_findings()]
         lines += wording.of_remarks(self._own.remarks, self._timeline, self.unit_ids_)
         found = self._populations()
         imposed = self._result.labels_given or self._fitted_options["n_clusters"] is not None

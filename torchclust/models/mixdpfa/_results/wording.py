@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import numpy as np
+from scipy import fft
 
 from torchclust._dependence.screen import Remarks
 from torchclust._utils.errors import listing
@@ -24,6 +25,16 @@ KINDS = {
     "cohesive": ("a whole block", "Its neurons mostly follow one signal, so it is not cut."),
     "untested": ("not tested", "This fit is from before there was a test; fit again to see what passes it."),
 }
+_CORRELATIONS = {
+    "noise": "Only what varies from trial to trial was grouped, beyond each neuron's mean responses and its drift.",
+    "signal": "Only the mean responses to the conditions were grouped, and the time courses are those means.",
+    "total": "Shared responses to the trials and shared variation between them both count here. correlations='signal' "
+    "and 'noise' tell them apart.",
+}
+# Two populations follow each other if they correlate at some lag by this much more than at no lag, and the other way.
+_FOLLOWING = 0.2
+_LONGEST_LAG = 50  # bins
+_MOST_COMPARED = 30, 20_000  # populations and bins
 _ORDINALS = ["first", "second", "third", "fourth", "fifth", "sixth", "seventh", "eighth", "ninth", "tenth"]
 
 
@@ -71,3 +82,40 @@ def of_remarks(remarks: Remarks, line: Timeline, unit_ids: np.ndarray) -> list[s
             "Such a pair is no population."
         )
     return lines
+
+
+def of_correlations(correlations: str, line: Timeline, has_populations: bool) -> list[str]:
+    is_task = line.conditions is not None and has_populations
+    return [_CORRELATIONS[correlations]] * (correlations != "total" or is_task)
+
+
+def of_lags(lags: np.ndarray, labels: np.ndarray, populations: list[int]) -> list[str]:
+    spans = {label: float(np.ptp(lags[labels == label])) for label in populations}
+    listed = listing([f"{span:.3g} s in population {label}" for label, span in spans.items() if span])
+    return [
+        f"From the first member to the last, the lags span {listed}." if listed else "No member lags behind another."
+    ]
+
+
+def of_order(activity: np.ndarray, populations: list[int], line: Timeline) -> list[str]:
+    """Point to ``max_lag`` where some of the (populations, bins) time courses follow each other."""
+    values = activity[: _MOST_COMPARED[0], : _MOST_COMPARED[1]].astype(np.float32)
+    reach = min(_LONGEST_LAG, int(line.lengths.max()) // 2, values.shape[1] // 20)
+    if len(values) < 2 or not reach:
+        return []
+    spectra = fft.rfft((values - values.mean(1, keepdims=True)) / (values.std(1, keepdims=True) + 1e-9))
+    found = []
+    for row, spectrum in enumerate(spectra):
+        correlations = fft.irfft(spectra * spectrum.conj(), values.shape[1]) / values.shape[1]
+        later, earlier = correlations[:, 1 : reach + 1], correlations[:, : -reach - 1 : -1]
+        excess = later - np.maximum(earlier.max(1), correlations[:, 0]).clip(0)[:, None]
+        is_clear = excess.max(1) > np.maximum(_FOLLOWING, 4 * correlations.std(1))
+        found += [(excess[other].max(), row, other, 1 + later[other].argmax()) for other in np.flatnonzero(is_clear)]
+    if not found:
+        return []
+    _, first, second, lag = max(found)
+    return [
+        f"Population {populations[second]} follows population {populations[first]} by {lag * line.bin_width:.2g} s. "
+        f"If they are parts of one sequence, max_lag={2 * max(each[3] for each in found) * line.bin_width:.2g} "
+        "would join them."
+    ]
