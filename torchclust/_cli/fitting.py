@@ -13,7 +13,7 @@ import torchclust
 from torchclust._cli import reading
 from torchclust._cli.folder import Folder
 from torchclust._cli.main import FAMILIES
-from torchclust._utils.errors import InputError, listing
+from torchclust._utils.errors import InputError, listing, require
 from torchclust.data._recording import Recording
 from torchclust.data._signals import Bins, gap_notes
 from torchclust.data._waveforms import Waveforms
@@ -92,6 +92,12 @@ def write(fit: Estimator, session: reading.Session, folder: Folder, **report: An
         findings.courses(fit).save(folder.activity)
     else:
         folder.activity.unlink(missing_ok=True)  # an earlier fit's
+    if "reactivation" in report:
+        found = report["reactivation"]
+        labels = found.populations.repeat([len(times) for times in found.times])
+        write_table(folder.reactivation, {"population": labels, "time": np.concatenate([[], *found.times]).round(6)})
+    else:
+        folder.reactivation.unlink(missing_ok=True)
     data, events, conditions, behaviour = session
     recording = data if isinstance(data, Recording) else None
     write_report(folder.report, fit, recording, events=events, conditions=conditions, behaviour=behaviour, **report)
@@ -106,10 +112,16 @@ def _check_extras(arguments: dict[str, Any], session: reading.Session) -> np.nda
         raise InputError(f"{arguments['input']} holds waveforms. Sort them with --model focused.")
     if model in ("dpnssm", "focused") and (arguments["align"] or arguments["behaviour"]):
         raise InputError("--align and --behaviour are for the time courses of mixdpfa and mixplds. Leave them out.")
+    if model in ("dpnssm", "focused") and (arguments["reactivation"] or arguments["to_nwb"]):
+        raise InputError("--reactivation and --to-nwb are for the populations of mixdpfa and mixplds. Leave them out.")
+    if arguments["before"] and not arguments["reactivation"]:
+        raise InputError("--before is the baseline for --reactivation. Give that too.")
+    if arguments["to_nwb"]:
+        require("pynwb", "--to-nwb")
     if not isinstance(data, Recording):
-        if any(arguments[name] for name in ("labels", "to_phy", "held_out", "stability")):
+        if any(arguments[name] for name in ("labels", "to_phy", "held_out", "stability", "compare")):
             raise InputError(
-                "--labels, --to-phy, --held-out and --stability are for recordings of units. Leave them out."
+                "--labels, --to-phy, --held-out, --stability and --compare are for recordings of units. Leave them out."
             )
         return None
     if arguments["held_out"] and model == "dpnssm":
@@ -150,10 +162,16 @@ def fitted(arguments: dict[str, Any], folder: Folder, command: str, quiet: bool 
     data = session.data
     labels = _check_extras(arguments, session)
     say(f"Read {data!r}.", *data.notes, *_left_out(session, arguments["window"]))
+    epochs = {
+        name: reading.epoch(arguments, data, arguments[name], as_fitted=name == "compare")
+        for name in ("reactivation", "before", "compare")
+        if arguments[name] and isinstance(data, Recording)
+    }
     fit = chosen_estimator(arguments)
     if not train(fit, data, folder, dict(arguments["trainer"]), labels, arguments["resume"], quiet):
         return None
-    from torchclust import evaluation
+    from torchclust import evaluation, findings
+    from torchclust.base._populations import PopulationEstimator
     from torchclust.base._spiking import SpikingEstimator
 
     checks: dict[str, Any] = {}
@@ -167,7 +185,19 @@ def fitted(arguments: dict[str, Any], folder: Folder, command: str, quiet: bool 
         if arguments["stability"]:
             say("Refitting on halves of the data.")
             checks["stability"] = evaluation.stability(fit, data, **refitting)
+        if "reactivation" in epochs and isinstance(fit, PopulationEstimator):
+            checks["reactivation"] = findings.reactivation(fit, epochs["reactivation"], epochs.get("before"))
+            say(checks["reactivation"])
+        if "compare" in epochs:
+            say("Fitting the other epoch, and the quarters of both.")
+            other = chosen_estimator(arguments).fit(epochs["compare"])
+            checks["comparison"] = evaluation.compare_fits(
+                fit, other, data, epochs["compare"], n_jobs=arguments["n_jobs"]
+            )
+            say(checks["comparison"])
+        if arguments["to_nwb"] and isinstance(fit, PopulationEstimator):
+            findings.courses(fit).save(folder.activity.with_suffix(".nwb"))
         if arguments["to_phy"]:
             say(f"Wrote {fit.to_phy(arguments['input'], overwrite=True)}.")
-    write(fit, session, folder, command=command, window=arguments["window"], **checks)
+    write(fit, session, folder, command=command, window=arguments["window"], angles=arguments["angles"] or (), **checks)
     return fit

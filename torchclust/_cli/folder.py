@@ -16,6 +16,7 @@ class Folder:
         self.path = Path(path).expanduser()
         self.fit, self.table, self.report = (self.path / name for name in ("fit.npz", "clusters.csv", "report.html"))
         self.activity = self.path / "activity.csv"  # only some models have it
+        self.reactivation = self.path / "reactivation.csv"
         self.checkpoint = self.path / "checkpoint.ckpt"
 
     def check(self, overwrite: bool, resume: bool) -> bool:

@@ -61,6 +61,7 @@ def _add_input(parser: ArgumentParser) -> None:
     )
     group.add_argument("--align", metavar="NAME", help="like --events, but fit it all, and only average around these")
     group.add_argument("--behaviour", "--behavior", metavar="SIGNALS", help="to correlate with each population")
+    group.add_argument("--angles", metavar="NAMES", help="those of the behaviour's signals that are angles, in radians")
     group.add_argument("--covariates", metavar="SIGNALS", help="to regress out, so that they make no populations")
 
 
@@ -95,6 +96,17 @@ def build_parser() -> ArgumentParser:
     fit.add_argument("--stability", action="store_true", help="add stability to the report and the table (4 more fits)")
     fit.add_argument(
         "--to-phy", action="store_true", help="also write cluster_population.tsv into the input's Phy folder"
+    )
+    fit.add_argument(
+        "--to-nwb", action="store_true", help="also write the time courses and populations as activity.nwb"
+    )
+    group = fit.add_argument_group("other epochs", "Each is a start and a stop in seconds, within the same input.")
+    group.add_argument(
+        "--reactivation", type=float, nargs=2, metavar="S", help="test whether the populations come back"
+    )
+    group.add_argument("--before", type=float, nargs=2, metavar="S", help="and whether they do so more than here")
+    group.add_argument(
+        "--compare", type=float, nargs=2, metavar="S", help="test whether the grouping differs (9 more fits)"
     )
     _add_input(inspect)
     _add_output(demo, default="torchclust-demo")

@@ -43,10 +43,24 @@ def built(found: Spikes | Binned | Waveforms, options: Options, arguments: dict[
         loading.onsets(align, arguments["conditions"], found, options.decimal) if align else (None, None)
     )
     if behaviour is not None:
-        behaviour = signals.on_bins(signals.gathered(behaviour, source, options.decimal), signals.Bins.of(data))
+        given = signals.gathered(behaviour, source, options.decimal)
+        behaviour = signals.on_bins(given, signals.Bins.of(data), signals.angles_among(arguments["angles"], given))
+    elif arguments["angles"]:
+        raise InputError("--angles names signals of --behaviour. Give that too.")
     return Session(data, events, conditions, behaviour)
 
 
 def read(arguments: dict[str, Any]) -> Session:
     options = options_of(arguments)
     return built(loading.read(arguments["input"], options), options, arguments)
+
+
+def epoch(arguments: dict[str, Any], like: Recording, times: list[float], as_fitted: bool) -> Recording:
+    """The same units at other times. Only ``as_fitted`` has the fit's trials and covariates."""
+    changes = {"start": times[0], "stop": times[1], "units": like.unit_ids.tolist(), "min_rate": None}
+    dropped = ["align", "behaviour", "angles"] + ["covariates"] * (not as_fitted)
+    if not as_fitted or arguments["align"]:
+        dropped += ["events", "window", "conditions"]
+    data = read(arguments | changes | dict.fromkeys(dropped)).data
+    assert isinstance(data, Recording)
+    return data

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import json
 import os
+from collections.abc import Sequence
 from functools import partial
 from html import escape
 from pathlib import Path
@@ -22,7 +23,7 @@ from torchclust.base._views import FitView, SpikingView
 from torchclust.data import _signals
 from torchclust.data._loading import onsets
 from torchclust.data._recording import Recording
-from torchclust.evaluation import Stability, Validation
+from torchclust.evaluation import Comparison, Stability, Validation
 from torchclust.findings._courses import bins_of
 from torchclust.findings._events import OUTSIDE, nearest, outside_notes, windows
 
@@ -49,7 +50,7 @@ _CAPTIONS = {
     "features": "A sample of the spikes along their first two principal components.",
 }
 _BY_CONDITION = {
-    "responses": "Mean rate of each cluster's neurons in its strongest condition, relative to their baselines.",
+    "responses": "Mean rate of each cluster's neurons in each condition, relative to their baselines.",
     "response_parameters": "Each cluster's jump in each condition. A dot marks a response, which may also come later.",
 }
 
@@ -69,20 +70,27 @@ class _Doings(NamedTuple):
 
 
 def _doings(
-    fit: PopulationEstimator, events: Unchecked, window: Unchecked, conditions: Unchecked, behaviour: Unchecked
+    fit: PopulationEstimator,
+    events: Unchecked,
+    window: Unchecked,
+    conditions: Unchecked,
+    behaviour: Unchecked,
+    angles: Unchecked,
 ) -> _Doings:
     if isinstance(events, str | os.PathLike):
         events, conditions = onsets(events, conditions)
     courses = findings.courses(fit)
     bins = bins_of(SpikingView(fit).timeline)
-    signals = {} if behaviour is None else _signals.on_bins(_signals.gathered(behaviour), bins)
+    given = {} if behaviour is None else _signals.gathered(behaviour)
+    angles = _signals.angles_among(angles, given)
+    signals = _signals.on_bins(given, bins, angles)
     has_events = events is not None or len(bins.lengths) > 1
     notes = [] if events is None else outside_notes(windows(bins, events, window)[0])
     text = markup.section(
         "What they do",
         markup.paragraphs(notes + _signals.gap_notes(signals), "quiet"),
         roles.events(courses.around(events, window, conditions)) if has_events else "",
-        roles.behaviour(courses.correlate(signals)) if signals else "",
+        roles.behaviour(courses.correlate(signals, angles)) + roles.tuning(courses, signals, angles) if signals else "",
     )
     marks = np.zeros(0) if events is None else np.setdiff1d(nearest(bins, events, np.zeros(1, np.int64)), OUTSIDE)
     return _Doings(text, signals, marks)
@@ -124,6 +132,9 @@ def write_report(
     held_out: Validation | None = None,
     stability: Stability | None = None,
     command: str = "",
+    angles: Sequence[str] = (),
+    reactivation: findings.Reactivation | None = None,
+    comparison: Comparison | None = None,
 ) -> None:
     """Write the page that ``torchclust fit`` writes: one HTML file that works offline.
 
@@ -133,10 +144,12 @@ def write_report(
         The one that was fitted. Without it, the raster does not zoom down to single bins.
     events, window, conditions
         As in ``Courses.around``. A recording's own trials are averaged without them.
-    behaviour
+    behaviour, angles
         As in ``Courses.correlate``.
     held_out, stability
         Results of ``evaluation.compare_groupings`` and ``evaluation.stability``.
+    reactivation, comparison
+        Results of ``findings.reactivation`` and ``evaluation.compare_fits``.
     command
         Shown at the end, to say how the fit was made.
     """
@@ -144,11 +157,12 @@ def write_report(
     doings = _Doings("", {}, np.zeros(0))
     stills = ["raster"] * isinstance(fit, SpikingEstimator)
     if isinstance(fit, PopulationEstimator) and fit.n_populations_:
-        doings = _doings(fit, events, window, conditions, behaviour)
+        doings = _doings(fit, events, window, conditions, behaviour, angles)
         stills.append("activity")
     others = _figures(fit, [name for name in (*FitView(fit).panels, "convergence") if name not in stills])
     before = verdict.opening(fit, stability) + verdict.checks(held_out, stability)
-    after = doings.text + roles.places(fit)
+    after = doings.text + ("" if reactivation is None else roles.reactivation(reactivation))
+    after += ("" if comparison is None else roles.change(comparison)) + roles.places(fit)
     if isinstance(fit, PopulationEstimator):
         after += markup.section("The fit", others)
     else:  # there, these pictures are the finding

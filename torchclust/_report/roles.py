@@ -2,23 +2,23 @@
 
 from __future__ import annotations
 
+import re
 from functools import partial
 
 import numpy as np
 
 from torchclust import findings, plot
 from torchclust._report import markup
+from torchclust._utils.errors import listing
 from torchclust.base._estimator import Estimator
 from torchclust.base._views import FitView
-from torchclust.findings._chance import LEVEL
+from torchclust.evaluation import Comparison
+from torchclust.findings._chance import LEVEL, in_words
 from torchclust.findings._places import POSITION
 
 _METADATA = "area", "depth", "location", "channel", "plane"
 _MOST_SENTENCES = 8
-
-
-def _p(value: float) -> str:
-    return "" if np.isnan(value) else "p < 0.002" if value < 0.002 else f"p = {value:.2g}"
+_MOST_CURVES = 4
 
 
 def events(averages: findings.EventAverages) -> str:
@@ -28,15 +28,59 @@ def events(averages: findings.EventAverages) -> str:
     )
     some = f" These are the 24 largest of {len(averages.populations)}." * (len(averages.populations) > 24)
     rows = max(round(4 * len(averages.populations[:24]) ** 0.5), 9)
-    return markup.figure(partial(plot.event_averages, averages), caption + some, rows, 11)
+    assert averages.p_value is not None
+    responding = [
+        f"{label} ({in_words(p)})"
+        for label, p in zip(averages.populations, averages.p_value, strict=True)
+        if p <= LEVEL
+    ]
+    sentence = (
+        f"Populations that respond: {listing(responding, 24)}." if responding else "No population is shown to respond."
+    )
+    return markup.paragraphs([sentence]) + markup.figure(
+        partial(plot.event_averages, averages), caption + some, rows, 11
+    )
+
+
+def tuning(courses: findings.Courses, signals: dict[str, np.ndarray], angles: list[str]) -> str:
+    """A curve over each of the first signals; and a map, where two of them are x and y."""
+    plane = [name for axis in "xy" for name in signals if re.fullmatch(rf"(.*[\W_])?{axis}", name, re.IGNORECASE)]
+    choices = [[name] for name in signals if name not in plane or len(plane) != 2][:_MOST_CURVES]
+    figures = []
+    for names in [plane] * (len(plane) == 2) + choices:
+        found = courses.tuning(
+            {name: signals[name] for name in names}, angles=[name for name in angles if name in names]
+        )
+        tuned = listing(found.populations[found.p_value <= LEVEL].tolist(), 24) or "none"
+        caption = f"Mean activity over {' and '.join(names)}. Populations that are tuned beyond chance: {tuned}."
+        figures.append(markup.figure(partial(plot.tuning, found), caption))
+    return markup.panels(figures)
+
+
+def reactivation(found: findings.Reactivation) -> str:
+    caption = "How strongly each population's members fire together, beyond the total count. Dots mark the events."
+    figure = markup.figure(partial(plot.reactivation, found), caption, max(len(found.populations[:30]), 8), 11)
+    return markup.section("Do they come back?", markup.paragraphs(str(found).split("\n")), figure)
+
+
+def change(found: Comparison) -> str:
+    caption = "The probability that two units share a cluster, in this fit and in the other."
+    figure = markup.figure(partial(plot.comparison, found), caption)
+    return markup.section("Has the grouping changed?", markup.paragraphs([str(found)]), markup.panels([figure]))
+
+
+def _relation(found: findings.Correlations, row: int, column: int) -> str:
+    if found.preferred is not None and np.isfinite(angle := found.preferred[row, column]):
+        return f"is highest at an angle of {angle:.2f} in {found.names[column]}"
+    return f"{'rises' if found.correlation[row, column] > 0 else 'falls'} with {found.names[column]}"
 
 
 def behaviour(found: findings.Correlations) -> str:
     clear = np.argwhere(found.p_value <= LEVEL)
     clear = clear[np.argsort(-np.abs(found.correlation[tuple(clear.T)]), kind="stable")]
     lines = [
-        f"Population {found.populations[row]} {'rises' if found.correlation[row, column] > 0 else 'falls'} with "
-        f"{found.names[column]} (r = {found.correlation[row, column]:.2f}, {_p(found.p_value[row, column])})."
+        f"Population {found.populations[row]} {_relation(found, row, column)} "
+        f"(r = {found.correlation[row, column]:.2f}, {in_words(found.p_value[row, column])})."
         for row, column in clear[:_MOST_SENTENCES]
     ]
     lines += [f"{len(clear) - len(lines)} weaker ones are marked in the picture."] * (len(clear) > len(lines))
@@ -57,7 +101,7 @@ def _described(found: findings.Places) -> list[str]:
             where = f"{', '.join(f'{each:.4g}' for each in np.atleast_1d(centre))} ± {spread:.3g}"
         else:
             where = f"{1 - spread:.0%} in {centre}"
-        cells.append("" if np.isnan(spread) else where + f"; compact ({_p(p_value)})" * bool(p_value <= LEVEL))
+        cells.append("" if np.isnan(spread) else where + f"; compact ({in_words(p_value)})" * bool(p_value <= LEVEL))
     return cells
 
 
@@ -75,10 +119,18 @@ def places(fit: Estimator) -> str:
         names.append(POSITION)
     if not names or not view.populations:
         return ""
-    columns = {name: _described(findings.places(fit, name)) for name in names}
+    found = {name: findings.places(fit, name) for name in names}
+    columns = {name: _described(each) for name, each in found.items()}
+    overall = [
+        f"Taken together, the {view.group}s are {'' if each.overall_p_value <= LEVEL else 'not shown to be '}"
+        f"compact in {name} ({in_words(each.overall_p_value)})."
+        for name, each in found.items()
+        if np.isfinite(each.overall_p_value)
+    ]
     meaning = "Compact: closer together than in shuffles of the neurons, with the number of groups allowed for."
     return markup.section(
         "Where they lie",
+        markup.paragraphs(overall),
         markup.table({view.group: view.populations, **columns}),
         markup.paragraphs([meaning], "quiet"),
         markup.panels(figures),

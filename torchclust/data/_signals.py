@@ -4,13 +4,13 @@ from __future__ import annotations
 
 import os
 import warnings
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
 
-from torchclust._utils.errors import DataWarning, InputError, in_unit, outside_package
+from torchclust._utils.errors import DataWarning, InputError, in_unit, listing, outside_package
 from torchclust._utils.quantities import is_instance
 from torchclust._utils.types import Foreign, Unchecked
 from torchclust.data._arrays import as_array
@@ -150,11 +150,33 @@ def _resampled(name: str, times: np.ndarray, values: np.ndarray, bins: Bins) -> 
     return result
 
 
-def on_bins(signals: dict[str, Series], bins: Bins) -> dict[str, np.ndarray]:
+def angles_among(angles: Unchecked, signals: Mapping[str, Unchecked]) -> list[str]:
+    """From names in a sequence, or in one text with commas."""
+    names = [name.strip() for name in angles.split(",")] if isinstance(angles, str) else list(map(str, angles or ()))
+    if unknown := [name for name in names if name not in signals]:
+        raise InputError(
+            f"There is no signal {unknown[0]!r} to take for an angle. There are: {listing(list(signals))}."
+        )
+    return names
+
+
+def _angle_on_bins(name: str, series: Series, bins: Bins) -> np.ndarray:
+    """Through its cosine and sine, since the mean of 0.1 and 6.2 is no 3.15."""
+    known = series.values[np.isfinite(series.values)]
+    if len(known) > 1 and np.abs(np.diff(known)).max() > 4 * np.pi:
+        raise InputError(f"The angle {name} runs from {known.min():g} to {known.max():g}. Give it in radians.")
+    values = np.where(np.isfinite(series.values), series.values, np.nan)
+    cosine, sine = (on_bins({name: Series(part(values), series.times)}, bins)[name] for part in (np.cos, np.sin))
+    return np.arctan2(sine, cosine) % (2 * np.pi)
+
+
+def on_bins(signals: dict[str, Series], bins: Bins, angles: Sequence[str] = ()) -> dict[str, np.ndarray]:
     """Each as (bins,) values, with the trials end to end, and NaN where it is not known."""
     result = {}
     for name, (values, times) in signals.items():
-        if times is not None:
+        if name in angles:
+            result[name] = _angle_on_bins(name, signals[name], bins)
+        elif times is not None:
             bins.check_clock(name, "Give one value per bin, without times.")
             result[name] = _resampled(name, times, values, bins)
         elif len(values) in (bins.lengths.sum(), len(bins.lengths)):

@@ -4,5 +4,17 @@ from torchclust.findings._behaviour import Correlations
 from torchclust.findings._courses import Courses, courses
 from torchclust.findings._events import EventAverages
 from torchclust.findings._places import Places, places
+from torchclust.findings._reactivation import Reactivation, reactivation
+from torchclust.findings._tuning import Tuning
 
-__all__ = ["Correlations", "Courses", "EventAverages", "Places", "courses", "places"]
+__all__ = [
+    "Correlations",
+    "Courses",
+    "EventAverages",
+    "Places",
+    "Reactivation",
+    "Tuning",
+    "courses",
+    "places",
+    "reactivation",
+]

@@ -14,7 +14,7 @@ from scipy.signal import fftconvolve
 
 from torchclust.findings._chance import family_wise
 
-_REACH = 8  # the recording's length over the longest shift
+REACH = 8  # the recording's length over the longest shift
 _FEWEST_BINS = 10
 
 
@@ -29,15 +29,19 @@ class Correlations:
     names : list of str
         The signals'.
     correlation : array of shape (populations, signals)
-        Pearson's, over the bins in which both are known; NaN if either is constant.
+        Pearson's, over the bins in which both are known; NaN if either is constant. With an angle, it is the
+        correlation with the cosine around the ``preferred`` angle that fits best, and so never negative.
     p_value : array of shape (populations, signals)
         The share of shifts in time at which any pair correlates as remarkably. It allows for the number of pairs.
+    preferred : array of shape (populations, signals)
+        The angle at which the activity is highest, from 0 to 2 pi; NaN for a signal that is no angle.
     """
 
     populations: np.ndarray
     names: list[str]
     correlation: np.ndarray
     p_value: np.ndarray
+    preferred: np.ndarray | None = None
 
 
 def _sliding(courses: np.ndarray, signal: np.ndarray) -> np.ndarray:
@@ -63,18 +67,39 @@ def _standard(values: np.ndarray) -> np.ndarray:
     return np.ma.filled((known - known.mean(-1, keepdims=True)) / np.ma.masked_where(~varies, spread), 0.0)
 
 
-def _scores(courses: np.ndarray, signal: np.ndarray, reach: int) -> np.ndarray:
+def _axes(angle: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Two uncorrelated signals of unit variance that span the cosine and the sine; and the map from those."""
+    both = np.stack([np.cos(angle), np.sin(angle)])
+    variances, axes = np.linalg.eigh(np.cov(both[:, np.isfinite(angle)]))
+    mapping = axes.T * np.where(variances > 1e-12, variances.clip(1e-12) ** -0.5, 0)[:, None]
+    return mapping @ both, mapping
+
+
+def _scores(courses: np.ndarray, axes: np.ndarray, reach: int) -> np.ndarray:
     """Each correlation's size, over its typical size at all shifts."""
-    found = np.abs(_sliding(courses[:, reach : courses.shape[1] - reach], signal))
+    squares = np.square([_sliding(courses[:, reach : courses.shape[1] - reach], signal) for signal in axes])
+    found = np.sqrt(np.where(np.isnan(squares).all(0), np.nan, np.nansum(squares, 0)))
     typical = np.sqrt(np.nansum(found**2, 1) / np.maximum(np.isfinite(found).sum(1), 1))
     return found / np.maximum(typical, 1e-12)[:, None]
 
 
-def correlations(populations: np.ndarray, courses: np.ndarray, signals: dict[str, np.ndarray]) -> Correlations:
+def correlations(
+    populations: np.ndarray, courses: np.ndarray, signals: dict[str, np.ndarray], angles: list[str]
+) -> Correlations:
+    plain, preferred = np.full((2, len(populations), len(signals)), np.nan)
     if not len(populations):
-        return Correlations(populations, list(signals), *np.zeros((2, 0, len(signals))))
-    reach = courses.shape[1] // _REACH
-    plain = np.hstack([_sliding(courses, signal) for signal in signals.values()])
-    chance = family_wise((_scores(courses, signal, reach) for signal in signals.values()), reach).T
+        return Correlations(populations, list(signals), plain, plain, preferred)
+    reach = courses.shape[1] // REACH
+    tables = []
+    for column, (name, signal) in enumerate(signals.items()):
+        axes = signal[None]
+        if name in angles:
+            axes, mapping = _axes(np.where(np.isfinite(courses[0]), signal, np.nan))
+            along = np.nan_to_num(np.hstack([_sliding(courses, axis) for axis in axes]))
+            plain[:, column] = np.linalg.norm(along, axis=1)
+            preferred[:, column] = np.angle(along @ mapping @ [1, 1j]) % (2 * np.pi)
+        else:
+            plain[:, column] = _sliding(courses, signal)[:, 0]
+        tables.append(_scores(courses, axes, reach))
     # Doubling makes the test conservative, although the shifts do not form a group.
-    return Correlations(populations, list(signals), plain, np.minimum(2 * chance, 1))
+    return Correlations(populations, list(signals), plain, np.minimum(2 * family_wise(tables, reach).T, 1), preferred)

@@ -23,3 +23,14 @@ def family_wise(tables: Iterable[np.ndarray], actual: int = 0) -> np.ndarray:
     scores = np.array(observed)
     beaten = np.searchsorted(np.sort(highest, None), scores - 1e-9)
     return np.where(np.isnan(scores), np.nan, 1 - beaten / highest.size)
+
+
+def holm(p_values: np.ndarray) -> np.ndarray:
+    """Holm's (1979) adjustment. A test that could not be made is NaN."""
+    order = np.argsort(p_values)
+    tests = np.isfinite(p_values).sum() - np.arange(len(order))
+    return np.maximum.accumulate(p_values[order] * tests).clip(max=1)[np.argsort(order)]
+
+
+def in_words(p_value: float) -> str:
+    return "" if np.isnan(p_value) else "p < 0.002" if p_value < 0.002 else f"p = {p_value:.2g}"

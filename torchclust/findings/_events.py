@@ -6,13 +6,18 @@ from dataclasses import dataclass
 
 import numpy as np
 from scipy import stats
+from scipy.ndimage import uniform_filter1d
 
 from torchclust._utils.errors import InputError, in_unit
 from torchclust._utils.types import Unchecked
 from torchclust.data._signals import Bins
 from torchclust.data._spikes import in_seconds, trial_ranges
+from torchclust.findings._chance import family_wise
 
 _LEVEL = 0.95
+_TREND = 4  # windows, over which the slow trend is taken, and that a block of events spans at least
+_MOST_BLOCKS = 100
+_FLIPS = 999
 OUTSIDE = -1
 
 
@@ -32,6 +37,9 @@ class EventAverages:
         The average and its pointwise 95% band, which takes the events to be independent. NaN without enough events.
     n_events : array of shape (conditions,)
         The events whose windows reach into the recording.
+    p_value : array of shape (populations,)
+        That the activity, less its slow trend, has a mean course in any condition. It allows for the number of
+        populations, and for windows that overlap.
     """
 
     populations: np.ndarray
@@ -41,6 +49,7 @@ class EventAverages:
     lower: np.ndarray
     upper: np.ndarray
     n_events: np.ndarray
+    p_value: np.ndarray | None = None
 
 
 def _within_trials(bins: Bins, trials: np.ndarray, offsets: np.ndarray) -> np.ndarray:
@@ -100,6 +109,26 @@ def _mean_and_error(values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     return mean, stats.t.ppf(0.5 + _LEVEL / 2, freedom) * np.sqrt(np.nansum((values - mean) ** 2, 0) / freedom / count)
 
 
+def _p_values(courses: np.ndarray, columns: np.ndarray, codes: np.ndarray) -> np.ndarray:
+    """The squared means, against those with the signs of whole blocks of neighbouring events flipped at random."""
+    span = _TREND * columns.shape[1]
+    known = np.isfinite(courses)
+    sums, counts = (uniform_filter1d(part, span, mode="reflect") for part in (np.nan_to_num(courses), 1.0 * known))
+    residuals = np.pad(np.where(known, courses - sums / counts.clip(1e-9), 0), ((0, 0), (0, 1)))  # the last is OUTSIDE
+    blocks = np.unique(columns.max(1) // max(span, courses.shape[1] // _MOST_BLOCKS), return_inverse=True)[1]
+    signs = np.random.default_rng(0).choice([-1.0, 1.0], (1 + _FLIPS, blocks.max() + 1))
+    signs[0] = 1
+    table = np.zeros((len(courses), len(signs)))
+    for row, values in zip(table, residuals, strict=True):
+        totals = np.zeros((signs.shape[1], codes.max() + 1, columns.shape[1]))
+        np.add.at(totals, (blocks, codes), values[columns])
+        totals = (totals / np.sqrt(np.bincount(codes))[:, None]).reshape(len(totals), -1)
+        products = totals @ totals.T
+        np.fill_diagonal(products, 0)
+        row[:] = (signs @ products * signs).sum(1) / (np.linalg.norm(products) + 1e-300)
+    return family_wise([table])[0]
+
+
 def averages(
     populations: np.ndarray, courses: np.ndarray, columns: np.ndarray, times: np.ndarray, conditions: np.ndarray | None
 ) -> EventAverages:
@@ -113,4 +142,6 @@ def averages(
             np.where(own == OUTSIDE, np.nan, courses[row, own])
         )
     counted = np.bincount(codes[(columns != OUTSIDE).any(1)], minlength=codes.max() + 1)
-    return EventAverages(populations, names, times, mean, mean - error, mean + error, counted)
+    return EventAverages(
+        populations, names, times, mean, mean - error, mean + error, counted, _p_values(courses, columns, codes)
+    )

@@ -30,12 +30,15 @@ class Places:
         The share of members with another word, or their root mean square distance from their mean.
     p_value : array of shape (populations,)
         The share of shuffles of the neurons in which any population is as remarkably compact.
+    overall_p_value : float
+        One test of them all: the share of shuffles in which the populations are as compact on average.
     """
 
     populations: np.ndarray
     centre: np.ndarray
     spread: np.ndarray
     p_value: np.ndarray
+    overall_p_value: float = np.nan
 
 
 def _values(fit: Results, column: str) -> np.ndarray:
@@ -90,4 +93,5 @@ def places(fit: Results, column: str = "area") -> Places:
             [np.mean(own != centre) if len(own) else 0 for own, centre in zip(members, centres, strict=True)]
         )
     p_value = family_wise([np.where(is_empty[:, None], np.nan, scores)])[0]
-    return Places(populations, centres, np.where(is_empty, np.nan, spread), p_value)
+    overall = np.nan if is_empty.all() else float(family_wise([scores[~is_empty].mean(0)[None]])[0, 0])
+    return Places(populations, centres, np.where(is_empty, np.nan, spread), p_value, overall)

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from torchclust.plot._clusters import against, comparison, convergence, positions, similarity
-from torchclust.plot._findings import activity, correlations, event_averages
+from torchclust.plot._findings import activity, correlations, event_averages, reactivation, tuning
 from torchclust.plot._populations import influence, latents, raster, rates
 from torchclust.plot._responses import response_parameters, response_rasters, responses
 from torchclust.plot._waveforms import features, presence, templates
@@ -22,9 +22,11 @@ __all__ = [
     "presence",
     "raster",
     "rates",
+    "reactivation",
     "response_parameters",
     "response_rasters",
     "responses",
     "similarity",
     "templates",
+    "tuning",
 ]

@@ -11,7 +11,7 @@ from matplotlib.axes import Axes
 
 from torchclust.base._populations import PopulationEstimator
 from torchclust.base._views import PopulationView
-from torchclust.findings import Correlations, EventAverages
+from torchclust.findings import Correlations, EventAverages, Reactivation, Tuning
 from torchclust.findings._chance import LEVEL
 from torchclust.plot._common import along_tree, axes, colour, literal, no_populations, scale_bar, shrunk, time_axis
 
@@ -112,4 +112,60 @@ def correlations(found: Correlations, ax: Axes | None = None) -> Axes:
     ax.set_xticks(range(0, len(found.populations), every), [str(label) for label in found.populations[::every]])
     ax.set_yticks(range(len(found.names)), [literal(name[:30]) for name in found.names])
     ax.set(xlabel="population", title="Correlation with behaviour")
+    return ax
+
+
+def _maps(found: Tuning, ax: Axes) -> None:
+    shown = found.populations[:_MOST_PANELS]
+    columns = math.ceil(math.sqrt(1.5 * len(shown))) if len(shown) > 3 else len(shown)
+    rows = math.ceil(len(shown) / columns)
+    reach = np.nanmax(np.abs(found.mean), initial=0.05)
+    for number, label in enumerate(shown):
+        row, column = divmod(number, columns)
+        panel = ax.inset_axes(((column + 0.04) / columns, 1 - (row + 0.96) / rows, 0.92 / columns, 0.92 / rows))
+        image = panel.pcolormesh(*found.centres, found.mean[number].T, cmap="RdBu_r", vmin=-reach, vmax=reach)
+        name = f"{label}{'*' * bool(found.p_value[number] <= LEVEL)}"
+        panel.text(0.04, 0.96, name, va="top", weight="bold", transform=panel.transAxes)
+        panel.tick_params(labelsize=8, labelleft=column == 0, labelbottom=number + columns >= len(shown))
+    ax.figure.colorbar(image, ax=ax, label="change in log rate", fraction=0.04)
+    ax.set(xticks=[], yticks=[], frame_on=False)
+    ax.set_xlabel(literal(found.names[0]), labelpad=20)
+    ax.set_ylabel(literal(found.names[1]), labelpad=28)
+
+
+def tuning(found: Tuning, ax: Axes | None = None) -> Axes:
+    """The result of ``Courses.tuning``: a curve or a map per population. A star marks those that pass the test."""
+    ax = axes(ax)
+    if not len(found.populations):
+        return no_populations(ax, "Tuning")
+    if len(found.names) == 2:
+        _maps(found, ax)
+    else:
+        for label, curve, p_value in zip(found.populations[:_MOST_IN_LEGEND], found.mean, found.p_value, strict=False):
+            ax.plot(found.centres[0], curve, ".-", color=colour(label), label=f"{label}{'*' * bool(p_value <= LEVEL)}")
+        ax.legend(loc="upper left", bbox_to_anchor=(1, 1), frameon=False, fontsize=8)
+        ax.set(xlabel=literal(found.names[0]), ylabel="change in log rate")
+    ax.set_title("Tuning")
+    return ax
+
+
+def reactivation(found: Reactivation, ax: Axes | None = None) -> Axes:
+    """The result of ``findings.reactivation``: each population's strength over time, with a dot at each event."""
+    ax = axes(ax)
+    if not len(found.populations):
+        return no_populations(ax, "Reactivation")
+    shown = found.populations[:_MOST_TRACES]
+    edges = np.unique(np.linspace(0, len(found.bin_times), _POINTS, endpoint=False).astype(int))
+    is_in_order = (np.diff(found.bin_times) > 0).all()
+    times = found.bin_times if is_in_order else np.arange(len(found.bin_times))
+    for row, label in enumerate(shown):
+        peaks = np.fmax.reduceat(found.values[row], edges)
+        ax.plot(times[edges], 0.8 * peaks / np.nanmax(peaks, initial=1e-9) - row, color=colour(label), linewidth=0.6)
+        if is_in_order:
+            ax.plot(found.times[row], np.full(len(found.times[row]), -0.08 - row), "k.", markersize=3)
+    names = [f"{label}{'*' * bool(p_value <= LEVEL)}" for label, p_value in zip(shown, found.p_value, strict=False)]
+    ax.set_yticks(-np.arange(len(shown)), names)
+    ax.set(
+        xlabel="time (s)" if is_in_order else "bin", ylabel="population", title="Reactivation, each on its own scale"
+    )
     return ax

@@ -277,6 +277,13 @@ class Starts:
         for labels in candidates:
             state = self._with_own_latents(labels, self._signals, settings.n_shared or 0, -math.inf)
             own.append((self._objective(state), state))
+        # Weak shared factors are kept because they predict, and can make a start lose whose partition is the best.
+        for value, state in found if given is None else ():
+            labels = summaries.by_size(state.labels.cpu().numpy())
+            is_new = not any(np.array_equal(labels, each) for each in candidates)
+            if is_new and any(value < each[0] for each in own):
+                state = self._with_own_latents(labels, self._signals, settings.n_shared or 0, -math.inf)
+                own.append((self._objective(state), state))
         found += own
         for value, state in own:
             if len(state.clusters) > 1:

@@ -1,0 +1,182 @@
+"""Whether a fit's populations come back in another recording, such as sleep.
+
+In sleep all neurons rise and fall together, so any set of them is correlated. Each neuron is therefore regressed on the
+total count. That includes its own spikes: a total of the others alone is noisy, and leaves the members' residuals
+correlated. The members' residuals ``z`` then give, in each bin, ``sum of w[i, j] z[i] z[j] over i != j``, where ``w``
+is their correlation in the fit. Its mean is tested over blocks of time.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import stats
+from scipy.ndimage import gaussian_filter1d
+from scipy.signal import find_peaks
+
+from torchclust._utils.errors import InputError
+from torchclust.base._populations import PopulationEstimator
+from torchclust.base._views import PopulationView
+from torchclust.data._recording import Recording, store
+from torchclust.data._signals import Bins
+from torchclust.findings._chance import LEVEL, holm, in_words
+
+_BLOCKS = 40
+_FEWEST_BINS = 10 * _BLOCKS
+_SMOOTHINGS = 1, 4  # bins, over which the total count shows the state better than in one
+_MOST_COLUMNS = 10_000  # of the fit's rates
+_STRATA = 20  # of the total count, within which the surrogates shuffle time
+_SURROGATES = 5
+_FALSE_EVENTS = 0.1  # the share of the events that the surrogates may account for
+_APART = 5  # bins between two events
+
+
+@dataclass(frozen=True)
+class Reactivation:
+    """How each population comes back.
+
+    Attributes
+    ----------
+    populations : array of shape (populations,)
+        Their labels.
+    strength : array of shape (populations,)
+        The members' correlations beyond the total count, over those in the fit. Near 0 or below, it has not come back.
+    strength_before : the same, or None
+        In the recording ``before``.
+    p_value : array of shape (populations,)
+        That the strength is above zero, or above that before. It allows for the number of populations.
+    times : list of arrays
+        For each population, the seconds of its events; none unless the p-value is 0.05 or less.
+    values : array of shape (populations, bins)
+        The strength in each bin.
+    bin_times : array of shape (bins,)
+        The centres of those.
+    """
+
+    populations: np.ndarray
+    strength: np.ndarray
+    strength_before: np.ndarray | None
+    p_value: np.ndarray
+    times: list[np.ndarray]
+    values: np.ndarray
+    bin_times: np.ndarray
+
+    def __str__(self) -> str:
+        lines = []
+        for row, label in enumerate(self.populations):
+            figures = f"strength {self.strength[row]:.2f}"
+            verb = "come back" if self.strength_before is None else "come back more than before"
+            if self.strength_before is not None:
+                figures += f", and {self.strength_before[row]:.2f} before"
+            figures += f"; {in_words(self.p_value[row]) or 'not tested'}"
+            if self.p_value[row] <= LEVEL:
+                lines.append(f"Population {label} does {verb} ({figures}), with {len(self.times[row]):,} clear events.")
+            else:
+                lines.append(f"Population {label} is not shown to {verb} ({figures}).")
+        return "\n".join(lines) or "The fit has no populations that could come back."
+
+
+class _Epoch:
+    def __init__(self, view: PopulationView, recording: Recording) -> None:
+        view.check_same_neurons(recording)
+        self._store = store(recording)
+        self.bins = np.flatnonzero(self._store.any_observed)
+        if len(self.bins) < _FEWEST_BINS:
+            raise InputError(
+                f"{recording!r} is too short for a test over {_BLOCKS} blocks. Give {_FEWEST_BINS} bins or more."
+            )
+        total = np.concatenate([counts.sum(0, dtype=np.float64) for _, counts, _ in self._store.pieces()])[self.bins]
+        self.strata = np.searchsorted(np.quantile(total, np.arange(1, _STRATA) / _STRATA), total)
+        states = np.stack([total, *(gaussian_filter1d(total, width) for width in _SMOOTHINGS)]) / (total.mean() + 1e-12)
+        # Members may also drift together, in their gain on the total.
+        slow = np.cos(np.pi * np.arange(_BLOCKS // 2)[:, None] * np.linspace(0, 1, len(total)))
+        regressors = np.vstack([states[1:], states**2, np.sqrt(states.clip(0)), slow, slow * states[0]])
+        self._basis = np.linalg.qr(regressors.T).Q
+
+    def residuals(self, rows: np.ndarray, lags: np.ndarray) -> np.ndarray:
+        """(rows, observed bins), each of unit variance, and moved earlier by its lag."""
+        counts, seen = (part[:, self.bins] for part in self._store.read(rows, 0, self._store.n_bins))
+        mean = counts.sum(1, keepdims=True, dtype=np.float64) / seen.sum(1, keepdims=True).clip(1)
+        values = (counts - mean) * seen
+        values = (values - values @ self._basis @ self._basis.T) * seen
+        values /= values.std(1, keepdims=True) + 1e-9
+        return np.array([np.roll(row, -lag) for row, lag in zip(values, lags, strict=True)])
+
+
+def _strengths(residuals: np.ndarray, weights: np.ndarray) -> np.ndarray:
+    return (weights @ residuals * residuals).sum(0) / (np.square(weights).sum() + 1e-300)
+
+
+def _block_means(values: np.ndarray) -> np.ndarray:
+    return np.array([block.mean() for block in np.array_split(values, _BLOCKS)])
+
+
+def _events(residuals: np.ndarray, weights: np.ndarray, strata: np.ndarray) -> np.ndarray:
+    """The highest peaks, down to where shuffles among bins with a like total count give a tenth as many."""
+
+    def peaks(values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        places, found = find_peaks(_strengths(values, weights), height=0, distance=_APART)
+        return places, found["peak_heights"]
+
+    rng = np.random.default_rng(0)
+    back = np.argsort(np.argsort(strata, kind="stable"))
+    shuffles = (np.argsort(strata + rng.random(residuals.shape), 1)[:, back] for _ in range(_SURROGATES))
+    by_chance = np.sort(np.concatenate([peaks(np.take_along_axis(residuals, each, 1))[1] for each in shuffles]))
+    places, heights = peaks(residuals)
+    order = np.argsort(-heights)
+    false = (len(by_chance) - np.searchsorted(by_chance, heights[order])) / _SURROGATES
+    count = 1 + np.flatnonzero(false <= _FALSE_EVENTS * np.arange(1, len(order) + 1)).max(initial=-1)
+    return np.sort(places[order[:count]])
+
+
+def _fitted_correlations(rates: np.ndarray, lags: np.ndarray) -> np.ndarray:
+    """Of counts with these (members, bins) rates, between different members."""
+    covariance = np.atleast_2d(np.cov([np.roll(row, -lag) for row, lag in zip(rates, lags, strict=True)]))
+    sd = np.sqrt(covariance.diagonal() + rates.mean(1) + 1e-12)
+    return covariance / np.outer(sd, sd) * (1 - np.eye(len(rates)))
+
+
+def reactivation(fit: PopulationEstimator, other: Recording, before: Recording | None = None) -> Reactivation:
+    """Whether the populations of a ``MixDPFA`` or ``MixPLDS`` fit come back, beyond what all neurons do together.
+
+    Parameters
+    ----------
+    other
+        Another recording of the same units in the same bins, such as the rest after the task.
+    before
+        The rest before the task. The test is then of the rise from that recording to the other.
+    """
+    if not isinstance(fit, PopulationEstimator):
+        raise InputError(f"A {type(fit).__name__} has no populations. Give a MixDPFA or MixPLDS fit.")
+    view = PopulationView(fit)
+    after, earlier = _Epoch(view, other), None if before is None else _Epoch(view, before)
+    bins = int(view.timeline.lengths.sum())
+    rates = view.rates(np.arange(min(bins, _MOST_COLUMNS)) + max(bins - _MOST_COLUMNS, 0) // 2)
+    lags = np.rint(np.nan_to_num(getattr(fit, "lags_", 0 * fit.labels_)) / other.bin_width).astype(np.int64)
+    values = np.full((len(view.populations), other.n_bins), np.nan)
+    strength_before, p_values = np.full((2, len(values)), np.nan)
+    events = []
+    for number, label in enumerate(view.populations):
+        rows = np.flatnonzero(fit.labels_ == label)
+        weights = _fitted_correlations(rates[rows], lags[rows])
+        residuals = after.residuals(rows, lags[rows])
+        values[number, after.bins] = found = _strengths(residuals, weights)
+        if found.any() and earlier is None:
+            p_values[number] = stats.ttest_1samp(_block_means(found), 0, alternative="greater").pvalue
+        elif found.any() and earlier is not None:
+            then = _block_means(_strengths(earlier.residuals(rows, lags[rows]), weights))
+            strength_before[number] = then.mean()
+            p_values[number] = stats.ttest_ind(_block_means(found), then, equal_var=False, alternative="greater").pvalue
+        events.append(_events(residuals, weights, after.strata) if p_values[number] <= LEVEL else rows[:0])
+    p_values = holm(p_values)
+    centres = Bins.of(other).centres
+    return Reactivation(
+        np.array(view.populations, np.int64),
+        values[:, after.bins].mean(1),
+        None if before is None else strength_before,
+        p_values,
+        [centres[after.bins[places if p <= LEVEL else places[:0]]] for places, p in zip(events, p_values, strict=True)],
+        values,
+        centres,
+    )
