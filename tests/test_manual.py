@@ -43,6 +43,13 @@ def test_the_examples_run(page, session):
         check_extensions(SimpleNamespace(**names))
     if page.name == "tutorial.md":
         check_tutorial(SimpleNamespace(**names))
+    if page.name == "tutorial-trials.md":
+        check_trials(SimpleNamespace(**names))
+
+
+def check_trials(page):
+    assert ari(page.tuned, page.signal.labels_) > 0.9 and ari(page.coupled, page.fit.labels_) > 0.9
+    assert (page.responses.p_value < 0.05).all() and page.accuracy > 0.7 and Path("tutorial-trials.png").exists()
 
 
 def check_tutorial(page):
@@ -52,7 +59,7 @@ def check_tutorial(page):
     assert ari(page.group, page.fit.labels_) > 0.9 and page.fit.n_populations_ == 3 and page.stable.halves[0] > 0.9
     assert page.responses.mean.max(2).argmax(1)[[place(light), place(tone)]].tolist() == [0, 1]
     assert np.flatnonzero(page.running.p_value < 0.05).tolist() == [place(running)]
-    assert min(page.reactivations[place(k)] for k in (tone, light)) > 10 > 2 * page.reactivations[place(running)]
+    assert np.flatnonzero(page.returned.p_value < 0.05).tolist() == sorted([place(tone), place(light)])
     assert all(Path(name).exists() for name in ("tutorial-task.png", "tutorial-rest.png", "report.html"))
 
 

@@ -32,7 +32,7 @@ def awake(rng, labels=LABELS, bins=3000):
 
 
 def asleep(rng, chance=0.0, bins=4000):
-    """Up and down states, which an assembly's members follow alike, and a drift that they share. Only the first replays."""
+    """Up and down states and a drift, which an assembly's members follow alike. Only the first replays."""
     state = smooth(rng, 1, bins, 5) > 0
     swing = rng.uniform(0.7, 2.5, 4)[LABELS, None]
     drift = 0.4 * rng.normal(size=4)[LABELS, None] * np.linspace(-1, 1, bins)

@@ -1,8 +1,10 @@
 """Whether a fit's populations come back in another recording, such as sleep.
 
 In sleep all neurons rise and fall together, so any set of them is correlated. Each neuron is therefore regressed on the
-total count. That includes its own spikes: a total of the others alone is noisy, and leaves the members' residuals
-correlated. The members' residuals ``z`` then give, in each bin, ``sum of w[i, j] z[i] z[j] over i != j``, where ``w``
+total count, and on slow drift. The total includes its own spikes: one of the others alone is noisy, and leaves the
+members' residuals correlated.
+
+The members' residuals ``z`` then give, in each bin, ``sum of w[i, j] z[i] z[j] over i != j``, where ``w``
 is their correlation in the fit. Its mean is tested over blocks of time.
 """
 
@@ -12,7 +14,6 @@ from dataclasses import dataclass
 
 import numpy as np
 from scipy import stats
-from scipy.ndimage import gaussian_filter1d
 from scipy.signal import find_peaks
 
 from torchclust._utils.errors import InputError
@@ -24,7 +25,7 @@ from torchclust.findings._chance import LEVEL, holm, in_words
 
 _BLOCKS = 40
 _FEWEST_BINS = 10 * _BLOCKS
-_SMOOTHINGS = 1, 4  # bins, over which the total count shows the state better than in one
+_DEGREE = 3  # of the polynomial by which a neuron may follow the others
 _MOST_COLUMNS = 10_000  # of the fit's rates
 _STRATA = 20  # of the total count, within which the surrogates shuffle time
 _SURROGATES = 5
@@ -88,18 +89,25 @@ class _Epoch:
             )
         total = np.concatenate([counts.sum(0, dtype=np.float64) for _, counts, _ in self._store.pieces()])[self.bins]
         self.strata = np.searchsorted(np.quantile(total, np.arange(1, _STRATA) / _STRATA), total)
-        states = np.stack([total, *(gaussian_filter1d(total, width) for width in _SMOOTHINGS)]) / (total.mean() + 1e-12)
-        # Members may also drift together, in their gain on the total.
-        slow = np.cos(np.pi * np.arange(_BLOCKS // 2)[:, None] * np.linspace(0, 1, len(total)))
-        regressors = np.vstack([states[1:], states**2, np.sqrt(states.clip(0)), slow, slow * states[0]])
-        self._basis = np.linalg.qr(regressors.T).Q
+        self._total = total
+        self._drifts = np.cos(np.pi * np.arange(_BLOCKS // 2)[:, None] * np.linspace(0, 1, len(total)))
+
+    def _basis(self, own: np.ndarray) -> np.ndarray:
+        """(bins, regressors), orthonormal. Bends and drifting gains follow the others, lest they fit the members."""
+        others = self._total - own
+        others = (others - others.mean()) / (others.std() + 1e-12)
+        bends = np.linalg.qr(np.vander(others, 1 + _DEGREE, increasing=True)).Q[:, 2:] * others.any()
+        regressors = np.vstack([self._total, self._drifts, self._drifts[1:] * others, bends.T])
+        axes, values, _ = np.linalg.svd(regressors.T, full_matrices=False)
+        return axes[:, values > 1e-6]
 
     def residuals(self, rows: np.ndarray, lags: np.ndarray) -> np.ndarray:
         """(rows, observed bins), each of unit variance, and moved earlier by its lag."""
         counts, seen = (part[:, self.bins] for part in self._store.read(rows, 0, self._store.n_bins))
         mean = counts.sum(1, keepdims=True, dtype=np.float64) / seen.sum(1, keepdims=True).clip(1)
         values = (counts - mean) * seen
-        values = (values - values @ self._basis @ self._basis.T) * seen
+        basis = self._basis(counts.sum(0))
+        values = (values - values @ basis @ basis.T) * seen
         values /= values.std(1, keepdims=True) + 1e-9
         return np.array([np.roll(row, -lag) for row, lag in zip(values, lags, strict=True)])
 
