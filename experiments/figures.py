@@ -75,7 +75,7 @@ def tables(arguments: argparse.Namespace) -> dict[str, Table]:
             ("simulated spikes", "FocusedMixture", "PCA, Gaussian mixture", "PCA, isosplit6"),
             lambda: peers.sorters(seeds(5)),
         ),
-        "influence": (influences.HEADER, lambda: influences.rows(seeds(40))),
+        "influence": (influences.HEADER, lambda: influences.rows(seeds(30))),
         "coverage": (
             ("what varies between trials", "coverage", "ARI", "coverage with `trial_variation=False`"),
             lambda: responses.coverages(len(seeds(50))),

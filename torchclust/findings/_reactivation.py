@@ -1,8 +1,9 @@
 """Whether a fit's populations come back in another recording, such as sleep.
 
-In sleep all neurons rise and fall together, so any set of them is correlated. Each neuron is therefore regressed on the
-total count, and on slow drift. The total includes its own spikes: one of the others alone is noisy, and leaves the
-members' residuals correlated.
+In sleep all neurons rise and fall together, so any set of them is correlated. That state is estimated by a total of all
+neurons, each weighted by how closely it follows the others, and each member is regressed on it. The total includes the
+members: one of the others alone is noisy, and would leave their residuals correlated. But the slope is taken with the
+others' total as the instrument, lest the members' own events be regressed out.
 
 The members' residuals ``z`` then give, in each bin, ``sum of w[i, j] z[i] z[j] over i != j``, where ``w``
 is their correlation in the fit. Its mean is tested over blocks of time.
@@ -26,6 +27,7 @@ from torchclust.findings._chance import LEVEL, holm, in_words
 _BLOCKS = 40
 _FEWEST_BINS = 10 * _BLOCKS
 _DEGREE = 3  # of the polynomial by which a neuron may follow the others
+_TILE_CELLS = 1 << 22
 _MOST_COLUMNS = 10_000  # of the fit's rates
 _STRATA = 20  # of the total count, within which the surrogates shuffle time
 _SURROGATES = 5
@@ -79,35 +81,48 @@ class Reactivation:
 
 
 class _Epoch:
-    def __init__(self, view: PopulationView, recording: Recording) -> None:
-        view.check_same_neurons(recording)
+    """A recording's observed bins, and the state that its neurons share."""
+
+    def __init__(self, fit: PopulationEstimator, recording: Recording) -> None:
+        PopulationView(fit).check_same_neurons(recording)
         self._store = store(recording)
         self.bins = np.flatnonzero(self._store.any_observed)
         if len(self.bins) < _FEWEST_BINS:
-            raise InputError(
-                f"{recording!r} is too short for a test over {_BLOCKS} blocks. Give {_FEWEST_BINS} bins or more."
-            )
-        total = np.concatenate([counts.sum(0, dtype=np.float64) for _, counts, _ in self._store.pieces()])[self.bins]
-        self.strata = np.searchsorted(np.quantile(total, np.arange(1, _STRATA) / _STRATA), total)
-        self._total = total
-        self._drifts = np.cos(np.pi * np.arange(_BLOCKS // 2)[:, None] * np.linspace(0, 1, len(total)))
+            raise InputError(f"{recording!r} is too short to test in blocks. Give {_FEWEST_BINS} bins or more.")
+        self._drifts = np.cos(np.pi * np.arange(_BLOCKS // 2)[:, None] * np.linspace(0, 1, len(self.bins)))
+        alone = np.flatnonzero(fit.independent_)
+        tiles = [np.flatnonzero(fit.labels_ == label) for label in PopulationView(fit).populations]
+        tiles += (
+            np.array_split(alone, min(len(alone), 1 + len(alone) * len(self.bins) // _TILE_CELLS)) if len(alone) else []
+        )
+        plain = np.sum([self._centred(rows).sum(0) for rows in tiles], 0)
+        self._weights = np.zeros(recording.n_neurons)
+        self._total = np.zeros(len(self.bins))
+        for rows in tiles:
+            values = self._centred(rows)
+            others = plain - (values if fit.independent_[rows[0]] else values.sum(0))
+            self._weights[rows] = (values * others).sum(1) / (np.square(values).sum(1) + 1e-9)
+            self._total += self._weights[rows] @ values
+        self.strata = np.searchsorted(np.quantile(self._total, np.arange(1, _STRATA) / _STRATA), self._total)
 
-    def _basis(self, own: np.ndarray) -> np.ndarray:
-        """(bins, regressors), orthonormal. Bends and drifting gains follow the others, lest they fit the members."""
-        others = self._total - own
-        others = (others - others.mean()) / (others.std() + 1e-12)
-        bends = np.linalg.qr(np.vander(others, 1 + _DEGREE, increasing=True)).Q[:, 2:] * others.any()
-        regressors = np.vstack([self._total, self._drifts, self._drifts[1:] * others, bends.T])
-        axes, values, _ = np.linalg.svd(regressors.T, full_matrices=False)
-        return axes[:, values > 1e-6]
+    def _centred(self, rows: np.ndarray) -> np.ndarray:
+        """Some counts less their means, and zero where unobserved."""
+        counts, seen = (part[:, self.bins] for part in self._store.read(rows, 0, self._store.n_bins))
+        return (counts - counts.sum(1, keepdims=True, dtype=np.float64) / seen.sum(1, keepdims=True).clip(1)) * seen
 
     def residuals(self, rows: np.ndarray, lags: np.ndarray) -> np.ndarray:
-        """(rows, observed bins), each of unit variance, and moved earlier by its lag."""
-        counts, seen = (part[:, self.bins] for part in self._store.read(rows, 0, self._store.n_bins))
-        mean = counts.sum(1, keepdims=True, dtype=np.float64) / seen.sum(1, keepdims=True).clip(1)
-        values = (counts - mean) * seen
-        basis = self._basis(counts.sum(0))
-        values = (values - values @ basis @ basis.T) * seen
+        """(rows, observed bins), each of unit variance, and moved earlier by its lag.
+
+        Beside the total, a member may follow slow drift, and follow the others with bends and with a drifting gain.
+        """
+        values = self._centred(rows)
+        others = self._total - self._weights[rows] @ values
+        others = others / (others.std() + 1e-9) * (others.std() > 1e-6 * self._total.std())
+        bends = np.linalg.qr(np.vander(others, 1 + _DEGREE, increasing=True)).Q[:, 2:] * others.any()
+        axes, sizes, _ = np.linalg.svd(np.vstack([self._drifts, self._drifts[1:] * others, bends.T]).T, False)
+        basis = axes[:, sizes > 1e-6]
+        values, total, others = (part - part @ basis @ basis.T for part in (values, self._total, others))
+        values = values - np.outer(values @ others / (total @ others + 1e-9), total)
         values /= values.std(1, keepdims=True) + 1e-9
         return np.array([np.roll(row, -lag) for row, lag in zip(values, lags, strict=True)])
 
@@ -117,7 +132,9 @@ def _strengths(residuals: np.ndarray, weights: np.ndarray) -> np.ndarray:
 
 
 def _block_means(values: np.ndarray) -> np.ndarray:
-    return np.array([block.mean() for block in np.array_split(values, _BLOCKS)])
+    """The two highest count as the third, so that one huge event neither makes nor hides the evidence."""
+    means = np.array([block.mean() for block in np.array_split(values, _BLOCKS)])
+    return means.clip(max=np.sort(means)[-3])
 
 
 def _events(residuals: np.ndarray, weights: np.ndarray, strata: np.ndarray) -> np.ndarray:
@@ -158,7 +175,7 @@ def reactivation(fit: PopulationEstimator, other: Recording, before: Recording |
     if not isinstance(fit, PopulationEstimator):
         raise InputError(f"A {type(fit).__name__} has no populations. Give a MixDPFA or MixPLDS fit.")
     view = PopulationView(fit)
-    after, earlier = _Epoch(view, other), None if before is None else _Epoch(view, before)
+    after, earlier = _Epoch(fit, other), None if before is None else _Epoch(fit, before)
     bins = int(view.timeline.lengths.sum())
     rates = view.rates(np.arange(min(bins, _MOST_COLUMNS)) + max(bins - _MOST_COLUMNS, 0) // 2)
     lags = np.rint(np.nan_to_num(getattr(fit, "lags_", 0 * fit.labels_)) / other.bin_width).astype(np.int64)
@@ -173,8 +190,9 @@ def reactivation(fit: PopulationEstimator, other: Recording, before: Recording |
         if found.any() and earlier is None:
             p_values[number] = stats.ttest_1samp(_block_means(found), 0, alternative="greater").pvalue
         elif found.any() and earlier is not None:
-            then = _block_means(_strengths(earlier.residuals(rows, lags[rows]), weights))
+            then = _strengths(earlier.residuals(rows, lags[rows]), weights)
             strength_before[number] = then.mean()
+            then = _block_means(then)
             p_values[number] = stats.ttest_ind(_block_means(found), then, equal_var=False, alternative="greater").pvalue
         events.append(_events(residuals, weights, after.strata) if p_values[number] <= LEVEL else rows[:0])
     p_values = holm(p_values)

@@ -242,6 +242,20 @@ class Starts:
                 return
             yield value, state
 
+    def _leaner(self, graded: State, best: State) -> list[tuple[float, State]]:
+        """Weak shared factors are kept because they predict, and so a start can lose whose partition is the better one.
+        It gets another try with a factor for each population."""
+        labels, winning = (summaries.by_size(each.labels.cpu().numpy()) for each in (graded, best))
+        count = len(graded.clusters)
+        if np.array_equal(labels, winning) or not 1 < count < graded.n_shared:
+            return []
+        dense = _all_shared(self._data, self._plain, replace(self._settings, n_shared=count))
+        state = with_bare_clusters(
+            self._data, coupling.couple(dense, self._settings.resolution), labels, self._settings
+        )
+        state = with_clusters(self._data, updates.sweep(self._data, state, 3), labels, None, self._settings)
+        return [(self._objective(state), state)]
+
     def _shares(self, state: State) -> bool:
         """Whether factors are more than one population's own: they are too many, or several populations follow them.
 
@@ -265,7 +279,9 @@ class Starts:
             partitions += [0 * partitions[0]] * (not self._is_large)
         found = []
         candidates = list(np.unique([summaries.by_size(each) for each in partitions], axis=0))
+        graded = None
         if self._dense.n_shared and self._shares(state := self._by_direction(given, groups)):
+            graded = state
             if len(state.clusters) > 1 and self._is_costly:
                 return state
             found.append((self._objective(state), state))
@@ -277,15 +293,11 @@ class Starts:
         for labels in candidates:
             state = self._with_own_latents(labels, self._signals, settings.n_shared or 0, -math.inf)
             own.append((self._objective(state), state))
-        # Weak shared factors are kept because they predict, and can make a start lose whose partition is the best.
-        for value, state in found if given is None else ():
-            labels = summaries.by_size(state.labels.cpu().numpy())
-            is_new = not any(np.array_equal(labels, each) for each in candidates)
-            if is_new and any(value < each[0] for each in own):
-                state = self._with_own_latents(labels, self._signals, settings.n_shared or 0, -math.inf)
-                own.append((self._objective(state), state))
         found += own
         for value, state in own:
             if len(state.clusters) > 1:
                 found += self._with_more_shared(state, value, max(each[0] for each in found))
+        best = max(found, key=lambda each: each[0])[1]
+        if graded is not None and settings.n_shared is None and given is None:
+            found += self._leaner(graded, best)
         return max(found, key=lambda each: each[0])[1]
