@@ -25,7 +25,7 @@ def inspect(arguments: Namespace, command: str) -> None:
 
 
 def _announce(fit: Estimator, folder: Folder) -> None:
-    written = [str(path) for path in (folder.table, folder.activity, folder.fit) if path.exists()]
+    written = [str(path) for path in (folder.table, folder.activity, folder.reactivation, folder.fit) if path.exists()]
     print(fit.summary())
     print(f"Wrote {', '.join(written)} and {folder.report}.")
 

@@ -78,7 +78,7 @@ def curves(
     shape = (bins,) * len(signals)
     place = np.where(np.min(places, 0) >= 0, np.ravel_multi_index(places, shape, "clip"), -1)
     rows = courses if len(courses) else np.zeros((1, len(place)))
-    visits, sums, explained = _sums(rows, place, np.prod(shape))
+    visits, sums, explained = _sums(rows, place, bins ** len(signals))
     reach = len(place) // REACH
     middle = np.arange(reach, len(place) - reach)
     shifts = np.unique(np.linspace(-reach, reach, 2 * _SHIFTS + 1).round().astype(int))

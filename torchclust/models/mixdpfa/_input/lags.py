@@ -93,7 +93,7 @@ def proposed(activity: Activity, reach: int) -> np.ndarray:
         band, first = np.unravel_index(partners.sum(2).argmax(), partners.shape[:2])
         if partners[band, first, -1] < _PROMISING:
             break
-        members = _grown(bands[band], rows[first], free, reach, _PROMISING * np.sqrt(_BANDS[band]))
+        members = _grown(bands[band], int(rows[first]), free, reach, _PROMISING * np.sqrt(_BANDS[band]))
         lags[list(members)] = np.array(list(members.values())) - min(members.values())
         free[list(members)] = False
     return lags
