@@ -36,7 +36,7 @@ def test_other_epochs_and_angles(is_imaged, tmp_path, capsys):
     assert run(command.split() + ["--compare", "0", "100"] * (not is_imaged)) == 0
     assert capsys.readouterr().out.count("does come back more than before") == 1
     times = np.array(column(tmp_path / "out" / "reactivation.csv", "time"), float)
-    assert len(times) > 20 and times.min() >= 200
+    assert len(times) > 5 and times.min() >= 200
     page = (tmp_path / "out" / "report.html").read_text()
     assert "Do they come back?" in page and "Mean activity over heading" in page
     assert ("The grouping has changed" in page) == (not is_imaged)

@@ -48,7 +48,7 @@ class Reactivation:
     strength_before : the same, or None
         In the recording ``before``.
     p_value : array of shape (populations,)
-        That the strength is above zero, or above that before. It allows for the number of populations.
+        That the strength is above zero, and above any before. It allows for the number of populations.
     times : list of arrays
         For each population, the seconds of its events; none unless the p-value is 0.05 or less.
     values : array of shape (populations, bins)
@@ -110,8 +110,9 @@ class _Epoch:
         counts, seen = (part[:, self.bins] for part in self._store.read(rows, 0, self._store.n_bins))
         return (counts - counts.sum(1, keepdims=True, dtype=np.float64) / seen.sum(1, keepdims=True).clip(1)) * seen
 
-    def residuals(self, rows: np.ndarray, lags: np.ndarray) -> np.ndarray:
-        """(rows, observed bins), each of unit variance, and moved earlier by its lag.
+    def residuals(self, rows: np.ndarray, lags: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """(rows, observed bins), each of unit variance, and moved earlier by its lag; and by about how much their own
+        part in the total lowers their (rows, rows) correlations.
 
         Beside the total, a member may follow slow drift, and follow the others with bends and with a drifting gain.
         """
@@ -122,9 +123,11 @@ class _Epoch:
         axes, sizes, _ = np.linalg.svd(np.vstack([self._drifts, self._drifts[1:] * others, bends.T]).T, False)
         basis = axes[:, sizes > 1e-6]
         values, total, others = (part - part @ basis @ basis.T for part in (values, self._total, others))
-        values = values - np.outer(values @ others / (total @ others + 1e-9), total)
-        values /= values.std(1, keepdims=True) + 1e-9
-        return np.array([np.roll(row, -lag) for row, lag in zip(values, lags, strict=True)])
+        slopes = values @ others / (total @ others + 1e-9)
+        values = values - np.outer(slopes, total)
+        sd = values.std(1) + 1e-9
+        moved = np.array([np.roll(row, -lag) for row, lag in zip(values / sd[:, None], lags, strict=True)])
+        return moved, np.outer(slopes / sd, self._weights[rows] * sd) * (lags[:, None] == lags)
 
 
 def _strengths(residuals: np.ndarray, weights: np.ndarray) -> np.ndarray:
@@ -185,15 +188,19 @@ def reactivation(fit: PopulationEstimator, other: Recording, before: Recording |
     for number, label in enumerate(view.populations):
         rows = np.flatnonzero(fit.labels_ == label)
         weights = _fitted_correlations(rates[rows], lags[rows])
-        residuals = after.residuals(rows, lags[rows])
+        residuals, lowering = after.residuals(rows, lags[rows])
         values[number, after.bins] = found = _strengths(residuals, weights)
-        if found.any() and earlier is None:
-            p_values[number] = stats.ttest_1samp(_block_means(found), 0, alternative="greater").pvalue
-        elif found.any() and earlier is not None:
-            then = _strengths(earlier.residuals(rows, lags[rows]), weights)
+        blocks = _block_means(found)
+        if found.any():
+            p_values[number] = stats.ttest_1samp(blocks, 0, alternative="greater").pvalue
+        if found.any() and earlier is not None:
+            then, lowered = earlier.residuals(rows, lags[rows])
+            then = _strengths(then, weights)
             strength_before[number] = then.mean()
-            then = _block_means(then)
-            p_values[number] = stats.ttest_ind(_block_means(found), then, equal_var=False, alternative="greater").pvalue
+            # The total lowers the strength by more in deeper sleep, and that is no rise.
+            shift = np.vdot(weights, lowering - lowered) / np.square(weights).sum()
+            rise = stats.ttest_ind(blocks + shift, _block_means(then), equal_var=False, alternative="greater").pvalue
+            p_values[number] = max(p_values[number], rise)
         events.append(_events(residuals, weights, after.strata) if p_values[number] <= LEVEL else rows[:0])
     p_values = holm(p_values)
     centres = Bins.of(other).centres
