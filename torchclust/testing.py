@@ -131,7 +131,7 @@ def check_dynamics(dynamics: LatentDynamics) -> None:
         torch.allclose(noise, noise.mT)
         and (torch.linalg.eigvalsh(noise) > 1e-8 * noise.amax((-2, -1))[..., None]).all()
     )
-    _require(is_positive, dynamics, "the noise is not positive definite everywhere")
+    _require(is_positive, dynamics, "the noise is not positive definite everywhere; add a little to its diagonal")
     gradient = torch.autograd.grad((transition @ stationary).square().sum(), corners)[0]
     _require(gradient.isfinite().all() and gradient.any(0).all(), dynamics, "autograd does not reach every parameter")
     first = unpacked(corners.detach()[None, :1], dynamics)

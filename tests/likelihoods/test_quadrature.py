@@ -1,8 +1,10 @@
 """What a likelihood gets from its distribution alone, against closed forms and known truths."""
 
 from functools import cache
+from typing import ClassVar
 
 import numpy as np
+import pyro
 import pyro.distributions as dist
 import pytest
 import torch
@@ -94,3 +96,14 @@ def test_a_continuous_likelihood_takes_fractional_values():
     assert ari(truth, tc.MixDPFA(likelihood=Gamma(), seed=0).fit(recording).labels_) == 1
     with pytest.raises(tc.InputError, match="whole counts"):
         tc.MixDPFA(likelihood=Gated()).fit(recording)
+
+
+def test_a_parameter_is_learned_from_far_beyond_its_optimum():
+    @tc.register
+    class WideGamma(tc.likelihoods.Likelihood):
+        parameters: ClassVar = {"shape": tc.Learned(2, 0.1, 100)}
+
+        def distribution(self, predictor, shape):
+            return pyro.distributions.Gamma(shape, shape / predictor.exp())
+
+    tc.testing.check_likelihood(WideGamma())

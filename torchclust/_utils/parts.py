@@ -10,6 +10,8 @@ import inspect
 from collections.abc import Callable
 from typing import TypeVar, overload
 
+from sklearn.base import BaseEstimator
+
 from torchclust._utils.errors import InputError, check_choice
 from torchclust._utils.types import Plain, Unchecked
 
@@ -148,3 +150,9 @@ def without_closed_forms(kind: type, base: type, defining: str, shortcuts: tuple
     for name in shortcuts if defining in vars(kind) else ():
         if name not in vars(kind):
             setattr(kind, name, vars(base)[name])
+
+
+def estimator(name: str, options: dict[str, Plain]) -> Unchecked:
+    """From its registered name, and its options as they are stored."""
+    given = {key: restored(value, Part) if is_description(value) else value for key, value in options.items()}
+    return named(name, BaseEstimator)(**given)

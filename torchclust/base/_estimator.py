@@ -43,9 +43,9 @@ from torchclust.inference._guides import Pair
 from torchclust.mcmc._chains import Chains, Schedule
 from torchclust.mcmc._sampler import Sampler, started
 from torchclust.mcmc._starts import Starts
-from torchclust.training._data import DataModule
-from torchclust.training._module import FitModule, Job, Run, Stepper, own_content, run_of
-from torchclust.training._run import read_checkpoint, train
+from torchclust.training._data import DataModule, validating
+from torchclust.training._module import FitModule, Job, Run, Stepper, own_content, read_checkpoint, run_of
+from torchclust.training._run import train
 
 _LIBRARIES = "torch", "pyro-ppl", "pytorch-lightning", "numpy", "numba", "scipy"
 _Data = TypeVar("_Data", bound=Recording | Waveforms)
@@ -132,7 +132,8 @@ class Estimator(Results[_Details], Generic[_Data, _Details, _Engine]):
         if not isinstance(engine, Chains):
             return self._read(job, cast(_Engine, engine))
         if not engine.has_begun:
-            return self._read(job, engine.start)
+            clustering, details = self._read(job, engine.start)
+            return (sampling.without_freedom(clustering, engine) if engine.done else clustering), details
         if self.sampler is None:
             return self._read_samples(job, engine)
         clustering = sampling.clustering(engine, self._sampler_options()["estimate"], self._wanted_clusters)
@@ -183,19 +184,38 @@ class Estimator(Results[_Details], Generic[_Data, _Details, _Engine]):
         return job._replace(seed=stored["seed"], restart=self._restart_labels(stored, job))
 
     def build(
-        self, data: _Data, labels: Unchecked = None, *, resume: str | os.PathLike[str] | None = None
+        self,
+        data: _Data,
+        labels: Unchecked = None,
+        *,
+        resume: str | os.PathLike[str] | None = None,
+        validation: _Data | None = None,
     ) -> tuple[FitModule, DataModule]:
         """Check the data, and return the Lightning module and data module of their fit. Nothing is fitted yet.
 
         Parameters
         ----------
-        data, labels
+        data, labels, validation
             As in ``fit``.
         resume
             The checkpoint that the trainer will be given as ``ckpt_path``. It is needed here only if ``seed`` is None.
         """
         unchanging: Self = copy.copy(self)  # the module calls on it later
-        return unchanging._assemble(self._job(data, labels, resume))
+        job = self._job(data, labels, resume)
+        validate = None if validation is None else unchanging._validator(job, validation)
+        described = {"model": type(self).__name__} | plain_options(self)
+        module, datamodule = unchanging._assemble(job._replace(estimator=described, validate=validate))
+        return module, validating(datamodule, validate is not None)
+
+    def _validator(self, job: Job[_Data], whole: _Data) -> Callable[[Engine], float]:
+        raise InputError(f"{type(self).__name__} cannot be validated while it runs. Use its score on other data.")
+
+    def _as_it_stands(self, job: Job[_Data], engine: Engine) -> Self:
+        """A copy with the results of an engine that is still running."""
+        twin: Self = copy.copy(self)
+        engine = engine.snapshot()
+        twin._keep(Run(engine, job, []), *twin._gather(job, engine))
+        return twin
 
     def collect(self, module: FitModule) -> Self:
         """Read the results off a module from ``build``, which a trainer has run, and return the estimator."""
@@ -232,6 +252,7 @@ class Estimator(Results[_Details], Generic[_Data, _Details, _Engine]):
         labels: Unchecked = None,
         *,
         resume: str | os.PathLike[str] | None = None,
+        validation: _Data | None = None,
     ) -> Self:
         """Fit the model, and return the estimator.
 
@@ -246,8 +267,11 @@ class Estimator(Results[_Details], Generic[_Data, _Details, _Engine]):
             (rows,) a known grouping, such as brain area, which is then kept as it is.
         resume
             A checkpoint of an interrupted fit of the same data with the same options.
+        validation
+            For MixDPFA and MixPLDS: the whole recording, of which ``data`` hides some, as ``evaluation.hold_out`` does.
+            After each epoch, the hidden part gives ``held_out_bits_per_spike``, which callbacks can monitor.
         """
-        module, datamodule = self.build(data, labels, resume=resume)
+        module, datamodule = self.build(data, labels, resume=resume, validation=validation)
         train(module, datamodule, trainer, resume if run_of(module).job.restart is None else None)
         return self.collect(module)
 
@@ -277,11 +301,7 @@ class Estimator(Results[_Details], Generic[_Data, _Details, _Engine]):
 
 def restored(header: dict[str, Plain], fetch: Callable[[Plain], np.ndarray]) -> Estimator:
     """The fit that ``save`` has stored under this header."""
-    options = {
-        name: parts.restored(value, parts.Part) if parts.is_description(value) else value
-        for name, value in header["options"].items()
-    }
-    fit = parts.named(header["model"], Estimator)(**options)
+    fit = parts.estimator(header["model"], header["options"])
     result = trees.unpack(header["result"], Result, fetch)
     details = fit._stored_details(header, fetch)  # noqa: SLF001
     fit.__dict__.update(_fitted=result, _details=details, _fitted_options=header["options"])

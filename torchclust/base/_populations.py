@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import copy
 from abc import abstractmethod
+from collections.abc import Callable
 from typing import Any, Protocol, Self, TypeVar
 
 import numpy as np
@@ -21,6 +22,7 @@ from torchclust.data._recording import Recording, masked, store
 from torchclust.inference._engine import Engine
 from torchclust.likelihoods import Likelihood, NegativeBinomial, Poisson
 from torchclust.mcmc._diagnostics import shortest_interval
+from torchclust.training._module import Job
 
 _FOLDS = 5
 
@@ -72,6 +74,25 @@ class PopulationEstimator(SpikingEstimator[_Details, _Engine]):
         twin: Self = copy.copy(self)
         twin._details = self._details_on(data)
         return twin
+
+    def _validator(self, job: Job[Recording], whole: Recording) -> Callable[[Engine], float]:
+        fitted = store(job.data)
+        is_alike = isinstance(whole, Recording) and np.array_equal(whole.unit_ids, job.data.unit_ids)
+        if not is_alike or whole.n_bins != fitted.n_bins or store(whole).spikes.sum() <= fitted.spikes.sum():
+            raise InputError(
+                "validation must be the whole recording, of which the fitted one hides some spikes. "
+                "Use fit(evaluation.hold_out(recording)[0], validation=recording)."
+            )
+
+        def bits(engine: Engine) -> float:
+            fit: Self = self._as_it_stands(job, engine)
+            total = 0.0
+            for (bins, counts, seen), (_, _, used) in zip(store(whole).pieces(), fitted.pieces(), strict=True):
+                rates = fit._flat_rates(np.arange(bins.start, bins.stop))
+                total += gain_in_bits(counts, rates, fit._timeline.mean_counts[:, None], seen & ~used)
+            return total / float(store(whole).spikes.sum() - fitted.spikes.sum())
+
+        return bits
 
     def _start(self, rows: int) -> np.ndarray | None:
         """The labels that ``init`` asks for, or None for the model's own guess."""

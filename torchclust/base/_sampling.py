@@ -96,3 +96,9 @@ def point_estimate(draws: Draws, method: str, n_clusters: int | None = None) -> 
     if method == "pear":
         return summaries.consensus(samples, n_clusters)
     return summaries.by_size(samples[summaries.dahl(samples, summaries.similarity(samples))])
+
+
+def without_freedom(found: Clustering, chains: Chains) -> Clustering:
+    """Where there is no population, every sample would be that partition, and there is nothing to diagnose."""
+    shape = chains.schedule.chains, chains.schedule.kept, len(found.labels)
+    return found._replace(bound=None, draws=Draws(np.broadcast_to(found.labels.astype(np.int16), shape), {}))

@@ -2,8 +2,9 @@
 
 from __future__ import annotations
 
+import copy
 from abc import ABC, abstractmethod
-from typing import Generic, TypeVar
+from typing import Generic, Self, TypeVar
 
 import numpy as np
 import torch
@@ -44,6 +45,18 @@ class Engine(ABC, Generic[_Progress]):
     @abstractmethod
     def picture(self, labels: np.ndarray | None = None) -> np.ndarray:
         """The data as a (rows, columns) image between 0 and 1, sorted by these labels or by the current ones."""
+
+    @abstractmethod
+    def sizes(self) -> np.ndarray:
+        """The clusters' expected numbers of members, as they stand."""
+
+    def tags(self, figures: dict[str, float]) -> dict[str, float]:
+        """What loggers get of the last step: its ``figures``, with one quantity under each name, and any more."""
+        return figures
+
+    def snapshot(self) -> Self:
+        """A copy from which results can be read without any effect on this one."""
+        return copy.copy(self)
 
     @property
     def is_small(self) -> bool:
@@ -95,3 +108,11 @@ def sorted_image(values: np.ndarray, labels: np.ndarray, columns: int = 600) -> 
     image -= image.min(1, keepdims=True)
     image = 1 - image / np.maximum(image.max(1, keepdims=True), 1e-12)
     return np.insert(image, np.flatnonzero(np.diff(labels[order])) + 1, 0.0, axis=0)
+
+
+def terms_of(bound: float, likelihood: float, partition: float, spikes: float) -> dict[str, float]:
+    """Tags for a bound's three terms: the expected log-likelihood, the partition's log prior, and all divergences."""
+    terms = {"likelihood": likelihood, "partition": partition, "divergences": bound - likelihood - partition}
+    return {f"terms/{name}": value for name, value in terms.items()} | {
+        "log_likelihood_per_spike": likelihood / max(spikes, 1)
+    }

@@ -97,10 +97,13 @@ class StickBreaking(nn.Module):
         log_weights = remainders + pad(sticks.log().masked_fill(~is_free, 0.0), (0, 1))
         return log_weights if self.n_labels > self.n_clusters else torch.cat([log_weights[:-2], remainders[-2:-1]])
 
-    def guide(self) -> None:
-        if self.n_clusters:
-            sticks, is_free = self._draw(self.guide_log_weight, self.guide_taken(), self.guide_left())
-            pyro.factor("order", sticks[is_free & self.occupied].log().sum(), has_rsample=True)
+    def guide(self) -> Tensor:
+        """Draw the sticks, and return which labels they leave any weight for."""
+        if not self.n_clusters:
+            return self.occupied.new_ones(self.n_labels)
+        sticks, is_free = self._draw(self.guide_log_weight, self.guide_taken(), self.guide_left())
+        pyro.factor("order", sticks[is_free & self.occupied].log().sum(), has_rsample=True)
+        return pad(is_free, (1, 0), value=True).cumprod(0)[: self.n_labels] > 0
 
     def expected_log_weights(self) -> Tensor:
         """(clusters,) under the guide, which is what its labels' update adds to their log-likelihoods."""
@@ -111,9 +114,9 @@ class StickBreaking(nn.Module):
         log_rest = (left.digamma() - (taken + left).digamma()) * is_free
         return self.guide_log_weight.exp() @ (log_stick + log_rest.cumsum(1) - log_rest)
 
-    def over_labels(self, logits: Tensor) -> Tensor:
-        """Extend (items, clusters) logits of a guide to all labels."""
-        return pad(logits, (0, self.n_labels - self.n_clusters), value=-math.inf)
+    def over_labels(self, logits: Tensor, possible: Tensor) -> Tensor:
+        """Extend (items, clusters) logits of a guide to all labels, of which ``guide`` has left some ``possible``."""
+        return pad(logits, (0, self.n_labels - self.n_clusters), value=-math.inf).masked_fill(~possible, -math.inf)
 
     def cluster_of(self, labels: Tensor) -> Tensor:
         return labels.clamp(max=self.n_clusters - 1)

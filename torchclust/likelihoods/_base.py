@@ -197,14 +197,23 @@ class _Quadrature(Expectation):
 
     @cached_property
     def statistics(self) -> Tensor:
-        """For each parameter, the slope by central differences, and the squared slopes as its information."""
+        """For each parameter, the slope by central differences, and the squared slopes as its information.
+
+        Far from the optimum those are far too large. A secant over a long step uphill then gives the curvature.
+        """
         ranges = Ranges(self._likelihood.parameters, self._mean.device)
         free = ranges.free(self._parameters)
+        now = _averaged(self._log_density(self._parameters))
         columns = []
-        for index, nudge in enumerate(_NUDGE * torch.eye(free.shape[1], device=free.device)):
-            below = ranges.natural(free - nudge)
-            above = ranges.natural(free + nudge)
+        for index, axis in enumerate(torch.eye(free.shape[1], device=free.device)):
+            below = ranges.natural(free - _NUDGE * axis)
+            above = ranges.natural(free + _NUDGE * axis)
             width = (ranges.free(above) - ranges.free(below))[:, index]
             difference = _averaged(self._log_density(above) - self._log_density(below))
-            columns.append(torch.stack([row_sums(difference) / width, row_sums(difference.square()) / width**2], 1))
+            slope, information = row_sums(difference) / width, row_sums(difference.square()) / width**2
+            ahead = ranges.natural(free + _PROBE * slope.sign()[:, None] * axis)
+            step = (ranges.free(ahead) - free)[:, index]
+            curvature = 2 * (slope * step - row_sums(_averaged(self._log_density(ahead)) - now)) / step**2
+            is_far = (step.abs() > _PROBE / 2) & (curvature > 0) & (curvature < information / 2)
+            columns.append(torch.stack([slope, torch.where(is_far, curvature, information)], 1))
         return torch.stack(columns, 2)

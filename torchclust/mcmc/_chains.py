@@ -6,7 +6,7 @@ import math
 from collections.abc import Callable, Sequence
 from functools import cached_property
 from types import SimpleNamespace
-from typing import Generic, NamedTuple, TypeVar
+from typing import Generic, NamedTuple, Self, TypeVar
 
 import numpy as np
 import torch
@@ -14,9 +14,11 @@ from torch import Tensor
 
 from torchclust._utils.types import Plain
 from torchclust.inference._engine import Engine
+from torchclust.mcmc._diagnostics import mixing
 from torchclust.mcmc._sampler import Sampler, arrays, assign
 
 _STEPS = 40  # about this many logged steps per run
+_FEWEST_FOR_R_HAT = 8  # sweeps
 _MOST_SNAPSHOTS = 200
 _MOST_LABELS = 20_000_000
 _Start = TypeVar("_Start", bound=Engine)
@@ -58,6 +60,7 @@ class Chains(Engine[Progress], Generic[_Start]):
         self.schedule = schedule
         self.progress = Progress()
         self._make = make
+        self._last: dict[str, list[float]] = {}  # each chain's figures
 
     @cached_property
     def samplers(self) -> Sequence[Sampler]:
@@ -101,6 +104,29 @@ class Chains(Engine[Progress], Generic[_Start]):
             labels = self.progress.states[0]["labels"].numpy()
         return self.start.picture(labels)
 
+    def sizes(self) -> np.ndarray:
+        if not self.has_begun:
+            return self.start.sizes()
+        return np.unique(self.progress.states[0]["labels"].numpy(), return_counts=True)[1]
+
+    def tags(self, figures: dict[str, float]) -> dict[str, float]:
+        if not self.has_begun:
+            return self.start.tags(
+                {"bound" if name == "log_density" else name: value for name, value in figures.items()}
+            )
+        found = {f"sampled/{name}": value for name, value in figures.items()}
+        found["warming_up"] = float(self.progress.sweeps <= self.schedule.warm_up)
+        for name, values in self._last.items():
+            found |= {f"{name}/chain_{number}": value for number, value in enumerate(values)}
+        if len(self.progress.traces) >= _FEWEST_FOR_R_HAT:
+            found |= {f"r_hat/{name}": mixing(trace)[0] for name, trace in self.traces().items() if np.ptp(trace)}
+        return found
+
+    def snapshot(self) -> Self:
+        twin: Self = super().snapshot()
+        twin.start = self.start.snapshot()
+        return twin
+
     def _states(self, snapshot: bool = False) -> tuple[dict[str, Tensor], ...]:
         return tuple(
             {name: value.clone() for name, value in sampler.named_buffers() if not (snapshot and name in sampler.local)}
@@ -131,6 +157,7 @@ class Chains(Engine[Progress], Generic[_Start]):
             trace = {name: [float(chain[name]) for chain in figures] for name in figures[0]}
             if sweep >= schedule.warm_up:
                 progress = self._recorded(progress, sweep - schedule.warm_up, trace)
+        self._last = trace
         self.progress = progress._replace(sweeps=stop, states=self._states())
         return {name: float(np.mean(values)) for name, values in trace.items()}
 

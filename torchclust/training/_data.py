@@ -40,6 +40,7 @@ class DataModule(pl.LightningDataModule):
     def __init__(self, data: Recording | Waveforms) -> None:
         super().__init__()
         self.data = data
+        self._validates = False
 
     def _batch(self, index: int) -> object:
         return self.data
@@ -47,3 +48,12 @@ class DataModule(pl.LightningDataModule):
     def train_dataloader(self) -> DataLoader[object]:
         """Without a generator of its own, a loader would draw from the program's random numbers."""
         return DataLoader(_Epoch(self._batch, self._length), batch_size=None, generator=torch.Generator())
+
+    def val_dataloader(self) -> list[DataLoader[object]]:
+        """One batch, on which the module scores all the hidden data; or none."""
+        return [DataLoader(_Epoch(int, 1), batch_size=None, generator=torch.Generator())] * self._validates
+
+
+def validating(module: DataModule, validates: bool) -> DataModule:
+    module._validates = validates  # noqa: SLF001
+    return module

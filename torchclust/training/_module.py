@@ -2,23 +2,29 @@
 
 from __future__ import annotations
 
-from typing import Generic, NamedTuple, TypeVar
+import importlib
+import os
+import pickle
+from collections.abc import Callable
+from typing import Any, Generic, NamedTuple, TypeVar
 
 import numpy as np
 import pytorch_lightning as pl
 import torch
-from pytorch_lightning.loggers import TensorBoardLogger
 
+from torchclust._utils import parts
 from torchclust._utils.errors import InputError
 from torchclust._utils.host import has_loops
-from torchclust._utils.types import Plain
+from torchclust._utils.types import Plain, Unchecked
 from torchclust.data._digest import digest
 from torchclust.data._recording import Recording
 from torchclust.data._waveforms import Waveforms
 from torchclust.inference._engine import Engine
+from torchclust.training._boards import Boards
 from torchclust.training._data import DataModule
 
 CHECKPOINT_VERSION = 3
+_HELD_OUT = "held_out_bits_per_spike"
 _Engine = TypeVar("_Engine", bound=Engine)
 _Data = TypeVar("_Data", bound=Recording | Waveforms)
 
@@ -32,6 +38,8 @@ class Job(NamedTuple, Generic[_Data]):
     fingerprint: str  # of the data and the options, so that a checkpoint of another fit is refused
     started: float  # by ``time.perf_counter``
     restart: np.ndarray | None = None  # the labels of an outdated checkpoint, from which the fit starts afresh
+    estimator: dict[str, Plain] | None = None  # its registered name as "model", and its options
+    validate: Callable[[Engine], float] | None = None  # held-out bits per spike
 
 
 class Run(NamedTuple):
@@ -40,6 +48,15 @@ class Run(NamedTuple):
     engine: Engine
     job: Job
     history: list[dict[str, float]]
+
+
+def read_checkpoint(path: str | os.PathLike[str]) -> dict[str, Any]:
+    """Read a checkpoint before Lightning does, so that a bad one gets a clear message."""
+    try:
+        checkpoint = torch.load(path, map_location="cpu", weights_only=True)
+    except (OSError, RuntimeError, EOFError, pickle.UnpicklingError, ValueError, KeyError, IndexError) as error:
+        raise InputError(f"{path} is missing, damaged or not a checkpoint. Start afresh, without resuming.") from error
+    return checkpoint if isinstance(checkpoint, dict) else {}
 
 
 def own_content(checkpoint: dict[str, Plain], fingerprint: str) -> dict[str, Plain]:
@@ -62,6 +79,29 @@ class FitModule(pl.LightningModule, Generic[_Engine]):
         self._engine = engine
         self._job = job
         self._history: list[dict[str, float]] = []
+        self._boards = Boards()
+        self._last_stage = engine.stage
+        self.save_hyperparameters(dict(job.estimator or {}))
+
+    @classmethod
+    def load_from_checkpoint(  # type: ignore[override]
+        cls, checkpoint_path: str | os.PathLike[str], data: Unchecked = None, **arguments: Any
+    ) -> FitModule:
+        """The module as it was, for ``Estimator.collect``. A checkpoint holds no data, so give those that were fitted.
+
+        ``arguments`` are the ``labels`` and the ``validation`` that the fit had, if any.
+        """
+        if data is None:
+            raise InputError("A checkpoint holds no data. Give those too: load_from_checkpoint(path, data=recording).")
+        checkpoint = read_checkpoint(checkpoint_path)
+        options = dict(checkpoint.get("hyper_parameters", {}))
+        if "model" not in options:
+            raise InputError("This checkpoint does not name its model. Give it to the estimator's fit, as resume=path.")
+        importlib.import_module("torchclust.models._loading")  # which registers the families
+        estimator = parts.estimator(options.pop("model"), options)
+        module = estimator.build(data, resume=checkpoint_path, **arguments)[0]
+        module.on_load_checkpoint(checkpoint)
+        return module
 
     @property
     def stage(self) -> str:
@@ -89,21 +129,30 @@ class FitModule(pl.LightningModule, Generic[_Engine]):
     def on_train_start(self) -> None:
         self._engine.to(torch.device("cpu") if self._engine.is_small and has_loops() else self.device)
         self.trainer.should_stop = self._engine.done
+        self._boards.replay(self.loggers)
 
     def _record(self, figures: dict[str, float]) -> None:
         """Log one step's figures."""
         self._history.append({name: float(value) for name, value in figures.items()})
-        for logger in self.loggers:
-            logger.log_metrics(self._history[-1], step=len(self._history))
+        with torch.inference_mode():
+            loggers = self.loggers if self.trainer.is_global_zero else []
+            self._boards.add(loggers, self._engine, self._history[-1], self._last_stage)
+        self._last_stage = self._engine.stage
         # Callbacks such as EarlyStopping and ModelCheckpoint read these.
         self.log_dict(self._history[-1], logger=False, prog_bar=True, batch_size=1)
         self.trainer.should_stop |= self._engine.done
 
     def on_train_end(self) -> None:
-        for logger in self.loggers if self._history else ():
-            if isinstance(logger, TensorBoardLogger):
-                picture = self._engine.picture()
-                logger.experiment.add_image("sorted_raster", picture, len(self._history), dataformats="HW")
+        if self._history:
+            self._boards.draw(self.loggers, self._engine)
+
+    def validation_step(self, *_: object) -> None:
+        """Logs ``held_out_bits_per_spike``, if the fit has been given data for ``validation``."""
+        if self._job.validate is not None and self._history:
+            bits = self._job.validate(self._engine)
+            self._history[-1][_HELD_OUT] = bits
+            self._boards.extend(self.loggers, {_HELD_OUT: bits})
+            self.log(_HELD_OUT, bits, logger=False, prog_bar=True, batch_size=1)
 
     def teardown(self, stage: str) -> None:
         """A time limit may have passed before the first step. There must still be a fit to collect."""
@@ -118,6 +167,7 @@ class FitModule(pl.LightningModule, Generic[_Engine]):
             "seed": self._job.seed,
             "progress": self._engine.dump(),
             "history": self._history,
+            "logged": self._boards.logged,
         }
 
     def on_load_checkpoint(self, checkpoint: dict[str, Plain]) -> None:
@@ -132,6 +182,8 @@ class FitModule(pl.LightningModule, Generic[_Engine]):
                 "Give it to build as resume=path, and leave the trainer's ckpt_path out."
             ) from error
         self._history = stored["history"]
+        self._boards.logged = stored.get("logged") or [dict(figures) for figures in self._history]
+        self._last_stage = self._engine.stage
 
 
 def run_of(module: FitModule) -> Run:

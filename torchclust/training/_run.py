@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import logging
 import os
-import pickle
 import signal
 import warnings
 from collections.abc import Iterator
@@ -13,7 +12,6 @@ from pathlib import Path
 from typing import Any
 
 import pytorch_lightning as pl
-import torch
 from pytorch_lightning.plugins.environments import LightningEnvironment
 
 from torchclust._utils.errors import InputError
@@ -59,15 +57,6 @@ def plain_trainer(**options: Any) -> pl.Trainer:
         defaults["plugins"] = [LightningEnvironment()]
     with quietly():
         return pl.Trainer(**{**defaults, **switches, **options})
-
-
-def read_checkpoint(path: str | os.PathLike[str]) -> dict[str, Any]:
-    """Read a checkpoint before Lightning does, so that a bad one gets a clear message."""
-    try:
-        checkpoint = torch.load(path, map_location="cpu", weights_only=True)
-    except (OSError, RuntimeError, EOFError, pickle.UnpicklingError, ValueError, KeyError, IndexError) as error:
-        raise InputError(f"{path} is missing, damaged or not a checkpoint. Start afresh, without resuming.") from error
-    return checkpoint if isinstance(checkpoint, dict) else {}
 
 
 def train(

@@ -121,7 +121,7 @@ class CoursePair(Pair):
         pyro.sample("deviations", _tilted(own_precision, own_shift - offset[..., None] * coupling).to_event(1))
 
     def guide(self, observe: bool = True) -> None:
-        self.sticks.guide()
+        possible = self.sticks.guide()
         with pyro.plate("clusters", self.sticks.n_clusters, dim=-1) as clusters:
             breadths = pyro.sample("breadths", dist.Categorical(logits=self.breadth_logits))
             sizes = pyro.sample("sizes", dist.Categorical(logits=self.size_logits[clusters, breadths]).to_event(1))
@@ -130,7 +130,7 @@ class CoursePair(Pair):
             courses = pyro.sample("courses", _tilted(size[..., None] * precision, size.sqrt() * shift).to_event(1))
             spreads = pyro.sample("spreads", dist.Categorical(logits=self.spread_logits))
         with pyro.plate("neurons", self.series.n_neurons, dim=-1) as neurons:
-            label = pyro.sample("labels", dist.Categorical(logits=self.sticks.over_labels(self.label_logits)))
+            label = pyro.sample("labels", dist.Categorical(logits=self.sticks.over_labels(self.label_logits, possible)))
             cluster = self.sticks.cluster_of(label)
             gain = pyro.sample("gains", dist.Categorical(logits=self.gain_logits[neurons, cluster]))
             self._own_guide(self._followed(sizes, courses, cluster, gain), self._deviation_root(spreads[cluster]))

@@ -155,7 +155,7 @@ class DPnSSMPair(Pair):
         return Potentials(self._by_neuron(precision.clip(0))[..., None, None], self._by_neuron(shift)[..., None])
 
     def guide(self, observe: bool = True) -> None:
-        self.sticks.guide()
+        possible = self.sticks.guide()
         each = torch.arange(self.shape[0])[:, None], torch.arange(self.shape[1])
         with pyro.plate("clusters", self.sticks.n_clusters, dim=-1):
             latency = pyro.sample("latency", dist.Categorical(logits=self.cell_logits.logsumexp(3)).to_event(1))
@@ -163,6 +163,8 @@ class DPnSSMPair(Pair):
             cells = (part[(*each, latency)] for part in (self.cell_logits, jumps.loc, jumps.scale))
             parameters = pyro.sample("parameters", _Cells(*cells))
         with pyro.plate("neurons", self.series.n_neurons, dim=-1):
-            cluster = pyro.sample("labels", dist.Categorical(logits=self.sticks.over_labels(self.label_logits)))
+            cluster = pyro.sample(
+                "labels", dist.Categorical(logits=self.sticks.over_labels(self.label_logits, possible))
+            )
             own = self._own(latency, parameters, cluster)
             self._states(own, self._expansion(own))

@@ -114,8 +114,8 @@ class FocusedPair(Pair):
             with pyro.plate("sessions", len(self.usage.counts), dim=-1):
                 self._rates(self.usage.shapes + self.usage.counts, 1 + 1 / self.usage.odds)
         else:
-            self.sticks.guide()
-            logits = self.sticks.over_labels(logits)
+            possible = self.sticks.guide()
+            logits = self.sticks.over_labels(logits, possible)
         self.components(self.components.mean.shape[:2])
         with pyro.plate("events", len(logits), dim=-1):
             labels = pyro.sample("labels", dist.Categorical(logits=logits))

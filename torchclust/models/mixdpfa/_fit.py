@@ -26,7 +26,7 @@ from torchclust._dependence.screen import Finding, Screen, canonical_order
 from torchclust._utils import parallel
 from torchclust.data import _counts as counts_module
 from torchclust.data._counts import Counts
-from torchclust.inference._engine import Engine, sorted_image
+from torchclust.inference._engine import Engine, sorted_image, terms_of
 from torchclust.inference._partition import log_prior_with_independent
 from torchclust.likelihoods import NegativeBinomial
 from torchclust.models.mixdpfa._progress import Fitted, Outcome, Progress
@@ -365,6 +365,20 @@ class Variational(Engine[Progress]):
             "shared_factors": sum(part.state.n_shared for part in parts),
             "log_likelihood_per_spike": fit / max(float(self.recording.store.spikes.sum()), 1.0),
         }
+
+    @property
+    def is_empty(self) -> bool:
+        return not any(part.state.clusters for part in self.progress.parts)
+
+    def sizes(self) -> np.ndarray:
+        labels = self.labels()
+        return np.bincount(labels[labels >= 0])
+
+    def tags(self, figures: dict[str, float]) -> dict[str, float]:
+        parts = self.progress.parts
+        spikes = max(float(self.recording.store.spikes.sum()), 1.0)
+        partition = self.bound_of(parts) - sum(part.bound for part in parts)
+        return figures | terms_of(figures["bound"], figures["log_likelihood_per_spike"] * spikes, partition, spikes)
 
     def _left_out(self, parts: Sequence[Fitted]) -> float:
         """The log-likelihood, at each neuron's mean rate, of the neurons and bins that no part covers yet."""

@@ -68,10 +68,12 @@ class Guide(nn.Module):
         self.centres = Gaussian(centres, variances)
 
     def _draw_labels(self, model: Model, neurons: pyro.plate) -> Tensor:
-        model.sticks.guide()
+        possible = model.sticks.guide()
         any_independent = draw_global("any_independent", dist.Bernoulli((self.independent[0] > 0).double()))
         draw_global("independent_share", dist.Beta(*(1 + any_independent * self.independent)))
-        logits = torch.cat([model.sticks.over_labels(self.label_logits[:, :-1]), self.label_logits[:, -1:]], 1)
+        logits = torch.cat(
+            [model.sticks.over_labels(self.label_logits[:, :-1], possible), self.label_logits[:, -1:]], 1
+        )
         with neurons:
             return model.cluster_of(pyro.sample("labels", dist.Categorical(logits=logits)))
 

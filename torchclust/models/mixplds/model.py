@@ -135,10 +135,10 @@ class MixPLDSPair(CountsPair):
             return pyro.sample("counts", law, obs=self.counts if observe else None)
 
     def guide(self, observe: bool = True) -> None:
-        self.sticks.guide()
+        possible = self.sticks.guide()
         self._latents(self.potentials())
         with pyro.plate("neurons", len(self.counts), dim=-1):
-            group = self._labels(self.sticks.over_labels(self.logits))
+            group = self._labels(self.sticks.over_labels(self.logits, possible))
             used = self.used[group]
             table = self.loadings() if isinstance(self.loadings, Positive) else self.loadings
             loadings = table.gather(1, self.columns[group]) * used

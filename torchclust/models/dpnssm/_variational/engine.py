@@ -15,7 +15,7 @@ from sklearn.metrics import adjusted_rand_score
 
 from torchclust._utils import pace, parallel
 from torchclust._utils.types import Plain
-from torchclust.inference._engine import Engine, sorted_image
+from torchclust.inference._engine import Engine, sorted_image, terms_of
 from torchclust.inference._partition import log_open
 from torchclust.models.dpnssm._variational.courses import Courses
 from torchclust.models.dpnssm._variational.table import Table
@@ -218,6 +218,16 @@ class Tabulated(Engine[Progress]):
                 taken.append(move)
         options = [taken] if taken else [[], *([move] for move in moves[:2] if len(move.added) != len(move.removed))]
         return max((self._traded(_after(clusters, option), 8) for option in options), key=self.bound)
+
+    def sizes(self) -> np.ndarray:
+        return self.progress.responsibilities.sum(0)
+
+    def tags(self, figures: dict[str, float]) -> dict[str, float]:
+        """The likelihood is with each neuron's own parameters integrated out."""
+        everyone = np.arange(self.series.n_neurons)
+        likelihood = sum(each.shares @ self.types.expected(everyone, each.belief) for each in self.clusters())
+        spikes = float(self.series.counts.sum())
+        return figures | terms_of(figures["bound"], likelihood, self.prior.log_prob(self.sizes()), spikes)
 
     def step(self) -> dict[str, float]:
         with parallel.on_all_cores(torch.device("cpu")):

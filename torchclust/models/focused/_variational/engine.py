@@ -20,7 +20,7 @@ from torch import Tensor
 from torch.nn.functional import one_hot
 
 from torchclust._utils.types import Plain
-from torchclust.inference._engine import Engine, sorted_image
+from torchclust.inference._engine import Engine, sorted_image, terms_of
 from torchclust.models.focused import _usage as usage
 from torchclust.models.focused._calibration import Calibration, calibrated
 from torchclust.models.focused._variational import cuts, readout, updates
@@ -130,6 +130,20 @@ class Variational(Engine[Progress]):
         return sorted_image(
             self.spikes.layout.unpacked(some.values).mT.flatten(1).cpu().numpy(), labels[: len(some.values)]
         )
+
+    def sizes(self) -> np.ndarray:
+        return self.progress.state.usage.counts.sum(0).cpu().numpy()
+
+    def tags(self, figures: dict[str, float]) -> dict[str, float]:
+        """The likelihood is with the scores integrated out, and holds the labels' entropy."""
+        state = self.progress.state
+        spikes = float(self.sizes().sum())
+        partition = usage.log_prob(state.usage, self.kind)
+        likelihood = figures["bound"] - partition + float(updates.divergence(state.components, state.base).sum())
+        found = figures | terms_of(figures["bound"], likelihood, partition, spikes)
+        if round(spikes) < len(self.spikes):
+            found["sample_bound"] = found.pop("bound")
+        return found
 
     def step(self) -> dict[str, float]:
         progress = self.progress._replace(rounds=self.progress.rounds + 1)

@@ -11,7 +11,7 @@ from __future__ import annotations
 import math
 from collections.abc import Iterator
 from contextlib import contextmanager
-from typing import NamedTuple
+from typing import NamedTuple, Self
 
 import numpy as np
 import pyro
@@ -131,6 +131,21 @@ class Amortized(Engine[Progress]):
         if labels is None and self.progress.parts:
             labels = labels_of(self.progress.parts).cpu().numpy()
         return self.search.picture(labels)
+
+    def sizes(self) -> np.ndarray:
+        membership = self.progress.membership
+        return self.search.sizes() if membership is None else membership[:, :-1].sum(0)
+
+    def tags(self, figures: dict[str, float]) -> dict[str, float]:
+        """The bound that training estimates on some windows is not comparable with the search's."""
+        if "log_likelihood_per_spike" in figures:
+            return self.search.tags(figures)
+        return {"training_bound" if name == "bound" else name: value for name, value in figures.items()}
+
+    def snapshot(self) -> Self:
+        twin: Self = super().snapshot()
+        twin.search = self.search.snapshot()
+        return twin
 
     def _update(self, **changes: Plain) -> None:
         self.progress = self.progress._replace(**changes)

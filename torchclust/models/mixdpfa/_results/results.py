@@ -17,6 +17,7 @@ from torchclust.models.mixdpfa._fit import Variational
 from torchclust.models.mixdpfa._results import readout, tree, wording
 from torchclust.models.mixdpfa._results.details import Details, Population
 from torchclust.models.mixdpfa._results.readout import Frame
+from torchclust.models.mixdpfa._results.stream import Stream
 from torchclust.models.mixdpfa.state import Part, State, Term, gathered
 
 _SURE = 3.0  # nats
@@ -121,6 +122,13 @@ class MixDPFAResults(PopulationEstimator[Details, Variational]):
         Heights up to 1 are ``(1 - correlation) / 2`` of their activity. Those above join independent blocks.
         """
         return self._own.linkage
+
+    def stream(self) -> Stream:
+        """A filter that gives the populations' activity bin by bin from the past alone, as a closed loop needs it.
+
+        Its ``step(counts)`` takes one bin's (neurons,) counts, and returns a value for each population.
+        """
+        return Stream(self._own)
 
     def cut(self, n: int) -> np.ndarray:
         """(neurons,) the labels when the populations are joined into ``n`` groups; as they are if there are fewer.

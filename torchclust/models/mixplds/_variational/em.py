@@ -176,6 +176,15 @@ def infer(data: Data, state: State, steps: int = _MOST_NATURAL_STEPS) -> State:
     return state._replace(potentials=potentials, moments=smooth(state.dynamics, potentials, data.first))
 
 
+def log_likelihood(data: Data, state: State) -> float:
+    """Its expectation under the guide."""
+    fits = (
+        state.responsibilities[rows, label] @ group.expectation().value.double()
+        for label, rows, group in _groups(data, state)
+    )
+    return float(sum(fits) + state.emission.constant(data.tally).sum())
+
+
 def bound(data: Data, state: State, prior: PartitionPrior) -> float:
     """The module's formula, with the likelihood's constant."""
     observed_bins = int(data.observed.any(0).sum())

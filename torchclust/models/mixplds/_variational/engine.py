@@ -22,7 +22,7 @@ from torchclust._utils import pace
 from torchclust._utils.summaries import by_size
 from torchclust._utils.types import Plain
 from torchclust.data._counts import Counts
-from torchclust.inference._engine import Engine, sorted_image
+from torchclust.inference._engine import Engine, sorted_image, terms_of
 from torchclust.likelihoods import Likelihood, NegativeBinomial, Poisson
 from torchclust.likelihoods._emission import Emission
 from torchclust.models.mixplds._variational import completing, em, independent, scout
@@ -103,6 +103,19 @@ class DualVariational(Engine[Progress]):
         if labels is not None:  # a user's sampler labels the independent neurons too
             own = labels if len(labels) == len(own) else labels[self.placed]
         return sorted_image(self.fitter.data.counts.cpu().numpy(), own)
+
+    def sizes(self) -> np.ndarray:
+        if self.progress.state is None:
+            return np.zeros(0) if self._scout is None else self._scout.sizes()
+        return self.progress.state.responsibilities.sum(0).cpu().numpy()
+
+    def tags(self, figures: dict[str, float]) -> dict[str, float]:
+        """The first search is of another model, and of all neurons."""
+        if (state := self.progress.state) is None:
+            return {"first_search_bound": figures["bound"], "clusters": figures["clusters"]}
+        data = self.fitter.data
+        partition = self.settings.prior.log_prob(self.sizes())
+        return figures | terms_of(figures["bound"], em.log_likelihood(data, state), partition, float(data.spikes.sum()))
 
     def step(self) -> dict[str, float]:
         self.progress = self.progress._replace(rounds=self.progress.rounds + 1)
