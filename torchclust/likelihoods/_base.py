@@ -30,6 +30,7 @@ _LEAST_VARIANCE = {torch.float32: 2e-3, torch.float64: 1e-6}
 _LEAST_CURVATURE = 1e-6  # a guide's precision must be positive, also where the density is not log-concave
 _LARGEST_PREDICTOR = 30.0
 _NUDGE, _LONGEST_STEP = 0.05, 1.0  # in a parameter's free coordinate
+_PROBE = 0.3  # the same, and long enough for a second difference in float32
 # Where nothing is observed, the far tail of a wider Gaussian would dominate a predicted mean.
 LARGEST_PREDICTIVE_VARIANCE = 4.0
 
