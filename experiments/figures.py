@@ -13,6 +13,7 @@ import warnings
 from collections.abc import Callable
 from pathlib import Path
 
+import bands
 import benchmarks
 import buesing2014
 import enumeration
@@ -75,6 +76,7 @@ def tables(arguments: argparse.Namespace) -> dict[str, Table]:
             ("simulated spikes", "FocusedMixture", "PCA, Gaussian mixture", "PCA, isosplit6"),
             lambda: peers.sorters(seeds(5)),
         ),
+        "bands": (bands.HEADER, lambda: bands.rows(seeds(4))),
         "influence": (influences.HEADER, lambda: influences.rows(seeds(30))),
         "coverage": (
             ("what varies between trials", "coverage", "ARI", "coverage with `trial_variation=False`"),

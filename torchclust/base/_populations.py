@@ -27,6 +27,13 @@ from torchclust.training._module import Job
 _FOLDS = 5
 
 
+def _width(level: float) -> float:
+    """Of a central interval, in standard deviations to either side."""
+    if not 0 < level < 1:
+        raise InputError(f"level={level!r} cannot be used. Give a probability between 0 and 1, such as 0.95.")
+    return float(ndtri(0.5 + level / 2))
+
+
 class HasPosterior(HasTimeline, Protocol):
     @property
     def posterior(self) -> Posterior | None: ...
@@ -184,12 +191,34 @@ class PopulationEstimator(SpikingEstimator[_Details, _Engine]):
 
     def latent_bands(self, level: float = 0.95) -> list[tuple[Shaped, Shaped]]:
         """Per cluster, the lower and upper ends of pointwise highest-density bands, each shaped like its latents."""
-        if not 0 < level < 1:
-            raise InputError(f"level={level!r} cannot be used. Give a probability between 0 and 1, such as 0.95.")
         return [(self._shaped(lower), self._shaped(upper)) for lower, upper in self._flat_bands(level)]
 
+    @abstractmethod
+    def _activity_variances(self) -> np.ndarray:
+        """Under the guide, of shape (clusters, bins)."""
+
+    @abstractmethod
+    def _log_rate_variances(self, columns: np.ndarray) -> np.ndarray:
+        """Under the guide, of shape (neurons, columns)."""
+
+    def activity_bands(self, level: float = 0.95) -> tuple[Shaped, Shaped]:
+        """The lower and upper ends of pointwise bands around ``activity_``, given the partition."""
+        activity, reach = self._flat_activity(), _width(level) * np.sqrt(self._activity_variances())
+        return self._shaped(activity - reach), self._shaped(activity + reach)
+
+    def rate_bands(self, level: float = 0.95) -> tuple[Shaped, Shaped]:
+        """The same around ``rates_``. They are for the expected count, and do not include the noise of the spikes."""
+        width = _width(level)
+        lower = self._all_rates()
+        upper = lower.copy()
+        for columns in np.array_split(np.arange(lower.shape[1]), 1 + lower.size // 2**22):
+            variance = self._log_rate_variances(columns)
+            lower[:, columns] *= np.exp(-variance / 2 - width * np.sqrt(variance))
+            upper[:, columns] *= np.exp(-variance / 2 + width * np.sqrt(variance))
+        return self._shaped(lower), self._shaped(upper)
+
     def _flat_bands(self, level: float) -> list[tuple[np.ndarray, np.ndarray]]:
-        width = ndtri(0.5 + level / 2)
+        width = _width(level)
         bands = [(mean - width * sd, mean + width * sd) for mean, sd in self._flat_latents()]
         if (sampled := self._own.posterior) is not None:
             for (lower, upper), draws in zip(bands, sampled.latents, strict=True):

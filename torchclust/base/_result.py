@@ -13,6 +13,7 @@ class Draws(NamedTuple):
     labels: np.ndarray  # (chains, samples, items)
     traces: dict[str, np.ndarray]  # each (chains, samples)
     starts: np.ndarray | None = None  # (chains, items) the first labels; None where those cannot change
+    parameters: dict[str, np.ndarray] | None = None  # each shaped like the labels
 
 
 class Clustering(NamedTuple):

@@ -165,12 +165,13 @@ class Results(BaseEstimator, ABC, Generic[_Details]):
         return sampling.point_estimate(self._draws, method)
 
     def to_arviz(self) -> Foreign:
-        """After MCMC, the traces and the labels for ArviZ: ``InferenceData``, or in ArviZ 1 a ``DataTree``."""
-        labels, traces, _ = self._draws
+        """After MCMC, the traces, labels and parameters for ArviZ: ``InferenceData``, or in ArviZ 1 a ``DataTree``."""
+        labels, traces, _, parameters = self._draws
         unthinned = all(trace.shape == labels.shape[:2] for trace in traces.values())
-        posterior = traces | ({"labels": labels} if unthinned else {})
+        by_unit = {"labels": labels, **(parameters or {})} if unthinned else {}
+        posterior = traces | by_unit
         from_dict = require("arviz", "to_arviz").from_dict
-        labelling = {"coords": {"unit": self.unit_ids_}, "dims": {"labels": ["unit"]}}
+        labelling = {"coords": {"unit": self.unit_ids_}, "dims": {name: ["unit"] for name in by_unit}}
         if "posterior" in inspect.signature(from_dict).parameters:  # before ArviZ 1
             return from_dict(posterior=posterior, **labelling)
         return from_dict({"posterior": posterior}, **labelling)

@@ -40,7 +40,7 @@ def options(given: Mapping[str, Any] | None, n_samples: int, own: Mapping[str, A
 
 
 def clustering(chains: Chains, estimate: str, n_clusters: int | None = None) -> Clustering:
-    draws = Draws(chains.labels(), chains.traces(), chains.progress.starts)
+    draws = Draws(chains.labels(), chains.traces(), chains.progress.starts, chains.parameters())
     flat = draws.labels.reshape(-1, draws.labels.shape[2]).astype(np.int64)
     point = point_estimate(draws, estimate, n_clusters)
     together = summaries.similarity(flat) if len(point) <= _MOST_COMPARED else None

@@ -15,7 +15,7 @@ from torch import Tensor
 from torchclust._utils.types import Plain
 from torchclust.inference._engine import Engine
 from torchclust.mcmc._diagnostics import mixing
-from torchclust.mcmc._sampler import Sampler, arrays, assign
+from torchclust.mcmc._sampler import Sampler, arrays, assign, per_row
 
 _STEPS = 40  # about this many logged steps per run
 _FEWEST_FOR_R_HAT = 8  # sweeps
@@ -44,6 +44,7 @@ class Progress(NamedTuple):
     traces: tuple[dict[str, list[float]], ...] = ()  # per kept sweep, each figure of each chain
     snapshots: tuple[dict[str, Tensor], ...] = ()  # evenly spaced states, never more than a fixed number
     starts: np.ndarray | None = None  # (chains, items), if the partition is free
+    parameters: tuple[dict[str, np.ndarray], ...] = ()  # with each of the labels, (chains, items) by name
 
 
 class Chains(Engine[Progress], Generic[_Start]):
@@ -165,7 +166,11 @@ class Chains(Engine[Progress], Generic[_Start]):
         labels = _stacked([arrays(sampler).labels for sampler in self.samplers])
         progress = progress._replace(traces=(*progress.traces, trace))
         if number % math.ceil(self.schedule.samples * labels.shape[1] / _MOST_LABELS) == 0:
-            progress = progress._replace(labels=(*progress.labels, labels))
+            found = list(map(per_row, self.samplers))
+            parameters = {name: np.array([each[name] for each in found], np.float32) for name in found[0]}
+            progress = progress._replace(
+                labels=(*progress.labels, labels), parameters=(*progress.parameters, parameters)
+            )
         if number % math.ceil(self.schedule.chains * self.schedule.kept / _MOST_SNAPSHOTS) == 0:
             progress = progress._replace(snapshots=progress.snapshots + self._states(snapshot=True))
         return progress
@@ -181,6 +186,12 @@ class Chains(Engine[Progress], Generic[_Start]):
         """Each of shape (chains, samples)."""
         traces = self.progress.traces
         return {name: np.array([trace[name] for trace in traces]).T for name in (traces[0] if traces else ())}
+
+    def parameters(self) -> dict[str, np.ndarray]:
+        """Each shaped like the labels. A run from an older checkpoint lacks some samples, and gives none."""
+        kept = self.progress.parameters
+        is_whole = 0 < len(kept) == len(self.progress.labels)
+        return {name: np.stack([each[name] for each in kept], 1) for name in kept[0]} if is_whole else {}
 
     def snapshots(self) -> list[SimpleNamespace]:
         states = self.progress.snapshots or self.progress.states

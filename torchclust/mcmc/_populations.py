@@ -294,6 +294,22 @@ class PopulationSampler(Sampler):
         for label in sorted(set(range(len(members))) - set(same.values())):
             self.add(s, label, members[label], self.proposer.cluster(members[label]))
 
+    def _per_row(self, state: SimpleNamespace) -> dict[str, np.ndarray]:
+        """The likelihood's parameters; and the dynamics' of the cluster's first latent, with NaN where it has none."""
+        found = {}
+        if self.emission.n_parameters:
+            found = {name: values.numpy() for name, values in self._emission(state.free_parameters).by_name().items()}
+        if (dynamics := self.options.dynamics) is None:
+            own = {"decay": state.transition.diagonal()}
+        else:
+            shapes = Ranges(dynamics.parameters, "cpu").natural(torch.from_numpy(state.log_scales[2:].T)).T.numpy()
+            own = {
+                "decay": np.exp(-np.exp(-state.log_scales[0])),
+                **dict(zip(dynamics.parameters, shapes, strict=True)),
+            }
+        is_own = np.pad(state.labels[:, None] == state.owner, ((0, 0), (0, 1)), constant_values=True)
+        return found | {f"dynamics_{name}": np.append(values, np.nan)[is_own.argmax(1)] for name, values in own.items()}
+
     def log_rates(self, s: SimpleNamespace) -> np.ndarray:
         return self.background(s, np.arange(len(s.labels))) + s.baselines[:, None] + s.loadings @ s.paths.T
 

@@ -45,6 +45,10 @@ class Sampler(nn.Module, Part, ABC):
         ``adapt`` is how far step sizes may move; it is zero after the warm-up.
         """
 
+    def _per_row(self, state: SimpleNamespace) -> dict[str, np.ndarray]:
+        """(rows,) parameters to record with the labels. Each row has its cluster's, so that labels may switch."""
+        return {}
+
     def forward(self, rng: np.random.Generator, adapt: float = 0.0) -> dict[str, float]:
         state = arrays(self)
         figures = self.sweep(state, rng, adapt)
@@ -64,6 +68,10 @@ def assign(sampler: Sampler, state: Mapping[str, ArrayLike | Tensor]) -> None:
 def arrays(sampler: Sampler) -> SimpleNamespace:
     """The buffers as NumPy arrays that share their memory."""
     return SimpleNamespace(**{name: value.numpy() for name, value in sampler.named_buffers(recurse=False)})
+
+
+def per_row(sampler: Sampler) -> dict[str, np.ndarray]:
+    return sampler._per_row(arrays(sampler))  # noqa: SLF001
 
 
 def started(given: Sampler, data: Recording | Waveforms, fit: Estimator, rng: np.random.Generator) -> Sampler:

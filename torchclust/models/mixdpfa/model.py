@@ -219,7 +219,7 @@ class Model(nn.Module):
     def _log_weights(self) -> Tensor:
         """With probability one half no neuron is independent. Otherwise their share is uniform."""
         log_weights = self.sticks.model()
-        half = log_weights.new_tensor(0.5)
+        half = self.sticks.taken.new_tensor(0.5)
         any_independent = draw_global("any_independent", dist.Bernoulli(0 * half if self.places_all else half))
         share = draw_global("independent_share", dist.Beta(2 * half, 2 * half))
         independent = any_independent.log() + share.log()  # the log of their product would have no gradient at zero
@@ -251,10 +251,12 @@ class Model(nn.Module):
         neurons = self.neurons()
         dtype = window.counts.dtype
         log_weights = self._log_weights()
-        pyro.factor("structure", log_weights.new_tensor(self.log_prior_of_structure))
+        pyro.factor("structure", self.sticks.taken.new_tensor(self.log_prior_of_structure))
         with neurons:
             cluster = self.cluster_of(pyro.sample("labels", dist.Categorical(logits=log_weights)))
-            baseline = pyro.sample("baseline", dist.Normal(log_weights.new_tensor(self.baseline_prior), BASELINE_SD))
+            baseline = pyro.sample(
+                "baseline", dist.Normal(self.sticks.taken.new_tensor(self.baseline_prior), BASELINE_SD)
+            )
 
         shared_loadings = self._shared_loadings(cluster, neurons).to(dtype)
         weights = shared_loadings[:, : self.n_covariates]

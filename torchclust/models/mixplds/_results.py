@@ -103,6 +103,28 @@ class MixPLDSResults(PopulationEstimator[Details, DualVariational]):
                 result[label] = np.copysign(np.median(np.abs(own)), np.median(own)) * (mean[0] - mean[0].mean())
         return result
 
+    def _activity_variances(self) -> np.ndarray:
+        result = np.zeros((self.n_clusters_, self._timeline.lengths.sum()))
+        loadings = self.loadings_
+        for label, (_, sd) in enumerate(self._flat_latents()):
+            if len(sd):
+                result[label] = (np.median(np.abs(loadings[self.labels_ == label, 0])) * sd[0]) ** 2
+        return result
+
+    def _log_rate_variances(self, columns: np.ndarray) -> np.ndarray:
+        """The coefficients are point estimates. Their errors are those of a Poisson regression on white latents."""
+        state = self._own.state
+        white = (self._own.basis @ state.moments.mean[0, columns].T).square()
+        errors = 1 / (1 + self._result.source.spikes)
+        result = np.zeros((len(self.labels_), len(columns)))
+        for label, block in enumerate(state.blocks):
+            rows = self.labels_ == label
+            loadings = state.loadings[torch.from_numpy(rows), block]
+            covariance = state.moments.covariance[0, columns][:, block, block]
+            of_latents = torch.einsum("ni,tij,nj->nt", loadings, covariance, loadings).numpy()
+            result[rows] = of_latents + np.outer(errors[rows], 1 + white[block].sum(0).numpy())
+        return result
+
     @property
     def latent_dims_(self) -> np.ndarray:
         """(clusters,) the number of latents of each group. They have unit variance, and the strongest comes first."""

@@ -109,8 +109,8 @@ def _among_all(clustering: Clustering, placed: np.ndarray, labels: np.ndarray, m
     draws = clustering.draws
     assert draws is not None
 
-    def widened(drawn: np.ndarray) -> np.ndarray:
-        everyone = np.full((*drawn.shape[:-1], len(labels)), drawn.max() + 1, drawn.dtype)
+    def widened(drawn: np.ndarray, fill: float | None = None) -> np.ndarray:
+        everyone = np.full((*drawn.shape[:-1], len(labels)), drawn.max() + 1 if fill is None else fill, drawn.dtype)
         everyone[..., placed] = drawn
         return everyone
 
@@ -118,7 +118,9 @@ def _among_all(clustering: Clustering, placed: np.ndarray, labels: np.ndarray, m
     if clustering.similarity is not None:
         similarity = np.eye(len(labels))
         similarity[np.ix_(placed, placed)] = clustering.similarity
-    draws = draws._replace(labels=widened(draws.labels), starts=None if draws.starts is None else widened(draws.starts))
+    starts = None if draws.starts is None else widened(draws.starts)
+    parameters = {name: widened(values, np.nan) for name, values in (draws.parameters or {}).items()}
+    draws = draws._replace(labels=widened(draws.labels), starts=starts, parameters=parameters)
     return clustering._replace(labels=labels, membership=membership, similarity=similarity, draws=draws)
 
 

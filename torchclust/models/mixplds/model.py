@@ -126,7 +126,7 @@ class MixPLDSPair(CountsPair):
             pyro.factor("point_estimates", -dynamics_penalty(self.dynamics(), int(self.observed.any(0).sum())))
         with neurons:
             group = torch.where(self.placed, self.sticks.cluster_of(self._labels(log_weights)), self.sticks.n_clusters)
-            baseline = pyro.sample("baseline", dist.Normal(log_weights.new_tensor(self.baseline_prior), BASELINE_SD))
+            baseline = pyro.sample("baseline", dist.Normal(self.counts.new_tensor(self.baseline_prior), BASELINE_SD))
             loadings = pyro.sample("loadings", self._loading_prior(self.used[group])) * self.used[group]
             on_state = loadings.new_zeros(len(group), latents.shape[1]).scatter_add(1, self.columns[group], loadings)
             known = baseline[:, None] + self.weights @ self.covariates.T

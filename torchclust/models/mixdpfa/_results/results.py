@@ -2,11 +2,13 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 import torch
 from scipy.special import expit
+from torch import Tensor
 
 from torchclust._utils import summaries
 from torchclust._utils.errors import check_integer, listing
@@ -14,6 +16,7 @@ from torchclust._utils.types import Shaped
 from torchclust.base._populations import PopulationEstimator
 from torchclust.data._repeats import Repeats
 from torchclust.models.mixdpfa._fit import Variational
+from torchclust.models.mixdpfa._rates import log_rates
 from torchclust.models.mixdpfa._results import readout, tree, wording
 from torchclust.models.mixdpfa._results.details import Details, Population
 from torchclust.models.mixdpfa._results.readout import Frame
@@ -82,6 +85,26 @@ class MixDPFAResults(PopulationEstimator[Details, Variational]):
             result[label] = population.activity(self._own.parts).numpy()
         return self._averaged(result)
 
+    def _activity_variances(self) -> np.ndarray:
+        result = np.zeros((self.n_clusters_, self._timeline.lengths.sum()))
+        for label, population, _ in self._populations():
+            terms = [term for term in population.terms(self._own.parts) if term.process.size]
+            shares = population.course.weights.split([term.process.size for term in terms]) if terms else ()
+            for term, weights in zip(terms, shares, strict=True):
+                result[label] += term.process.variance_along(weights).numpy()
+        return self._averaged(result)
+
+    def _log_rate_variances(self, columns: np.ndarray) -> np.ndarray:
+        own = self._own
+
+        def fitted(bins: np.ndarray) -> np.ndarray:
+            def of_part(state: State) -> Tensor:
+                return log_rates(state, own.covariates, torch.arange(len(state.labels)))(torch.from_numpy(bins))[1]
+
+            return gathered(own.parts, of_part).numpy()
+
+        return self._as_lagged(fitted, columns)
+
     def _averaged(self, values: np.ndarray) -> np.ndarray:
         return self._own.preparation.averaged(values, self._timeline)
 
@@ -96,11 +119,15 @@ class MixDPFAResults(PopulationEstimator[Details, Variational]):
         return own.responses[:, Repeats.of(own.timeline.lengths, own.timeline.conditions).cells[columns]]
 
     def _flat_rates(self, columns: np.ndarray) -> np.ndarray:
+        return self._as_lagged(self._fitted_rates, columns)
+
+    def _as_lagged(self, fitted: Callable[[np.ndarray], np.ndarray], columns: np.ndarray) -> np.ndarray:
+        """(neurons, columns) values on the recording's clock, from a function that gives them in the fitted bins."""
         if self._own.preparation.lags is None:
-            return self._fitted_rates(columns)
+            return fitted(columns)
         sources = self._own.preparation.sources(columns, self._timeline)
         needed = np.unique(sources)
-        return np.take_along_axis(self._fitted_rates(needed), np.searchsorted(needed, sources), 1)
+        return np.take_along_axis(fitted(needed), np.searchsorted(needed, sources), 1)
 
     @property
     def lags_(self) -> np.ndarray:

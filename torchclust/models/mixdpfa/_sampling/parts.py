@@ -48,6 +48,13 @@ class PartsSampler(Sampler):
             s.labels[rows] = np.where(in_company, first + labels, INDEPENDENT)
             first += labels.max() + 1
 
+    def _per_row(self, state: SimpleNamespace) -> dict[str, np.ndarray]:
+        found: dict[str, np.ndarray] = {}
+        for number, (sampler, rows) in enumerate(zip(self.samplers, self.rows, strict=True)):
+            for name, values in sampler._per_row(own_state(state, number)).items():  # noqa: SLF001
+                found.setdefault(name, np.full(len(state.labels), np.nan))[rows] = values
+        return found
+
     def sweep(self, s: SimpleNamespace, rng: np.random.Generator, adapt: float) -> dict[str, float]:
         density = fit = spikes = 0.0
         for number, sampler in enumerate(self.samplers):
