@@ -322,6 +322,15 @@ class MixDPFA(MixDPFAResults):
     def _details_to_store(self) -> Details:
         return self._own._replace(parts=storage.stripped(self._own.parts))
 
+    @property
+    def encoder_(self) -> Encoder:
+        """A copy of the trained encoder. It serves any neurons, so it can be the ``encoder`` of another fit."""
+        if (weights := self._own.encoder) is None:
+            raise AttributeError("This fit has no trained encoder. That needs inference='amortized', and a population.")
+        encoder = _new_encoder(self._fitted_options.get("encoder"), 0)
+        encoder.load_state_dict(weights)
+        return encoder
+
     def _counts(self, data: Recording, bins: np.ndarray | None = None) -> Counts:
         own = self._own
         check_covariates(data, own.scaling[:, : self._n_covariates])
@@ -334,9 +343,7 @@ class MixDPFA(MixDPFAResults):
             if own.encoder is None:
                 parts = [Part(rows, readout.infer_latents(state, counts.take(rows))) for rows, state in own.parts]
             else:
-                encoder = _new_encoder(self._fitted_options.get("encoder"), 0)
-                encoder.load_state_dict(own.encoder)
-                parts = encode(own.parts, encoder, counts, learn=False)
+                parts = encode(own.parts, self.encoder_, counts, learn=False)
             parts = [Part(rows, readout.on_all_bins(state, counts)) for rows, state in parts]
         covariates = standardized(counts.store.covariates, counts.scaling)
         return own._replace(posterior=None, timeline=timeline(data), parts=tuple(parts), covariates=covariates)

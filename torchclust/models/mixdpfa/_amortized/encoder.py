@@ -9,6 +9,7 @@ from __future__ import annotations
 import torch
 from torch import Tensor, nn
 
+from torchclust._utils.parts import register
 from torchclust.dynamics._chains import Potentials
 from torchclust.inference._encoder import Bank, Encoder, Pooled, Readout, Window, expanded
 
@@ -65,6 +66,7 @@ class _Layer(nn.Module):
         return mean, bank.spread(2 * caution[..., None, None] * covariance)
 
 
+@register
 class PoolingEncoder(Encoder):
     """The names of its parameters are part of the saved format."""
 
