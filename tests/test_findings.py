@@ -116,7 +116,7 @@ def test_the_file_of_courses_opens_in_pandas_and_as_matlab_variables(tmp_path):
         np.testing.assert_allclose(columns["population_1"], courses.values[1], rtol=1e-4)
         np.testing.assert_allclose(np.asarray(columns["time"])[[0, 4]], [86_400.05, 10.05], rtol=1e-12)
         assert list(columns["trial"]) == [0] * 4 + [1] * 5
-    with pytest.raises(tc.InputError, match=r"\.csv or \.mat"):
+    with pytest.raises(tc.InputError, match=r"\.csv, \.mat or"):
         courses.save(tmp_path / "a.txt")
 
 
