@@ -7,7 +7,7 @@ demo: .venv/core
 	$(BIN)/torchclust demo --out torchclust-demo --overwrite
 
 test: .venv/installed
-	OMP_NUM_THREADS=1 $(BIN)/pytest -q -n 2
+	OMP_NUM_THREADS=1 $(BIN)/pytest -q -n 2 --dist worksteal
 
 lint: .venv/installed
 	$(BIN)/ruff check .

@@ -11,7 +11,7 @@ from pytorch_lightning.loggers import TensorBoardLogger
 from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
 
 import torchclust as tc
-from tests.base.cases import CASES
+from tests.base.cases import CASES, fitted
 from torchclust.training import FitModule
 from torchclust.training._run import plain_trainer
 
@@ -95,3 +95,13 @@ def test_a_sampler_without_populations_has_nothing_to_diagnose(family, tmp_path)
     fit = tc.load_fit(tmp_path / "fit.npz")
     assert fit.converged_ and fit.diagnostics_ == {} and fit.label_samples_.shape == (2, 5, 8)
     assert not fit.to_arviz().posterior["labels"].values.any()
+
+
+def test_the_trained_encoder_is_a_copy_that_another_fit_can_take():
+    fit = fitted("mixdpfa-amortized")[0]
+    encoder = fit.encoder_
+    torch.nn.init.zeros_(encoder.trust)
+    assert fit.encoder_.trust.abs().min() > 0
+    tc.testing.check_encoder(fit.encoder_)
+    with pytest.raises(AttributeError, match="amortized"):
+        _ = fitted("mixdpfa")[0].encoder_

@@ -3,9 +3,11 @@
 from __future__ import annotations
 
 import time
+from collections.abc import Sequence
 
 import numpy as np
-from pytorch_lightning.loggers import Logger, TensorBoardLogger
+from lightning_fabric.loggers import Logger
+from pytorch_lightning.loggers import TensorBoardLogger
 
 from torchclust.inference._engine import Engine
 
@@ -21,12 +23,12 @@ class Boards:
         self._stage = ""
         self._picture_due = 0.0
 
-    def replay(self, loggers: list[Logger]) -> None:
+    def replay(self, loggers: Sequence[Logger]) -> None:
         for logger in loggers:
             for step, tags in enumerate(self.logged, 1):
                 logger.log_metrics(tags, step=step)
 
-    def add(self, loggers: list[Logger], engine: Engine, figures: dict[str, float], stage: str) -> None:
+    def add(self, loggers: Sequence[Logger], engine: Engine, figures: dict[str, float], stage: str) -> None:
         """One step's figures, and what else the engine can tell. ``stage`` is the one in which it was taken."""
         self.logged.append({})
         if not loggers:
@@ -41,19 +43,19 @@ class Boards:
         if time.monotonic() >= self._picture_due and not engine.done:
             self.draw(loggers, engine)
 
-    def extend(self, loggers: list[Logger], tags: dict[str, float]) -> None:
+    def extend(self, loggers: Sequence[Logger], tags: dict[str, float]) -> None:
         """More of the last step."""
         tags = {name: float(value) for name, value in tags.items()}
         self.logged[-1] |= tags
         for logger in loggers:
             logger.log_metrics(tags, step=len(self.logged))
 
-    def draw(self, loggers: list[Logger], engine: Engine) -> None:
+    def draw(self, loggers: Sequence[Logger], engine: Engine) -> None:
         start = time.monotonic()
         for board in _boards(loggers):
             board.experiment.add_image("sorted_raster", engine.picture(), len(self.logged), dataformats="HW")
         self._picture_due = start + _PICTURE_PAUSE * (time.monotonic() - start)
 
 
-def _boards(loggers: list[Logger]) -> list[TensorBoardLogger]:
+def _boards(loggers: Sequence[Logger]) -> list[TensorBoardLogger]:
     return [logger for logger in loggers if isinstance(logger, TensorBoardLogger)]

@@ -80,8 +80,10 @@ class Design(NamedTuple):
         precision, shift = (part[0] for part in potentials)
         ridge = 1e-6 * torch.eye(mean.shape[1])
         pull = shift - (precision @ mean[..., None])[..., 0]
-        step = torch.linalg.solve(self._summed(precision) + ridge, self._summed(pull)) * (self.repeats > 1)[:, None]
-        pull = pull - (precision @ step[..., None])[..., 0]
+        step = torch.zeros_like(mean)
+        if (shared := self.repeats > 1).any():
+            step = torch.linalg.solve(self._summed(precision) + ridge, self._summed(pull)) * shared[:, None]
+            pull = pull - (precision @ step[..., None])[..., 0]
         direction = self.regressors @ (self.regressors.T @ torch.linalg.solve(precision.mean(0) + ridge, pull.T).T)
         curvature = (direction * (precision @ direction[..., None])[..., 0]).sum()
         step += self.explained(mean) + direction * (direction * pull).sum() / (curvature + 1e-12)
