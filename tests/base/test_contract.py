@@ -23,9 +23,9 @@ QUIET = {"accelerator": "cpu", "enable_progress_bar": False, "enable_model_summa
 
 
 def results(fit):
-    """Every public result of a fit."""
+    """Every public result of a fit; of an encoder, its weights."""
     return {
-        name: getattr(fit, name)
+        name: [each.tolist() for each in fit.encoder_.parameters()] if name == "encoder_" else getattr(fit, name)
         for name in dir(type(fit))
         if name.endswith("_") and not name.startswith("_") and hasattr(fit, name)
     }

@@ -43,7 +43,7 @@ from torchclust.inference._guides import Pair
 from torchclust.mcmc._chains import Chains, Schedule
 from torchclust.mcmc._sampler import Sampler, started
 from torchclust.mcmc._starts import Starts
-from torchclust.training._data import DataModule, validating
+from torchclust.training._data import DataModule
 from torchclust.training._module import FitModule, Job, Run, Stepper, own_content, read_checkpoint, run_of
 from torchclust.training._run import train
 
@@ -205,7 +205,9 @@ class Estimator(Results[_Details], Generic[_Data, _Details, _Engine]):
         validate = None if validation is None else unchanging._validator(job, validation)
         described = {"model": type(self).__name__} | plain_options(self)
         module, datamodule = unchanging._assemble(job._replace(estimator=described, validate=validate))
-        return module, validating(datamodule, validate is not None)
+        if validate is None:  # Lightning then takes both hooks for undefined, and runs no validation loop
+            vars(module)["validation_step"] = vars(datamodule)["val_dataloader"] = None
+        return module, datamodule
 
     def _validator(self, job: Job[_Data], whole: _Data) -> Callable[[Engine], float]:
         raise InputError(f"{type(self).__name__} cannot be validated while it runs. Use its score on other data.")

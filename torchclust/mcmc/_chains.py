@@ -115,7 +115,7 @@ class Chains(Engine[Progress], Generic[_Start]):
             return self.start.tags(
                 {"bound" if name == "log_density" else name: value for name, value in figures.items()}
             )
-        found = {f"sampled/{name}": value for name, value in figures.items()}
+        found = {name.replace("log_likelihood", "sampled_log_likelihood"): value for name, value in figures.items()}
         found["warming_up"] = float(self.progress.sweeps <= self.schedule.warm_up)
         for name, values in self._last.items():
             found |= {f"{name}/chain_{number}": value for number, value in enumerate(values)}

@@ -40,7 +40,6 @@ class DataModule(pl.LightningDataModule):
     def __init__(self, data: Recording | Waveforms) -> None:
         super().__init__()
         self.data = data
-        self._validates = False
 
     def _batch(self, index: int) -> object:
         return self.data
@@ -49,11 +48,6 @@ class DataModule(pl.LightningDataModule):
         """Without a generator of its own, a loader would draw from the program's random numbers."""
         return DataLoader(_Epoch(self._batch, self._length), batch_size=None, generator=torch.Generator())
 
-    def val_dataloader(self) -> list[DataLoader[object]]:
-        """One batch, on which the module scores all the hidden data; or none."""
-        return [DataLoader(_Epoch(int, 1), batch_size=None, generator=torch.Generator())] * self._validates
-
-
-def validating(module: DataModule, validates: bool) -> DataModule:
-    module._validates = validates  # noqa: SLF001
-    return module
+    def val_dataloader(self) -> DataLoader[object]:
+        """One batch, on which the module scores all the hidden data."""
+        return DataLoader(_Epoch(int, 1), batch_size=None, generator=torch.Generator())
