@@ -3,14 +3,13 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Callable
+from typing import NamedTuple
 
 import numpy as np
 
-from torchclust.mcmc._steps import accept, categorical
+from torchclust.mcmc._steps import categorical
 from torchclust.priors import PartitionPrior
 
-Evidence = Callable[[np.ndarray], float]  # the log marginal likelihood of some items as one cluster
 _CHANCES = {"split": 0.25, "merge": 0.6, "move": 0.15}  # merges recur, so their evidence is mostly known already
 
 
@@ -22,13 +21,13 @@ def reassign(
     labels: np.ndarray,
     scores: np.ndarray,
     corrections: tuple[np.ndarray, np.ndarray],
-    offset: float | None,
+    offset: float,
     rng: np.random.Generator,
 ) -> tuple[np.ndarray, np.ndarray]:
     """Visit each item, and propose a cluster from its (items, clusters) approximate log likelihoods.
 
-    ``corrections`` are the log ratios of exact to approximate: (items,) now, and (items, clusters) if moved. With an
-    ``offset``, clusters weigh their size plus that, and none is emptied; without, the scores hold the weights.
+    ``corrections`` are the log ratios of exact to approximate: (items,) now, and (items, clusters) if moved. A
+    cluster weighs its size plus ``offset``, and none is emptied.
     Returns the labels, and which items' proposals were accepted.
     """
     labels = labels.copy()
@@ -38,53 +37,43 @@ def reassign(
     thresholds = -rng.standard_exponential(len(labels))
     for item, old in enumerate(labels.tolist()):
         sizes[old] -= 1
-        if offset is None:
-            new = int(noisy[item].argmax())
-        elif sizes[old]:
-            new = int((noisy[item] + np.log(sizes + offset)).argmax())
-        else:
-            new = old
+        new = int((noisy[item] + np.log(sizes + offset)).argmax()) if sizes[old] else old
         moved[item] = corrections[1][item, new] - corrections[0][item] > thresholds[item]
         labels[item] = new if moved[item] else old
         sizes[labels[item]] += 1
     return labels, moved
 
 
-def slice_weights(labels: np.ndarray, concentration: float, rng: np.random.Generator) -> np.ndarray:
-    """Walker's (2007) slice sampler for the Dirichlet process: (items, components) zeros, or -inf where barred.
+class Move(NamedTuple):
+    """A proposed partition."""
 
-    Components beyond the occupied ones are new, and take their parameters from the prior.
-    """
-    *weights, rest = rng.dirichlet([*np.bincount(labels), concentration])
-    levels = rng.uniform(0, np.array(weights)[labels])
-    while rest > levels.min():
-        weights.append(rest * rng.beta(1, concentration))
-        rest -= weights[-1]
-    return np.where(np.array(weights) > levels[:, None], 0.0, -np.inf)
+    labels: np.ndarray
+    touched: np.ndarray  # (items,) whose cluster changes
+    log_ratio: float  # of the Metropolis-Hastings rule, but for the clusters' evidence
+
+    def clusters(self, labels: np.ndarray) -> list[np.ndarray]:
+        """The touched items, by these labels."""
+        return [np.flatnonzero(labels == label) for label in np.unique(labels[self.touched])]
 
 
 class SplitMerge:
-    """Splits, merges and single moves, with the clusters' parameters integrated out.
+    """Proposes splits, merges and single moves; None where there is none to make.
 
     ``affinity`` is any fixed (items, items) matrix between 0 and 1. It only steers the proposals.
     """
 
-    def __init__(
-        self, evidence: Evidence, prior: PartitionPrior, affinity: np.ndarray, fixed_number: bool = False
-    ) -> None:
-        self.evidence = evidence
+    def __init__(self, prior: PartitionPrior, affinity: np.ndarray, fixed_number: bool = False) -> None:
         self.prior = prior
         self.fixed_number = fixed_number
         self.near = affinity**4 + 1e-3
         self.far = (1 - affinity) ** 2 + 1e-3
 
-    def __call__(self, labels: np.ndarray, rng: np.random.Generator) -> np.ndarray:
-        """Make one attempt."""
+    def __call__(self, labels: np.ndarray, rng: np.random.Generator) -> Move | None:
         item = int(rng.integers(len(labels)))
         kind = "move" if self.fixed_number else rng.choice(list(_CHANCES), p=list(_CHANCES.values()))
         weights = self._partners(labels, item, inside=kind == "split")
         if not weights.any():
-            return labels
+            return None
         partner = int(categorical(np.log(weights + 1e-300), rng))
         new = labels.copy()
         if kind == "move":
@@ -92,7 +81,7 @@ class SplitMerge:
             touched = (labels == labels[item]) | (labels == labels[partner])
             back = self._partners(new, item, inside=False)[labels == labels[item]].sum()
             if back == 0:
-                return labels
+                return None
             log_ratio = math.log(back / weights[labels == labels[partner]].sum())
         elif kind == "split":
             touched = labels == labels[item]
@@ -102,29 +91,25 @@ class SplitMerge:
             touched = (labels == labels[item]) | (labels == labels[partner])
             new[touched] = labels[item]
             log_ratio = self._log_split(labels, new, item, partner)
-        return self._judged(labels, new, touched, log_ratio, rng)
+        return self._move(labels, new, touched, log_ratio)
 
-    def isolate(self, labels: np.ndarray, rng: np.random.Generator) -> np.ndarray:
+    def isolate(self, labels: np.ndarray, rng: np.random.Generator) -> Move | None:
         """Try to set one item apart, or to give a lone one company. A split would seldom propose just that."""
         item = int(rng.integers(len(labels)))
         home = labels == labels[item]
         new = labels.copy()
         if home.sum() > 1:
             new[item] = labels.max() + 1
-            return self._judged(labels, new, home, math.log(self._partners(new, item, inside=False)[home].sum()), rng)
+            return self._move(labels, new, home, math.log(self._partners(new, item, inside=False)[home].sum()))
         weights = self._partners(labels, item, inside=False)
         new[item] = labels[categorical(np.log(weights + 1e-300), rng)]
         joined = new == new[item]
-        return self._judged(labels, new, joined, -math.log(weights[joined].sum()), rng)
+        return self._move(labels, new, joined, -math.log(weights[joined].sum()))
 
-    def _judged(
-        self, labels: np.ndarray, new: np.ndarray, touched: np.ndarray, log_ratio: float, rng: np.random.Generator
-    ) -> np.ndarray:
+    def _move(self, labels: np.ndarray, new: np.ndarray, touched: np.ndarray, log_ratio: float) -> Move | None:
         """Given the log probability of proposing the way back, over that of the way there."""
         log_ratio += self.prior.log_prob(np.bincount(new)) - self.prior.log_prob(np.bincount(labels))
-        if log_ratio == -math.inf:
-            return labels
-        return compact(new) if accept(log_ratio + self._fit(new, touched) - self._fit(labels, touched), rng) else labels
+        return None if log_ratio == -math.inf else Move(compact(new), touched, log_ratio)
 
     def _partners(self, labels: np.ndarray, item: int, inside: bool) -> np.ndarray:
         """Unlike items of the same cluster to split from, or like items of other clusters to join."""
@@ -147,6 +132,3 @@ class SplitMerge:
             + math.log(_CHANCES["split"] / _CHANCES["merge"])
             + math.log(self._partners(together, item, True)[partner] / self._partners(apart, item, False)[partner])
         )
-
-    def _fit(self, labels: np.ndarray, touched: np.ndarray) -> float:
-        return sum(self.evidence(np.flatnonzero(labels == label)) for label in np.unique(labels[touched]))

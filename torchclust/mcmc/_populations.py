@@ -6,12 +6,12 @@ All latents lie side by side in ``paths``, and ``owner`` gives each one's cluste
 
 from __future__ import annotations
 
-from abc import ABC, abstractmethod
+from abc import abstractmethod
 from collections.abc import Sequence
 from dataclasses import dataclass
-from functools import lru_cache, partial
+from functools import partial
 from types import SimpleNamespace
-from typing import ClassVar, NamedTuple
+from typing import ClassVar
 
 import numpy as np
 import torch
@@ -19,23 +19,19 @@ from scipy.linalg import block_diag
 
 from torchclust._utils.learned import Ranges
 from torchclust.data._counts import Counts
-from torchclust.dynamics._base import Kernel, LatentDynamics
+from torchclust.dynamics._base import LatentDynamics
 from torchclust.likelihoods._emission import Emission
 from torchclust.mcmc import _partitions as partitions
 from torchclust.mcmc import _paths as paths
+from torchclust.mcmc._dynamics import Linear, Stationary, autoregression
+from torchclust.mcmc._gaussians import Baselines, PathPrior, Posterior
+from torchclust.mcmc._proposer import Cluster
 from torchclust.mcmc._regression import Laplace, Observations, Regression
 from torchclust.mcmc._sampler import Sampler
 from torchclust.mcmc._steps import accept, adapted
 from torchclust.priors import PartitionPrior
 
-# Split-merge attempts per sweep for 50 neurons: always, and more while the warm-up is young.
-_ATTEMPTS = 0.3
-_EARLY_ATTEMPTS = 25.0
-_BY_FIT = 0.2  # the share that the variational partition steers; correlations alone seldom part two populations cleanly
-# Each sweep tries to set a fifth of the neurons apart; fewer where the fits for that would hold more counts than this.
-_ISOLATED = 0.2
-_ISOLATED_CELLS = 50_000
-_NOISE_CHANCE = 0.5  # that a path is preceded by a step of ``walk_noise``
+_WALK_CHANCE = 0.4  # that a path is preceded by a step on its dynamics
 LABEL_CHANCE = 0.3  # that a sweep updates the labels, which costs more than all the rest
 
 
@@ -44,57 +40,19 @@ class Options:
     prior: PartitionPrior
     frozen: bool = False  # the labels are known
     fixed_number: bool = False
-    exact_latents: bool = False
+    polya_gamma: bool = False
     dynamics: LatentDynamics | None = None  # None: linear, with a conjugate prior
     noise: str = "diagonal"
     poisson_gamma: bool = False
 
 
-class Cluster(NamedTuple):
-    """Where a sampler starts a cluster."""
-
-    baselines: np.ndarray  # (neurons,)
-    loadings: np.ndarray  # (neurons, latents)
-    path: np.ndarray  # (bins, latents)
-    kernel: Kernel
-
-
-class Proposer(ABC):
-    """New clusters from the data: variational fits of sets of neurons, with their bounds as evidence.
-
-    A set's result never changes.
-    """
-
-    affinity: np.ndarray  # (neurons, neurons), between 0 and 1
-
-    def __init__(self, labels: np.ndarray) -> None:
-        self.together = 1.0 * (labels[:, None] == labels)  # in the variational fit
-        self._bounds: dict[bytes, float] = {}
-        self._kept = lru_cache(maxsize=64)(self._fitted)
-
-    @abstractmethod
-    def fit(self, rows: torch.Tensor) -> tuple[Cluster, float]:
-        """These neurons as one cluster, and its bound."""
-
-    def _fitted(self, key: bytes) -> Cluster:
-        cluster, self._bounds[key] = self.fit(torch.from_numpy(np.frombuffer(key, np.int64).copy()))
-        return cluster
-
-    def cluster(self, rows: np.ndarray) -> Cluster:
-        return self._kept(rows.astype(np.int64).tobytes())
-
-    def evidence(self, rows: np.ndarray) -> float:
-        key = rows.astype(np.int64).tobytes()
-        if key not in self._bounds:
-            self._kept(key)
-        return self._bounds[key]
-
-
 class PopulationSampler(Sampler):
-    dynamics_prior = paths.DynamicsPrior()
-    coupled: ClassVar[bool] = False  # whether a latent depends on those of other blocks of the noise
+    linear: ClassVar[Linear] = Linear()  # the prior, where the dynamics are linear
+    coupled: ClassVar[bool] = False  # whether linear dynamics run through all clusters
+    pinned: ClassVar[int] = 0  # a cluster's first latents, on which its neurons load with one
+    baseline_sd: float
 
-    def __init__(self, data: Counts, options: Options, proposer: Proposer | None, emission: Emission) -> None:
+    def __init__(self, data: Counts, options: Options, emission: Emission) -> None:
         super().__init__()
         self.emission = emission
         self.ranges = Ranges(emission.likelihood.parameters, "cpu")
@@ -103,16 +61,15 @@ class PopulationSampler(Sampler):
         self.first = data.first.numpy()
         self.observed = np.ones_like(self.counts) if observed is None else observed.double().numpy()
         self.options = options
-        self.proposer = proposer
+        self.dynamics = self.linear if options.dynamics is None else Stationary(options.dynamics)
         self.centre = float(data.log_mean.mean())
-        self.moves = (
-            [
-                partitions.SplitMerge(proposer.evidence, options.prior, affinity, options.fixed_number)
-                for affinity in (proposer.affinity, proposer.together)
-            ]
-            if proposer is not None
-            else []
-        )
+
+    def baseline_prior(self) -> Baselines:
+        return Baselines(self.centre, self.baseline_sd)
+
+    def log_excess(self, baselines: np.ndarray, loadings: np.ndarray) -> np.ndarray | float:
+        """The log prior of several draws of a cluster's coefficients, less that of independent normal ones."""
+        return 0.0
 
     @abstractmethod
     def regression(self, s: SimpleNamespace, label: int, rows: np.ndarray) -> tuple[Regression, np.ndarray]:
@@ -157,9 +114,14 @@ class PopulationSampler(Sampler):
             emission = self.emission.take(torch.from_numpy(rows))
         return Observations(self.counts[rows], self.observed[rows], self.background(s, rows) + offset, emission)
 
-    def add(self, s: SimpleNamespace, label: int, rows: np.ndarray, cluster: Cluster) -> None:
+    def beside_shared(self, s: SimpleNamespace, rows: np.ndarray) -> Observations:
+        """With all held still but the baselines and the clusters' latents."""
+        shared = np.flatnonzero(s.owner < 0)
+        return self.observations(s, rows, s.loadings[rows[:, None], shared] @ s.paths[:, shared].T)
+
+    def add(self, s: SimpleNamespace, label: int, rows: np.ndarray, cluster: Cluster, rng: np.random.Generator) -> None:
         """Append a cluster's latents, at first uncoupled from the others."""
-        decay = cluster.kernel.decay[0].numpy()
+        decay, noise = autoregression(cluster.scales)
         loadings = np.zeros((len(s.labels), len(decay)))
         loadings[rows] = cluster.loadings
         s.baselines[rows] = cluster.baselines
@@ -168,8 +130,8 @@ class PopulationSampler(Sampler):
         s.owner = np.append(s.owner, np.full(len(decay), label))
         if len(decay):
             s.transition = block_diag(s.transition, np.diag(decay))
-            s.noise = block_diag(s.noise, np.diag(cluster.kernel.variance[0].numpy() * (1 - decay**2)))
-            s.log_scales = np.hstack([s.log_scales, paths.kernel_scales(cluster.kernel)])
+            s.noise = block_diag(s.noise, np.diag(noise))
+            s.log_scales = np.hstack([s.log_scales, cluster.scales])
 
     def keep(self, s: SimpleNamespace, renamed: dict[int, int]) -> None:
         """Keep the shared latents and those of the clusters named, which get new labels."""
@@ -181,6 +143,46 @@ class PopulationSampler(Sampler):
         s.transition = s.transition[kept[:, None], kept]
         s.noise = s.noise[kept[:, None], kept]
 
+    def systems(self, s: SimpleNamespace) -> list[np.ndarray]:
+        """The sets of latents whose dynamics are independent of the others'."""
+        if self.coupled and isinstance(self.dynamics, Linear):
+            return [np.arange(len(s.owner))]
+        return [np.flatnonzero(s.owner == label) for label in np.unique(s.owner)]
+
+    def path_prior(self, s: SimpleNamespace, columns: np.ndarray) -> PathPrior:
+        if isinstance(self.dynamics, Stationary):
+            return self.dynamics.prior(s.log_scales[:, columns], self.first)
+        block = columns[:, None], columns
+        return PathPrior.linear(s.transition[block], s.noise[block], self.first)
+
+    def draw_linear(self, s: SimpleNamespace, columns: np.ndarray, rng: np.random.Generator) -> None:
+        assert isinstance(self.dynamics, Linear)
+        block = columns[:, None], columns
+        s.transition[block], s.noise[block] = self.dynamics.draw(
+            s.paths[:, columns], self.first, self.noise_blocks(s, columns), self.coupled, rng
+        )
+
+    def _walk_dynamics(
+        self, s: SimpleNamespace, columns: np.ndarray, walk: paths.Walk, rng: np.random.Generator
+    ) -> bool:
+        """A random-walk step on one latent's scales, or on the sizes of all linear innovations."""
+        step = np.exp(s.log_scale_step)
+        if isinstance(self.dynamics, Stationary):
+            scales = s.log_scales[:, columns]
+            scales[:, rng.integers(len(columns))] += step * rng.standard_normal(len(scales))
+            accepted = self.dynamics.contains(scales) and walk.change_dynamics(self.dynamics.prior(scales, self.first))
+            if accepted:
+                s.log_scales[:, columns] = scales
+            return accepted
+        block = columns[:, None], columns
+        factors = np.exp(step * rng.standard_normal(len(columns)) / len(columns) ** 0.5)
+        transition, noise = s.transition[block], s.noise[block] * np.outer(factors, factors)
+        log_prior = partial(self.dynamics.log_density, blocks=self.noise_blocks(s, columns), coupled=self.coupled)
+        gain = log_prior(transition, noise) - log_prior(transition, s.noise[block])
+        if accepted := walk.change_dynamics(PathPrior.linear(transition, noise, self.first), gain):
+            s.noise[block] = noise
+        return accepted
+
     def update_paths(
         self, s: SimpleNamespace, columns: np.ndarray, rows: np.ndarray, rng: np.random.Generator, adapt: float
     ) -> None:
@@ -188,42 +190,22 @@ class PopulationSampler(Sampler):
         others = s.loadings[rows].copy()
         others[:, columns] = 0
         data = self.observations(s, rows, s.baselines[rows, None] + others @ s.paths.T)
-        loadings = s.loadings[rows[:, None], columns]
-        block = (columns[:, None], columns)
+        posterior = Posterior(self.path_prior(s, columns), data, s.loadings[None, rows[:, None], columns])
         path = s.paths[:, columns]
-        options = self.options
-        if options.dynamics is None:
-            prior = paths.PathPrior.linear(s.transition[block], s.noise[block], self.first)
-        else:
-            prior = paths.PathPrior.stationary(options.dynamics, s.log_scales[:, columns], self.first)
-        if options.dynamics is not None or not options.exact_latents:
-            potentials = (*paths.laplace_potentials(prior, data, loadings, path), loadings)
-        if options.dynamics is not None:
-            s.log_scales[:, columns], accepted = paths.walk_scales(
-                options.dynamics, s.log_scales[:, columns], self.first, potentials, np.exp(s.log_scale_step), rng
-            )
-            s.log_scale_step = adapted(s.log_scale_step, accepted, 0.35, adapt)
-            prior = paths.PathPrior.stationary(options.dynamics, s.log_scales[:, columns], self.first)
-        elif not options.exact_latents and rng.random() < _NOISE_CHANCE:
-            log_prior = partial(
-                self.dynamics_prior.log_density, blocks=self.noise_blocks(s, columns), coupled=self.coupled
-            )
-            s.noise[block], accepted = paths.walk_noise(
-                s.transition[block], s.noise[block], log_prior, self.first, potentials, np.exp(s.log_scale_step), rng
-            )
-            s.log_scale_step = adapted(s.log_scale_step, accepted, 0.35, adapt)
-            prior = paths.PathPrior.linear(s.transition[block], s.noise[block], self.first)
-        if options.exact_latents:
-            s.paths[:, columns], accepted = paths.polya_gamma(
-                prior, data, loadings, path, np.exp(s.log_shape) * (len(columns) / 3) ** 0.5, rng
-            )
+        walks = rng.random() < _WALK_CHANCE
+        if walks or not self.options.polya_gamma:
+            walk = paths.Walk(posterior, path, rng)
+            if walks:
+                s.log_scale_step = adapted(s.log_scale_step, self._walk_dynamics(s, columns, walk, rng), 0.35, adapt)
+            if not self.options.polya_gamma:
+                (walk.turn if paths.is_short(*data.counts.shape) and not adapt else walk.redraw)()
+            posterior, path = walk.posterior, walk.path
+        if self.options.polya_gamma:
+            path, accepted = paths.polya_gamma(posterior, path, np.exp(s.log_shape) * (len(columns) / 3) ** 0.5, rng)
             s.log_shape = np.clip(adapted(s.log_shape, not accepted, 0.5, adapt), 0, 12)
-        else:
-            s.paths[:, columns] = prior.draw(*potentials, rng)
-        if options.dynamics is None:
-            s.transition[block], s.noise[block] = self.dynamics_prior.draw(
-                s.paths[:, columns], self.first, self.noise_blocks(s, columns), self.coupled, rng
-            )
+        s.paths[:, columns] = path
+        if isinstance(self.dynamics, Linear):
+            self.draw_linear(s, columns, rng)
 
     def update_emission(self, s: SimpleNamespace, rng: np.random.Generator, adapt: float) -> None:
         """A random walk on each neuron's parameters of the likelihood, which are uniform within their ranges."""
@@ -238,19 +220,14 @@ class PopulationSampler(Sampler):
         s.free_parameters = np.where(accepted[:, None], proposal, now)
         s.log_parameter_step = adapted(s.log_parameter_step, accepted, 0.44, adapt)
 
-    def update_labels(
-        self, s: SimpleNamespace, rng: np.random.Generator, log_weights: np.ndarray | None = None
-    ) -> None:
+    def update_labels(self, s: SimpleNamespace, rng: np.random.Generator) -> None:
         """Given the latents, propose each neuron's cluster with its loadings integrated out, and then its loadings."""
         everyone = np.arange(len(s.labels))
         fits, columns = zip(*(self.regression(s, label, everyone) for label in range(s.owner.max() + 1)), strict=True)
         laplace = [Laplace(fit) for fit in fits]
         drawn = [fit.draw(rng) for fit in laplace]
         scores, corrections = self.label_scores(s, laplace, columns, drawn)
-        offset = self.options.prior.join_offset if log_weights is None else None
-        s.labels, accepted = partitions.reassign(
-            s.labels, scores if log_weights is None else scores + log_weights, corrections, offset, rng
-        )
+        s.labels, accepted = partitions.reassign(s.labels, scores, corrections, self.options.prior.join_offset, rng)
         s.loadings[np.ix_(accepted, s.owner >= 0)] = 0
         for label, (free, coefficients) in enumerate(zip(columns, drawn, strict=True)):
             rows = np.flatnonzero(accepted & (s.labels == label))
@@ -269,44 +246,16 @@ class PopulationSampler(Sampler):
         proposed = np.stack([fit.correction(draw) for fit, draw in zip(laplace, drawn, strict=True)], 1)
         return np.stack([fit.log_evidence for fit in laplace], 1), (now, proposed)
 
-    def restructure(self, s: SimpleNamespace, rng: np.random.Generator, adapt: float) -> None:
-        """Split and merge; a cluster whose members have changed starts again from its variational fit."""
-        if self.proposer is None:
-            return
-        by_affinity, by_fit = self.moves
-        labels = s.labels
-        for _ in range(rng.poisson((_ATTEMPTS + _EARLY_ATTEMPTS * adapt) * max(0.5, len(labels) / 50) ** 0.5)):
-            labels = (by_fit if rng.random() < _BY_FIT else by_affinity)(labels, rng)
-        # A rate that depended on the partition would bias it.
-        rate = min(_ISOLATED * len(labels), _ISOLATED_CELLS / (len(labels) ** 0.5 * len(self.first)))
-        for _ in range(rng.poisson(rate) if len(labels) > 1 and not self.options.fixed_number else 0):
-            labels = by_affinity.isolate(labels, rng)
-        if labels is s.labels:
-            return
-        members = [np.flatnonzero(labels == label) for label in range(labels.max() + 1)]
-        same = {
-            int(s.labels[rows[0]]): new
-            for new, rows in enumerate(members)
-            if np.array_equal(rows, np.flatnonzero(s.labels == s.labels[rows[0]]))
-        }
-        self.keep(s, same)
-        s.labels = labels
-        for label in sorted(set(range(len(members))) - set(same.values())):
-            self.add(s, label, members[label], self.proposer.cluster(members[label]))
-
     def _per_row(self, state: SimpleNamespace) -> dict[str, np.ndarray]:
         """The likelihood's parameters; and the dynamics' of the cluster's first latent, with NaN where it has none."""
         found = {}
         if self.emission.n_parameters:
             found = {name: values.numpy() for name, values in self._emission(state.free_parameters).by_name().items()}
-        if (dynamics := self.options.dynamics) is None:
+        if isinstance(self.dynamics, Linear):
             own = {"decay": state.transition.diagonal()}
         else:
-            shapes = Ranges(dynamics.parameters, "cpu").natural(torch.from_numpy(state.log_scales[2:].T)).T.numpy()
-            own = {
-                "decay": np.exp(-np.exp(-state.log_scales[0])),
-                **dict(zip(dynamics.parameters, shapes, strict=True)),
-            }
+            time, _, *shapes = self.dynamics.natural(state.log_scales)
+            own = {"decay": np.exp(-1 / time), **dict(zip(self.dynamics.dynamics.parameters, shapes, strict=True))}
         is_own = np.pad(state.labels[:, None] == state.owner, ((0, 0), (0, 1)), constant_values=True)
         return found | {f"dynamics_{name}": np.append(values, np.nan)[is_own.argmax(1)] for name, values in own.items()}
 

@@ -25,6 +25,12 @@ class Observations(NamedTuple):
         counts, observed, mean = (torch.from_numpy(part) for part in (self.counts, self.observed, log_rate))
         return self.emission.expect(counts, observed, mean, None)
 
+    def repeated(self, times: int) -> Observations:
+        """All the neurons, so many times over."""
+        rows = np.tile(np.arange(len(self.counts)), times)
+        emission = self.emission.take(torch.from_numpy(rows))
+        return Observations(self.counts[rows], self.observed[rows], self.offset[rows], emission)
+
     def fit(self, added: np.ndarray) -> np.ndarray:
         """Each neuron's log-likelihood up to a constant, when this is added to its log rates."""
         return self._expectation(added + self.offset).value.numpy()

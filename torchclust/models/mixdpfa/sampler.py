@@ -12,7 +12,10 @@ import torch
 from torchclust.data._counts import Counts
 from torchclust.inference._partition import log_open
 from torchclust.mcmc import _partitions as partitions
-from torchclust.mcmc._populations import LABEL_CHANCE, Options, PopulationSampler, Proposer
+from torchclust.mcmc._dynamics import Stationary
+from torchclust.mcmc._jumps import Jumps
+from torchclust.mcmc._populations import LABEL_CHANCE, Options, PopulationSampler
+from torchclust.mcmc._proposer import Proposer
 from torchclust.mcmc._regression import Laplace, Regression, hamiltonian, poisson_gamma_evidence
 from torchclust.mcmc._sampler import assign
 from torchclust.mcmc._steps import accept, adapted
@@ -35,12 +38,13 @@ class DPFASampler(PopulationSampler):
     loadings have one loose prior; or none has, and the clusters are graded.
     """
 
+    pinned = 1
     baseline_sd = BASELINE_SD
 
     def __init__(
         self, data: Counts, options: Options, proposer: Proposer | None, state: State, labels: np.ndarray | None = None
     ) -> None:
-        super().__init__(data, options, proposer, state.neurons.emission)
+        super().__init__(data, options, state.neurons.emission)
         self.covariates = data.covariates.double().numpy()
         self.graded = state.coupling is not None and not any(cluster.process.size for cluster in state.clusters)
         self.centre = state.baseline_prior
@@ -52,13 +56,14 @@ class DPFASampler(PopulationSampler):
         s.baselines[:] = state.neurons.baseline.numpy()
         s.weights = np.zeros((data.n_neurons, 0))
         s.log_leap = -0.3
+        rng = np.random.default_rng(0)
         if state.shared is not None:
             s.weights = state.shared.loadings[:, : state.shared.n_known].numpy()
             self.shared_sd = state.shared.prior_sd.numpy().copy()
             if state.coupling is not None and not self.graded:
                 latent = slice(state.shared.n_known, None)
                 self.shared_sd[latent] = state.shared.loadings[:, latent].square().mean(0).sqrt().numpy()
-            self.add(s, -1, np.arange(data.n_neurons), as_cluster(state.shared, state.neurons.baseline))
+            self.add(s, -1, np.arange(data.n_neurons), as_cluster(state.shared, state.neurons.baseline), rng)
         if state.coupling is not None:
             self.centre_sd = state.coupling.centre_sd.numpy()
         for label in range(0 if self.graded else s.labels.max() + 1):
@@ -70,7 +75,8 @@ class DPFASampler(PopulationSampler):
                 if proposer is None or np.array_equal(s.labels == label, state.labels.numpy() == label)
                 else proposer.cluster(rows)
             )
-            self.add(s, label, rows, fitted)
+            self.add(s, label, rows, fitted, rng)
+        self.jumps = None if proposer is None else Jumps(self, proposer, s)
         assign(self, vars(s))
 
     def background(self, s: SimpleNamespace, rows: np.ndarray) -> np.ndarray:
@@ -110,43 +116,48 @@ class DPFASampler(PopulationSampler):
         if len(columns := np.flatnonzero(s.owner == label)):
             self.update_paths(s, columns, rows, rng, adapt)
 
-    def _slide(self, s: SimpleNamespace, label: int, rows: np.ndarray, rng: np.random.Generator) -> None:
-        """Two moves that change no rate, and along which the other kernels only creep.
+    # Two moves that change no rate, and along which the other kernels only creep.
 
-        A level passes between a cluster's latents and its baselines, by a Gibbs step. Then a scale passes between its
-        factors and their loadings, by a Metropolis step.
-        """
-        columns = np.flatnonzero(s.owner == label)
-        if self.options.dynamics is not None or not len(columns):
-            return
-        block = columns[:, None], columns
-        path, transition, noise = s.paths[:, columns], s.transition[block], s.noise[block]
-        loadings = s.loadings[rows[:, None], columns]
+    def _slide_level(self, s: SimpleNamespace, columns: np.ndarray, rows: np.ndarray, rng: np.random.Generator) -> None:
+        """A Gibbs step that passes a level between a cluster's latents and its baselines."""
+        prior = self.path_prior(s, columns)
+        states = prior.completed(s.paths[None, :, columns], rng)[0]
+        transition, noise, initial = (matrices[0] for matrices in prior[:3])
+        loadings = s.loadings[rows[:, None], columns] / self.baseline_sd
         later = np.flatnonzero(~self.first)
-        trials = len(path) - len(later)
-        leak = np.eye(len(columns)) - transition
-        weighted = np.linalg.solve(noise, leak).T
-        innovations = (path[later] - path[later - 1] @ transition.T).sum(0)
-        precision = (
-            len(later) * weighted @ leak + trials * np.eye(len(columns)) + loadings.T @ loadings / self.baseline_sd**2
-        )
+        level = np.eye(len(noise), len(columns))  # how a level enters the state, and then each innovation
+        leak = level - transition @ level
+        of_steps, of_starts = np.linalg.solve(noise, leak).T, np.linalg.solve(initial, level).T
+        precision = len(later) * of_steps @ leak + self.first.sum() * of_starts @ level + loadings.T @ loadings
         shift = (
-            (s.baselines[rows] - self.centre) @ loadings / self.baseline_sd**2
-            - weighted @ innovations
-            - path[self.first].sum(0)
+            (s.baselines[rows] - self.centre) @ loadings / self.baseline_sd
+            - of_steps @ (states[later] - states[later - 1] @ transition.T).sum(0)
+            - of_starts @ states[self.first].sum(0)
         )
-        level = np.linalg.solve(precision, shift + np.linalg.cholesky(precision) @ rng.standard_normal(len(shift)))
-        s.paths[:, columns] = path = path + level
-        s.baselines[rows] -= loadings @ level
+        drawn = np.linalg.solve(precision, shift + np.linalg.cholesky(precision) @ rng.standard_normal(len(shift)))
+        s.paths[:, columns] += drawn
+        s.baselines[rows] -= loadings @ drawn * self.baseline_sd
+
+    def _slide_scale(self, s: SimpleNamespace, columns: np.ndarray, rows: np.ndarray, rng: np.random.Generator) -> None:
+        """A Metropolis step that passes a scale between a cluster's factors and their loadings."""
+        block = columns[:, None], columns
+        loadings = s.loadings[rows[:, None], columns]
         scale = np.exp(np.append(0, rng.standard_normal(len(columns) - 1)) / (len(rows) * len(columns)) ** 0.5)
-        scaled = transition * scale[:, None] / scale, noise * np.outer(scale, scale)
-        log_prior = partial(self.dynamics_prior.log_density, blocks=self.noise_blocks(s, columns), coupled=False)
-        log_ratio = log_prior(*scaled) - log_prior(transition, noise) + (trials - len(rows)) * np.log(scale).sum()
-        log_ratio -= ((path[self.first] ** 2 @ (scale**2 - 1)).sum() + (loadings**2 @ (scale**-2 - 1)).sum()) / 2
+        log_ratio = -len(rows) * np.log(scale).sum() - (loadings**2 @ (scale**-2 - 1)).sum() / 2
+        scales, transition, noise = s.log_scales[:, columns], s.transition[block], s.noise[block]
+        if isinstance(self.dynamics, Stationary):
+            scales[1] += np.log(scale)
+            log_ratio += 0.0 if self.dynamics.contains(scales) else -np.inf
+        else:
+            log_prior = partial(self.dynamics.log_density, blocks=self.noise_blocks(s, columns), coupled=False)
+            transition, noise = transition * scale[:, None] / scale, noise * np.outer(scale, scale)
+            starts = s.paths[self.first][:, columns]
+            log_ratio += log_prior(transition, noise) - log_prior(s.transition[block], s.noise[block])
+            log_ratio += len(starts) * np.log(scale).sum() - (starts**2 @ (scale**2 - 1)).sum() / 2
         if accept(log_ratio, rng):
-            s.paths[:, columns] = path * scale
+            s.paths[:, columns] *= scale
             s.loadings[rows[:, None], columns] = loadings / scale
-            s.transition[block], s.noise[block] = scaled
+            s.log_scales[:, columns], s.transition[block], s.noise[block] = scales, transition, noise
 
     def _leap(
         self, s: SimpleNamespace, model: Regression, start: np.ndarray, rng: np.random.Generator, adapt: float
@@ -208,8 +219,8 @@ class DPFASampler(PopulationSampler):
         )
 
     def sweep(self, s: SimpleNamespace, rng: np.random.Generator, adapt: float) -> dict[str, float]:
-        if not self.graded and not self.options.frozen:
-            self.restructure(s, rng, adapt)
+        if self.jumps is not None:
+            self.jumps(s, rng, adapt)
         for label in range(0 if self.graded else s.labels.max() + 1):
             rows = np.flatnonzero(s.labels == label)
             self._update_process(s, label, rows, rng, adapt)
@@ -219,7 +230,8 @@ class DPFASampler(PopulationSampler):
             )
             s.baselines[rows] = drawn[:, 0]
             s.loadings[rows[:, None], free] = drawn[:, 1:]
-            self._slide(s, label, rows, rng)
+            slide = self._slide_level if rng.random() < 0.5 else self._slide_scale
+            slide(s, np.flatnonzero(s.owner == label), rows, rng)
         if len(self.shared_sd):
             self._update_shared(s, rng, adapt)
         self.update_emission(s, rng, adapt)

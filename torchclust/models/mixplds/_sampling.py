@@ -17,7 +17,8 @@ from torchclust.dynamics._chains import Moments
 from torchclust.dynamics._chains.types import Dynamics
 from torchclust.inference._engine import finished
 from torchclust.mcmc._chains import Chains
-from torchclust.mcmc._populations import Cluster, Options
+from torchclust.mcmc._populations import Options
+from torchclust.mcmc._proposer import Cluster
 from torchclust.mcmc._starts import Starts
 from torchclust.models.mixplds._results import Details, details_of, with_independent
 from torchclust.models.mixplds._variational import em, readout
@@ -41,7 +42,7 @@ def samplers(start: DualVariational, chosen: dict[str, Plain], starts: Starts) -
         prior=settings.prior,
         frozen=settings.frozen,
         fixed_number=starts.fixed_number,
-        exact_latents=chosen["latents"] == "polya-gamma",
+        polya_gamma=chosen["latents"] == "polya-gamma",
         dynamics=Matern32() if chosen["dynamics"] == "matern" else None,
         noise=chosen["noise"],
     )
@@ -53,7 +54,7 @@ def samplers(start: DualVariational, chosen: dict[str, Plain], starts: Starts) -
 
     def cluster(labels: np.ndarray, label: int) -> Cluster:
         if proposer is None or np.array_equal(labels == label, found == label):
-            return as_cluster(state, label)
+            return as_cluster(state, label, size)
         return proposer.cluster(np.flatnonzero(labels == label))
 
     return [

@@ -48,7 +48,7 @@ def _part_samplers(
         options = replace(options, fixed_number=True)
         starts = starts._replace(fixed_number=True)
     elif not settings.frozen:
-        proposer = PopulationProposer(data, state, settings, int((start.labels() < 0).sum()))
+        proposer = PopulationProposer(data, state, settings)
         if settings.start is not None and not settings.n_clusters:
             labels = summaries.by_size(settings.start[rows])
     return rows, [
@@ -62,8 +62,8 @@ def samplers(start: Variational, settings: Settings, chosen: dict[str, Plain], s
         prior=settings.prior,
         frozen=settings.frozen,
         fixed_number=settings.n_clusters is not None,
-        exact_latents=chosen["latents"] == "polya-gamma",
-        dynamics=None if type(settings.dynamics) is AR1 else settings.dynamics,
+        polya_gamma=chosen["latents"] == "polya-gamma",
+        dynamics=None if type(settings.dynamics) is AR1 and chosen["noise"] == "full" else settings.dynamics,
         noise=chosen["noise"],
         poisson_gamma=chosen["marginal"] == "poisson-gamma",
     )
