@@ -9,7 +9,7 @@ from pyro.infer import Predictive, Trace_ELBO
 import torchclust as tc
 from tests.base.cases import CASES, fitted
 from tests.helpers import ari
-from tests.models.mixdpfa.test_bound import rich_recording
+from tests.models.mixdpfa.test_bound import graded_recording, rich_recording
 
 FAMILIES = ["mixdpfa", "mixplds", "dpnssm", "focused"]
 
@@ -61,6 +61,39 @@ def test_after_a_fit_the_guide_draws_its_labels_and_data_like_the_real_ones(name
     assert np.corrcoef(drawn[data_site(name)].mean(0).flatten(), real.flatten())[0, 1] > 0.5
     if name != "focused":  # whose pair has its own order of the spikes
         assert (drawn["labels"].numpy() == fit.labels_).mean() > 0.95
+
+
+def other_pair(name):
+    if name == "rich":
+        return tc.MixDPFA(2, 1, 1, "negative_binomial", drift=True, dynamics="matern").to_pyro(rich_recording())
+    if name == "graded":
+        return tc.MixDPFA(n_shared=3, latent_dim=0, alpha=1, seed=0).fit(graded_recording()).to_pyro(graded_recording())
+    if name == "jumps":
+        return CASES["dpnssm"].estimator().set_params(time_courses=False).to_pyro(CASES["dpnssm"].simulation()[0])
+    fit, data, _ = fitted(name.removeprefix("unfitted "))
+    return unfitted(name.removeprefix("unfitted ")) if name.startswith("unfitted") else fit.to_pyro(data)
+
+
+@pytest.mark.parametrize("name", [*FAMILIES, *(f"unfitted {name}" for name in FAMILIES), "rich", "graded", "jumps"])
+def test_particles_in_parallel_have_the_densities_that_they_have_one_by_one(name):
+    pair = other_pair(name)
+    pyro.set_rng_seed(0)
+    with pyro.plate("particles", 3, dim=-2):
+        guide = pyro.poutine.trace(pair.guide).get_trace()
+        model = pyro.poutine.trace(pyro.poutine.replay(pair.model, guide)).get_trace()
+    drawn = {
+        site: guide.nodes[site]["value"] for site in pyro.poutine.util.prune_subsample_sites(guide).stochastic_nodes
+    }
+    for program, trace in ((pair.guide, guide), (pair.model, model)):
+        trace.compute_log_prob()
+        together = sum(site["log_prob"].sum(-1) for site in trace.nodes.values() if site.get("cond_indep_stack"))
+        alone = pyro.poutine.trace(pyro.condition(program, {site: value[2] for site, value in drawn.items()}))
+        assert float(together[2]) == pytest.approx(float(alone.get_trace().log_prob_sum()), rel=1e-9)
+    assert np.isfinite(Trace_ELBO(2, vectorize_particles=True).loss(pair.model, pair.guide))
+    site = data_site(name.removeprefix("unfitted "))
+    for given in (None, pair.guide):
+        found = Predictive(pair.model, guide=given, num_samples=2, parallel=True)(observe=False)
+        assert found[site].shape == (2, *model.nodes[site]["value"].shape)
 
 
 def test_the_fit_recovers_a_partition_that_its_own_prior_has_drawn():

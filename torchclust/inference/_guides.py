@@ -9,7 +9,6 @@ from __future__ import annotations
 from abc import ABC, abstractmethod
 from collections.abc import Mapping
 
-import pyro
 import pyro.distributions as dist
 import torch
 from torch import Tensor, nn
@@ -26,13 +25,20 @@ def parameter(value: Tensor) -> nn.Parameter:
     return nn.Parameter(value.detach().double().clone())
 
 
-def draw_global(name: str, law: dist.Distribution) -> Tensor:
-    """Sample a site outside all plates, without the axis of length one that ``Predictive`` puts in front of it."""
-    return pyro.sample(name, law).reshape(law.shape())
+def picked(values: Tensor, index: Tensor, event_dims: int) -> Tensor:
+    """``values[index]`` for each particle: from (..., clusters, *event) and (..., items) to (..., items, *event)."""
+    event = values.shape[values.dim() - event_dims :]
+    flat = values.reshape(*values.shape[: values.dim() - event_dims], event.numel())
+    particles = torch.broadcast_shapes(flat.shape[:-2], index.shape[:-1])
+    found = flat.expand(*particles, -1, -1).gather(-2, index[..., None].expand(*particles, -1, event.numel()))
+    return found.reshape(*found.shape[:-1], *event)
 
 
 class Pair(nn.Module, ABC):
-    """A Pyro model and its guide, together with their data and all their parameters."""
+    """A Pyro model and its guide, together with their data and all their parameters.
+
+    All plates lie on the last batch axis, and the statements broadcast over any axes of particles before it.
+    """
 
     @abstractmethod
     def model(self, observe: bool = True) -> Tensor:

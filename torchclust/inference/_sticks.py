@@ -22,7 +22,7 @@ from scipy.special import betaln, log_softmax, softmax
 from torch import Tensor, nn
 from torch.nn.functional import pad
 
-from torchclust.inference._guides import Positive, draw_global
+from torchclust.inference._guides import Positive
 from torchclust.priors import PartitionPrior, Sticks
 
 _MOST_SLOTS = 100
@@ -83,27 +83,29 @@ class StickBreaking(nn.Module):
 
     def _draw(self, log_weight: Tensor, taken: Tensor, left: Tensor) -> tuple[Tensor, Tensor]:
         """The sticks, and which of them are random."""
-        option = draw_global("components", dist.Categorical(logits=log_weight))
+        option = pyro.sample("components", dist.Categorical(logits=log_weight))
         is_free = self.left[option] > 0
         law = dist.Beta(taken[option], torch.where(is_free, left[option], 1.0))
-        return draw_global("sticks", law.mask(is_free).to_event(1)), is_free
+        return pyro.sample("sticks", law.mask(is_free).to_event(1)), is_free
 
     def model(self) -> Tensor:
         """Draw the sticks, and return the labels' log weights."""
         if not self.n_clusters:
             return self.log_weight.new_zeros(1)
         sticks, is_free = self._draw(self.log_weight, self.taken, self.left)
-        remainders = pad(torch.log1p(-sticks).masked_fill(~is_free, -math.inf).cumsum(0), (1, 0))
+        remainders = pad(torch.log1p(-sticks).masked_fill(~is_free, -math.inf).cumsum(-1), (1, 0))
         log_weights = remainders + pad(sticks.log().masked_fill(~is_free, 0.0), (0, 1))
-        return log_weights if self.n_labels > self.n_clusters else torch.cat([log_weights[:-2], remainders[-2:-1]])
+        if self.n_labels > self.n_clusters:
+            return log_weights
+        return torch.cat([log_weights[..., :-2], remainders[..., -2:-1]], -1)
 
     def guide(self) -> Tensor:
         """Draw the sticks, and return which labels they leave any weight for."""
         if not self.n_clusters:
             return self.occupied.new_ones(self.n_labels)
         sticks, is_free = self._draw(self.guide_log_weight, self.guide_taken(), self.guide_left())
-        pyro.factor("order", sticks[is_free & self.occupied].log().sum(), has_rsample=True)
-        return pad(is_free, (1, 0), value=True).cumprod(0)[: self.n_labels] > 0
+        pyro.factor("order", torch.where(is_free & self.occupied, sticks, 1.0).log().sum(-1), has_rsample=True)
+        return pad(is_free, (1, 0), value=True).cumprod(-1)[..., : self.n_labels] > 0
 
     def expected_log_weights(self) -> Tensor:
         """(clusters,) under the guide, which is what its labels' update adds to their log-likelihoods."""
@@ -116,7 +118,7 @@ class StickBreaking(nn.Module):
 
     def over_labels(self, logits: Tensor, possible: Tensor) -> Tensor:
         """Extend (items, clusters) logits of a guide to all labels, of which ``guide`` has left some ``possible``."""
-        return pad(logits, (0, self.n_labels - self.n_clusters), value=-math.inf).masked_fill(~possible, -math.inf)
+        return torch.where(possible, pad(logits, (0, self.n_labels - self.n_clusters), value=-math.inf), -math.inf)
 
     def cluster_of(self, labels: Tensor) -> Tensor:
         return labels.clamp(max=self.n_clusters - 1)

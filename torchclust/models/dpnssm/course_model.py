@@ -21,7 +21,7 @@ import torch
 from torch import Tensor
 
 from torchclust.dynamics._chains import Potentials
-from torchclust.inference._guides import FreePotentials, Pair, parameter
+from torchclust.inference._guides import FreePotentials, Pair, parameter, picked
 from torchclust.inference._sticks import StickBreaking
 from torchclust.models.dpnssm._variational.courses import Course, Courses
 from torchclust.models.dpnssm.model import observed_counts
@@ -84,17 +84,18 @@ class CoursePair(Pair):
     def _followed(self, sizes: Tensor, white: Tensor, cluster: Tensor, gain: Tensor) -> Tensor:
         """(neurons, conditions, windows) each neuron's gain times its type's course."""
         courses = torch.tensor(SIZES.values)[sizes].sqrt()[..., None] * white @ self.root.T
-        return torch.tensor(GAINS.values)[gain][:, None, None] * courses[cluster]
+        return torch.tensor(GAINS.values)[gain][..., None, None] * picked(courses, cluster, 2)
 
     def _deviation_root(self, spread: Tensor) -> Tensor:
-        return torch.tensor(DEVIATIONS.values)[spread].sqrt()[:, None, None] * self.root
+        return torch.tensor(DEVIATIONS.values)[spread].sqrt()[..., None, None] * self.root
 
     def model(self, observe: bool = True) -> Tensor:
         log_weights = self.sticks.model()
         white = dist.Normal(self.root.new_zeros(self.shape[1], len(self.root)), 1.0).to_event(2)
         with pyro.plate("clusters", self.sticks.n_clusters, dim=-1):
-            logits = _prior(SIZES).logits[pyro.sample("breadths", _prior(BREADTHS)), None]
-            sizes = pyro.sample("sizes", dist.Categorical(logits=logits).expand(self.shape).to_event(1))
+            logits = _prior(SIZES).logits[:, None].expand(-1, self.shape[1], -1)
+            breadths = pyro.sample("breadths", _prior(BREADTHS))
+            sizes = pyro.sample("sizes", dist.Categorical(logits=logits[breadths]).to_event(1))
             courses = pyro.sample("courses", white)
             spreads = pyro.sample("spreads", _prior(DEVIATIONS))
         with pyro.plate("neurons", self.series.n_neurons, dim=-1):
@@ -103,7 +104,7 @@ class CoursePair(Pair):
             chance = dist.Beta(*map(self._by_neuron, self.series.baseline_counts()))
             logit = dist.transforms.SigmoidTransform().inv
             baselines = pyro.sample("baselines", dist.TransformedDistribution(chance, [logit]).to_event(1))
-            own = pyro.sample("deviations", white) @ self._deviation_root(spreads[cluster]).mT
+            own = pyro.sample("deviations", white) @ self._deviation_root(picked(spreads, cluster, 0)).mT
             return observed_counts(self.series, (baselines[..., None] + followed + own)[..., self.window], observe)
 
     def _own_guide(self, followed: Tensor, root: Tensor) -> None:
@@ -111,12 +112,12 @@ class CoursePair(Pair):
         shift, precision = map(self._by_neuron, self.parabolas[1:])
         slope = shift - precision * torch.nn.functional.pad(followed, (1, 0))
         coupling = precision[..., 1:] @ root
-        own_precision = root.mT[:, None] @ (precision[..., 1:, None] * root[:, None])
+        own_precision = root.mT.unsqueeze(-3) @ (precision[..., 1:, None] * root.unsqueeze(-3))
         own_shift = slope[..., 1:] @ root
         explained = _tilted(own_precision, coupling).loc
-        variance = 1 / (precision.sum(2) - (explained * coupling).sum(2))
+        variance = 1 / (precision.sum(-1) - (explained * coupling).sum(-1))
         measured = self._by_neuron(self.series.baselines)
-        mean = measured + variance * (slope.sum(2) - (explained * own_shift).sum(2))
+        mean = measured + variance * (slope.sum(-1) - (explained * own_shift).sum(-1))
         offset = pyro.sample("baselines", dist.Normal(mean, variance.sqrt()).to_event(1)) - measured
         pyro.sample("deviations", _tilted(own_precision, own_shift - offset[..., None] * coupling).to_event(1))
 
@@ -133,4 +134,6 @@ class CoursePair(Pair):
             label = pyro.sample("labels", dist.Categorical(logits=self.sticks.over_labels(self.label_logits, possible)))
             cluster = self.sticks.cluster_of(label)
             gain = pyro.sample("gains", dist.Categorical(logits=self.gain_logits[neurons, cluster]))
-            self._own_guide(self._followed(sizes, courses, cluster, gain), self._deviation_root(spreads[cluster]))
+            self._own_guide(
+                self._followed(sizes, courses, cluster, gain), self._deviation_root(picked(spreads, cluster, 0))
+            )

@@ -22,7 +22,7 @@ import torch
 from torch import Tensor
 
 from torchclust.dynamics._chains import Dynamics, GaussMarkov, Potentials
-from torchclust.inference._guides import Gaussian, Pair, parameter
+from torchclust.inference._guides import Gaussian, Pair, parameter, picked
 from torchclust.inference._sticks import StickBreaking
 from torchclust.models.dpnssm._laplace import laplace
 from torchclust.models.dpnssm._variational.table import CELL_WIDTH, CELLS, Belief
@@ -50,7 +50,7 @@ class _Cells(dist.TorchDistribution):
     def __init__(self, logits: Tensor, mean: Tensor, sd: Tensor) -> None:
         self.cell = dist.Categorical(logits=logits)
         self.moments = mean, sd
-        super().__init__(logits.shape[:1], torch.Size([2 * logits.shape[1]]), validate_args=False)
+        super().__init__(logits.shape[:-2], torch.Size([2 * logits.shape[-2]]), validate_args=False)
 
     def _jump(self, cell: Tensor) -> dist.Distribution:
         return dist.Normal(*(part.expand(*cell.shape, -1).gather(-1, cell[..., None])[..., 0] for part in self.moments))
@@ -71,7 +71,7 @@ def observed_counts(series: Series, log_odds: Tensor, observe: bool) -> Tensor:
     """The site ``counts``, given (neurons, conditions, steps) log odds."""
     counts, draws = (torch.tensor(part * series.scale).round().reshape(series.n_neurons, -1) for part in series[:2])
     with pyro.poutine.scale(scale=1 / torch.tensor(series.scale[:: series.n_conditions, 0])):
-        law = dist.Binomial(draws, logits=log_odds.flatten(1)).to_event(1)
+        law = dist.Binomial(draws, logits=log_odds.flatten(-2)).to_event(1)
         return pyro.sample("counts", law, obs=counts if observe else None)
 
 
@@ -112,19 +112,23 @@ class DPnSSMPair(Pair):
         return torch.tensor(values).unflatten(0, (-1, self.series.n_conditions))
 
     def _own(self, latency: Tensor, parameters: Tensor, cluster: Tensor) -> _Own:
-        return _Own(self.latencies[latency[cluster]], *parameters[cluster].unflatten(-1, (-1, 2)).unbind(-1))
+        pairs = picked(parameters, cluster, 1).unflatten(-1, (-1, 2))
+        return _Own(self.latencies[picked(latency, cluster, 1)], *pairs.unbind(-1))
 
     def _states(self, own: _Own, potentials: Potentials | None = None) -> Tensor:
         """Draw the (neurons, conditions, steps since the latency) walks, at one site per condition."""
         noise = own.log_variance.exp()[..., None, None]
-        initial = self._by_neuron(self.series.baseline_variance)[..., None, None]
+        initial = self._by_neuron(self.series.baseline_variance)[..., None, None].expand_as(noise)
         start = (self._by_neuron(self.series.baselines) + own.jump)[..., None]
         walks = []
         for c in range(self.series.n_conditions):
-            walk = Dynamics(torch.ones_like(noise[:, c]), noise[:, c], initial[:, c], start[:, c])
-            evidence = None if potentials is None else Potentials(*(part[:, c] for part in potentials))
+            steps = noise.select(-3, c)
+            walk = Dynamics(torch.ones_like(steps), steps, initial.select(-3, c), start.select(-2, c))
+            evidence = (
+                None if potentials is None else Potentials(*(part.select(own.jump.dim() - 1, c) for part in potentials))
+            )
             walks.append(pyro.sample(f"states_{c}" if c else "states", GaussMarkov(walk, self.first, evidence))[..., 0])
-        return torch.stack(walks, 1)
+        return torch.stack(walks, -2)
 
     def model(self, observe: bool = True) -> Tensor:
         log_weights = self.sticks.model()
@@ -136,11 +140,14 @@ class DPnSSMPair(Pair):
             cluster = self.sticks.cluster_of(pyro.sample("labels", dist.Categorical(logits=log_weights)))
             own = self._own(latency, parameters, cluster)
             since = torch.arange(len(self.first)) - own.latency[..., None]
-            log_odds = self._states(own).gather(2, since.clamp(min=0)) - own.jump[..., None] * (since < 0)
+            log_odds = self._states(own).gather(-1, since.clamp(min=0)) - own.jump[..., None] * (since < 0)
             return observed_counts(self.series, log_odds, observe)
 
     def _expansion(self, own: _Own) -> Potentials:
         """The binomial's parabola around each most probable path. The steps before the latency bear on its start."""
+        if own.jump.dim() > 2:
+            each = [self._expansion(_Own(*particle)) for particle in zip(*own, strict=True)]
+            return Potentials(*map(torch.stack, zip(*each, strict=True)))
         latency, jump, log_variance = (part.detach().flatten().numpy() for part in own)
         rows = np.arange(len(jump))
         delayed = self.series.delayed(rows, latency)[0]

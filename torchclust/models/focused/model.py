@@ -16,7 +16,7 @@ import pyro.distributions as dist
 import torch
 from torch import Tensor, nn
 
-from torchclust.inference._guides import Pair, Positive, PositiveDefinite, parameter
+from torchclust.inference._guides import Pair, Positive, PositiveDefinite, parameter, picked
 from torchclust.inference._sticks import StickBreaking, truncation
 from torchclust.models.focused import _usage as usage
 from torchclust.models.focused.state import Batch, Dictionary, NormalWishart, Scores, State, Usage
@@ -90,8 +90,9 @@ class FocusedPair(Pair):
             pyro.factor("point_estimates", usage.log_prior_of_estimates(self.usage, self.kind))
         with pyro.plate("sessions", len(self.usage.counts), dim=-1):
             rates = self._rates(self.usage.shapes, 1 / self.usage.odds)
-            pyro.sample("spikes", dist.Poisson(rates.sum(1)), obs=sessions.bincount(minlength=len(rates)).double())
-        return (rates + 1e-300).log()[sessions]
+            spikes = sessions.bincount(minlength=len(self.usage.counts)).double()
+            pyro.sample("spikes", dist.Poisson(rates.sum(-1)), obs=spikes)
+        return (rates + 1e-300).log()[..., sessions, :]
 
     def model(self, observe: bool = True) -> Tensor:
         values, weights = self.batch.values, self.batch.weights()
@@ -101,7 +102,7 @@ class FocusedPair(Pair):
         with pyro.plate("events", len(values), dim=-1):
             labels = pyro.sample("labels", dist.Categorical(logits=log_weights))
             cluster = labels if self.sticks is None else self.sticks.cluster_of(labels)
-            law = dist.MultivariateNormal(means[cluster], scale_tril=root[cluster])
+            law = dist.MultivariateNormal(picked(means, cluster, 2), scale_tril=picked(root, cluster, 3))
             scores = pyro.sample("scores", law.to_event(1))
             variance = self.noise() / torch.where(weights > 0, weights, 1.0)
             law = dist.Normal(scores @ self.elements.T, variance.sqrt()).mask(weights > 0)
@@ -117,8 +118,12 @@ class FocusedPair(Pair):
             possible = self.sticks.guide()
             logits = self.sticks.over_labels(logits, possible)
         self.components(self.components.mean.shape[:2])
-        with pyro.plate("events", len(logits), dim=-1):
+        with pyro.plate("events", len(self.batch.values), dim=-1):
             labels = pyro.sample("labels", dist.Categorical(logits=logits))
-            roots = scores.covariance_roots(labels)
-            law = dist.MultivariateNormal(scores.given(labels), scale_tril=torch.linalg.cholesky(roots.mT @ roots))
+            particles = labels.reshape(-1, labels.shape[-1])
+            mean, roots = (
+                torch.stack(list(map(read, particles))).flatten(0, 1).unflatten(0, labels.shape)
+                for read in (scores.given, scores.covariance_roots)
+            )
+            law = dist.MultivariateNormal(mean, scale_tril=torch.linalg.cholesky(roots.mT @ roots))
             pyro.sample("scores", law.to_event(1))

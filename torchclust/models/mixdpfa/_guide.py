@@ -19,7 +19,7 @@ from torch.nn.functional import one_hot, pad
 from torchclust.data._counts import Counts
 from torchclust.dynamics._chains import Potentials
 from torchclust.inference._encoder import Window
-from torchclust.inference._guides import CountsPair, FreePotentials, Gaussian, PositiveDefinite, draw_global, parameter
+from torchclust.inference._guides import CountsPair, FreePotentials, Gaussian, PositiveDefinite, parameter
 from torchclust.inference._sticks import StickBreaking
 from torchclust.models.mixdpfa._layout import Layout, Loadings, padded_potentials
 from torchclust.models.mixdpfa.model import Model, own_processes
@@ -38,9 +38,9 @@ class PaddedGaussian(nn.Module):
 
     def forward(self, used: Tensor, label: Tensor | int = 0) -> dist.Distribution:
         """Those in use come first, so their block of the Cholesky factor stands by itself."""
-        identity = torch.eye(used.shape[1], dtype=self.mean.dtype, device=used.device)
-        root = torch.where(used[:, :, None], self.covariance.root(), identity)
-        mean = self.mean[torch.arange(len(used), device=used.device), label]
+        identity = torch.eye(used.shape[-1], dtype=self.mean.dtype, device=used.device)
+        root = torch.where(used[..., None], self.covariance.root(), identity)
+        mean = self.mean[torch.arange(len(self.mean), device=used.device), label]
         return dist.MultivariateNormal(mean * used, scale_tril=root, validate_args=False)
 
 
@@ -69,11 +69,10 @@ class Guide(nn.Module):
 
     def _draw_labels(self, model: Model, neurons: pyro.plate) -> Tensor:
         possible = model.sticks.guide()
-        any_independent = draw_global("any_independent", dist.Bernoulli((self.independent[0] > 0).double()))
-        draw_global("independent_share", dist.Beta(*(1 + any_independent * self.independent)))
-        logits = torch.cat(
-            [model.sticks.over_labels(self.label_logits[:, :-1], possible), self.label_logits[:, -1:]], 1
-        )
+        any_independent = pyro.sample("any_independent", dist.Bernoulli((self.independent[0] > 0).double()))
+        pyro.sample("independent_share", dist.Beta(*(1 + any_independent[..., None] * self.independent).unbind(-1)))
+        logits = model.sticks.over_labels(self.label_logits[:, :-1], possible)
+        logits = torch.cat([logits, self.label_logits[:, -1:].expand(*logits.shape[:-1], 1)], -1)
         with neurons:
             return model.cluster_of(pyro.sample("labels", dist.Categorical(logits=logits)))
 

@@ -32,7 +32,7 @@ from torch.nn.functional import one_hot, pad
 from torchclust._utils.types import Plain
 from torchclust.dynamics._process import Process
 from torchclust.inference._encoder import Window
-from torchclust.inference._guides import FreeEmission, Positive, Stationary, draw_global
+from torchclust.inference._guides import FreeEmission, Positive, Stationary, picked
 from torchclust.inference._sticks import StickBreaking
 from torchclust.likelihoods._emission import Emission
 from torchclust.models.mixdpfa import constants
@@ -59,13 +59,13 @@ class Latents(nn.Module):
 
     def spread_out(self, loadings: Tensor, group: Tensor) -> Tensor:
         """From each row's (rows, size) loadings on its own group to (rows, groups, size)."""
-        return one_hot(group, len(self.used))[:, :-1, None] * (loadings * self.used[group])[:, None]
+        return one_hot(group, len(self.used))[..., :-1, None] * (loadings * self.used[group])[..., None, :]
 
     def forward(self, first: Tensor, scale: float) -> Tensor:
         """Return the (groups x size, bins) paths."""
         with self.plate(), pyro.poutine.scale(scale=scale):
             states = pyro.sample(f"{self.name}_latents", self.prior(first))
-        return states[..., : self.prior.size].mT.flatten(0, 1)
+        return states[..., : self.prior.size].mT.flatten(-3, -2)
 
 
 class Grading(nn.Module):
@@ -103,9 +103,9 @@ class Grading(nn.Module):
         centre_sd = self.centre_sd()[self.block_of_cluster[:-1]]
         with self.plate():
             centres = pyro.sample("centres", dist.Normal(0 * centre_sd, centre_sd).mask(self.in_use(used)).to_event(1))
-        at_home = (self.block_of_cluster[cluster] == block)[:, None] & used[block]
+        at_home = (self.block_of_cluster[cluster] == block)[..., None] & used[block]
         gains = self.gains()[:, None]
-        mean = gains * pad(centres, (0, 0, 0, 1))[cluster] * at_home
+        mean = gains * picked(pad(centres, (0, 0, 0, 1)), cluster, 1) * at_home
         return mean, torch.where(used[block], gains * self.spread()[block], 1.0)
 
 
@@ -129,7 +129,7 @@ class OwnProcess(nn.Module):
 
     def forward(self) -> Tensor:
         with self.plate():
-            return pyro.sample(self.name, self.prior(self.start))[:, self.segment, 0]
+            return pyro.sample(self.name, self.prior(self.start))[..., self.segment, 0]
 
 
 def own_processes(layout: Layout) -> dict[str, tuple[Own, Tensor]]:
@@ -151,7 +151,9 @@ class _ByRows(dist.TorchDistribution):
     def __init__(self, rows: Sequence[Tensor], laws: Sequence[dist.Distribution]) -> None:
         self._parts = list(zip(rows, laws, strict=True))
         self._order = torch.cat(list(rows)).argsort()
-        super().__init__(torch.Size([len(self._order), laws[0].batch_shape[-1]]), validate_args=False)
+        super().__init__(
+            torch.Size([*laws[0].batch_shape[:-2], len(self._order), laws[0].batch_shape[-1]]), validate_args=False
+        )
 
     def sample(self, sample_shape: Sequence[int] = ()) -> Tensor:
         return torch.cat([law.sample(sample_shape) for _, law in self._parts], -2)[..., self._order, :]
@@ -220,10 +222,11 @@ class Model(nn.Module):
         """With probability one half no neuron is independent. Otherwise their share is uniform."""
         log_weights = self.sticks.model()
         half = self.sticks.taken.new_tensor(0.5)
-        any_independent = draw_global("any_independent", dist.Bernoulli(0 * half if self.places_all else half))
-        share = draw_global("independent_share", dist.Beta(2 * half, 2 * half))
+        any_independent = pyro.sample("any_independent", dist.Bernoulli(0 * half if self.places_all else half))
+        share = pyro.sample("independent_share", dist.Beta(2 * half, 2 * half))
         independent = any_independent.log() + share.log()  # the log of their product would have no gradient at zero
-        return torch.cat([log_weights + torch.log1p(-any_independent * share), independent[None]])
+        log_weights = log_weights + torch.log1p(-any_independent * share)[..., None]
+        return torch.cat([log_weights, independent[..., None].expand(*log_weights.shape[:-1], 1)], -1)
 
     def _standard_normal(self, name: str, rows: int, size: int) -> Tensor:
         zeros = self.sticks.taken.new_zeros(rows, size)
@@ -233,7 +236,7 @@ class Model(nn.Module):
         """(neurons, clusters, size), with a one for each population baseline."""
         factors = latents.prior.size - 1
         with neurons:
-            own = self._standard_normal("loadings", len(cluster), factors)
+            own = self._standard_normal("loadings", len(self.block), factors)
         return latents.spread_out(pad(own, (1, 0), value=1.0), cluster)
 
     def _shared_loadings(self, cluster: Tensor, neurons: pyro.plate) -> Tensor:
@@ -241,7 +244,7 @@ class Model(nn.Module):
         if self.shared is None or self.grading is None:
             size = self.n_covariates + (0 if self.shared is None else self.shared.prior.size)
             with neurons:
-                return self._standard_normal("shared_loadings", len(cluster), size)
+                return self._standard_normal("shared_loadings", len(self.block), size)
         mean, sd = self.grading(cluster, self.block, self.shared.used)
         law = dist.Normal(pad(mean, (self.n_covariates, 0)), pad(sd, (self.n_covariates, 0), value=1.0))
         with neurons:
@@ -259,23 +262,23 @@ class Model(nn.Module):
             )
 
         shared_loadings = self._shared_loadings(cluster, neurons).to(dtype)
-        weights = shared_loadings[:, : self.n_covariates]
-        predictor = baseline.to(dtype)[:, None] + weights @ window.covariates.T.to(dtype)
+        weights = shared_loadings[..., : self.n_covariates]
+        predictor = baseline.to(dtype)[..., None] + weights @ window.covariates.T.to(dtype)
         if self.shared is not None:
-            loadings = self.shared.spread_out(shared_loadings[:, self.n_covariates :], self.block)
-            predictor = predictor + loadings.flatten(1) @ self.shared(window.first, scale).to(dtype)
+            loadings = self.shared.spread_out(shared_loadings[..., self.n_covariates :], self.block)
+            predictor = predictor + loadings.flatten(-2) @ self.shared(window.first, scale).to(dtype)
         if self.clusters is not None:
             loadings = self._cluster_loadings(self.clusters, cluster, neurons).to(dtype)
-            predictor = predictor + loadings.flatten(1) @ self.clusters(window.first, scale).to(dtype)
+            predictor = predictor + loadings.flatten(-2) @ self.clusters(window.first, scale).to(dtype)
         for own in self.own_processes():
-            predictor = predictor.index_add(0, own.rows, own())
+            predictor = predictor.index_add(-2, own.rows, own())
 
         emissions = self.emissions_by_rows()
         predictor = predictor.clamp(max=_LARGEST_PREDICTOR)
         if len(emissions) == 1:
             law = emissions[0][1].distribution(predictor)
         else:
-            laws = [emission.distribution(predictor[rows]) for rows, emission in emissions]
+            laws = [emission.distribution(predictor[..., rows, :]) for rows, emission in emissions]
             law = _ByRows([rows for rows, _ in emissions], laws)
         law = law.mask(True if window.observed is None else window.observed > 0)
         with neurons, pyro.poutine.scale(scale=scale):

@@ -26,7 +26,6 @@ from torchclust.inference._guides import (
     FreePotentials,
     Positive,
     PositiveDefinite,
-    draw_global,
     parameter,
 )
 from torchclust.inference._sticks import StickBreaking
@@ -112,7 +111,8 @@ class MixPLDSPair(CountsPair):
     def _latents(self, potentials: Potentials | None = None) -> Tensor:
         if not self.sticks.n_clusters:
             return self.counts.new_zeros(len(self.first), 0)
-        return draw_global("latents", GaussMarkov(self.dynamics(), self.first, potentials).to_event(1))[0]
+        drawn = pyro.sample("latents", GaussMarkov(self.dynamics(), self.first, potentials).to_event(1))
+        return drawn.reshape(*drawn.shape[:-4], *drawn.shape[-2:])  # without the plates' axis and the chain's
 
     def _labels(self, logits: Tensor) -> Tensor:
         given = torch.where(torch.arange(self.sticks.n_labels) == self.sticks.n_labels - 1, 0.0, -math.inf)
@@ -128,9 +128,10 @@ class MixPLDSPair(CountsPair):
             group = torch.where(self.placed, self.sticks.cluster_of(self._labels(log_weights)), self.sticks.n_clusters)
             baseline = pyro.sample("baseline", dist.Normal(self.counts.new_tensor(self.baseline_prior), BASELINE_SD))
             loadings = pyro.sample("loadings", self._loading_prior(self.used[group])) * self.used[group]
-            on_state = loadings.new_zeros(len(group), latents.shape[1]).scatter_add(1, self.columns[group], loadings)
-            known = baseline[:, None] + self.weights @ self.covariates.T
-            predictor = (known + on_state @ latents.T).clamp(max=_LARGEST_PREDICTOR)
+            on_state = loadings.new_zeros(*group.shape, latents.shape[-1])
+            on_state = on_state.scatter_add(-1, self.columns[group], loadings)
+            known = baseline[..., None] + self.weights @ self.covariates.T
+            predictor = (known + on_state @ latents.mT).clamp(max=_LARGEST_PREDICTOR)
             law = self.emission().distribution(predictor).mask(self.observed).to_event(1)
             return pyro.sample("counts", law, obs=self.counts if observe else None)
 
@@ -141,11 +142,11 @@ class MixPLDSPair(CountsPair):
             group = self._labels(self.sticks.over_labels(self.logits, possible))
             used = self.used[group]
             table = self.loadings() if isinstance(self.loadings, Positive) else self.loadings
-            loadings = table.gather(1, self.columns[group]) * used
+            loadings = table.expand(*group.shape, -1).gather(-1, self.columns[group]) * used
             # The posterior's peak is the prior's, times the ratio of their widths.
             peak = self._loading_prior(used).log_prob(torch.zeros_like(loadings))
-            log_density = peak + used.sum(1) * loading_cost(self.counts.sum(1))
+            log_density = peak + used.sum(-1) * loading_cost(self.counts.sum(1))
             pyro.sample("loadings", dist.Delta(loadings, log_density, event_dim=1))
-            baseline = self.baselines.gather(1, group[:, None])[:, 0]
+            baseline = self.baselines[torch.arange(len(self.counts)), group]
             peak = torch.full_like(baseline, -math.log(BASELINE_SD * math.sqrt(2 * math.pi)))
             pyro.sample("baseline", dist.Delta(baseline, peak))
