@@ -104,9 +104,12 @@ def test_training_alone_moves_a_neuron_that_starts_in_the_wrong_cluster(simulati
         parts = part._replace(state=state), *found.parts[1:]
         return found._replace(parts=parts, membership=membership)
 
+    sticks = []
+
     def watch(trainer, module, *batch):
         if (pair := module._engine.pair) is not None:
             guide = pair.variational.label_logits.argmax(1).numpy()
+            sticks.append(pair.generative.sticks.guide_taken().detach())
             seen.append((ari(truth, guide), pair.generative.sticks.expected_log_weights().detach().softmax(0)))
 
     monkeypatch.setattr(Variational, "outcome", misplaced)
@@ -116,6 +119,7 @@ def test_training_alone_moves_a_neuron_that_starts_in_the_wrong_cluster(simulati
     assert before < 0.95 and after == 1 == ari(truth, fit.labels_)
     assert fit.membership_[0, fit.labels_[0]] > 0.9
     assert (last_weights - first_weights).abs().max() > 0.5 / len(truth)  # the sticks have followed
+    assert not sticks[3].equal(sticks[0])  # and gradient steps moved them before any label changed
 
 
 class Overflowing(Smoother):

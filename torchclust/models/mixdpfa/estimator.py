@@ -31,7 +31,7 @@ from torchclust.likelihoods._emission import is_discrete
 from torchclust.mcmc._chains import Chains
 from torchclust.mcmc._sampler import Sampler
 from torchclust.models.mixdpfa._amortized.encoder import PoolingEncoder
-from torchclust.models.mixdpfa._amortized.encoding import encode
+from torchclust.models.mixdpfa._amortized.encoding import encode, one_pass
 from torchclust.models.mixdpfa._amortized.engine import Amortized, seeded
 from torchclust.models.mixdpfa._amortized.module import Amortizer
 from torchclust.models.mixdpfa._amortized.windows import Windows
@@ -336,12 +336,14 @@ class MixDPFA(MixDPFAResults):
         check_covariates(data, own.scaling[:, : self._n_covariates])
         return Counts(own.preparation.applied(data), bins, scaling=own.scaling)
 
-    def _details_on(self, data: Recording) -> Details:
+    def _details_on(self, data: Recording, latents_only: bool = False) -> Details:
         own = self._own
         counts = self._counts(data)
         with torch.no_grad():
             if own.encoder is None:
                 parts = [Part(rows, readout.infer_latents(state, counts.take(rows))) for rows, state in own.parts]
+            elif latents_only and all(state.drift is None for _, state in own.parts):  # latents would take up a drift
+                parts = one_pass(own.parts, self.encoder_, counts)
             else:
                 parts = encode(own.parts, self.encoder_, counts, learn=False)
             parts = [Part(rows, readout.on_all_bins(state, counts)) for rows, state in parts]
@@ -357,8 +359,8 @@ class MixDPFA(MixDPFAResults):
             ``"latents"`` gives them in the form of ``latents_``, and ``"activity"`` in that of ``activity_``.
         """
         check_choice("result", result, ("latents", "activity"))
-        data = self._same_neurons(data)
-        twin = self._on(data)
+        twin = copy.copy(self)
+        twin._details = self._details_on(self._same_neurons(data), latents_only=True)
         return twin.latents_ if result == "latents" else twin.activity_
 
     def predict_proba(self, data: Recording) -> np.ndarray:

@@ -86,7 +86,9 @@ def _potentials(parts: Sequence[Part], encoder: Encoder, data: Counts, with_own:
 def _encoded(parts: Sequence[Part], encoder: Encoder, data: Counts, with_own: bool) -> list[Part]:
     if not any(part.state.has_latents for part in parts):
         return list(parts)
-    found = _potentials(parts, encoder, data, with_own)
+    was_training = encoder.training
+    found = _potentials(parts, encoder.eval(), data, with_own)
+    encoder.train(was_training)
 
     def solved(term: Term, name: str) -> Term:
         potentials = found[name].pop(0)
@@ -111,14 +113,17 @@ def _without_latents(process: Process, is_own: bool) -> Process:
     return process if is_own else resting(process.kernel, process.mean.shape[1])
 
 
+def one_pass(parts: Sequence[Part], encoder: Encoder, data: Counts) -> list[Part]:
+    """Infer the latents alone, with the bursts and the drift at rest."""
+    return _encoded([Part(rows, updates.at_rest(state, data)) for rows, state in parts], encoder, data, with_own=False)
+
+
 def encode(parts: Sequence[Part], encoder: Encoder, data: Counts, learn: bool) -> list[Part]:
     """Infer the latents, then the bursts and the drift; with ``learn``, also what else each neuron has to itself.
 
     Where many have bursts or drift, the latents have taken up some of them, and are encoded once more.
     """
-    was_training = encoder.training
-    encoder.eval()
-    parts = _encoded([Part(rows, updates.at_rest(state, data)) for rows, state in parts], encoder, data, with_own=False)
+    parts = one_pass(parts, encoder, data)
     for number, (rows, state) in enumerate(parts):
         if learn or _share_with_own(state):
             own = data.take(rows)
@@ -128,5 +133,4 @@ def encode(parts: Sequence[Part], encoder: Encoder, data: Counts, learn: bool) -
     if any(_share_with_own(state) > _FEW and state.has_latents for _, state in parts):
         parts = [Part(rows, state.with_processes(_without_latents)) for rows, state in parts]
         parts = _encoded(parts, encoder, data, with_own=True)
-    encoder.train(was_training)
     return parts
