@@ -53,6 +53,12 @@ class PathPrior(NamedTuple):
             total -= (np.linalg.inv(covariance) * (values.mT @ values)).sum((1, 2)) / 2
         return total
 
+    def draw(self, rng: np.random.Generator) -> np.ndarray:
+        """Of shape (sets, bins, state)."""
+        nothing = np.zeros((len(self.noise), 1, len(self.first)))
+        prior = Gaussian(self.band(), nothing, nothing, nothing[..., :1])
+        return prior.at(prior.noise(rng)).states
+
     def completed(self, paths: np.ndarray, rng: np.random.Generator) -> np.ndarray:
         """Draw the rest of the states, given (sets, bins, latents) paths."""
         latents = paths.shape[2]

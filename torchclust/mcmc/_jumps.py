@@ -18,7 +18,7 @@ from torchclust.mcmc._births import Birth, Draws, Family
 from torchclust.mcmc._dynamics import Linear, autoregression
 from torchclust.mcmc._gaussians import Point
 from torchclust.mcmc._partitions import Move, SplitMerge
-from torchclust.mcmc._proposer import Cluster, Proposer
+from torchclust.mcmc._proposer import LATENT_COST, Cluster, Proposer
 from torchclust.mcmc._steps import accept, categorical
 
 if TYPE_CHECKING:
@@ -34,6 +34,7 @@ _BY_FIT = 0.2  # the share that the variational partition steers; correlations a
 # Each sweep tries to set a fifth of the neurons apart; fewer where the fits for that would hold more counts than this.
 _ISOLATED = 0.2
 _ISOLATED_CELLS = 50_000
+_RESIZES = 4  # attempts per sweep
 _SLACK = 8.0  # nats by which the bounds may be wrong, and the first stage cost nothing
 
 
@@ -60,6 +61,31 @@ class Jumps:
         rate = min(_ISOLATED * neurons, _ISOLATED_CELLS / (neurons**0.5 * bins))
         for _ in range(rng.poisson(rate) if neurons > 1 and not self.sampler.options.fixed_number else 0):
             self.attempt(s, self._by_affinity.isolate(s.labels, rng), rng, adapt)
+        for _ in range(_RESIZES if len(self.proposer.sizes) > 1 and not adapt else 0):
+            self._resize(s, s.labels == s.labels[rng.integers(neurons)], rng)
+
+    def _resize(self, s: SimpleNamespace, members: np.ndarray, rng: np.random.Generator) -> None:
+        """Add a factor drawn from the prior, or remove one. A cluster with idle factors is seldom split or merged."""
+        sampler, dynamics = self.sampler, self.sampler.dynamics
+        rows = np.flatnonzero(members)
+        columns = np.flatnonzero(s.owner == s.labels[rows[0]])
+        change = rng.choice([-1, 1])
+        is_possible = len(columns) + change in self.proposer.sizes and paths.is_short(len(rows), len(s.paths))
+        if isinstance(dynamics, Linear) or not is_possible:
+            return
+        old = s.loadings[rows[:, None], columns], s.paths[:, columns], s.log_scales[:, columns]
+        place = rng.integers(sampler.pinned, len(columns) + (change > 0))
+        if change > 0:
+            scales = dynamics.scales(rng.standard_normal((1, dynamics.size)))
+            factor = rng.standard_normal(len(rows)), dynamics.prior(scales, sampler.first).draw(rng)[0, :, 0], scales.T
+            new = [np.insert(part, place, added, 1) for part, added in zip(old, factor, strict=True)]
+        else:
+            new = [np.delete(part, place, 1) for part in old]
+        data = sampler.beside_shared(s, rows)
+        before, after = (data.fit(s.baselines[rows, None] + each[0] @ each[1].T).sum() for each in (old, new))
+        if accept(after - before - change * LATENT_COST, rng):
+            moved = self._moved(s, Move(s.labels, members, 0.0), [Cluster(s.baselines[rows], *new)], rng)
+            vars(s).update(vars(moved))
 
     def attempt(self, s: SimpleNamespace, move: Move | None, rng: np.random.Generator, adapt: float) -> None:
         if move is None:

@@ -12,6 +12,7 @@ from scipy.special import softmax
 
 from torchclust.mcmc._births import Birth
 
+LATENT_COST = np.log(2)  # each further latent of a cluster is half as probable
 _FAINT = 1e-2  # the standard deviation of a latent that a fit has no use for
 
 
@@ -35,7 +36,7 @@ class Cluster(NamedTuple):
 class Proposer(ABC):
     """A set's results depend on nothing but the set, so the chains share them, and a resumed run finds them again.
 
-    A cluster has any of ``sizes`` latents, and each further one is half as probable.
+    A cluster has any of ``sizes`` latents.
     """
 
     affinity: np.ndarray  # (neurons, neurons), between 0 and 1
@@ -43,7 +44,7 @@ class Proposer(ABC):
     def __init__(self, labels: np.ndarray, sizes: range) -> None:
         self.together = 1.0 * (labels[:, None] == labels)  # in the variational fit
         self.sizes = sizes
-        self.size_prior = softmax(-np.log(2) * np.arange(len(sizes)))
+        self.size_prior = softmax(-LATENT_COST * np.arange(len(sizes)))
         self.births: dict[tuple[int, ...], Birth] = {}  # by the number of latents, and then the rows
         self._bounds: dict[bytes, float] = {}
         self._kept = lru_cache(maxsize=64)(self._fitted)
