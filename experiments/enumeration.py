@@ -17,7 +17,7 @@ import numpy as np
 from common import Rows
 from evidence import Systems, evidence
 from scipy.signal import lfilter
-from scipy.special import gammaincinv, ndtr, softmax
+from scipy.special import gammaincinv, logsumexp, ndtr, softmax
 
 import torchclust as tc
 from torchclust.data._counts import Counts
@@ -52,18 +52,14 @@ CASES = (
 )
 
 
-def population(draws: np.ndarray, neurons: int, factors: int | str, centre: float) -> Systems:
+def population(draws: np.ndarray, neurons: int, centre: float) -> Systems:
     """One cluster of MixDPFA."""
-    latents = draws[:, 1:].reshape(len(draws), -1, 2 + neurons)
+    latents = draws.reshape(len(draws), -1, 2 + neurons)
     decay = np.exp(-1 / (0.2 * 2500 ** ndtr(latents[..., 0])))
     variance = (1e-3 * 5000 ** ndtr(latents[..., 1])) ** 2
     loadings = latents[..., 2:].mT.copy()
     loadings[..., 0] = 1
-    sizes = np.full(len(draws), latents.shape[1])
-    if factors == "auto":
-        sizes = 1 + np.cumsum(softmax(-np.log(2) * np.arange(1 + MOST_FACTORS))).searchsorted(ndtr(draws[:, 0]))
     return Systems(
-        sizes,
         decay[..., None] * np.eye(latents.shape[1]),
         variance * (1 - decay**2),
         variance,
@@ -89,7 +85,6 @@ def coupled_groups(draws: np.ndarray, labels: np.ndarray, centre: float) -> Syst
     among = np.eye(NEURONS) + (labels[:, None] == labels) / 0.25
     loadings = np.sqrt(loading_variance) * (draws[:, :NEURONS] @ np.linalg.cholesky(among).T)
     return Systems(
-        np.full(len(draws), count),
         np.eye(count) + np.sqrt(noise)[..., None] * groups[..., 4:],
         noise,
         np.ones_like(noise),
@@ -114,9 +109,11 @@ def enumerated(case: Case, seed: int, stream: int = 0) -> np.ndarray:
 
     @cache
     def of_cluster(*rows: int) -> float:
-        size = 1 + (2 + len(rows)) * (1 + (MOST_FACTORS if case.factors == "auto" else case.factors))
-        prior = partial(population, neurons=len(rows), factors=case.factors, centre=centre)
-        return evidence(recording.counts[list(rows)], prior, size, PARTICLES, rng)
+        factors = np.arange(1 + MOST_FACTORS) if case.factors == "auto" else np.array([case.factors])
+        prior, counts = partial(population, neurons=len(rows), centre=centre), recording.counts[list(rows)]
+        particles = PARTICLES if len(factors) == 1 else PARTICLES // 3
+        each = [evidence(counts, prior, (2 + len(rows)) * (1 + count), particles, rng) for count in factors]
+        return logsumexp(each, b=softmax(-np.log(2) * factors))
 
     log_posterior = np.full(NEURONS, -np.inf)
     for labels in partitions():

@@ -20,7 +20,6 @@ DRAWS = 4  # of the paths, per particle
 class Systems(NamedTuple):
     """One Poisson linear dynamical system per particle."""
 
-    sizes: np.ndarray  # (particles,) how many of the latents are in use
     transition: np.ndarray  # (particles, latents, latents)
     noise: np.ndarray  # (particles, latents) variances
     initial: np.ndarray
@@ -135,13 +134,13 @@ def log_likelihoods(counts: np.ndarray, systems: Systems, rng: np.random.Generat
     """Unbiased estimates of the likelihoods, but for the counts' factorials."""
     most = counts.shape[1] * systems.noise.shape[1] + len(counts)
     hessian = np.zeros((most, most))
-    found = np.empty(len(systems.sizes))
-    for p, size in enumerate(systems.sizes):
+    found = np.empty(len(systems.noise))
+    for p in range(len(found)):
         system = (
-            systems.transition[p, :size, :size].copy(),
-            systems.noise[p, :size].copy(),
-            systems.initial[p, :size].copy(),
-            systems.loadings[p, :, :size].copy(),
+            systems.transition[p].copy(),
+            systems.noise[p].copy(),
+            systems.initial[p].copy(),
+            systems.loadings[p].copy(),
             systems.baseline_mean[p].copy(),
             systems.baseline_precision[p].copy(),
         )
