@@ -26,6 +26,7 @@ from torchclust.models.mixdpfa.state import BASELINE_SD
 NEURONS = 4
 PARTICLES = 2000
 MOST_FACTORS = 4
+HEADER = "model", "factors", "bins", "signal", "mean number, enumerated", "sampled", "total variation, mean", "largest"
 
 
 class Case(NamedTuple):

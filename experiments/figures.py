@@ -87,7 +87,7 @@ def tables(arguments: argparse.Namespace) -> dict[str, Table]:
             lambda: _trials(arguments.trials),
         ),
         "samplers": (
-            ("model", "signal", "mean number, enumerated", "sampled", "total variation, mean", "largest"),
+            enumeration.HEADER,
             lambda: enumeration.rows(seeds(3)),
         ),
         "papers": (("script", *PAPER_HEADER), lambda: _papers(arguments)),

@@ -42,7 +42,7 @@ class Recording:
     metadata
         Columns with one value per neuron, such as brain area. They reach the outputs, never the fit.
     conditions
-        (trials,) a number or a word per trial, such as its odour. ``DPnSSM`` fits a response to each.
+        (trials,) a number or a word per trial, such as its odour. Each has its own mean response.
 
     Attributes
     ----------

@@ -127,7 +127,8 @@ class Gaussian:
         return rng.standard_normal((len(self._shift), self._shift.shape[1] + self._corner.shape[1]))
 
     def at(self, white: np.ndarray | None = None) -> Point:
-        """The draw that standard normal ``noise`` stands for; by default the mean."""
+        """The draw that standard normal ``white`` stands for; by default the mean."""
+        baselines: np.ndarray
         side, baselines = self._shift, self._corner_shift
         if white is not None:
             side, baselines = side + white[:, : side.shape[1]], baselines + white[:, side.shape[1] :]

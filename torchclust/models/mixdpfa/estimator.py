@@ -359,7 +359,7 @@ class MixDPFA(MixDPFAResults):
             ``"latents"`` gives them in the form of ``latents_``, and ``"activity"`` in that of ``activity_``.
         """
         check_choice("result", result, ("latents", "activity"))
-        twin = copy.copy(self)
+        twin: Self = copy.copy(self)
         twin._details = self._details_on(self._same_neurons(data), latents_only=True)
         return twin.latents_ if result == "latents" else twin.activity_
 
