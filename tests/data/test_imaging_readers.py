@@ -36,7 +36,7 @@ def test_fall_mat_has_the_rate_the_positions_and_the_neuropils_share(tmp_path):
     recording = load(fall(tmp_path / "Fall.mat"))
     assert (recording.kind, recording.bin_width, recording.unit_ids.tolist()) == ("deconvolved", 1 / 7.5, CELLS)
     assert (recording.metadata["x"].tolist(), recording.metadata["y"].tolist()) == (CELLS, [0, 20, 30])
-    assert "2 noise" in recording.notes[0]
+    assert recording.notes[0] == "Read spks." and "2 noise" in recording.notes[1]
     traces = load(tmp_path, sample_rate=30, variable="F")
     np.testing.assert_allclose(traces.counts, (F - 0.5 * FNEU)[CELLS])
     assert traces.kind == "raw" and traces.bin_width == 1 / 30 and "states 7.5 Hz" in traces.notes[0]
@@ -61,7 +61,7 @@ def test_planes_are_joined_in_order_and_the_combined_curation_wins(tmp_path):
     plane(tmp_path / "suite2p" / "plane2", slice(0, 2))
     plane(tmp_path / "suite2p" / "plane10", slice(2, 5), frames=59)
     recording = load(tmp_path, sample_rate=10)
-    assert recording.unit_ids.tolist() == CELLS and recording.metadata["plane"].tolist() == [0, 1, 1]
+    assert recording.unit_ids.tolist() == CELLS and recording.metadata["plane"].tolist() == [2, 10, 10]
     np.testing.assert_array_equal(recording.counts[:, :59], SPKS[CELLS, :59])
     assert recording.observed[:, 59].tolist() == [True, False, False]
     np.save(plane(tmp_path / "suite2p" / "combined") / "iscell.npy", np.ones((5, 2)))

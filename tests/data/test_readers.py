@@ -14,7 +14,7 @@ from hypothesis import strategies as st
 from torchclust._cli.main import run
 from torchclust._utils.errors import DataWarning, InputError
 from torchclust.data._loading import load
-from torchclust.data._readers import containers, neuralynx, tables
+from torchclust.data._readers import containers, hdf5, neuralynx, tables
 from torchclust.data._recording import store
 
 COUNTS = np.random.default_rng(0).poisson(2, (3, 40))
@@ -159,7 +159,7 @@ def test_matlab_candidates_are_listed_and_grids_refused(tmp_path):
 
 
 def test_matlab_73_cells_and_reversed_axes(tmp_path, monkeypatch):
-    monkeypatch.setattr(containers, "_MAPPED_BYTES", 500)
+    monkeypatch.setattr(containers, "MAPPED_BYTES", 500)
     with h5py.File(tmp_path / "a.mat", "w", userblock_size=512) as file:
         parts = [file.create_dataset(f"#refs#/{n}", data=train[None]) for n, train in enumerate(TRAINS)]
         parts.append(file.create_dataset("#refs#/empty", data=np.zeros(2, np.uint64)))
@@ -175,7 +175,7 @@ def test_matlab_73_cells_and_reversed_axes(tmp_path, monkeypatch):
 @pytest.mark.parametrize("transpose", [False, True])
 @pytest.mark.parametrize("name", ["a.npy", "a.npz", "a.h5", "chunked.h5"])
 def test_large_arrays_stay_on_disk(tmp_path, monkeypatch, name, transpose):
-    monkeypatch.setattr(containers, "_MAPPED_BYTES", 500)
+    monkeypatch.setattr(containers, "MAPPED_BYTES", 500)
     path, stored = tmp_path / name, COUNTS.T if transpose else COUNTS
     if name.endswith(".h5"):
         with h5py.File(path, "w") as file:
@@ -183,7 +183,7 @@ def test_large_arrays_stay_on_disk(tmp_path, monkeypatch, name, transpose):
     else:
         (np.save if name == "a.npy" else np.savez)(path, stored)
     recording = load(path, 0.1, transpose=transpose)
-    assert isinstance(store(recording).trials[0], np.memmap | containers._Chunked)
+    assert isinstance(store(recording).trials[0], np.memmap | hdf5.Chunked)
     assert recording.counts.tolist() == COUNTS.tolist()
 
 
@@ -208,7 +208,7 @@ def test_trials_from_counts(tmp_path):
     with pytest.raises(InputError, match="finite"):
         load(tmp_path / "a.npz", start=np.nan)
     with pytest.raises(InputError, match="already"):
-        load(tmp_path / "a.npz", 0.2)
+        load(tmp_path / "a.npz", 0.25)
 
 
 @pytest.mark.parametrize("share", [0, 0.02, 0.3, 0.9])

@@ -9,7 +9,7 @@ from hypothesis import strategies as st
 
 from torchclust._utils.errors import InputError
 from torchclust.data._loading import load, read
-from torchclust.data._readers import phy, text
+from torchclust.data._readers import events, phy, text
 from torchclust.data._readers.common import Options
 
 ENCODINGS = st.sampled_from(["utf-8", "utf-8-sig", "utf-16", "utf-16-le", "utf-16-be", "utf-32"])
@@ -66,7 +66,7 @@ def test_count_matrices_keep_their_values_and_ids(write, seed, height, corner, n
 @given(NOISE)
 def test_any_text_is_read_or_refused_with_a_message(write, pieces):
     path = write("".join(pieces))
-    for reader in (text.read_text, text.read_events):
+    for reader in (text.read_text, events.read):
         with contextlib.suppress(InputError):
             reader(path, Options())
 
@@ -143,9 +143,9 @@ def test_a_transposed_table_takes_its_ids_from_the_header(write):
 def test_event_files(write, content, expected):
     if isinstance(expected, str):
         with pytest.raises(InputError, match=expected):
-            text.read_events(write(content), Options())
+            events.read(write(content), Options())
     else:
-        assert text.read_events(write(content), Options()).tolist() == expected
+        assert events.read(write(content), Options()).tolist() == expected
 
 
 @pytest.fixture(scope="module")

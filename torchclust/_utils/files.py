@@ -32,3 +32,18 @@ def atomically(path: str | os.PathLike[str], overwrite: bool = True) -> Iterator
     finally:
         if os.path.exists(temporary):  # noqa: PTH110 - Path.exists raises where the folder cannot be entered
             temporary.unlink()
+
+
+def printable(text: str) -> str:
+    """A file's name need not be UTF-8, and what is not cannot be written into a page or a table."""
+    return text.encode("utf-8", "replace").decode()
+
+
+def distinct_names(sources: list[Path]) -> list[str]:
+    """As many of the last parts of their paths as tell them apart, without those that all have."""
+    parts = [[*source.parent.parts[1:], source.name if source.is_dir() else source.stem] for source in sources]
+    while min(map(len, parts)) > 1 and len({each[-1] for each in parts}) == 1 and len(set(map(tuple, parts))) > 1:
+        parts = [each[:-1] for each in parts]
+    choices = (["-".join(each[-depth:]) for each in parts] for depth in range(1, max(map(len, parts)) + 1))
+    names = max(choices, key=lambda names: len({name.casefold() for name in names}))
+    return [printable(name).replace("?", "_") for name in names]

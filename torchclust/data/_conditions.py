@@ -12,6 +12,7 @@ from torchclust._utils.errors import InputError, listing
 from torchclust._utils.types import Unchecked
 from torchclust.data._arrays import one_each
 from torchclust.data._readers import containers, dispatch, layout, tables
+from torchclust.data._readers import events as event_files
 from torchclust.data._readers.common import Options
 
 
@@ -61,7 +62,7 @@ def _beside_events(events: Unchecked, decimal: str | None) -> dict[str, np.ndarr
     if hasattr(events, "columns"):
         return {str(name): np.asarray(events[name]) for name in events.columns}
     found = file_and_column(events) if isinstance(events, str | os.PathLike) else None
-    if found is None or (path := found[0]).suffix.lower() == ".npy":
+    if found is None or not event_files.is_table(path := found[0]):
         return {}
     with dispatch.reading(path):
         table = layout.read(path, Options(decimal=decimal))
@@ -86,4 +87,5 @@ def read(
                 f"Cannot find the conditions {str(conditions)!r}. Give a file, or one of these columns and variables: "
                 f"{listing(matches or list(offered), 30) or 'none'}."
             )
+        tables.check_decoded(np.unique(conditions).astype(str).tolist(), "the conditions")
     return one_each(conditions, trials)

@@ -4,25 +4,29 @@ from __future__ import annotations
 
 import os
 from dataclasses import replace
+from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from torchclust._utils.errors import InputError, check_choice, check_positive, in_unit, listing
+from torchclust._utils.files import distinct_names
+from torchclust._utils.quantities import is_instance
 from torchclust._utils.types import Unchecked
 from torchclust.data import _conditions as trial_labels
 from torchclust.data import _labels as labels
 from torchclust.data import _selection as selection
 from torchclust.data import _signals as signals
 from torchclust.data._activity import KINDS
-from torchclust.data._arrays import as_array, as_conditions, as_trials
-from torchclust.data._readers import containers, dispatch, text
+from torchclust.data._arrays import as_array, as_conditions
+from torchclust.data._readers import dispatch, joining
+from torchclust.data._readers import events as event_files
 from torchclust.data._readers.common import Binned, Options
 from torchclust.data._recording import Recording, as_given, from_spikes, of_kind, with_conditions
 from torchclust.data._spikes import Spikes, in_seconds
 from torchclust.data._waveforms import Waveforms
 
-_GLIMPSE_CELLS = 1 << 20
+_FASTEST = 1000  # Hz, as the mean rate of all neurons
 
 
 def load(
@@ -53,19 +57,21 @@ def load(
     Parameters
     ----------
     path
-        A folder of Phy, Kilosort, ALF, SpikeInterface, Neuroscope or suite2p; an NWB, CaImAn, MATLAB, NumPy, HDF5,
-        text, .xlsx or Neuralynx tetrode file; a pandas table of spikes, a pynapple ``TsGroup``, Neo spike trains, or a
-        SpikeInterface sorting or analyzer.
+        A folder of Phy, Kilosort, ALF, SpikeInterface, Neuroscope, suite2p or Minian; an NWB, CaImAn, MATLAB, NumPy,
+        HDF5, text, .xlsx or Neuralynx tetrode file; a pandas table of spikes, a pynapple ``TsGroup``, Neo spike trains,
+        or a SpikeInterface sorting or analyzer. A list of those, or a dict by name, is joined into one recording.
     bin_width
-        In seconds: for spike times the bins to make, for counts the bins that they have.
+        In seconds: for spike times the bins to make, for counts the bins that they have. Where the file or
+        ``sample_rate`` states finer bins, they are summed.
     sample_rate
         In Hz, where the file's times are samples or frames; 1000 for milliseconds.
     variable
-        Which of a file's variables to read, such as ``"spikes.times"``; two as ``"times,units"``; or one per unit as
-        ``"sig*"``. Also a workbook's sheet, or an NWB file's table or series.
+        Which of a file's variables to read, such as ``"spikes.times"``; two as ``"times,units"``; one per unit as
+        ``"sig*"``; or areas to join, as ``"PMd,M1"``. Also a workbook's sheet, or an NWB file's table or series.
     columns
         ``"unit,time"`` or ``"time,unit"``, where two columns cannot be told apart. In a wider table, the units' column
         and the times', by heading or number; ``"channel+unit,time"`` where units are numbered within channels.
+        A third names the values, where a row is a sample of a trace.
     decimal
         ``"."`` or ``","``, where a text file's decimal mark is ambiguous.
     transpose
@@ -147,12 +153,18 @@ def build(
     if isinstance(found, Spikes):
         recording = _from_spikes(found, options.bin_width, choice, start, stop, events, window)
     else:
-        recording = selection.cut(_from_counts(found, options), start, stop, events, window)
+        fine, factor = _from_counts(found, for_bins(options, found, source))
+        recording = selection.cut(fine, start, stop, events, window)
+        recording.notes = recording.notes if recording is fine else (*fine.notes, *recording.notes)
         if choice.min_rate and recording.kind in ("dff", "raw"):
             raise InputError("min_rate is for spikes, and this input holds fluorescence traces. Leave it out.")
         rates = as_given(recording).spikes / np.maximum(as_given(recording).exposure, 1) / recording.bin_width
         keep, notes = choice.apply(recording.unit_ids, recording.metadata, rates)
         recording = selection.keep_rows(recording, keep)
+        if factor > 1:
+            width = factor * recording.bin_width
+            is_asked_for = options.bin_width is not None and np.isclose(width, options.bin_width, rtol=1e-9)
+            recording = selection.widened(recording, factor, (is_asked_for and options.bin_width) or width)
         recording.notes = (*found.notes, *notes, *recording.notes)
     if timed is not None and not timed.all():
         recording.notes += (f"Left out {np.sum(~timed):,} events that have no time.",)
@@ -164,15 +176,37 @@ def build(
     )
 
 
+def _parts(source: Unchecked) -> dict[str, Unchecked] | None:
+    """Several inputs that are to be joined, by name."""
+    if not isinstance(source, list | tuple | dict) or not source:
+        return None
+    if isinstance(source, dict):
+        return {str(name): part for name, part in source.items()}
+    if all(isinstance(part, str | os.PathLike) for part in source):
+        paths = [Path(part).expanduser().resolve() for part in source]
+        if len(set(paths)) < len(paths):
+            raise InputError(f"{max(paths, key=paths.count)} is given twice. Give each input once.")
+        names = distinct_names(paths)
+        if len(set(names)) == len(names):
+            return dict(zip(names, source, strict=True))
+    elif any(is_instance(part, "SpikeTrain", "ndarray") for part in source):
+        return None
+    return {str(number): part for number, part in enumerate(source)}
+
+
 def read(source: Unchecked, options: Options) -> Spikes | Binned | Waveforms:
     """What an input holds, with its units' labels and areas under their usual names."""
     for name, unit in (("bin_width", "seconds"), ("sample_rate", "Hz")):
         if getattr(options, name) is not None:
             check_positive(name, getattr(options, name), unit)
     check_choice("kind", options.kind, (None, "counts", *KINDS))
+    if (parts := _parts(source)) is not None:
+        return joining.joined({name: read(part, options) for name, part in parts.items()})
     found = dispatch.read(source, options)
     if isinstance(found, Waveforms):
         return found
+    if isinstance(found, Binned):
+        found = found.oriented(options.transpose)
     metadata, notes = labels.settled(found.metadata)
     return replace(found, metadata=metadata, notes=(*found.notes, *notes))
 
@@ -189,8 +223,7 @@ def _events(
     elif found := trial_labels.file_and_column(events):
         path, column = found
         with dispatch.reading(path):
-            is_npy = path.suffix.lower() == ".npy"
-            values = np.array(containers.read_npy(path)) if is_npy else text.read_events(path, options, column)
+            values = event_files.read(path, options, column)
     else:
         raise InputError(
             f"Cannot find the events {str(events)!r}. Give a file, FILE:COLUMN, or one name in the input. "
@@ -224,46 +257,47 @@ def _from_spikes(
     return from_spikes(Recording, chosen, bin_width, start, stop, *trials)
 
 
-def _has_fractions(values: Unchecked) -> bool:
-    """By a glimpse. Negative whole numbers are left to be refused as counts."""
-    trial = as_trials(values, "counts")[0][0]
-    glimpse = np.asarray(trial[:, : 1 + _GLIMPSE_CELLS // max(trial.shape[0], 1)], np.float64)
-    return bool((np.abs(np.modf(glimpse)[0]) > 0).any())
+def for_bins(options: Options, found: Spikes | Binned | Waveforms, events: Unchecked) -> Options:
+    """Beside a bin width, a sample rate is that of the input's own events, if those are used."""
+    is_for_events = isinstance(found, Binned) and isinstance(events, str) and trial_labels.named(events, found.events)
+    return replace(options, sample_rate=None) if is_for_events and options.bin_width else options
 
 
-def _from_counts(found: Binned, options: Options) -> Recording:
-    bin_width = options.bin_width
-    kind = options.kind or found.kind or ("auto" if _has_fractions(found.counts) else "counts")
-    if bin_width is None and found.bin_width is None and options.sample_rate is not None and kind != "counts":
-        bin_width = 1 / options.sample_rate
-    if bin_width is None and found.bin_width is None:
+def _own_width(found: Binned, options: Options) -> float:
+    width = found.bin_width or (options.sample_rate and 1 / options.sample_rate) or options.bin_width
+    if not width:
         raise InputError(
-            "This input is binned already, and does not state how wide its bins or frames are. "
-            "Give bin_width in seconds (--bin-width)."
+            " ".join(
+                ["This input is binned already, and does not state how wide its bins or frames are.", *found.notes]
+            )
+            + " Give bin_width in seconds (--bin-width)."
         )
-    if (
-        bin_width is not None
-        and found.bin_width is not None
-        and not np.isclose(bin_width, found.bin_width, rtol=1e-3, atol=0)
-    ):
-        raise InputError(
-            f"This input is binned at {found.bin_width:g} s already, not at {bin_width:g} s. Leave bin_width out."
-        )
+    return width
 
-    def turned(value: Unchecked) -> Unchecked:
-        if value is None or not options.transpose or (not isinstance(value, list) and len(value.shape) < 2):
-            return value
-        return [turned(trial) for trial in value] if isinstance(value, list) else value.swapaxes(-1, -2)
 
-    width = found.bin_width if bin_width is None else bin_width
+def _from_counts(found: Binned, options: Options) -> tuple[Recording, int]:
+    """In the input's own bins; and how many of those make one of the wanted width."""
+    width = _own_width(found, options)
+    kind = found.kind_of_values(options)
     recording = of_kind(
-        kind,
-        turned(found.counts),
-        width or 0.0,
-        turned(found.observed),
-        found.unit_ids,
-        covariates=turned(found.covariates),
-        metadata=found.metadata,
+        kind, found.counts, width, found.observed, found.unit_ids, covariates=found.covariates, metadata=found.metadata
     )
-    as_given(recording).starts += found.start
-    return recording
+    given = as_given(recording)
+    given.starts += found.start
+    wanted = options.bin_width or width
+    if kind == "counts" and found.bin_width is None and options.sample_rate:
+        rate = given.spikes.sum() / given.exposure.sum() / width
+        if rate > _FASTEST and options.bin_width is None:
+            raise InputError(f"In bins of 1 / sample_rate, the neurons would fire at {rate:,.0f} Hz. Give bin_width.")
+        if rate > _FASTEST:
+            recording.notes = (f"Did not take sample_rate for the bins': the neurons would fire at {rate:,.0f} Hz.",)
+            width = recording.bin_width = wanted
+    factor = round(wanted / width)
+    if not found.is_timed and not np.isclose(wanted, factor * width, rtol=1e-3, atol=0):
+        raise InputError(
+            f"This input is binned at {width:g} s already, not at {wanted:g} s. "
+            f"Leave bin_width out, or give a whole multiple, such as {max(factor, 2) * width:g}."
+        )
+    if not found.is_timed:
+        recording.bin_width = wanted / factor
+    return recording, max(factor, 1)

@@ -12,9 +12,12 @@ from torchclust._utils.errors import InputError, check_positive, listing
 from torchclust._utils.types import Unchecked
 from torchclust.data import _binning as binning
 from torchclust.data._arrays import whole_if_possible
-from torchclust.data._labels import REJECTED
+from torchclust.data._labels import PART, REJECTED
 from torchclust.data._recording import Recording, as_given, of_kind
 from torchclust.data._spikes import trial_ranges
+from torchclust.data._store import shaped
+
+_CELLS_PER_READ = 1 << 22
 
 
 def _names(wanted: Unchecked, present: set[str]) -> list[str]:
@@ -33,6 +36,13 @@ def _names(wanted: Unchecked, present: set[str]) -> list[str]:
 def tally(column: np.ndarray) -> str:
     """Such as '140 good, 260 mua'."""
     return listing([f"{count:,} {value}" for value, count in zip(*np.unique(column, return_counts=True), strict=True)])
+
+
+def _usable(labels: np.ndarray, parts: np.ndarray | None) -> np.ndarray:
+    """The good units; where none is called good, all but noise. Each of several joined inputs counts by itself."""
+    parts = np.zeros(len(labels)) if parts is None else parts
+    is_good = labels == "good"
+    return np.where(np.isin(parts, parts[is_good]), is_good, ~np.isin(labels, list(REJECTED)))
 
 
 @dataclass(frozen=True)
@@ -67,7 +77,8 @@ class UnitChoice:
                     f"{name}={listing(unknown)} matches no unit. "
                     f"Choose from: {listing(np.unique(columns[name]).tolist(), 30)}."
                 )
-            lost = keep & ~np.isin(values, names)
+            is_default = name == "quality" and self.quality is None
+            lost = keep & ~(_usable(values, metadata.get(PART)) if is_default else np.isin(values, names))
             if lost.any():
                 notes.append(
                     f"Left out {lost.sum():,} units "
@@ -85,13 +96,11 @@ class UnitChoice:
         return keep, notes
 
     def _quality(self, metadata: dict[str, np.ndarray]) -> Unchecked:
-        """By default the good units; where none is called good, all but noise."""
+        """By default those that are not noise, if there are any, and of them the ``_usable``."""
         if self.quality is not None or self.units is not None or "quality" not in metadata:
             return self.quality
         present = {label.strip().lower() for label in metadata["quality"].astype(str).tolist()}
-        if "good" in present:
-            return ["good"]
-        return sorted(present - REJECTED) or None if present & REJECTED else None
+        return sorted(present - REJECTED) or None
 
 
 def cut(
@@ -172,4 +181,39 @@ def keep_rows(recording: Recording, keep: np.ndarray) -> Recording:
     as_given(result).starts = as_given(recording).starts
     as_given(result).kept = as_given(recording).kept
     result.notes = recording.notes
+    return result
+
+
+def widened(recording: Recording, factor: int, width: float) -> Recording:
+    """Sum so many bins into one, or average them for traces. A wide bin is observed only if all of its own are."""
+    given = as_given(recording)
+    binning.whole_bins(0, given.lengths.min() * width / factor, width)
+    step = factor * max(1, _CELLS_PER_READ // (factor * recording.n_neurons))
+    counts, observed, covariates = [], [], []
+
+    def grouped(values: np.ndarray) -> np.ndarray:
+        return values.reshape(len(values), values.shape[1] // factor, factor)
+
+    for start, stop in zip(given.edges, given.edges[:-1] + given.lengths // factor * factor, strict=False):
+        pieces = (given.read(slice(None), first, min(first + step, stop)) for first in range(start, stop, step))
+        sums, masks = zip(*((grouped(values).sum(2), grouped(seen).all(2)) for values, seen in pieces), strict=True)
+        counts.append(np.hstack(sums) / factor if recording.kind in ("dff", "raw") else np.hstack(sums))
+        observed.append(np.hstack(masks))
+        covariates.append(grouped(given.covariates[:, start:stop]).mean(2))
+    lengths = given.lengths // factor
+    result = of_kind(
+        recording.kind,
+        shaped(np.hstack(counts), lengths, given.form),
+        width,
+        None if given.is_complete else shaped(np.hstack(observed), lengths, given.form),
+        recording.unit_ids,
+        covariates=shaped(np.hstack(covariates), lengths, given.form) if len(given.covariates) else None,
+        metadata=recording.metadata,
+    )
+    as_given(result).starts = given.starts
+    as_given(result).kept = given.kept
+    verb = "Averaged" if recording.kind in ("dff", "raw") else "Summed"
+    left = int((given.lengths % factor).sum())
+    note = f"{verb} {factor:,} bins of {recording.bin_width:g} s into each of {width:g} s."
+    result.notes = (*recording.notes, note + f" Left out {left:,} that fill no whole one." * bool(left))
     return result

@@ -61,6 +61,8 @@ def _named(text: str, source: Unchecked, decimal: str | None) -> dict[str, Serie
         return _joined([_named(part.strip(), source, decimal) for part in text.split(",") if part.strip()])
     if found := file_and_column(text):
         return reader.read(*found, decimal)
+    if isinstance(source, list | tuple | dict) and source:  # of inputs that are joined, the first
+        source = next(iter(source.values() if isinstance(source, dict) else source))
     is_file = isinstance(source, str | os.PathLike) and Path(source).expanduser().is_file()
     if is_file and Path(source).suffix.lower() in (".nwb", ".mat", ".npz", ".h5", ".hdf5"):
         return reader.read(Path(source).expanduser(), text, decimal)
@@ -150,6 +152,14 @@ def _resampled(name: str, times: np.ndarray, values: np.ndarray, bins: Bins) -> 
     return result
 
 
+def _held(times: np.ndarray, values: np.ndarray, bins: Bins) -> np.ndarray:
+    """Each bin's mean of a signal that is zero at first, and keeps each value until the next."""
+    edges = bins.centres + np.array([[-0.5], [0.5]]) * bins.width
+    knots = np.append(times, np.inf).clip(edges.min(), edges.max())
+    areas = np.interp(edges, knots, np.append(0.0, np.cumsum(values * np.diff(knots))))
+    return ((areas[1] - areas[0]) / bins.width).round(6)
+
+
 def angles_among(angles: Unchecked, signals: Mapping[str, Unchecked]) -> list[str]:
     """From names in a sequence, or in one text with commas."""
     names = [name.strip() for name in angles.split(",")] if isinstance(angles, str) else list(map(str, angles or ()))
@@ -173,12 +183,12 @@ def _angle_on_bins(name: str, series: Series, bins: Bins) -> np.ndarray:
 def on_bins(signals: dict[str, Series], bins: Bins, angles: Sequence[str] = ()) -> dict[str, np.ndarray]:
     """Each as (bins,) values, with the trials end to end, and NaN where it is not known."""
     result = {}
-    for name, (values, times) in signals.items():
+    for name, (values, times, is_stepped) in signals.items():
         if name in angles:
             result[name] = _angle_on_bins(name, signals[name], bins)
         elif times is not None:
             bins.check_clock(name, "Give one value per bin, without times.")
-            result[name] = _resampled(name, times, values, bins)
+            result[name] = _held(times, values, bins) if is_stepped else _resampled(name, times, values, bins)
         elif len(values) in (bins.lengths.sum(), len(bins.lengths)):
             values = values if len(values) == bins.lengths.sum() else values[bins.trials]
             result[name] = np.where(np.isfinite(values), values, np.nan)

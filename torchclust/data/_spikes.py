@@ -14,6 +14,8 @@ from torchclust._utils.types import Foreign, Unchecked
 from torchclust.data import _binning as binning
 from torchclust.data import _silence as silence
 from torchclust.data._arrays import as_array, as_ids, plain_column, whole_if_possible
+from torchclust.data._readers import clock
+from torchclust.data._readers.headings import matching
 
 _MOST_TRIAL_CELLS = 1_000_000_000
 
@@ -44,6 +46,8 @@ class Spikes:
     gaps: np.ndarray | None = None  # (gaps, 2) seconds during which no unit was observed
     events: dict[str, np.ndarray] = field(default_factory=dict)  # named times or intervals in the same file
     trials: np.ndarray | None = None  # per spike, from zero, where its time counts from the start of a trial
+    ranges: np.ndarray | None = None  # (trials, 2) seconds, where those trials state their starts and stops
+    may_mistake_unit: bool = False  # the span is in whatever unit the times have
     unused: tuple[str, ...] = ()  # what else the input holds
     columns: dict[str, np.ndarray] = field(default_factory=dict)  # named vectors that could label the trials
 
@@ -109,7 +113,8 @@ class Spikes:
         """Fill in the defaults of a time range."""
         if not len(self.times):
             raise InputError("There are no spikes. Check the file, and the units that were chosen.")
-        if stop is None and self.span is None and self.sample_rate is None and self.extent is None:
+        is_unsure = self.span is None or self.may_mistake_unit
+        if stop is None and is_unsure and self.sample_rate is None and self.extent is None:
             binning.check_seconds(self.times, self.rows)
         default = self.span or self.extent or self._covered()
         start = default[0] if start is None else start
@@ -213,6 +218,8 @@ class Spikes:
             raise InputError("This input is cut into trials already. Leave events out; a window applies within each.")
         if window is not None:
             (start,), (stop,) = trial_ranges([0.0], window)
+        if self.ranges is not None:
+            return self._stated_trials(bin_width, start, stop)
         first, last = self.time_range(start, stop)
         first = math.floor(first / bin_width) * bin_width if start is None else first
         ends = (
@@ -223,18 +230,39 @@ class Spikes:
         # No end is stated, so the bin of the last spike counts as whole.
         lengths = binning.bin_indices(ends, first, bin_width) + (stop is None)
         binning.whole_bins(first, first + lengths.min() * bin_width, bin_width)
+        is_even = lengths.min() == lengths.max()
+        ending = f"to {first + lengths[0] * bin_width:g} s" if is_even else "to its last spike, as their lengths differ"
+        notes = [f"Each trial runs from {first:g} s {ending}. Give window to change that."] * (stop is None)
+        trials = self._within(bin_width, first, lengths)
+        return trials._replace(notes=notes + trials.notes)
+
+    def _within(self, bin_width: float, firsts: float | np.ndarray, lengths: np.ndarray) -> Trials:
+        assert self.trials is not None
         self._check_size(int(lengths.sum()))
-        bins = binning.bin_indices(self.times, first, bin_width, self.sample_rate)
+        own = firsts[self.trials] if isinstance(firsts, np.ndarray) else firsts
+        bins = binning.bin_indices(self.times, own, bin_width, self.sample_rate)
         kept = (bins >= 0) & (bins < lengths[self.trials])
         bins += (lengths.cumsum() - lengths)[self.trials]
         flat = binning.BinnedSpikes(self.rows[kept], bins[kept], (len(self.unit_ids), int(lengths.sum())))[:, :]
         counts = np.split(flat, lengths.cumsum()[:-1], axis=1)
-        is_even = lengths.min() == lengths.max()
-        ending = f"to {first + lengths[0] * bin_width:g} s" if is_even else "to its last spike, as their lengths differ"
-        notes = [f"Each trial runs from {first:g} s {ending}. Give window to change that."] * (stop is None)
-        notes += [f"Left out {np.sum(~kept):,} spikes outside the trials."] * (not kept.all())
-        starts = np.full(len(counts), first)
-        return Trials(np.stack(counts) if is_even else counts, None, starts, np.ones(len(counts), bool), notes)
+        notes = [f"Left out {np.sum(~kept):,} spikes outside the trials."] * (not kept.all())
+        whole = np.stack(counts) if lengths.min() == lengths.max() else counts
+        return Trials(whole, None, firsts + np.zeros(len(counts)), np.ones(len(counts), bool), notes)
+
+    def _stated_trials(self, bin_width: float, start: float | None, stop: float | None) -> Trials:
+        """What a time range holds beyond a trial's own is unobserved."""
+        assert self.ranges is not None
+        firsts, lasts = (
+            own if given is None else 0 * own + given for own, given in zip(self.ranges.T, (start, stop), strict=True)
+        )
+        lengths = np.array([binning.whole_bins(a, b, bin_width) for a, b in zip(firsts, lasts, strict=True)])
+        trials = self._within(bin_width, firsts, lengths)
+        masks = []
+        for own, first, length in zip(self.ranges, firsts, lengths, strict=True):
+            begin = -binning.bin_indices(-own[:1], -first, bin_width)
+            end = binning.bin_indices(own[1:], first, bin_width)
+            masks.append(np.tile((begin <= np.arange(length)) & (np.arange(length) < end), (len(self.unit_ids), 1)))
+        return trials._replace(observed=masks if isinstance(trials.counts, list) else np.stack(masks))
 
     def _check_size(self, bins: int) -> None:
         if bins * len(self.unit_ids) > _MOST_TRIAL_CELLS:
@@ -283,15 +311,23 @@ class Spikes:
 
 def in_seconds(start: Unchecked, stop: Unchecked, events: Unchecked, window: Unchecked) -> list[Unchecked]:
     """These options, without whatever units they carry."""
-    if is_instance(events, "DataFrame"):
-        events = _intervals_of(events)
+    if is_instance(events, "DataFrame", "Series"):
+        events = _times_of(events if is_instance(events, "DataFrame") else events.to_frame())
     named = {"start": start, "stop": stop, "events": events, "window": window}
     return [in_unit(name, value, "seconds") for name, value in named.items()]
 
 
-def _intervals_of(table: Foreign) -> Foreign:
+def _times_of(table: Foreign) -> np.ndarray:
+    """A table's starts and stops, or its one column of times, in seconds."""
+    names = list(map(str, table.columns))
     pairs = ["start_time", "stop_time"], ["start", "stop"], ["start", "end"]
-    return next((table[pair] for pair in pairs if set(pair) <= set(table.columns)), table)
+    chosen = next(([names.index(name) for name in pair] for pair in pairs if set(pair) <= set(names)), None)
+    starts, stops = matching(clock.STARTS, names), matching(clock.STOPS, names)
+    if chosen is None and len(onsets := starts or matching("time", names)) == 1:
+        chosen = onsets + stops * (len(stops) == 1 and stops != onsets)
+    columns = [table.iloc[:, index] for index in chosen or range(len(names))]
+    rates = clock.in_a_second(*("s" if column.dtype.kind == "m" else str(column.name) for column in columns))
+    return np.stack([as_array(in_unit("events", column, "seconds"), "events") for column in columns], 1) / rates
 
 
 def _inside(times: np.ndarray, intervals: np.ndarray) -> np.ndarray:

@@ -9,16 +9,22 @@ import numpy as np
 import scipy.sparse
 
 from torchclust._utils.errors import InputError
-from torchclust.data._labels import verdicts
+from torchclust.data import _labels as labels
 from torchclust.data._readers import imaging
 from torchclust.data._readers.common import Binned, Options
+from torchclust.data._readers.hdf5 import whole
 
 # C is the denoised trace, and YrA what that leaves of the measured one.
 _SERIES = {"F_dff": "dff", "C+YrA": "raw", "C": "raw", "S": "deconvolved"}
+_VERDICTS = (
+    {"idx_components": "keep", "idx_components_bad": "failed"},
+    {"accepted_list": "accepted", "rejected_list": "rejected"},
+)
 
 
 def is_caiman(file: h5py.File) -> bool:
-    return "estimates/C" in file and "params" in file
+    has_traces = any(f"estimates/{name}" in file for name in _SERIES)
+    return has_traces and ("params" in file or "estimates/idx_components" in file)
 
 
 def _numbers(file: h5py.File, name: str) -> h5py.Dataset | None:
@@ -44,18 +50,22 @@ def _positions(file: h5py.File, cells: int) -> dict[str, np.ndarray]:
 
 
 def _quality(file: h5py.File, cells: int) -> tuple[dict[str, np.ndarray], tuple[str, ...]]:
-    """Selecting the components removes the rejected ones, and can leave the indices of the earlier numbering."""
-    accepted, rejected = (_numbers(file, f"estimates/idx_components{end}") for end in ("", "_bad"))
+    """Its tests fill idx_components; a person's verdicts in its viewer go into two lists of their own, and count more.
+
+    Selecting the components removes the rejected ones, and can leave the indices of the earlier numbering.
+    """
     removed = _numbers(file, "estimates/discarded_components/C")
-    notes = (
-        (f"CaImAn has removed {len(removed):,} rejected components.",) if removed is not None and removed.size else ()
-    )
-    if accepted is None:
-        return {}, notes
-    listed = np.concatenate([node[()] for node in (accepted, rejected) if node is not None])
-    if listed.max(initial=0) >= cells:
-        return {}, (*notes, "Ignored idx_components, which numbers more components than there are.")
-    return {"quality": verdicts(np.isin(np.arange(cells), accepted[()]))}, notes
+    notes = [] if removed is None or not removed.size else [f"CaImAn has removed {len(removed):,} rejected components."]
+    columns: labels.Columns = {}
+    for lists in _VERDICTS:
+        nodes = {name: _numbers(file, f"estimates/{name}") for name in lists}
+        listed = {name: np.ravel(node[()]) for name, node in nodes.items() if node is not None}
+        if any(own.max(initial=0) >= cells for own in listed.values()):
+            notes.append(f"Ignored {next(iter(listed))}, which numbers more components than there are.")
+        else:
+            columns |= {lists[name]: np.isin(np.arange(cells), own) for name, own in listed.items()}
+    accepted = labels.accepted(columns) if "keep" in columns or any(map(np.any, columns.values())) else None
+    return {} if accepted is None else {"quality": labels.verdicts(accepted)}, tuple(notes)
 
 
 def read_caiman(path: Path, options: Options) -> Binned:
@@ -67,7 +77,7 @@ def read_caiman(path: Path, options: Options) -> Binned:
             raise InputError(
                 f"{path} has no traces named {name!r}. Choose with variable from: {', '.join(present) or 'none'}."
             )
-        values = np.sum([node[()] for node in series[name] if node is not None], axis=0)
+        values = np.sum([whole(node) for node in series[name] if node is not None], axis=0)
         rate = _numbers(file, "params/data/fr")
         stated = None if rate is None else float(rate[()])
         width, notes = imaging.frame_seconds(options, stated or None, f"{path} states no frame rate.")

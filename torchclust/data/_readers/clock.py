@@ -4,14 +4,22 @@ from __future__ import annotations
 
 import re
 
-from torchclust._utils.errors import InputError
-from torchclust.data._readers.columns import words
+import numpy as np
 
+from torchclust._utils.errors import InputError
+from torchclust.data._readers.headings import words
+
+TIME_UNITS = "time_unit", "time_units", "unit", "units"
+SAMPLE_RATES = "sample_rate", "sampling_rate", "sampling_frequency", "samplerate", "samplingrate", "srate", "fs", "sr"
+FRAME_RATES = "frame_rate", "framerate", "fps", "fr", "fsample", "imaging_rate"
+STARTS, STOPS = "start|onset|begin", "stop|(?<![a-z])end|offset"
+_GLUED = r"([a-z]*(times?|onsets?|stamps?))?"  # as in spiketimesms
 _PER_SECOND = {
-    r"ms|msecs?|millisec\w*": 1e3,
-    r"[uµμ]s|[uµμ]secs?|microsec\w*": 1e6,
-    r"ns|nanosec\w*": 1e9,
+    _GLUED + r"(ms|msecs?|milli_?sec\w*)": 1e3,
+    r"[uµμ]s|[uµμ]secs?|micro_?sec\w*": 1e6,
+    r"ns|nsecs?|nano_?sec\w*": 1e9,
     r"mins?|minutes?": 1 / 60,
+    r"hours?": 1 / 3600,
     r"s|secs?|seconds?": 1.0,
 }
 _SAMPLES = r"samples?|frames?|frameno|ticks?"
@@ -29,8 +37,18 @@ def counts_samples(text: str) -> bool:
     return per_second(text) is None and _has(_SAMPLES, text)
 
 
+def in_a_second(*headings: str) -> np.ndarray:
+    """For times without a sample rate, such as events. A unit that only one heading states holds for the others."""
+    if wrong := [heading for heading in headings if counts_samples(heading)]:
+        raise InputError(f"The times in {wrong[0]!r} are not in seconds, but in samples or frames. Convert them.")
+    rates = [rate_of(heading, repr(heading), None)[0] or per_second(heading) for heading in headings]
+    return np.array([rate or next(filter(None, rates), 1.0) for rate in rates])
+
+
 def rate_of(text: str, what: str, given: float | None) -> tuple[float | None, tuple[str, ...]]:
     """The number of such times in a second, None for one; and a note. A rate that the user has ``given`` wins."""
+    if given is None and re.search(r"\ufffd+s", text):
+        raise InputError(f"The unit of {what} is in an unknown encoding. Save the file as UTF-8, or write µs as us.")
     stated = per_second(text)
     if given is not None:
         differs = stated not in (None, given)

@@ -11,6 +11,7 @@ import numpy as np
 
 from torchclust._utils.errors import InputError, listing
 from torchclust.data._arrays import plain_column, whole_if_possible
+from torchclust.data._readers.headings import matching, words
 from torchclust.data._spikes import Spikes
 
 UNIT = r"unit|clu|neuron|cell|^(id|gid|node|sender)s?$|_ids?$"
@@ -24,6 +25,7 @@ _SESSION = r"^(session|day|recording|file|animal|mouse|subject)" + _NUMBERED
 _TRIAL = r"(^|_)(trial|sweep|repeat|repetition|rep|presentation|segment|epoch|block|run)" + _NUMBERED
 _CONDITION = r"^(condition|cond|stim|stimulus|odou?r|direction|orientation)" + _NUMBERED
 _AMOUNT = r"^(spike_|n_|num_)?(count|spike|rate|firing_rate)s?$"
+COUNT = r"^(spike_|n_|num_)?(count|spike)s?$"
 PROPERTY = "|".join([_SITE, _CHANNEL, _AMOUNT, r"^(amp|amplitude|depth|snr|area|quality)s?($|_)"])
 SUMMARY = re.compile(r"(grand |sub ?)?totals?:?|sum|mean|average", re.IGNORECASE)
 _MOST_PER_CHANNEL = 30
@@ -52,15 +54,7 @@ class Roles(NamedTuple):
     units: tuple[int, ...]  # several, where units are numbered within channels
     time: int
     is_given: bool = False
-
-
-def words(name: str) -> str:
-    """A heading as lower-case words, joined by underscores."""
-    return re.sub(r"[\W_]+", "_", re.sub(r"(?<=[a-z]{2})(?=[A-Z])", "_", name)).strip("_").lower()
-
-
-def matching(pattern: str, names: Sequence[str]) -> list[int]:
-    return [index for index, name in enumerate(names) if re.search(pattern, words(name))]
+    value: int | None = None  # where a row is a sample of a trace
 
 
 def _narrowed(found: list[int], pattern: str, names: Sequence[str]) -> list[int]:
@@ -80,6 +74,10 @@ def by_headings(names: Sequence[str]) -> tuple[list[int], list[int]]:
     return units, _narrowed(times, _PLAIN_TIME, names)
 
 
+def is_plain_unit(name: str) -> bool:
+    return bool(matching(f"{_PLAIN_UNIT}|{_CHANNEL}|^ids?$", [name]))
+
+
 def is_order(columns: str | None) -> bool:
     return columns is not None and columns.replace(" ", "").lower() in ("unit,time", "time,unit")
 
@@ -90,26 +88,27 @@ def roles_of(names: Sequence[str], columns: str | None, where: str) -> Roles | N
         units, times = by_headings(names)
         return Roles((units[0],), times[0], columns is not None) if len(units) == len(times) == 1 else None
     positions = {str(index + 1): index for index in range(len(names))} | {words(n): i for i, n in enumerate(names)}
-    unit, _, time = columns.partition(",")
-    wanted = [words(name) for name in (*unit.split("+"), time)]
-    if not all(name and name in positions for name in wanted):
+    unit, *others = columns.split(",")
+    wanted = [words(name) for name in (*unit.split("+"), *others)]
+    if len(others) not in (1, 2) or not all(name and name in positions for name in wanted):
         raise InputError(
             f"columns={columns!r} is not known. Use 'unit,time' or 'time,unit'; or name the units' column and then the "
             f"times', by heading or by number. {where} has: {listing(list(filter(None, names)) or list(positions))}."
         )
-    return Roles(tuple(positions[name] for name in wanted[:-1]), positions[wanted[-1]], True)
+    time, *value = (positions[name] for name in wanted[-len(others) :])
+    return Roles(tuple(positions[name] for name in wanted[: -len(others)]), time, True, *value)
 
 
-def _codes(*columns: np.ndarray) -> np.ndarray:
+def codes(*columns: np.ndarray) -> np.ndarray:
     """Number the combinations of values from zero, in sorted order."""
     total = np.zeros(len(columns[0]), np.int64)
     for column in columns:
-        values, codes = np.unique(column, return_inverse=True)
-        total = np.unique(total * len(values) + codes, return_inverse=True)[1]
+        values, own = np.unique(column, return_inverse=True)
+        total = np.unique(total * len(values) + own, return_inverse=True)[1]
     return total
 
 
-def _per_unit(column: np.ndarray, rows: np.ndarray) -> np.ndarray | None:
+def per_unit(column: np.ndarray, rows: np.ndarray) -> np.ndarray | None:
     """A column's value for each unit, if it has only one."""
     first = np.zeros(rows.max() + 1, np.int64)
     first[rows] = np.arange(len(rows))
@@ -120,11 +119,11 @@ def _with_places(table: Table, roles: Roles) -> tuple[int, ...]:
     """The columns that tell units apart. A number that recurs on several channels may be one unit, or several."""
     units = roles.units
     for index in (*matching(_SITE, table.names), *matching(_CHANNEL, table.names)) if not roles.is_given else ():
-        rows = _codes(*map(table.cells, units))
-        places = _codes(table.cells(index))
-        if index in units or _per_unit(places, rows) is not None:
+        rows = codes(*map(table.cells, units))
+        places = codes(table.cells(index))
+        if index in units or per_unit(places, rows) is not None:
             continue
-        numbers = _codes(table.cells(roles.units[0]))
+        numbers = codes(table.cells(roles.units[0]))
         shares = np.bincount(places[numbers == np.bincount(numbers)[:2].argmax()], minlength=places.max() + 1)
         is_everywhere = np.mean(shares > 0) > 0.7 and len(shares) > 2 and shares.max() < 0.6 * shares.sum()
         if is_everywhere or index in matching(_SITE, table.names):
@@ -138,7 +137,7 @@ def _with_places(table: Table, roles: Roles) -> tuple[int, ...]:
     return units
 
 
-def _in_order(cells: np.ndarray) -> np.ndarray:
+def in_order(cells: np.ndarray) -> np.ndarray:
     """Text that holds numbers sorts as those."""
     try:
         return cells.astype(np.float64)
@@ -150,11 +149,11 @@ def _trials(table: Table, others: list[int], spikes: Spikes) -> tuple[np.ndarray
     """Each spike's trial, if the clock starts again in each; and the columns that say so."""
     chosen = []
     for index in (index for index in groupings(table.names) if index in others):
-        codes = _codes(table.cells(index))
-        switches = np.count_nonzero(np.diff(codes[np.argsort(spikes.times, kind="stable")]))
-        if switches <= max(2 * codes.max(), len(codes) / 10):  # one clock runs through all
+        groups = codes(table.cells(index))
+        switches = np.count_nonzero(np.diff(groups[np.argsort(spikes.times, kind="stable")]))
+        if switches <= max(2 * groups.max(), len(groups) / 10):  # one clock runs through all
             continue
-        if _per_unit(codes, spikes.rows) is None:
+        if per_unit(groups, spikes.rows) is None:
             chosen.append(index)
         elif index not in matching(_CONDITION, table.names):
             raise InputError(
@@ -166,19 +165,25 @@ def _trials(table: Table, others: list[int], spikes: Spikes) -> tuple[np.ndarray
             f"{table.where} holds several values of {table.names[sessions[0]]}, each on a clock of its own. Keep the "
             "rows of one; or, if the units are the same in all, head that column 'trial'."
         )
-    return _codes(*(_in_order(table.cells(index)) for index in chosen)) if chosen else None, chosen
+    return codes(*(in_order(table.cells(index)) for index in chosen)) if chosen else None, chosen
+
+
+def ids_of(table: Table, units: Sequence[int]) -> np.ndarray:
+    ids = table.ids(units[0])
+    for index in units[1:]:
+        ids = np.strings.add(np.strings.add(ids.astype(str), "_"), table.ids(index).astype(str))
+    return ids
 
 
 def read(table: Table, roles: Roles, sample_rate: float | None) -> Spikes:
     """Other columns make trials, become metadata, or are listed as unused."""
     units = _with_places(table, roles)
-    ids = table.ids(units[0])
-    for index in units[1:]:
-        ids = np.strings.add(np.strings.add(ids.astype(str), "_"), table.ids(index).astype(str))
+    ids = ids_of(table, units)
     spikes = Spikes.collect(table.numbers(roles.time), ids, sample_rate)
     if not len(ids):
         return spikes
-    notes = [f"Units are told apart by {' and '.join(table.names[index] for index in units)}."] * (len(units) > 1)
+    telling = " and ".join(table.names[index] or f"column {index + 1}" for index in units)
+    notes = [f"Units are told apart by {telling}."] * (len(units) > 1)
     others = [index for index in range(len(table.names)) if index not in (roles.time, units[-1])]
     trials, cutting = _trials(table, others, spikes)
     if trials is not None:
@@ -188,8 +193,8 @@ def read(table: Table, roles: Roles, sample_rate: float | None) -> Spikes:
     unused = []
     for index in (index for index in others if index not in cutting):
         name = table.names[index]
-        if (column := _per_unit(table.cells(index), spikes.rows)) is not None and name and len(ids) > len(column):
-            metadata[name] = whole_if_possible(_in_order(column))
+        if (column := per_unit(table.cells(index), spikes.rows)) is not None and name and len(ids) > len(column):
+            metadata[name] = whole_if_possible(in_order(column))
         elif index in matching(_AMOUNT, table.names):
             raise InputError(
                 f"The column {name!r} of {table.where} says that a row is not one spike. Give one row per spike, or a "

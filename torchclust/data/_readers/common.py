@@ -2,13 +2,16 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
 from torchclust._utils.errors import InputError, check_positive
 from torchclust._utils.types import Unchecked
+from torchclust.data._arrays import as_trials
 from torchclust.data._readers.looks import has_fractions, looks_like_units
+
+_GLIMPSE_CELLS = 1 << 20
 
 
 @dataclass(frozen=True)
@@ -40,6 +43,27 @@ class Binned:
     start: float = 0.0  # seconds on the clock of the events
     unused: tuple[str, ...] = ()  # what else the input holds
     columns: dict[str, np.ndarray] = field(default_factory=dict)  # named vectors that could label the trials
+    is_timed: bool = False  # the width was measured, from the bins' own times
+    is_oriented: bool = False  # the neurons are known to lie in rows
+
+    def kind_of_values(self, options: Options) -> str:
+        """As it is given or stated, or else by a glimpse. Negative whole numbers are left to be refused as counts."""
+        if stated := options.kind or self.kind:
+            return stated
+        trial = as_trials(self.counts, "counts")[0][0]
+        glimpse = np.asarray(trial[:, : 1 + _GLIMPSE_CELLS // max(trial.shape[0], 1)], np.float64)
+        return "auto" if has_fractions(glimpse) else "counts"
+
+    def oriented(self, transpose: bool) -> Binned:
+        def turned(value: Unchecked) -> Unchecked:
+            if isinstance(value, list):
+                return [turned(trial) for trial in value]
+            return value if value is None or len(value.shape) < 2 else value.swapaxes(-1, -2)
+
+        if self.is_oriented or not transpose:
+            return replace(self, is_oriented=True)
+        counts, observed, covariates = map(turned, (self.counts, self.observed, self.covariates))
+        return replace(self, counts=counts, observed=observed, covariates=covariates, is_oriented=True)
 
 
 def two_columns(first: np.ndarray, second: np.ndarray, columns: str | None, name: str) -> tuple[np.ndarray, np.ndarray]:

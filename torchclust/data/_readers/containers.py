@@ -1,202 +1,145 @@
-"""NumPy, HDF5 and MATLAB files as one flat mapping from names to arrays, or to lists of arrays for cells.
+"""Whatever a file nests, as one flat mapping from names to arrays, or to lists of arrays for cells; and NumPy's files.
 
 Large arrays are mapped, not loaded.
 """
 
 from __future__ import annotations
 
-import copy
 import math
 import struct
 import zipfile
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
-import h5py
 import numpy as np
-import scipy.io
 import scipy.sparse
 
 from torchclust._utils.errors import InputError
+from torchclust._utils.quantities import is_instance
 from torchclust._utils.types import Unchecked
+from torchclust.data._arrays import plain_column
 from torchclust.data._binning import LazyMatrix
 
 Variables = dict[str, Any]
-_MAPPED_BYTES = 1 << 24
-_DEEPEST = 12
-TIME_UNITS = "time_unit", "time_units", "unit", "units"
-SAMPLE_RATES = "sampling_rate", "sampling_frequency", "samplerate", "samplingrate", "srate", "fs", "sr"
-_ATTRIBUTES = "bin_width", "sample_rate", *TIME_UNITS, *SAMPLE_RATES
+MAPPED_BYTES = 1 << 24
+DEEPEST = 64
 _LARGEST_BYTES = 8 << 30
+
+
+class Unread(NamedTuple):
+    """Stands for a variable that cannot be used, so that the others still can."""
+
+    reason: str
+
+
+TOO_DEEP = Unread(f"is nested more than {DEEPEST} deep, which is the limit")
+_PICKLED = Unread("holds pickled Python objects, which are never opened")
 
 
 class CellGrid(list[np.ndarray]):
     """The cells of a MATLAB array that has several rows and several columns, such as units by trials."""
 
 
-def _cells(cells: list[np.ndarray], shape: tuple[int, ...]) -> list[np.ndarray]:
-    return CellGrid(cells) if sum(size > 1 for size in shape) > 1 else cells
+def too_large(size: int) -> Unread | None:
+    reason = f"would unpack to {size / 2**30:,.0f} GiB; the limit is 8 GiB, unless it is saved uncompressed, as .npy"
+    return Unread(reason) if size > _LARGEST_BYTES else None
 
 
-def _numbered(name: str, cells: list[Unchecked]) -> list[tuple[str, Unchecked]]:
-    """Cells that hold structs or more cells, by their number from one. A single one needs none."""
-    return [(name if len(cells) == 1 else f"{name}.{number}", cell) for number, cell in enumerate(cells, 1)]
+def _plain(value: Unchecked) -> Unchecked:
+    """A sparse matrix made dense, durations in seconds, and NumPy's fixed-width text for any other."""
+    if scipy.sparse.issparse(value):
+        return too_large(8 * math.prod(value.shape)) or value.toarray()
+    if is_instance(value, "Categorical", "Series", "Index"):
+        value = np.asarray(value)
+    if not isinstance(value, np.ndarray):
+        return value
+    if value.dtype.kind == "m":
+        return value / np.timedelta64(1, "s")
+    if value.dtype.kind == "T" or (value.dtype == object and any(isinstance(v, str | bytes) for v in value.flat)):
+        words = [each if isinstance(each, str | bytes) else "" for each in value.flat]
+        return plain_column(np.array(words, object)).reshape(value.shape)
+    return value
 
 
-def with_fields(name: str, value: Unchecked) -> Iterator[tuple[str, Any]]:
-    """A structured array as one variable per field."""
-    fields = getattr(getattr(value, "dtype", None), "names", None)
-    yield from ((f"{name}.{field}", value[field]) for field in fields) if fields else [(name, value)]
+def _is_array(value: Unchecked) -> bool:
+    return isinstance(value, np.ndarray | LazyMatrix) and value.dtype.kind in "biufU"
 
 
-def _refuse_if_huge(name: str, size: int) -> None:
-    if size > _LARGEST_BYTES:
-        raise InputError(
-            f"{name} would unpack to {size / 2**30:.0f} GiB; the limit is 8 GiB. "
-            "Save it uncompressed, as .npy, so that it can be mapped."
-        )
+def _members(value: Unchecked) -> Mapping[str, Unchecked] | None:
+    """Of a struct, a table, a map or an object."""
+    if is_instance(value, "DataFrame"):
+        index = {} if is_instance(value.index, "RangeIndex") else {value.index.name or "row": value.index}
+        return index | dict(value.items())
+    if is_instance(value, "MatlabOpaque"):
+        value = value.properties
+    if fields := getattr(getattr(value, "dtype", None), "names", None):
+        is_single = value.size == 1
+        return {key: value[key].flat[0] if is_single and value.dtype[key].hasobject else value[key] for key in fields}
+    return value if isinstance(value, Mapping) else None
+
+
+def flattened(name: str, given: Unchecked, depth: int = 0) -> Iterator[tuple[str, Any]]:
+    """Nested names are joined by dots. Cells that hold structs or more cells go by their number from one."""
+    if is_instance(given, "MatlabFunction"):
+        return
+    value = _plain(given) if depth <= DEEPEST else TOO_DEEP
+    timed = [given]
+    if (members := _members(value)) is not None:
+        for key, member in members.items():
+            yield from flattened(f"{name}.{key}".strip("."), member, depth + 1)
+    elif isinstance(value, np.ndarray) and value.dtype == object:
+        timed = list(value.ravel(order="F"))
+        cells = list(map(_plain, timed))
+        if cells and all(map(_is_array, cells)):
+            yield name, CellGrid(cells) if sum(size > 1 for size in value.shape) > 1 else cells
+        else:
+            for number, cell in enumerate(timed, 1):
+                if getattr(cell, "size", 1):
+                    yield from flattened(name if len(cells) == 1 else f"{name}.{number}", cell, depth + 1)
+    elif isinstance(value, np.ndarray | LazyMatrix | Unread):
+        yield name, value
+    if any(getattr(getattr(each, "dtype", None), "kind", "") == "m" for each in timed):
+        yield f"{name}.time_unit", np.array(["s"])
 
 
 def read_npy(path: Path) -> np.ndarray:
     try:
         return np.load(path, mmap_mode="r", allow_pickle=False)
-    except (ValueError, EOFError) as error:
+    except (ValueError, EOFError, OverflowError) as error:
         if "object" in str(error).lower():
-            raise InputError(
-                f"{path} holds pickled Python objects, which are never opened. Save plain numeric arrays."
-            ) from error
+            raise InputError(f"{path} {_PICKLED.reason}. Save plain numeric arrays.") from error
         raise InputError(f"{path} is cut short or is not a NumPy file. Copy or export it again.") from error
 
 
+def header_of(archive: zipfile.ZipFile, entry: zipfile.ZipInfo) -> tuple[tuple[int, ...], bool, np.dtype, int]:
+    """An array's shape, whether it is in Fortran's order, its type, and where its values begin."""
+    formats = np.lib.format
+    with archive.open(entry) as member:
+        try:
+            is_old = formats.read_magic(member) == (1, 0)
+            shape, fortran, dtype = (formats.read_array_header_1_0 if is_old else formats.read_array_header_2_0)(member)
+        except ValueError as error:
+            raise zipfile.BadZipFile(f"{entry.filename} is no array") from error
+        if not dtype.hasobject and math.prod(shape) * dtype.itemsize > entry.file_size - member.tell():
+            raise zipfile.BadZipFile(f"{entry.filename} declares more values than it holds")
+        return shape, fortran, dtype, member.tell()
+
+
+def _member(path: Path, archive: zipfile.ZipFile, entry: zipfile.ZipInfo) -> np.ndarray | Unread:
+    shape, fortran, dtype, header_size = header_of(archive, entry)
+    if dtype.hasobject:
+        return _PICKLED
+    if entry.compress_type == zipfile.ZIP_STORED and entry.file_size > MAPPED_BYTES:
+        with path.open("rb") as raw:
+            raw.seek(entry.header_offset + 26)  # the lengths of the local header's two variable fields
+            offset = entry.header_offset + 30 + sum(struct.unpack("<HH", raw.read(4))) + header_size
+        return np.memmap(path, dtype, "r", offset, shape, "F" if fortran else "C")
+    with archive.open(entry) as member:
+        return too_large(entry.file_size) or np.lib.format.read_array(member, allow_pickle=False)
+
+
 def read_npz(path: Path) -> Variables:
-    variables: Variables = {}
-    with zipfile.ZipFile(path) as archive, path.open("rb") as raw:
-        for entry in (entry for entry in archive.infolist() if entry.filename.endswith(".npy")):
-            with archive.open(entry) as member:
-                old = np.lib.format.read_magic(member) == (1, 0)
-                shape, fortran, dtype = (
-                    np.lib.format.read_array_header_1_0 if old else np.lib.format.read_array_header_2_0
-                )(member)
-                name = entry.filename.removesuffix(".npy")
-                header_size = member.tell()
-                if dtype.hasobject:
-                    variables[name] = None
-                elif entry.compress_type == zipfile.ZIP_STORED and entry.file_size > _MAPPED_BYTES:
-                    raw.seek(entry.header_offset + 26)  # the lengths of the local header's two variable fields
-                    offset = entry.header_offset + 30 + sum(struct.unpack("<HH", raw.read(4))) + header_size
-                    variables[name] = np.memmap(path, dtype, "r", offset, shape, "F" if fortran else "C")
-                else:
-                    _refuse_if_huge(f"{name} in {path}", math.prod(shape) * dtype.itemsize)
-                    member.seek(0)
-                    variables[name] = np.lib.format.read_array(member, allow_pickle=False)
-    return dict(pair for name, value in variables.items() for pair in with_fields(name, value))
-
-
-def read_mat(path: Path) -> Variables:
-    """MATLAB files up to version 7."""
-
-    def walk(name: str, value: Unchecked) -> Iterator[tuple[str, Any]]:
-        if scipy.sparse.issparse(value):
-            _refuse_if_huge(name, 8 * math.prod(value.shape))
-            yield name, value.toarray()
-        elif not isinstance(value, np.ndarray) or name.count(".") > _DEEPEST:
-            return
-        elif value.dtype.names:
-            for field in value.dtype.names:
-                yield from walk(f"{name}.{field}", value[field].flat[0] if value.size == 1 else value[field])
-        elif value.dtype != object:
-            yield name, value
-        else:
-            cells = [
-                cell.toarray() if scipy.sparse.issparse(cell) else np.asarray(cell) for cell in value.ravel(order="F")
-            ]
-            if cells and all(cell.dtype.kind in "biufU" for cell in cells):
-                yield name, _cells(cells, value.shape)
-            else:
-                for own, cell in _numbered(name, cells):
-                    yield from walk(own, cell) if cell.size else ()
-
-    return dict(
-        pair
-        for name, value in scipy.io.loadmat(path).items()
-        if not name.startswith("__")
-        for pair in walk(name, value)
-    )
-
-
-def read_matlab(path: Path) -> Variables:
-    return read_hdf5(path, matlab=True) if h5py.is_hdf5(path) else read_mat(path)
-
-
-class _Chunked(LazyMatrix):
-    """A two-dimensional HDF5 dataset that cannot be mapped, because it is chunked or compressed."""
-
-    def __init__(self, dataset: h5py.Dataset, transposed: bool) -> None:
-        self._path = dataset.file.filename
-        self._name = dataset.name
-        self.transposed = transposed
-        self.dtype = dataset.dtype
-        self.shape = dataset.shape[:: -1 if transposed else 1]
-
-    def swapaxes(self, first: int, second: int) -> _Chunked:
-        twin = copy.copy(self)
-        twin.transposed = not self.transposed
-        twin.shape = (self.shape[1], self.shape[0])
-        return twin
-
-    def __getitem__(self, index: tuple[slice | np.ndarray, slice]) -> np.ndarray:
-        with h5py.File(self._path, "r") as file:
-            return (file[self._name][index[1]].T if self.transposed else file[self._name][:, index[1]])[index[0]]
-
-
-def _dataset(node: h5py.Dataset, matlab: bool) -> Unchecked:
-    if node.attrs.get("MATLAB_empty", 0):
-        return np.zeros(0)
-    if node.attrs.get("MATLAB_class", b"") == b"char":
-        return np.array(["".join(map(chr, np.ravel(node[()])))])
-    if node.nbytes > _MAPPED_BYTES and node.dtype.kind in "biuf":
-        if (offset := node.id.get_offset()) is not None:
-            mapped = np.memmap(node.file.filename, node.dtype, "r", offset, node.shape)
-            return mapped.T if matlab else mapped
-        if node.ndim == 2 and min(node.shape) > 2:
-            return _Chunked(node, matlab)
-    _refuse_if_huge(node.name, node.nbytes)
-    value = np.asarray(node.asstr()[()], dtype=str) if h5py.check_string_dtype(node.dtype) else np.asarray(node[()])
-    return list(value) if value.dtype == object and value.ndim == 1 else value.T if matlab else value
-
-
-def read_hdf5(path: Path, matlab: bool) -> Variables:
-    """Plain HDF5, or MATLAB 7.3, whose axes are reversed and whose cells are references."""
-
-    def walk(name: str, node: Unchecked) -> Iterator[tuple[str, Any]]:
-        if node is None or name.count(".") > _DEEPEST:
-            return
-        yield from (
-            (f"{name}.{key}".lstrip("."), np.asarray(node.attrs[key]))
-            for key in node.attrs
-            if key.lower() in _ATTRIBUTES
-        )
-        if isinstance(node, h5py.Group) and "MATLAB_sparse" in node.attrs:
-            shape = int(node.attrs["MATLAB_sparse"]), len(node["jc"]) - 1
-            _refuse_if_huge(name, 8 * math.prod(shape))
-            if "data" in node:
-                yield name, scipy.sparse.csc_array((node["data"][()], node["ir"][()], node["jc"][()]), shape).toarray()
-        elif isinstance(node, h5py.Group):
-            for key in node:
-                if not key.startswith("#") and not isinstance(node.get(key, getlink=True), h5py.ExternalLink):
-                    yield from walk(f"{name}.{key}".lstrip("."), node.get(key))
-        elif not isinstance(node, h5py.Dataset) or node.shape is None:
-            return
-        elif h5py.check_ref_dtype(node.dtype):
-            cells = [node.file[reference] for reference in np.ravel(node[()]) if reference]
-            if cells and all(isinstance(cell, h5py.Dataset) and cell.dtype.kind in "biuf" for cell in cells):
-                yield name, _cells([_dataset(cell, matlab) for cell in cells], node.shape)
-            else:
-                for own, cell in _numbered(name, cells):
-                    yield from () if cell.attrs.get("MATLAB_empty", 0) else walk(own, cell)
-        else:
-            yield from with_fields(name, _dataset(node, matlab))
-
-    with h5py.File(path, "r") as file:
-        return dict(walk("", file))
+    with zipfile.ZipFile(path) as archive:
+        entries = (entry for entry in archive.infolist() if entry.filename.endswith(".npy"))
+        return dict(flattened("", {e.filename.removesuffix(".npy"): _member(path, archive, e) for e in entries}))

@@ -23,6 +23,9 @@ from torchclust.data._readers import (
     alf,
     caiman,
     containers,
+    hdf5,
+    matlab,
+    minian,
     neuralynx,
     neuroscope,
     nwb,
@@ -43,11 +46,6 @@ from torchclust.data._waveforms import Waveforms
 _DAMAGE = (
     OSError,
     EOFError,
-    ValueError,
-    TypeError,
-    KeyError,
-    IndexError,
-    RuntimeError,
     zipfile.BadZipFile,
     zlib.error,
     lzma.LZMAError,
@@ -55,8 +53,7 @@ _DAMAGE = (
     tokenize.TokenError,
     MatReadError,
 )
-
-
+_SURPRISES = ValueError, TypeError, LookupError, RuntimeError, AttributeError, ArithmeticError
 _MARKERS = "spike_times.npy", "spks.npy", "*spikes.times*.npy", "numpysorting_info.json"
 
 
@@ -70,7 +67,7 @@ def read(source: Unchecked, options: Options) -> Spikes | Binned | Waveforms:
 
 @contextmanager
 def reading(path: Path) -> Iterator[None]:
-    """Turn whatever the libraries raise on a bad file into one message."""
+    """Turn whatever is raised into one message. Only the errors that the formats' libraries keep for it mean damage."""
     try:
         yield
     except InputError:
@@ -80,30 +77,37 @@ def reading(path: Path) -> Iterator[None]:
             f"Cannot open {error.filename or path}: {error.strerror}. Check the path and its permissions."
         ) from error
     except MemoryError as error:
-        raise InputError(f"{path} does not fit in memory, or is damaged. Save it as .npy, which is mapped.") from error
+        raise InputError(f"{path} does not fit in memory. Save it as .npy, which is mapped.") from error
     except _DAMAGE as error:
         raise InputError(f"{path} is damaged or cut short ({str(error)[:200]}). Copy or export it again.") from error
+    except _SURPRISES as error:
+        raise InputError(
+            f"Reading {path} failed ({type(error).__name__}: {str(error)[:200]}). If other programs open it, the fault "
+            "is torchclust's: export the recording again by itself, as .npz or NWB."
+        ) from error
 
 
 def _read_folder(folder: Path, options: Options) -> Spikes | Binned:
     if (folder / "spike_times.npy").is_file():
         return phy.read_phy(folder, options)
+    if "spikes.times" in alf.files_of(folder):
+        return alf.read_alf(folder, options)
     if suite2p.is_folder(folder):
         return suite2p.read_suite2p(folder, options)
     if nwb_zarr.is_nwb(folder):
         return nwb.read_zarr(folder, options)
     if sortings.is_folder(folder):
         return sortings.read_folder(folder, options)
-    if "spikes.times" in alf.files_of(folder):
-        return alf.read_alf(folder, options)
     if neuroscope.groups_in(folder):
         return neuroscope.read_neuroscope(folder, options)
+    if minian.is_folder(folder):
+        return minian.read_minian(folder, options)
     if stores.is_store(folder):
         raise InputError(
             f"{folder} is a Zarr store, but neither NWB nor a SpikeInterface sorting. Save its arrays as .npz."
         )
     inner = {str(path.parent) for depth in (1, 2, 3) for name in _MARKERS for path in folder.glob("*/" * depth + name)}
-    kinds = "Phy, Kilosort, ALF, SpikeInterface, Neuroscope or suite2p"
+    kinds = "Phy, Kilosort, ALF, SpikeInterface, Neuroscope, suite2p or Minian"
     remedy = f"Give one of: {listing(sorted(inner))}." if inner else f"Give a folder of {kinds}, or a single file."
     raise InputError(f"{folder} holds no spike_times.npy, spks.npy or the like. {remedy}")
 
@@ -127,7 +131,7 @@ def _read_file(path: Path, options: Options) -> Spikes | Binned | Waveforms:
         raise InputError(f"{path} is empty. Copy or export it again.")
     if _stands_for_its_folder(path):
         return _read_folder(path.parent, options)
-    if neuroscope.NAME.fullmatch(path.name) and (path.suffix != ".res" or path.with_suffix(".clu").is_file()):
+    if neuroscope.is_group(path):
         return neuroscope.read_neuroscope(path, options)
     if path.name == "F.npy" and (path.parent / "Fneu.npy").is_file():
         return suite2p.read_suite2p(path.parent, replace(options, variable="F"))
@@ -141,15 +145,15 @@ def _read_file(path: Path, options: Options) -> Spikes | Binned | Waveforms:
             return caiman.read_caiman(path, options)
         if is_nwb:
             return nwb.read_nwb(path, options)
-        found = containers.read_hdf5(path, matlab=head.startswith(b"MATLAB"))
+        found = matlab.read(path) if head.startswith(b"MATLAB") else hdf5.read(path)
     elif head.startswith(b"\x93NUMPY"):
-        found = dict(containers.with_fields(path.stem.replace(".", "_"), containers.read_npy(path)))
+        found = dict(containers.flattened(path.stem.replace(".", "_"), containers.read_npy(path)))
     elif head.startswith(b"PK") and workbook.is_workbook(path):
         return text.read_text(path, options)
     elif head.startswith(b"PK") and suffix not in (".xlsx", ".ods"):
         found = containers.read_npz(path)
     elif head.startswith(b"MATLAB") or suffix == ".mat":
-        found = containers.read_mat(path)
+        found = matlab.read(path)
     elif head.startswith(b"\x80") or suffix in (".pkl", ".pickle", ".xls", ".ods"):
         raise InputError(
             f"{path} is a pickle, or an .xls or .ods workbook; none is opened. Save it as .npz, .xlsx or CSV."
@@ -163,5 +167,5 @@ def _read_file(path: Path, options: Options) -> Spikes | Binned | Waveforms:
     if sortings.is_npz(found):
         return sortings.from_npz(found, options)
     if suite2p.is_fall(found):
-        return suite2p.from_variables(found, options, path)
+        return suite2p.read_fall(found, options, path)
     return variables.interpret(found, options, str(path))

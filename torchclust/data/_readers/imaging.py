@@ -35,17 +35,25 @@ def frame_seconds(options: Options, stated: float | None, missing: str) -> tuple
 
 
 def without_neuropil(found: Binned, neuropil: Matrix, share: float = NEUROPIL_SHARE) -> Binned:
-    """Frames in which both are exactly zero are the padding of a shorter plane."""
+    """Frames in which both are exactly zero are the padding of a shorter plane.
+
+    A cell that others overlap wholly has no pixels of its own, and so zeros throughout.
+    """
     if neuropil.shape != found.counts.shape:
         raise InputError(
             f"The traces have shape {found.counts.shape}, and their neuropil {neuropil.shape}. Take both from one run."
         )
     cells, around = (np.asarray(values[:, :], np.float32) for values in (found.counts, neuropil))
-    values = np.where((cells == 0) & (around == 0), np.nan, cells - np.float32(share) * around)
-    return replace(found, counts=values, notes=(*found.notes, f"Subtracted {share:g} times the neuropil."))
+    is_blank = ~cells.any(1, keepdims=True)
+    values = np.where(is_blank | ((cells == 0) & (around == 0)), np.nan, cells - np.float32(share) * around)
+    notes = [f"Subtracted {share:g} times the neuropil."]
+    notes += [
+        f"{is_blank.sum():,} cells have a fluorescence of zero throughout, and are unobserved."
+    ] * is_blank.any().item()
+    return replace(found, counts=values, notes=(*found.notes, *notes))
 
 
-def stacked(planes: Sequence[Binned]) -> Binned:
+def stacked(planes: Sequence[Binned], names: Sequence[str]) -> Binned:
     """Planes as one recording. The last volume may be incomplete, and its missing frames are unobserved."""
     if len(planes) == 1:
         return planes[0]
@@ -62,7 +70,8 @@ def stacked(planes: Sequence[Binned]) -> Binned:
     values = np.full((sum(sizes), max(frames)), np.nan, np.float32)
     for plane, rows in zip(planes, np.split(values, np.cumsum(sizes)[:-1]), strict=True):
         rows[:, : plane.counts.shape[1]] = plane.counts[:, :]
-    metadata = {"plane": np.repeat(np.arange(len(planes)), sizes)}
+    numbers = [int(found[1]) for name in names if (found := re.search(r"plane_?(\d+)$", name.lower()))]
+    metadata = {"plane": np.repeat(numbers if len(set(numbers)) == len(planes) else range(len(planes)), sizes)}
     for name in dict.fromkeys(name for plane in planes for name in plane.metadata):
         if all(name in plane.metadata for plane in planes):
             metadata[name] = np.concatenate([plane.metadata[name] for plane in planes])

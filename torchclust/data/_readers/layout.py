@@ -12,13 +12,18 @@ from typing import NamedTuple
 import numpy as np
 
 from torchclust._utils.errors import InputError
-from torchclust.data._readers import columns, looks, tables, workbook
+from torchclust.data._labels import UNSORTED
+from torchclust.data._readers import clock, columns, looks, tables, workbook
 from torchclust.data._readers.common import Options
+from torchclust.data._readers.headings import matching
 
 _MEASURE = re.compile(
     r"[(\[]?(|-+|#|id|[muµμ]?s(ecs?)?|\w*seconds|samples|frames|min|units?|[ck]?[gm])[)\]]?", re.IGNORECASE
 )
+_VERDICTS = {"accepted": "good", "rejected": "noise", "undecided": UNSORTED}  # as Inscopix writes them
+_WITH_UNIT = re.compile(r"\S+(?: [(\[][^)\]]*[)\]]| (?:in|/) \S+)?")
 _MOST_TITLE_LINES = 20
+_LONGEST_HEADING = 6  # words
 _LABEL_COLUMNS = 3
 _MOST_CHARACTERS = 1 << 30
 
@@ -30,6 +35,7 @@ class Layout(NamedTuple):
     convert: Callable[[np.ndarray], np.ndarray]
     notes: tuple[str, ...]
     unused: tuple[str, ...]
+    verdicts: list[str]  # one per column, where a second line of the header has them
 
 
 def _counts_upwards(values: np.ndarray) -> bool:
@@ -37,16 +43,26 @@ def _counts_upwards(values: np.ndarray) -> bool:
     return len(steps) > 0 and bool((steps > 0).all() and np.allclose(steps, steps[0]))
 
 
-def _numbers_bins(cells: list[str]) -> bool:
-    """A header such as 'unit,0,1,2' or ',0.0,0.5,1.0'."""
-    if (
-        len(cells) < 4
-        or not (cells[0] == "" or columns.matching(columns.UNIT, cells[:1]))
-        or re.search(r"\d", cells[0])
-    ):
+def _is_numbered_header(cells: list[str]) -> bool:
+    """Such as 'unit,0,1,2', ',0.0,0.5,1.0' or 'frame,0,2,7'."""
+    numbers = [cell.replace(",", ".") for cell in cells[1:] if cell]
+    if len(cells) < 4 or re.search(r"\d", cells[0]) or not all(map(tables.is_number, numbers)):
         return False
-    bins = [cell.replace(",", ".") for cell in cells[1:] if cell]
-    return all(map(tables.is_number, bins)) and _counts_upwards(np.array(bins, dtype=np.float64))
+    values = np.array(numbers, dtype=np.float64)
+    if matching(columns.TIME, cells[:1]):
+        return len(set(numbers)) == len(numbers)
+    if cells[0] == "" and len(values) > 5 and not looks.has_fractions(values) and (np.diff(values) > 0).all():
+        return True
+    is_even = _counts_upwards(values) or looks.is_clock(values)
+    return is_even and (cells[0] == "" or bool(matching(columns.UNIT, cells[:1])))
+
+
+def _spaced_header(names: list[str], width: int) -> list[str]:
+    """Spaces that part the columns also part a heading from its unit, as in 'onset (ms)'."""
+    line = " ".join(names)
+    if len(names) > width == 1 and len(names) <= _LONGEST_HEADING and not re.search(r"\d", line):
+        return [line]
+    return _WITH_UNIT.findall(line) if len(names) > width else names
 
 
 def _is_spike_header(names: list[str], below: list[str]) -> bool:
@@ -69,7 +85,7 @@ def _first_data_row(rows: list[tables.Row], path: Path) -> int:
             return index
         if index + 1 < len(rows) and _is_spike_header(cells, rows[index + 1].cells):
             continue
-        if _numbers_bins(cells) or (usual_width > 2 and len(cells) == 1):
+        if _is_numbered_header(cells) or (usual_width > 2 and len(cells) == 1):
             continue
         # A row with one bad value is data, to be refused by its line number, and not a title to be skipped.
         spoilt = filled == usual_width and (
@@ -124,9 +140,16 @@ def read(path: Path, options: Options) -> Layout:
     begin = _first_data_row(rows, path)
     body = rows[begin:]
     names = rows[begin - 1].cells if begin else []
-    if begin > 1 and len(above := rows[begin - 2].cells) == len(names) and all(map(_MEASURE.fullmatch, names)):
-        names = [f"{name} {measure}".strip() for name, measure in zip(above, names, strict=True)]
+    verdicts = []
+    if begin > 1 and len(above := rows[begin - 2].cells) == len(names):
+        if all(map(_MEASURE.fullmatch, names)):
+            names = [f"{name} {measure}".strip() for name, measure in zip(above, names, strict=True)]
+        elif {name.lower() for name in names[1:] if name} <= _VERDICTS.keys() and any(names[1:]):
+            verdicts = [_VERDICTS.get(name.lower(), UNSORTED) for name in names]
+            names = [above[0] or names[0].partition("/")[0], *above[1:]]
     width = len(body[0].cells)
+    if delimiter == " ":
+        names = _spaced_header(names, width)
     if len({len(row.cells) for row in body}) > 1 and _are_trains(body):
         while begin and len(rows[begin - 1].cells) == 1 and tables.is_number(rows[begin - 1].cells[0]):
             begin -= 1  # a unit with one spike is no title
@@ -156,11 +179,12 @@ def read(path: Path, options: Options) -> Layout:
     if empty := width - int(kept.stop - kept.start):
         notes.append(f"Skipped {empty} empty column{'s' * (empty > 1)} at the sides.")
     # A header with spaces in its names cannot be matched to the columns, but it may still state the unit of time.
-    stated = [] if names or not begin else [" ".join(rows[begin - 1].cells).lower()]
-    if stated and "time" in stated[0] and re.search(r"[(\[_][muµμ]s\b", stated[0]) and options.sample_rate is None:
+    stated = "" if names or not begin else " ".join(rows[begin - 1].cells).lower()
+    has_unit = re.search(r"[(\[_][muµμ\ufffd]s\b", stated) or (width <= 2 and clock.per_second(stated) not in (None, 1))
+    if has_unit and re.search("time|onset|start", stated) and options.sample_rate is None:
         raise InputError(
-            f"Line {rows[begin - 1].line} of {path} says that the times are not in seconds. Give sample_rate in Hz; "
-            "1000 for milliseconds."
+            f"Line {rows[begin - 1].line} of {path} says that the times are not in seconds. Give each column one "
+            "heading, such as time_ms; or, for spikes, give sample_rate in Hz: 1000 for milliseconds."
         )
     convert = partial(tables.numbers, lines=lines, path=path, delimiter=delimiter, decimal=options.decimal)
-    return Layout(names, cells[:, kept], lines, convert, (*notes, *footer), unused)
+    return Layout(names, cells[:, kept], lines, convert, (*notes, *footer), unused, verdicts[kept])

@@ -8,16 +8,20 @@ import numpy as np
 
 from torchclust._utils.errors import InputError
 from torchclust._utils.types import Matrix
-from torchclust.data._readers.columns import words
+from torchclust.data._readers.headings import has_word, words
 
 _GLIMPSE = 256, 2048  # lines, and values in each
 _FEWEST_RISING = 8
 _WIDEST_TABLE = 12
 _FEWEST_FRAMES = 30
 _LARGEST_USUAL_COUNT = 10_000
+_BUSIEST_COUNT = 50  # as the median of all bins
 _OTHER_THINGS = (
-    r"(^|_)(e?pos|positions?|xy|coords?|coordinates|locations?|geom\w*|chan_?map|lfp|eeg|templates?|amplitudes?)($|_)"
+    r"e?pos|positions?|xy|coords?|coordinates|locations?|geom\w*|chan_?map|templates?|amplitudes?|speeds?|velocity|"
+    r"borders?|boundar(y|ies)|outlines?|contours?|polygons?|footprints?|centroids?|lfps?|eeg|v_?m|mv|voltages?"
 )
+_EVENTS = r"events?|evts?|stim[a-z]*|onsets?|trials?|licks?|rewards?|ttls?|triggers?|markers?|sync|cues?|frame_?times?"
+_SPIKES = r"spike|spk|unit|neuron|cell|clu"
 _TIMES = r"(^|_|spike)(times|timestamps)($|_)"
 
 
@@ -28,7 +32,12 @@ def looks_like_units(column: np.ndarray) -> bool:
 
 def is_other(name: str) -> bool:
     """Whether a name is that of something else than activity."""
-    return re.search(_OTHER_THINGS, words(name)) is not None
+    return has_word(_OTHER_THINGS, name)
+
+
+def names_events(name: str) -> bool:
+    """Whether a name, with those that it lies within, is that of other times than spikes'."""
+    return has_word(_EVENTS, name) and not re.search(_SPIKES, name.rpartition(".")[2].lower())
 
 
 def has_fractions(values: np.ndarray) -> bool:
@@ -39,6 +48,19 @@ def is_grid(trains: list[np.ndarray]) -> bool:
     """Evenly spaced values are a time axis or a list of channels, not spikes."""
     steps = np.concatenate([np.diff(np.ravel(train).astype(np.float64)) for train in trains])
     return bool(len(steps) and np.allclose(steps, steps[0], rtol=1e-3, atol=0))
+
+
+def is_regular(trains: list[np.ndarray]) -> bool:
+    """Like the times of frames, which may jitter, be rounded or have gaps."""
+    steps = np.concatenate([np.diff(np.ravel(train).astype(np.float64)) for train in trains])
+    return len(steps) >= _FEWEST_RISING and bool(
+        np.mean(np.abs(steps - np.median(steps)) < 0.4 * np.median(steps)) > 0.9
+    )
+
+
+def is_clock(values: np.ndarray) -> bool:
+    """Where no name says so."""
+    return has_fractions(values) and rises(values) and is_regular([values])
 
 
 def rises(train: np.ndarray) -> bool:
@@ -155,6 +177,15 @@ def doubt(values: Matrix | list[Matrix], name: str, transpose: bool, is_vouched_
         return _unlike_counts(rows)
     # Frames that run down the rows draw the warning about transposing instead.
     return _unlike_activity(_glimpses(first)[not transpose]) and _unlike_activity(rows)
+
+
+def is_few_signals(values: Matrix | list[Matrix]) -> bool:
+    """Two or three lines that never rest near zero are coordinates, or behaviour."""
+    first = values[0] if isinstance(values, list) or len(values.shape) == 3 else values
+    if min(first.shape) > 3 or 0 in first.shape:
+        return False
+    glimpse = np.abs(np.nan_to_num(_glimpses(first)[0]))
+    return bool(np.mean(glimpse == 0) < 0.05 and (has_fractions(glimpse) or np.median(glimpse) > _BUSIEST_COUNT))
 
 
 def refusal(what: str, looks: str) -> InputError:

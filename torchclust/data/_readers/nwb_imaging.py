@@ -2,33 +2,34 @@
 
 from __future__ import annotations
 
+import re
 from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
 
 from torchclust._utils.errors import InputError, listing
+from torchclust._utils.quantities import is_instance
 from torchclust._utils.types import Foreign
-from torchclust.data._arrays import plain_column
-from torchclust.data._labels import VERDICTS, verdicts
-from torchclust.data._readers import imaging
+from torchclust.data import _labels as labels
+from torchclust.data._readers import frames, imaging, nwb_tables
 from torchclust.data._readers.common import Binned, Options
+from torchclust.data._readers.hdf5 import whole
 
 _PREFERRED = "deconvolved", "dff"
 _MASKS = "pixel_mask", "voxel_mask", "image_mask"
-_JITTER = 0.4  # of the interval between two frames
+_GLIMPSE = 1000  # frames
 
 
 def all_series(file: Foreign) -> dict[str, Foreign]:
     """By their names, as ``container.series``."""
-    found = (item for item in file.objects.values() if type(item).__name__ == "RoiResponseSeries")
-    named = {f"{item.parent.name}.{item.name}": item for item in found}
+    named = nwb_tables.by_name(item for item in file.objects.values() if is_instance(item, "RoiResponseSeries"))
     return dict(sorted(named.items(), key=lambda pair: (len(pair[0]), pair[0])))  # plane10 comes after plane9
 
 
 def _kind(name: str) -> str:
     """The series' own name says more than its container's."""
-    kinds = [imaging.kind_by_name(part) for part in name.split(".")[::-1]]
+    kinds = [imaging.kind_by_name(part) for part in name.split(".")[:-3:-1]]
     return next((kind for kind in kinds if kind in _PREFERRED), "auto") or "auto"
 
 
@@ -36,19 +37,27 @@ def _is_neuropil(name: str) -> bool:
     return "neuropil" in name.lower() and "corr" not in name.lower()
 
 
+def _is_cells(name: str, series: Foreign) -> bool:
+    """suite2p exports zeros for what it has not computed."""
+    is_other = _is_neuropil(name) or "chan2" in name or re.search(r"(^|\.)background[^.]*$", name.lower())
+    return not is_other and bool(np.any(series.data[:_GLIMPSE]) or np.any(whole(series.data)))
+
+
 def _chosen(series: dict[str, Foreign], variable: str | None, path: Path) -> list[str]:
     if variable is None:
-        cells = [name for name in series if not _is_neuropil(name) and "chan2" not in name]
+        cells = [name for name in series if _is_cells(name, series[name])]
         kind = next((kind for kind in _PREFERRED if kind in map(_kind, cells)), "auto")
         names = [name for name in cells if _kind(name) == kind]
     else:
-        wanted = variable.replace("/", ".").strip(".")
-        names = [name for name in series if wanted in (name, *name.split(".")) or wanted.endswith(f".{name}")]
+        names = nwb_tables.matches(variable, series)
+        names = [name for name in names if _is_cells(name, series[name])] or names
     cells_of = [
         (series[name].rois.table.object_id, row) for name in names for row in series[name].rois.data[:].tolist()
     ]
     if not names or len(set(cells_of)) < len(cells_of):
-        problem = "holds several ROI series of the same cells" if names else f"has no ROI series {variable!r}"
+        problem = (
+            "holds several ROI series of the same cells" if names else f"has no ROI series {variable or 'of cells'!r}"
+        )
         raise InputError(f"{path} {problem}. Choose one with variable (--variable): {listing(list(series), 30)}.")
     return names
 
@@ -64,11 +73,12 @@ def _centre(mask: np.ndarray, is_image: bool) -> list[float]:
 
 
 def _metadata(table: Foreign, rows: np.ndarray) -> dict[str, np.ndarray]:
-    plain = [name for name in table.colnames if name not in _MASKS and not hasattr(table[name], "target")]
-    found = {name: plain_column(table[name].data[:])[rows] for name in plain if len(np.shape(table[name].data)) == 1}
-    verdict = next((name for wanted in VERDICTS for name in plain if name.lower() == wanted), None)
-    if verdict is not None:
-        found["quality"] = verdicts(np.atleast_2d(np.asarray(table[verdict].data[:]).T)[0][rows] > 0.5)
+    found = {name: column[rows] for name, column in nwb_tables.plain_columns(table, _MASKS).items()}
+    paired = (name for name in table.colnames if name.lower() in labels.VERDICTS and name not in found)
+    # As in suite2p's iscell, beside a probability.
+    accepted = labels.accepted(found | {name: np.atleast_2d(whole(table[name].data).T)[0][rows] for name in paired})
+    if accepted is not None:
+        found["quality"] = labels.verdicts(accepted)
     mask = next((name for name in _MASKS if name in table.colnames), None)
     if mask is not None and not {"x", "y"} <= found.keys():
         centres = [_centre(np.asarray(table[mask][int(row)]), mask == "image_mask") for row in rows]
@@ -78,34 +88,21 @@ def _metadata(table: Foreign, rows: np.ndarray) -> dict[str, np.ndarray]:
     return found | ({"area": np.full(len(rows), location)} if location and "area" not in found else {})
 
 
-def _on_a_grid(values: np.ndarray, times: np.ndarray, name: str) -> tuple[np.ndarray, float]:
-    """Put frames at even intervals, with NaN for those that were dropped; also return the rate."""
-    intervals = np.diff(times)
-    steps = intervals / np.median(intervals) if len(intervals) and np.median(intervals) > 0 else np.zeros(1)
-    if len(times) != values.shape[1] or not (steps > 1 - _JITTER).all() or steps.sum() > 20 * len(times):
-        raise InputError(
-            f"The timestamps of {name} are not those of evenly spaced frames. "
-            "Resample it, and use Recording.from_activity."
-        )
-    interval = intervals[np.rint(steps) == 1].mean() if (np.rint(steps) == 1).any() else np.median(intervals)
-    columns = np.concatenate([[0], np.rint(intervals / interval).cumsum()]).astype(np.int64)
-    spread = np.full((len(values), columns[-1] + 1), np.nan, np.result_type(values, np.float32))
-    spread[:, columns] = values
-    return spread, float(columns[-1] / (times[-1] - times[0]))
-
-
-def _values(series: Foreign, name: str) -> tuple[np.ndarray, float, float]:
-    """The (cells, frames) values, their rate and their start. Some writers have put the cells first."""
-    data = np.asarray(series.data[:])
+def _values(series: Foreign, name: str) -> tuple[np.ndarray, float, float, tuple[str, ...]]:
+    """The (cells, frames) values in their unit, their rate, their start and notes. Some writers put the cells first."""
+    data = whole(series.data)
     data = data.reshape(len(data), -1)
+    if (series.conversion, series.offset) != (1, 0):
+        data = data * series.conversion + series.offset
     cells = len(series.rois.data)
     if cells not in data.shape:
         raise InputError(f"{name} has shape {data.shape}, for {cells} ROIs. Export it again.")
     values = data.T if data.shape[1] == cells else data
     if series.timestamps is None:
-        return values, float(series.rate), float(series.starting_time)
-    times = np.asarray(series.timestamps[:], np.float64)
-    return *_on_a_grid(values, times, name), float(times[0])
+        return values, float(series.rate), float(series.starting_time), ()
+    times = whole(series.timestamps).astype(np.float64)
+    values, width, notes = frames.on_a_grid(values, times, name)
+    return values, 1 / width, float(times[0]), notes
 
 
 def _neuropil(name: str, series: dict[str, Foreign]) -> str | None:
@@ -121,20 +118,32 @@ def _neuropil(name: str, series: dict[str, Foreign]) -> str | None:
 
 
 def _plane(name: str, series: dict[str, Foreign], options: Options) -> Binned:
-    values, rate, start = _values(series[name], name)
+    values, rate, start, gaps = _values(series[name], name)
     width, notes = imaging.frame_seconds(options, rate if rate > 0 else None, f"{name} states no frame rate.")
-    rows = np.asarray(series[name].rois.data[:], np.int64)
+    rows = whole(series[name].rois.data).astype(np.int64)
     table = series[name].rois.table
-    ids = np.asarray(table.id.data[:])[rows]
-    found = Binned(values, width, None, ids, None, _metadata(table, rows), notes, kind=_kind(name), start=start)
+    ids = whole(table.id.data)[rows]
+    found = Binned(values, width, None, ids, None, _metadata(table, rows), gaps + notes, kind=_kind(name), start=start)
     neuropil = _neuropil(name, series)
     return found if neuropil is None else imaging.without_neuropil(found, _values(series[neuropil], neuropil)[0])
 
 
-def read_series(series: dict[str, Foreign], options: Options, path: Path) -> Binned:
+def _without(found: Binned, invalid: np.ndarray) -> Binned:
+    assert found.bin_width is not None
+    edges = np.round((invalid - found.start) / found.bin_width, 6).clip(0, found.counts.shape[1])
+    is_valid = np.ones(found.counts.shape[1], bool)
+    for first, last in zip(np.floor(edges[:, 0]), np.ceil(edges[:, 1]), strict=True):
+        is_valid[int(first) : int(last)] = False
+    note = f"{np.sum(~is_valid):,} frames lie in invalid_times, and count as unobserved."
+    return replace(found, counts=np.where(is_valid, found.counts, np.float32("nan")), notes=(*found.notes, note))
+
+
+def read_series(series: dict[str, Foreign], invalid: np.ndarray | None, options: Options, path: Path) -> Binned:
     """Deconvolved activity if there is any, else dF/F, else the fluorescence."""
     names = _chosen(series, options.variable, path)
-    found = imaging.stacked([_plane(name, series, options) for name in names])
+    found = imaging.stacked([_plane(name, series, options) for name in names], names)
+    if invalid is not None and np.isfinite(invalid).all():
+        found = _without(found, invalid)
     others = [name for name in series if name not in names]
     note = f"Read {listing(names)}." + f" The other ROI series are {listing(others)}." * bool(others)
     return replace(found, notes=(note, *found.notes))

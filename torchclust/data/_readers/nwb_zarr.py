@@ -28,6 +28,8 @@ class Table:
 
     def __getitem__(self, name: str) -> SimpleNamespace:
         column = stores.Lazy(self._node / name)
+        if (elements := stores.array(self._node / f"{name}_elements")) is not None:
+            return SimpleNamespace(data=column, elements=SimpleNamespace(data=elements))
         index = stores.array(self._node / f"{name}_index")
         return (
             SimpleNamespace(data=column)
@@ -39,7 +41,8 @@ class Table:
 def open_file(folder: Path) -> tuple[SimpleNamespace, dict[str, Table]]:
     """Its electrodes and intervals, and its tables of units by their paths."""
     electrodes = folder / "general" / "extracellular_ephys" / "electrodes"
-    intervals = {node.name: Table(node) for node in sorted(folder.glob("intervals/*/"))}
+    places = ("processing/*/*/start_time", "events/*/timestamp", "intervals/*/start_time")
+    intervals = {node.parent.name: Table(node.parent) for place in places for node in sorted(folder.glob(place))}
     file = SimpleNamespace(electrodes=Table(electrodes) if electrodes.is_dir() else None, intervals=intervals)
     nodes = [node for pattern in ("units", "processing/*/*") for node in sorted(folder.glob(pattern))]
     units = [node for node in nodes if (node / "spike_times").is_dir()]

@@ -11,8 +11,8 @@ from torchclust._utils.errors import InputError, in_unit, listing
 from torchclust._utils.quantities import is_instance
 from torchclust._utils.types import Foreign
 from torchclust.data._arrays import plain_column
-from torchclust.data._readers import clock, columns
-from torchclust.data._readers.common import Options
+from torchclust.data._readers import columns, rows
+from torchclust.data._readers.common import Binned, Options
 from torchclust.data._readers.sortings import check_segments
 from torchclust.data._spikes import Spikes
 from torchclust.data._waveforms import Waveforms
@@ -90,7 +90,7 @@ def _sorting(sorting: Foreign, timer: Foreign, samples: int | None) -> Spikes:
     return replace(spikes, metadata=metadata, span=span)
 
 
-def _frame(frame: Foreign, options: Options) -> Spikes:
+def _frame(frame: Foreign, options: Options) -> Spikes | Binned:
     """A pandas table with a row per spike. Its index counts as a column, if it has a name."""
     frame = frame.reset_index(drop=not any(frame.index.names))
     found = {str(name): in_unit(str(name), frame[name].to_numpy(), "seconds") for name in frame.columns}
@@ -100,10 +100,8 @@ def _frame(frame: Foreign, options: Options) -> Spikes:
             f"Cannot tell which of these columns hold the units and the times: {listing(table.names)}. Name them, as "
             "columns='unit_id,spike_time'; for counts, use Recording."
         )
-    heading = table.names[roles.time]
-    rate, notes = clock.rate_of(heading, f"the column {heading!r}", options.sample_rate)
-    spikes = columns.read(table, roles, rate)
-    return replace(spikes, notes=(*notes, *spikes.notes))
+    has_unit = frame.dtypes.iloc[roles.time].kind == "m"
+    return rows.read(table, roles, options, (lambda: None) if has_unit else None)
 
 
 def _analyzer_waveforms(analyzer: Foreign) -> Waveforms:
@@ -125,7 +123,7 @@ def _analyzer_waveforms(analyzer: Foreign) -> Waveforms:
     return result
 
 
-def read_object(source: Foreign, options: Options) -> Spikes | Waveforms:
+def read_object(source: Foreign, options: Options) -> Spikes | Binned | Waveforms:
     if is_instance(source, "TsGroup"):
         return _pynapple(source)
     if is_instance(source, "SortingAnalyzer"):

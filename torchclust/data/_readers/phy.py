@@ -88,7 +88,7 @@ def _is_stale(info: _Entries, others: list[_Entries], spikes: Spikes) -> bool:
     return is_other or not changed or sum(changed) > 0.2 * len(changed)
 
 
-def _metadata(folder: Path, spikes: Spikes) -> tuple[dict[str, np.ndarray], list[str]]:
+def metadata_of(folder: Path, spikes: Spikes) -> tuple[dict[str, np.ndarray], list[str]]:
     read = {name: _entries(folder / name) for name in _TABLES if (folder / name).is_file()}
     notes = [note for _, own in read.values() for note in own]
     found = {name: entries for name, (entries, _) in read.items()}
@@ -145,7 +145,7 @@ def read_phy(folder: Path, options: Options) -> Spikes:
     spikes = Spikes.collect(times, clusters.astype(np.int64) if clusters.dtype.kind == "u" else clusters, rate)
     if rate != 1 and (spikes.times % 1).any():
         raise InputError(f"The spike times in {folder} are not whole samples. If they are seconds, give sample_rate=1.")
-    metadata, notes = _metadata(folder, spikes)
+    metadata, notes = metadata_of(folder, spikes)
     if metadata and units.name == "spike_templates.npy":
         notes.append("There is no spike_clusters.npy, so the units are Kilosort's templates, without merges or splits.")
     unused = sorted(path.name for path in folder.glob("*.[tc]sv") if path.name not in _TABLES)

@@ -15,8 +15,9 @@ import numpy as np
 from torchclust._utils.errors import InputError, listing
 from torchclust._utils.quantities import is_instance
 from torchclust._utils.types import Foreign
-from torchclust.data._readers import clock, columns, containers, dispatch, layout, nwb, tables
+from torchclust.data._readers import clock, containers, dispatch, hdf5, layout, matlab, nwb, nwb_tables, tables
 from torchclust.data._readers.common import Options
+from torchclust.data._readers.headings import matching
 
 MOST_SIGNALS = 100
 _TIME = r"(^|_)(t|ts|times?|timestamps?|secs?|seconds)($|_)"
@@ -27,6 +28,7 @@ _NUMBERING = r"^(|index|unnamed.*|frames?(_?(no|number|index))?|samples?|bins?)$
 class Series(NamedTuple):
     values: np.ndarray  # (samples,)
     times: np.ndarray | None = None  # in seconds; None if there is a value per bin or per trial
+    is_stepped: bool = False  # each value holds until the next time
 
 
 Offer = dict[str, Callable[[], dict[str, Series]]]  # what a file holds, to be read when it is chosen
@@ -52,8 +54,8 @@ def by_column(name: str, values: np.ndarray, times: np.ndarray | None, parts: st
 
 def time_among(names: list[str], where: str) -> int | None:
     """The first that is called a time, or failing that the first with such a word in its name."""
-    found = columns.matching(_TIME, names)
-    plain = [index for index in found if columns.matching(f"^{_TIME}", [names[index]])]
+    found = matching(_TIME, names)
+    plain = [index for index in found if matching(f"^{_TIME}", [names[index]])]
     if not plain and len(found) > 1:
         raise InputError(
             f"{where} has several columns of times: {listing([names[k] for k in found])}. Call one 'time'."
@@ -62,9 +64,7 @@ def time_among(names: list[str], where: str) -> int | None:
 
 
 def seconds(name: str, values: np.ndarray) -> np.ndarray:
-    if clock.counts_samples(name):
-        raise InputError(f"The times in {name!r} are samples or frames. Convert them to seconds.")
-    return np.asarray(values, np.float64).ravel() / (clock.per_second(name) or 1.0)
+    return np.asarray(values, np.float64).ravel() / clock.in_a_second(name)
 
 
 def _from_table(path: Path, decimal: str | None) -> Offer:
@@ -88,14 +88,14 @@ def _from_table(path: Path, decimal: str | None) -> Offer:
 
     time = time_among(table.names, str(path))
     times = None if time is None else seconds(table.names[time], numbers(time))
-    others = set(range(len(table.names))) - {time, *columns.matching(_NUMBERING, table.names)}
+    others = set(range(len(table.names))) - {time, *matching(_NUMBERING, table.names)}
     return {table.names[index]: partial(column, index) for index in sorted(others) if has_numbers(index)}
 
 
 def _from_variables(variables: containers.Variables) -> Offer:
     """A variable's times are those of its length; of several, the ones whose name is most like its own."""
-    arrays = {name: value for name, value in variables.items() if np.size(value) > 1 and isinstance(value, np.ndarray)}
-    clocks = [name for name in arrays if columns.matching(_TIME, [name]) and np.squeeze(arrays[name]).ndim == 1]
+    arrays = {name: value for name, value in variables.items() if isinstance(value, np.ndarray) and value.size > 1}
+    clocks = [name for name in arrays if matching(_TIME, [name]) and np.squeeze(arrays[name]).ndim == 1]
 
     def variable(name: str) -> dict[str, Series]:
         fitting = [each for each in clocks if arrays[each].size in arrays[name].shape]
@@ -111,24 +111,23 @@ def _from_variables(variables: containers.Variables) -> Offer:
 
 def _from_nwb(file: Foreign) -> Offer:
     def series(item: Foreign) -> dict[str, Series]:
+        if is_instance(item, "IntervalSeries"):
+            edges = nwb_tables.switched_on(item).ravel()
+            return {item.name: Series(1.0 - np.arange(len(edges)) % 2, edges, is_stepped=True)}
         if np.prod(np.shape(item.data)[1:]) > MOST_SIGNALS or np.asarray(item.data[:1]).dtype.kind not in "biuf":
             raise InputError(f"The series {item.name} is no signal, or more than {MOST_SIGNALS}. Choose another.")
-        values = np.asarray(item.data[:]) * item.conversion + item.offset
+        values = hdf5.whole(item.data) * item.conversion + item.offset
         times = np.asarray(item.get_timestamps()[:], np.float64)
         return by_column(item.name, values, times, "xyz" * is_instance(item, "SpatialSeries"))
 
-    found = (item for item in file.objects.values() if is_instance(item, "TimeSeries"))
-    return dict(
-        sorted((f"{item.parent.name}.{item.name}".removeprefix("root."), partial(series, item)) for item in found)
-    )
+    found = nwb_tables.by_name(item for item in file.objects.values() if is_instance(item, "TimeSeries"))
+    return {name: partial(series, found[name]) for name in sorted(found)}
 
 
 def _chosen(offer: Offer, name: str | None, path: Path) -> dict[str, Series]:
     names = list(offer)
     if name is not None:
-        wanted = name.replace("/", ".").strip(".")
-        inside = [each for each in offer if f".{wanted}." in f".{each}." or wanted.endswith(f".{each}")]
-        names = [name] if name in offer else inside
+        names = [name] if name in offer else nwb_tables.matches(name, offer)
     if not names:
         problem = "holds no signal" if name is None else f"has no signal {name!r}"
         raise InputError(f"{path} {problem}. It offers: {listing(list(offer), 30) or 'none'}.")
@@ -151,13 +150,13 @@ def read(path: Path, name: str | None, decimal: str | None = None) -> dict[str, 
                     )
                 return _chosen(offer, name, path)
         if suffix == ".npy":
-            offer = _from_variables(dict(containers.with_fields(path.stem, containers.read_npy(path))))
+            offer = _from_variables(dict(containers.flattened(path.stem, containers.read_npy(path))))
         elif suffix == ".npz":
             offer = _from_variables(containers.read_npz(path))
         elif suffix == ".mat":
-            offer = _from_variables(containers.read_matlab(path))
+            offer = _from_variables(matlab.read(path))
         elif h5py.is_hdf5(path):
-            offer = _from_variables(containers.read_hdf5(path, matlab=False))
+            offer = _from_variables(hdf5.read(path))
         else:
             offer = _from_table(path, decimal)
         return _chosen(offer, name, path)

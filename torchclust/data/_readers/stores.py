@@ -3,13 +3,15 @@
 from __future__ import annotations
 
 import json
+import math
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from torchclust._utils.errors import require
+from torchclust._utils.errors import InputError, require
 from torchclust.data._arrays import plain_column
+from torchclust.data._readers.containers import too_large
 
 _OBJECT_CODECS = "pickle", "msgpack", "json"
 
@@ -29,6 +31,11 @@ def _description(node: Path) -> dict[str, Any]:
     return {} if path is None else json.loads(path.read_bytes())
 
 
+def dimensions(node: Path) -> list[str]:
+    """Their names, as xarray stores them."""
+    return _description(node).get("dimension_names") or attributes(node).get("_ARRAY_DIMENSIONS", [])
+
+
 def is_plain(node: Path) -> bool:
     """Whether this is an array of numbers or of text."""
     stated = _description(node)
@@ -40,7 +47,10 @@ def is_plain(node: Path) -> bool:
 def array(node: Path) -> np.ndarray | None:
     if not is_plain(node):
         return None
-    return plain_column(np.asarray(require("zarr", "Reading Zarr stores").open_array(str(node), mode="r")[...]))
+    stored = require("zarr", "Reading Zarr stores").open_array(str(node), mode="r")
+    if problem := too_large(math.prod(stored.shape) * stored.dtype.itemsize):
+        raise InputError(f"{node} {problem.reason}. Export the part that you need.")
+    return plain_column(np.asarray(stored[...]))
 
 
 class Lazy:

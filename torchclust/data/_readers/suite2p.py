@@ -6,19 +6,18 @@ import re
 from dataclasses import replace
 from pathlib import Path
 
-import h5py
 import numpy as np
-import scipy.io
 
 from torchclust._utils.errors import InputError
 from torchclust._utils.types import Unchecked
 from torchclust.data._labels import verdicts
-from torchclust.data._readers import containers, imaging
+from torchclust.data._readers import containers, imaging, matlab
 from torchclust.data._readers.common import Binned, Options
 from torchclust.data._readers.containers import Variables
 
 MARKERS = "spks.npy", "F.npy", "Fall.mat"
 _ARRAYS = "spks", "F", "Fneu", "iscell"
+_OPTIONS = "ops", "settings"
 _SERIES = {"spks": "deconvolved", "F": "raw", "Fneu": "raw"}
 
 
@@ -49,20 +48,25 @@ def _number(value: Unchecked) -> float | None:
     return float(np.ravel(value)[0]) if is_number and np.isfinite(value).all() else None
 
 
-def _details(path: Path, cells: int) -> tuple[dict[str, Unchecked], dict[str, np.ndarray]]:
-    """The options in a Fall.mat, and the cells' positions, which it gives as row and column."""
-    if path.suffix != ".mat" or not path.is_file() or h5py.is_hdf5(path):
-        return {}, {}
-    content = scipy.io.loadmat(path, variable_names=["ops", "stat"], simplify_cells=True)
-    stat = content.get("stat", [])
-    stat = [stat] if isinstance(stat, dict) else stat
-    metadata = {}
-    if len(stat) == cells and all(isinstance(cell, dict) and "med" in cell for cell in stat):
-        y, x = np.array([cell["med"][:2] for cell in stat], np.float64).T
-        metadata = {"x": x, "y": y}
-        if all("iplane" in cell for cell in stat):
-            metadata["plane"] = np.array([int(cell["iplane"]) for cell in stat])
-    return content["ops"] if isinstance(content.get("ops"), dict) else {}, metadata
+def _option(variables: Variables, *names: str) -> float | None:
+    """From version 1, they are in groups, and may be called settings."""
+    found = (_number(variables.get(f"{top}.{name}")) for name in names for top in _OPTIONS)
+    return next((value for value in found if value is not None), None)
+
+
+def _positions(variables: Variables, cells: int) -> dict[str, np.ndarray]:
+    """Its stat is a cell of structs, or an array of them. It gives the row and then the column."""
+
+    def field(name: str) -> np.ndarray | None:
+        own = variables.get(f"stat.{name}", [variables.get(f"stat.{cell + 1}.{name}") for cell in range(cells)])
+        own = own if isinstance(own, list) else [own]
+        is_whole = len(own) == cells and all(isinstance(each, np.ndarray) and each.size for each in own)
+        return np.array([each.ravel()[:2] for each in own], np.float64) if is_whole else None
+
+    if (centres := field("med")) is None:
+        return {}
+    planes = field("iplane")
+    return {"x": centres[:, 1], "y": centres[:, 0]} | ({} if planes is None else {"plane": planes[:, 0].astype(int)})
 
 
 def _accepted(iscell: np.ndarray, cells: int, where: Path) -> np.ndarray:
@@ -82,32 +86,51 @@ def _chosen(variables: Variables, options: Options, where: Path) -> str:
     return options.variable or present[is_empty]
 
 
-def from_variables(variables: Variables, options: Options, fall: Path) -> Binned:
-    """One plane, or the combined ones. ``fall`` is its Fall.mat, which need not exist."""
-    where = fall if fall.is_file() else fall.parent
+def _from_variables(variables: Variables, options: Options, where: Path) -> Binned:
+    """One plane, or the combined ones."""
     name = _chosen(variables, options, where)
     cells = variables[name].shape[0]
-    ops, metadata = _details(fall, cells)
-    stated = _number(ops.get("fs", variables.get("ops.fs")))
+    metadata = _positions(variables, cells)
+    stated = _option(variables, "fs")
     width, notes = imaging.frame_seconds(options, stated or None, f"{where} states no frame rate outside a pickle.")
     if np.size(variables.get("iscell", ())):
         metadata["quality"] = _accepted(variables["iscell"], cells, where)
-    found = Binned(variables[name], width, metadata=metadata, notes=notes, kind=_SERIES[name])
+    found = Binned(variables[name], width, metadata=metadata, notes=(f"Read {name}.", *notes), kind=_SERIES[name])
     if name != "F":
         return found
     if "Fneu" not in variables:
-        return replace(found, notes=(*notes, "There is no Fneu, so no neuropil was subtracted."))
-    share = _number(ops.get("neucoeff", variables.get("ops.neucoeff")))
+        return replace(found, notes=(*found.notes, "There is no Fneu, so no neuropil was subtracted."))
+    share = _option(variables, "extraction.neuropil_coefficient", "neucoeff")
     return imaging.without_neuropil(found, variables["Fneu"], imaging.NEUROPIL_SHARE if share is None else share)
 
 
+def read_fall(variables: Variables, options: Options, path: Path) -> Binned:
+    """Curation rewrites iscell.npy, and leaves the Fall.mat beside it as it was."""
+    found = _from_variables(variables, options, path)
+    beside = path.with_name("iscell.npy")
+    if path.name.lower() != "fall.mat" or not beside.is_file():
+        return found
+    return _curated(found, beside, "iscell.npy", f"Those in {path.name}")
+
+
+def _curated(found: Binned, path: Path, name: str, others: str) -> Binned:
+    iscell = containers.read_npy(path)
+    if len(iscell) != found.counts.shape[0]:
+        return replace(found, notes=(*found.notes, f"Ignored {name}, which has {len(iscell):,} cells."))
+    quality = _accepted(iscell, len(iscell), path)
+    differing = int(np.sum(quality != found.metadata.get("quality", quality)))
+    note = f"Took the accepted cells from {name}. {others} differ on {differing:,}."
+    return replace(found, metadata=found.metadata | {"quality": quality}, notes=found.notes + (note,) * bool(differing))
+
+
 def _read_plane(folder: Path, options: Options) -> Binned:
-    """The .npy files win, because curation rewrites iscell.npy and leaves Fall.mat as it was."""
+    """The .npy files win over a Fall.mat, which still gives the options and the positions."""
     paths = {name: folder / f"{name}.npy" for name in _ARRAYS}
     variables = {name: containers.read_npy(path) for name, path in paths.items() if path.is_file()}
-    if not variables.keys() & {"spks", "F"}:
-        variables = containers.read_matlab(folder / "Fall.mat") | variables
-    return from_variables(variables, options, folder / "Fall.mat")
+    if not (fall := folder / "Fall.mat").is_file():
+        return _from_variables(variables, options, folder)
+    names = [*_OPTIONS, "stat"] if variables.keys() & {"spks", "F"} else None
+    return _from_variables(matlab.read(fall, names) | variables, options, fall)
 
 
 def read_suite2p(folder: Path, options: Options) -> Binned:
@@ -118,10 +141,7 @@ def read_suite2p(folder: Path, options: Options) -> Binned:
     combined = place / "combined"
     if not (planes := _planes(place)):
         return _read_plane(combined, options)
-    found = imaging.stacked([_read_plane(plane, options) for plane in planes])
+    found = imaging.stacked([_read_plane(plane, options) for plane in planes], [plane.name for plane in planes])
     if len(planes) == 1 or not (combined / "iscell.npy").is_file():
         return found
-    quality = _accepted(containers.read_npy(combined / "iscell.npy"), found.counts.shape[0], combined)
-    differing = int(np.sum(quality != found.metadata.get("quality", quality)))
-    note = f"Took the accepted cells from combined/iscell.npy. The planes' own files differ on {differing:,}."
-    return replace(found, metadata=found.metadata | {"quality": quality}, notes=found.notes + (note,) * bool(differing))
+    return _curated(found, combined / "iscell.npy", "combined/iscell.npy", "The planes' own files")

@@ -3,13 +3,14 @@
 from __future__ import annotations
 
 import bz2
-import codecs
 import csv
 import gzip
 import io
+import json
 import lzma
 import re
 import unicodedata
+from collections.abc import Iterable
 from pathlib import Path
 from typing import NamedTuple
 
@@ -18,12 +19,6 @@ import numpy as np
 from torchclust._utils.errors import InputError
 
 _LARGEST_BYTES = 1 << 30
-_MARKS = (
-    (codecs.BOM_UTF32_LE, "utf-32"),
-    (codecs.BOM_UTF32_BE, "utf-32"),
-    (codecs.BOM_UTF16_LE, "utf-16"),
-    (codecs.BOM_UTF16_BE, "utf-16"),
-)
 _PACKED = {b"\x1f\x8b": gzip, b"\xfd7zXZ": lzma} | {b"BZh%d" % level: bz2 for level in range(1, 10)}
 _MISSING = frozenset(("", "nan", "na", "n/a", "#n/a", "null", "none"))
 _NUMBER = re.compile(r"[+-]?(\d+([.,]\d*)?|[.,]\d+)(e[+-]?\d+)?|[+-]?inf(inity)?", re.IGNORECASE | re.ASCII)
@@ -52,22 +47,25 @@ def plain(text: str) -> str:
 
 
 def decode(path: Path) -> str:
-    """Decode by the byte-order mark, else as UTF-16 or UTF-8. Other code pages' letters become ``UNDECODED``."""
+    """UTF-8, UTF-16 or UTF-32. Other code pages' letters become ``UNDECODED``, and are refused where they matter."""
     check_size(path, path.stat().st_size)
     raw = path.read_bytes()
     if unpack := next((module for mark, module in _PACKED.items() if raw.startswith(mark)), None):
         with unpack.open(path) as file:
             raw = file.read(_LARGEST_BYTES + 1)
         check_size(path, len(raw))
-    encoding = next((name for mark, name in _MARKS if raw.startswith(mark)), "utf-8-sig")
-    if encoding == "utf-8-sig" and 4 * raw[:200].count(0) > len(raw[:200]):
-        encoding = "utf-16-le" if raw[1:200:2].count(0) > raw[0:200:2].count(0) else "utf-16-be"
-    text = raw.decode(encoding, errors="replace").rstrip("\x1a\0")
+    text = raw.decode(json.detect_encoding(raw), "replace").rstrip("\x1a\0")
     if "\0" in text or text[:4000].count(UNDECODED) > len(text[:4000]) / 5 + 20:
         raise InputError(
             f"{path} is not text, nor in another format that is known. See the list of formats in docs/inputs.md."
         )
     return plain(text)
+
+
+def check_decoded(cells: Iterable[str], what: str) -> None:
+    """Two labels that differ only in such a letter would become one."""
+    if (bad := next((cell for cell in cells if UNDECODED in cell), None)) is not None:
+        raise InputError(f"{bad!r}, among {what}, is in an unknown encoding. Save the file as UTF-8.")
 
 
 def _delimiter(lines: list[str], decimal: str | None) -> str:

@@ -1,19 +1,21 @@
-"""Text files and sheets: a row per spike, a line of times per unit, a matrix, or a list of events."""
+"""Text files and sheets: a row per spike, a line of times per unit, or a matrix."""
 
 from __future__ import annotations
 
 from dataclasses import replace
-from functools import partial
+from functools import cache, partial
 from pathlib import Path
 
 import numpy as np
 
-from torchclust._utils.errors import InputError, listing
-from torchclust.data._readers import clock, columns, layout, looks, tables
-from torchclust.data._readers.columns import matching
+from torchclust._utils.errors import InputError
+from torchclust.data._readers import clock, columns, frames, layout, looks, rows, tables
 from torchclust.data._readers.common import Binned, Options, two_columns
+from torchclust.data._readers.headings import matching
 from torchclust.data._readers.layout import Layout
 from torchclust.data._spikes import Spikes
+
+_GLIMPSE = 100_000  # rows
 
 
 def _ids(table: Layout, column: int, path: Path) -> np.ndarray:
@@ -50,7 +52,7 @@ def _roles(table: Layout, options: Options, path: Path) -> columns.Roles | None:
     units, times = columns.by_headings(table.names)
     if roles is not None or width != 2 or len(units) + len(times) != 1:
         return roles
-    if other := columns.groupings(table.names) or (columns.matching(columns.PROPERTY, table.names) if units else []):
+    if other := columns.groupings(table.names) or (matching(columns.PROPERTY, table.names) if units else []):
         missing = "unit" if times else "time"
         raise InputError(
             f"{path} has a column {table.names[other[0]]!r}, but no {missing}s. Add one headed {missing!r}."
@@ -58,25 +60,25 @@ def _roles(table: Layout, options: Options, path: Path) -> columns.Roles | None:
     return columns.Roles((1 - times[0],), times[0]) if times else columns.Roles((units[0],), 1 - units[0])
 
 
-def _headed_spikes(table: Layout, roles: columns.Roles, options: Options, path: Path) -> Spikes:
+def _of_rows(table: Layout, roles: columns.Roles, options: Options, path: Path) -> Spikes | Binned:
     names = table.names or [""] * table.cells.shape[1]
-    heading = names[roles.time]
-    rate, notes = clock.rate_of(heading, f"the column {heading!r}", options.sample_rate)
-    rows = columns.Table(
+    own = columns.Table(
         names,
         lambda index: table.cells[:, index],
-        lambda index: table.convert(table.cells[:, [index]])[:, 0],
+        cache(lambda index: table.convert(table.cells[:, [index]])[:, 0]),
         partial(_ids, table, path=path),
         str(path),
     )
-    spikes = columns.read(rows, roles, rate)
-    height = len(table.cells)
-    if 2 * len(spikes.unit_ids) > height and 2 * len(np.unique(spikes.times)) <= height and not roles.is_given:
+    units, times = (len(np.unique(table.cells[:_GLIMPSE, index])) for index in (roles.units[0], roles.time))
+    if 2 * times <= min(len(table.cells), _GLIMPSE) < 2 * units and len(names) == 2 and not roles.is_given:
         raise InputError(
-            f"The heading {heading!r} of {path} stands over values that look like units. "
+            f"The heading {names[roles.time]!r} of {path} stands over values that look like units. "
             "Correct it, or give columns='unit,time' or 'time,unit' (--columns)."
         )
-    return replace(spikes, notes=(*notes, *spikes.notes))
+    found = rows.read(own, roles, options)
+    garbled = [name for name, column in found.metadata.items() if tables.UNDECODED in "".join(column.astype(str))]
+    notes = (f"The column {name} has letters of an unknown encoding. Save the file as UTF-8." for name in garbled)
+    return replace(found, notes=(*found.notes, *notes))
 
 
 def _is_text(cells: np.ndarray) -> bool:
@@ -106,18 +108,40 @@ def _trains(table: Layout, options: Options, path: Path) -> Spikes | None:
     return replace(Spikes.from_trains(trains, ids, rate), notes=(note, *notes))
 
 
+def _clock_columns(table: Layout, options: Options) -> list[int]:
+    """Those that give the frames' times or numbers, with the times first. They show that time runs down the rows."""
+    width = table.cells.shape[1]
+    timed = matching(columns.TIME, table.names)
+    headed = [index for index in timed if index < 2 and width - 1 not in timed]
+    unheaded = [0] if not any(table.names[:1]) else []
+    found = []
+    for index in headed or unheaded:
+        if all(map(tables.is_number, table.cells[:_GLIMPSE, index])):
+            values = table.convert(table.cells[:_GLIMPSE, [index]])[:, 0]
+            if (options.transpose or looks.is_regular([values])) if headed else looks.is_clock(values):
+                found.append(index)
+    return sorted(found, key=lambda index: bool(table.names) and clock.counts_samples(table.names[index]))
+
+
 def _interpreted(table: Layout, options: Options, path: Path) -> Spikes | Binned:
     height, width = table.cells.shape
-    if (roles := _roles(table, options, path)) is not None:
-        return _headed_spikes(table, roles, options, path)
+    roles = _roles(table, options, path)
+    is_table = roles is not None and (roles.is_given or columns.is_plain_unit(table.names[roles.units[0]]))
+    if (table.verdicts or (width > 2 and not is_table)) and (clocks := _clock_columns(table, options)):
+        return _matrix(table, path, options, clocks)
+    if roles is not None:
+        return _of_rows(table, roles, options, path)
     if (trains := _trains(table, options, path)) is not None:
         return trains
     if width == 2 and not options.transpose:
         first, second = (_ids_or_times(table, index, path) for index in range(2))
-        ids, values = two_columns(first, second, options.columns, str(path))
-        heading = "".join(table.names[index] for index in matching(columns.TIME, table.names))
-        rate, notes = clock.rate_of(heading, f"the column {heading!r}", options.sample_rate)
-        return replace(Spikes.collect(values, ids, rate), notes=notes)
+        ids, _ = two_columns(first, second, options.columns, str(path))
+        heading = "".join(name for name in table.names if matching(columns.TIME, [name]) or clock.per_second(name))
+        unit = int(ids is second)
+        both = first, second
+        names = [heading, ""] if unit else ["", heading]
+        own = columns.Table(names, both.__getitem__, both.__getitem__, both.__getitem__, str(path))
+        return rows.read(own, columns.Roles((unit,), 1 - unit, options.columns is not None), options)
     units, times = columns.by_headings(table.names)
     is_narrow = width == 1 or (width <= 5 and height > 20) or (units and 0 < len(times) < 3)
     if is_narrow and not options.transpose:
@@ -126,7 +150,7 @@ def _interpreted(table: Layout, options: Options, path: Path) -> Spikes | Binned
             "by heading or number, as columns='2,3' (--columns); for counts, give each neuron a row, or give "
             "transpose (--transpose)."
         )
-    return _matrix(table, path, options)
+    return _matrix(table, path, options, [])
 
 
 def read_text(path: Path, options: Options) -> Spikes | Binned:
@@ -135,9 +159,9 @@ def read_text(path: Path, options: Options) -> Spikes | Binned:
     return replace(found, notes=(*table.notes, *found.notes), unused=(*table.unused, *found.unused))
 
 
-def _matrix(table: Layout, path: Path, options: Options) -> Binned:
+def _matrix(table: Layout, path: Path, options: Options, clocks: list[int]) -> Binned:
     """The first column holds labels if it is text, or if its heading is blank or says so."""
-    transpose = options.transpose
+    transpose = options.transpose or bool(clocks)
     names = table.names
     headed = matching(columns.TIME if transpose else columns.UNIT, names)
     width = table.cells.shape[1]
@@ -145,7 +169,7 @@ def _matrix(table: Layout, path: Path, options: Options) -> Binned:
     if labelled and width == 1:
         raise InputError(f"{path} holds labels, but no counts. Check that it was saved completely.")
     sums = [index for index, name in enumerate(names) if columns.SUMMARY.fullmatch(name)]
-    kept = [index for index in range(int(labelled), width) if index not in sums]
+    kept = [index for index in range(int(labelled), width) if index not in (*sums, *clocks)]
     notes = tuple(f"Left out the column {names[index]!r}." for index in sums)
     if other := [index for index in columns.groupings(names) if index in kept]:
         raise InputError(
@@ -153,38 +177,21 @@ def _matrix(table: Layout, path: Path, options: Options) -> Binned:
             "Save trials as a (trials, neurons, bins) array."
         )
     counts = table.convert(table.cells[:, kept])
-    if options.kind is None and (doubt := looks.doubt(counts, "", transpose, is_vouched_for=transpose)):
+    if options.kind is None and (
+        doubt := looks.doubt(counts, "", transpose, is_vouched_for=options.transpose or bool(table.verdicts))
+    ):
         raise looks.refusal(str(path), doubt)
-    if transpose:
-        notes += ("Skipped the first column, which labels the bins.",) * labelled
-        return Binned(counts, unit_ids=[names[index] for index in kept] if names else None, notes=notes)
-    return Binned(counts, unit_ids=_ids(table, 0, path) if labelled else None, notes=notes)
-
-
-def read_events(path: Path, options: Options, column: str | None = None) -> np.ndarray:
-    """Seconds: one time per line, or a start and a stop. A header may name them among other columns."""
-    table = layout.read(path, options)
-    starts, stops = (matching(words, table.names) for words in ("start|onset|begin", "stop|(?<![a-z])end|offset"))
-    onsets = starts or matching(columns.TIME, table.names)
-    chosen = onsets + stops if starts and len(stops) == 1 else onsets
-    if column is not None:
-        chosen = onsets = [k for k, name in enumerate(table.names) if columns.words(name) == columns.words(column)]
-        if not chosen:
-            raise InputError(
-                f"{path} has no column {column!r}. It has: {listing(list(table.names), 30) or 'no header'}."
-            )
-    if wrong := [table.names[index] for index in chosen if clock.counts_samples(table.names[index])]:
-        raise InputError(f"The column {wrong[0]!r} of {path} is not in seconds. Convert the events to seconds.")
-    values = table.convert(table.cells[:, chosen] if chosen else table.cells)
-    if table.names:
-        values = values / [clock.per_second(table.names[index]) or 1.0 for index in chosen or range(len(table.names))]
-    if len(values) == 1 and values.shape[1] > 2 and not table.names:
-        return values[0]
-    numbered = len(values) > 2 and np.array_equal(values[:, 0], values[0, 0] + np.arange(len(values)))
-    unclear = not chosen and values.shape[1] == 2 and (table.names or numbered or (values[:, 1] <= values[:, 0]).any())
-    if len(onsets) > 1 or values.shape[1] > 2 or unclear:
-        raise InputError(
-            f"Cannot tell which columns of {path} hold the events. Choose one as {path.name}:HEADING, "
-            "or head just two 'start' and 'stop'."
-        )
-    return values[:, 0] if values.shape[1] == 1 else values
+    header = [names[index] for index in kept] if names else []
+    if not transpose:
+        found = Binned(counts, unit_ids=_ids(table, 0, path) if labelled else None, notes=notes)
+        is_timed = header and all(map(tables.is_number, header))
+        times = np.array([name.replace(",", ".") for name in header] * bool(is_timed), np.float64)
+        return frames.on_clock(found, times, "the header", options) if looks.is_clock(times) else found
+    tables.check_decoded(header, f"the headings of {path}")
+    metadata = {"quality": np.array(table.verdicts)[kept]} if table.verdicts else {}
+    found = Binned(counts.T, unit_ids=header or None, metadata=metadata, notes=notes, is_oriented=True)
+    if clocks:
+        times = table.convert(table.cells[:, clocks[:1]])[:, 0]
+        found = frames.on_clock(found, times, names[clocks[0]] if names else "", options)
+    skipped = ("Skipped the first column, which labels the bins.",) * bool((labelled or clocks) and not found.is_timed)
+    return replace(found, notes=(*found.notes, *skipped))

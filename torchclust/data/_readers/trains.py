@@ -9,7 +9,7 @@ import numpy as np
 
 from torchclust._utils.errors import InputError
 from torchclust.data._readers import looks
-from torchclust.data._readers.columns import words
+from torchclust.data._readers.headings import words
 
 FEWEST_VALUES = 10
 _INDEX = re.compile(r"\d+([a-z](?![a-z]))?(\.\d+(?![^.]))*", re.IGNORECASE)
@@ -17,8 +17,12 @@ _NOT_UNITS = r"trial|sweep|event|evt|stim|onset|epoch|session|day"
 
 
 def are_plausible(trains: list[np.ndarray]) -> bool:
-    rising = all(looks.rises(train) for train in trains if not np.isnan(train).any())
-    return rising and max(len(np.unique(train)) for train in trains) >= FEWEST_VALUES and not looks.is_grid(trains)
+    """Rising times. Trial numbers rise too, but repeat; and the times of frames are evenly spaced."""
+    if not all(looks.rises(train) for train in trains if not np.isnan(train).any()):
+        return False
+    distinct = [len(np.unique(train[~np.isnan(train)])) for train in trains]
+    repeat = 2 * sum(distinct) < sum(np.count_nonzero(train[~np.isnan(train)]) for train in trains)
+    return max(distinct) >= FEWEST_VALUES and not repeat and not looks.is_regular(trains)
 
 
 def families(vectors: dict[str, np.ndarray]) -> dict[str, list[str]]:
@@ -29,7 +33,10 @@ def families(vectors: dict[str, np.ndarray]) -> dict[str, list[str]]:
     return {
         pattern: sorted(names, key=lambda name: ([int(n) for n in re.findall(r"\d+", name)], name))
         for pattern, names in found.items()
-        if len(names) > 1 and not re.search(_NOT_UNITS, words(pattern)) and are_plausible([vectors[n] for n in names])
+        if len(names) > 1
+        and not re.search(_NOT_UNITS, words(pattern))
+        and not looks.names_events(pattern)
+        and are_plausible([vectors[name] for name in names])
     }
 
 
