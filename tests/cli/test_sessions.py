@@ -15,7 +15,7 @@ import torchclust as tc
 from tests.models.mixdpfa import cases
 from torchclust import evaluation
 from torchclust._cli.main import build_parser, run
-from torchclust._cli.sessions import _names
+from torchclust._utils.files import distinct_names
 from torchclust._utils.jobs import Parcel
 from torchclust.data._recording import store
 
@@ -59,7 +59,7 @@ def test_a_bad_input_costs_no_other_and_finished_ones_are_skipped(inputs, capsys
     ],
 )
 def test_sessions_are_named_by_what_tells_them_apart(paths, names):
-    assert _names([Path(path) for path in paths]) == names
+    assert distinct_names([Path(path) for path in paths]) == names
 
 
 def test_events_behaviour_and_covariates_reach_the_results(inputs, capsys):

@@ -40,9 +40,11 @@ def fit(arguments: Namespace, command: str) -> None:
             sessions.fit_all(given, command)
             return
         folder = Folder(arguments.out)
-        if not folder.check(arguments.overwrite or "LOCAL_RANK" in os.environ, arguments.resume):
+        folder.check(arguments.overwrite or "LOCAL_RANK" in os.environ, arguments.resume)
+        given = sessions.filled_in(given, arguments.input)
+        if fitting.is_complete(given, folder):
             print(f"The fit in {folder.path} is complete already.")
-        elif (result := fitting.fitted(sessions.filled_in(given, arguments.input), folder, command)) is not None:
+        elif (result := fitting.fitted(given, folder, command)) is not None:
             _announce(result, folder)
 
 
@@ -67,8 +69,9 @@ def demo(arguments: Namespace, command: str) -> None:
         else simulate.populations((24, 16, 12, 8, 6), 2000, seed=0)
     )
     print(f"Simulated {data!r} with {len(np.unique(truth))} clusters.", flush=True)
-    fitting.train(estimator, data, folder, {})
-    fitting.write(estimator, Session(data), folder, command=command)
+    with folder.claimed(None, resume=False):
+        fitting.train(estimator, data, folder, lambda: None, {})
+        fitting.write(estimator, Session(data), folder, None, command=command)
     _announce(estimator, folder)
     print(
         f"Agreement with the simulated truth (adjusted Rand index): {adjusted_rand_score(truth, estimator.labels_):.2f}"

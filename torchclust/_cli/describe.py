@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from torchclust._cli.reading import built, options_of
+from torchclust._cli.reading import built, options_of, source_of
 from torchclust._utils.errors import listing
 from torchclust.data import _loading as loading
 from torchclust.data._activity import KINDS
@@ -52,12 +52,12 @@ def _recording(recording: Recording, timed: bool) -> list[str]:
 def describe(options: dict[str, Any]) -> str:
     """What the input holds, and what a fit with these options would use."""
     reading = options_of(options)
-    found = loading.read(options["input"], reading)
+    found = loading.read(source_of(options), reading)
     lines = []
     if isinstance(found, Waveforms):
         times = [] if found.times is None else [f"times: {found.times.min():g} s to {found.times.max():g} s"]
         return "\n".join([repr(found), *times, *found.notes])
-    timed = options["bin_width"] is not None or not isinstance(found, Binned) or found.bin_width is not None
+    timed = bool(reading.bin_width or reading.sample_rate or not isinstance(found, Binned) or found.bin_width)
     if isinstance(found, Spikes):
         earliest, latest = found.time_range(None, options["stop"])
         lines += [

@@ -4,16 +4,20 @@ from __future__ import annotations
 
 import inspect
 import os
+from collections.abc import Callable
+from contextlib import ExitStack
+from functools import partial
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 import torchclust
+from torchclust._cli import origin as origins
 from torchclust._cli import reading
 from torchclust._cli.folder import Folder
 from torchclust._cli.main import FAMILIES
-from torchclust._utils.errors import InputError, listing, require
+from torchclust._utils.errors import DamagedFitError, InputError, listing, require
 from torchclust.data._recording import Recording
 from torchclust.data._signals import Bins, gap_notes
 from torchclust.data._waveforms import Waveforms
@@ -42,10 +46,60 @@ def chosen_estimator(arguments: dict[str, Any]) -> Estimator:
     return estimator_of(arguments["model"], options)
 
 
+def is_complete(arguments: dict[str, Any], folder: Folder) -> bool:
+    """Whether --resume finds a whole result of this input and these options. One of others is refused."""
+    from torchclust.models._loading import load_fit
+
+    if not arguments["resume"] or folder.checkpoint.exists() or not folder.fit.exists():
+        return False
+    try:
+        fit = load_fit(folder.fit)
+    except DamagedFitError:
+        print(f"{folder.fit} is damaged, and is fitted again.", flush=True)
+        return False
+    made = origins.stored(folder.fit)
+    source = Path(arguments["input"]).expanduser().resolve()
+    if not source.exists() and (made is None or made.input == str(source)):
+        return folder.has_results  # the input has been archived
+    try:
+        session = reading.read(arguments)
+    except InputError:
+        return False  # the fit gives that error again
+    if made is None:
+        difference = origins.difference_of(fit, chosen_estimator(arguments), session)
+    else:
+        difference = made.difference(origins.Origin.of(arguments, session))
+    if difference and not arguments["overwrite"]:
+        raise InputError(
+            f"The result in {folder.path} was made {difference}. Choose another folder; or give --overwrite beside "
+            "--resume, which fits anew only what differs."
+        )
+    return folder.has_results and not difference
+
+
+def _can_resume(
+    fit: Estimator, session: reading.Session, labels: np.ndarray | None, path: Path, overwrite: bool
+) -> bool:
+    """A damaged checkpoint is given up. Another fit's is refused later, unless it may be overwritten."""
+    from torchclust.training._module import read_checkpoint
+
+    if not path.exists():
+        return False
+    try:
+        read_checkpoint(path)
+        if overwrite:
+            fit.build(session.data, labels, resume=path)
+    except InputError:
+        print(f"{path} cannot be resumed, so the fit starts afresh.", flush=True)
+        return False
+    return True
+
+
 def train(
     estimator: Estimator,
     data: Recording | Waveforms,
     folder: Folder,
+    claim: Callable[[], object],
     trainer: dict[str, Any],
     labels: np.ndarray | None = None,
     resume: bool = False,
@@ -58,10 +112,10 @@ def train(
     from torchclust.training._callbacks import LatestCheckpoint, status_lines
     from torchclust.training._run import plain_trainer, quietly
 
-    checkpoint = folder.checkpoint if resume and folder.checkpoint.exists() else None
+    checkpoint = folder.checkpoint if resume else None
     logger = TensorBoardLogger(folder.path, default_hp_metric=False)
     # Only once the trainer runs, so that a refused fit leaves the folder alone.
-    prepare = LambdaCallback(setup=lambda run, *_, **__: folder.prepare(resume) if run.is_global_zero else None)
+    prepare = LambdaCallback(setup=lambda run, *_, **__: claim() if run.is_global_zero else None)
     callbacks = [prepare, *([] if quiet else status_lines()), LatestCheckpoint(folder.checkpoint)]
     try:
         lightning = plain_trainer(**{"logger": logger, "callbacks": callbacks, **trainer})
@@ -72,7 +126,9 @@ def train(
     return lightning.is_global_zero
 
 
-def write(fit: Estimator, session: reading.Session, folder: Folder, **report: Any) -> None:
+def write(
+    fit: Estimator, session: reading.Session, folder: Folder, origin: origins.Origin | None, **report: Any
+) -> None:
     """``report`` has further arguments of ``write_report``."""
     from torchclust import findings
     from torchclust._report.page import write_report
@@ -85,19 +141,17 @@ def write(fit: Estimator, session: reading.Session, folder: Folder, **report: An
     table["probability"] = table["probability"].round(4)
     if report.get("stability") is not None:
         table["stability"] = report["stability"].neurons
-    folder.path.mkdir(parents=True, exist_ok=True)
-    fit.save(folder.fit)
+    folder.clear()
+    origins.save(fit, folder.fit, origin)
     write_table(folder.table, table | columns)
     if isinstance(fit, PopulationEstimator):
         findings.courses(fit).save(folder.activity)
-    else:
-        folder.activity.unlink(missing_ok=True)  # an earlier fit's
+        if origin is not None and "to_nwb" in origin.arguments:
+            findings.courses(fit).save(folder.nwb)
     if "reactivation" in report:
         found = report["reactivation"]
         labels = found.populations.repeat([len(times) for times in found.times])
         write_table(folder.reactivation, {"population": labels, "time": np.concatenate([[], *found.times]).round(6)})
-    else:
-        folder.reactivation.unlink(missing_ok=True)
     data, events, conditions, behaviour = session
     recording = data if isinstance(data, Recording) else None
     write_report(folder.report, fit, recording, events=events, conditions=conditions, behaviour=behaviour, **report)
@@ -129,6 +183,10 @@ def _check_extras(arguments: dict[str, Any], session: reading.Session) -> np.nda
             "--held-out predicts neurons from other neurons, which dpnssm does not model. Use --stability."
         )
     if arguments["to_phy"]:
+        if arguments["join"]:
+            raise InputError(
+                "--to-phy writes into one sorting's folder, and --join makes one of several. Leave it out."
+            )
         column = Path(arguments["input"]) / "cluster_population.tsv"
         if not (column.parent / "spike_times.npy").is_file() or not os.access(column.parent, os.W_OK):
             raise InputError(
@@ -153,7 +211,13 @@ def _left_out(session: reading.Session, window: list[float] | None) -> list[str]
 
 def fitted(arguments: dict[str, Any], folder: Folder, command: str, quiet: bool = False) -> Estimator | None:
     """The fit, once its results are written; None in the further processes of a distributed trainer."""
+    with ExitStack() as claims:
+        return _fitted(arguments, folder, claims, command, quiet)
 
+
+def _fitted(
+    arguments: dict[str, Any], folder: Folder, claims: ExitStack, command: str, quiet: bool
+) -> Estimator | None:
     def say(*lines: object) -> None:
         if not quiet:
             print(*lines, sep="\n", flush=True)
@@ -168,7 +232,10 @@ def fitted(arguments: dict[str, Any], folder: Folder, command: str, quiet: bool 
         if arguments[name] and isinstance(data, Recording)
     }
     fit = chosen_estimator(arguments)
-    if not train(fit, data, folder, dict(arguments["trainer"]), labels, arguments["resume"], quiet):
+    origin = origins.Origin.of(arguments, session)
+    resume = arguments["resume"] and _can_resume(fit, session, labels, folder.checkpoint, arguments["overwrite"])
+    claim = partial(claims.enter_context, folder.claimed(origin, resume))
+    if not train(fit, data, folder, claim, dict(arguments["trainer"]), labels, resume, quiet):
         return None
     from torchclust import evaluation, findings
     from torchclust.base._populations import PopulationEstimator
@@ -195,9 +262,16 @@ def fitted(arguments: dict[str, Any], folder: Folder, command: str, quiet: bool 
                 fit, other, data, epochs["compare"], n_jobs=arguments["n_jobs"]
             )
             say(checks["comparison"])
-        if arguments["to_nwb"] and isinstance(fit, PopulationEstimator):
-            findings.courses(fit).save(folder.activity.with_suffix(".nwb"))
         if arguments["to_phy"]:
             say(f"Wrote {fit.to_phy(arguments['input'], overwrite=True)}.")
-    write(fit, session, folder, command=command, window=arguments["window"], angles=arguments["angles"] or (), **checks)
+    write(
+        fit,
+        session,
+        folder,
+        origin,
+        command=command,
+        window=arguments["window"],
+        angles=arguments["angles"] or (),
+        **checks,
+    )
     return fit

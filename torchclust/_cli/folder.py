@@ -3,10 +3,33 @@
 from __future__ import annotations
 
 import uuid
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
 from pathlib import Path
 
+import filelock
+
+from torchclust._cli import origin as origins
 from torchclust._utils.errors import InputError
 from torchclust._utils.files import PARTIAL
+
+
+@contextmanager
+def locked(folder: Path) -> Iterator[None]:
+    """The system lifts the lock when its process ends, however that ends."""
+    folder.mkdir(parents=True, exist_ok=True)
+    lock = filelock.FileLock(folder / ".lock", timeout=0)
+    try:
+        with suppress(NotImplementedError):  # a file system without locks
+            lock.acquire()
+    except filelock.Timeout as error:
+        raise InputError(f"Another job is writing to {folder}. Wait for it, or choose another --out.") from error
+    try:
+        yield
+    finally:
+        with suppress(OSError):  # on Windows, the release removes it
+            Path(lock.lock_file).unlink()
+        lock.release()
 
 
 class Folder:
@@ -16,11 +39,20 @@ class Folder:
         self.path = Path(path).expanduser()
         self.fit, self.table, self.report = (self.path / name for name in ("fit.npz", "clusters.csv", "report.html"))
         self.activity = self.path / "activity.csv"  # only some models have it
+        self.nwb = self.path / "activity.nwb"
         self.reactivation = self.path / "reactivation.csv"
         self.checkpoint = self.path / "checkpoint.ckpt"
+        self._checked: int | None = None
 
-    def check(self, overwrite: bool, resume: bool) -> bool:
-        """Refuse a folder that cannot or should not be written, creating nothing; return whether work is left."""
+    @property
+    def _results(self) -> tuple[Path, ...]:
+        return self.report, self.table, self.activity, self.nwb, self.reactivation
+
+    def _stamp(self) -> int | None:
+        return self.fit.stat().st_mtime_ns if self.fit.exists() else None
+
+    def check(self, overwrite: bool, resume: bool) -> None:
+        """Refuse a folder that cannot or should not be written, creating nothing."""
         try:
             nearest = next(path for path in (self.path.absolute(), *self.path.absolute().parents) if path.exists())
             probe = nearest / f".{uuid.uuid4().hex}{PARTIAL}"  # on Windows, tempfile would retry almost for ever
@@ -30,27 +62,38 @@ class Folder:
             raise InputError(
                 f"Cannot write to {self.path}: {error.strerror}. Choose another folder with --out."
             ) from error
+        self._checked = self._stamp()
         results = [path.name for path in (self.fit, self.table, self.report) if path.exists()]
-        if resume and (self.checkpoint.exists() or len(results) == 3):
-            return self.checkpoint.exists()
-        if self.checkpoint.exists() and not overwrite:
+        if overwrite or (resume and (self.checkpoint.exists() or self.fit.exists() or len(results) == 2)):
+            return
+        if self.checkpoint.exists():
             raise InputError(
                 f"{self.path} holds an unfinished fit. Add --resume to finish it, or --overwrite to start afresh."
             )
-        if results and not overwrite:
+        if results:
             raise InputError(
                 f"{self.path} holds an earlier result ({', '.join(results)}). "
                 "Choose another folder, or add --overwrite."
             )
-        return True
 
-    def prepare(self, resume: bool) -> None:
-        self.path.mkdir(parents=True, exist_ok=True)
-        for leftover in (
-            path
-            for file in (self.fit, self.table, self.report, self.activity, self.checkpoint)
-            for path in self.path.glob(f".{file.name}.*{PARTIAL}")
-        ):
-            leftover.unlink(missing_ok=True)
-        if not resume:
-            self.checkpoint.unlink(missing_ok=True)
+    @property
+    def has_results(self) -> bool:
+        return all(path.is_file() and path.stat().st_size for path in (self.fit, self.table, self.report))
+
+    @contextmanager
+    def claimed(self, origin: origins.Origin | None, resume: bool) -> Iterator[None]:
+        """For this job alone, unless another has put a different result here since the ``check``."""
+        with locked(self.path):
+            if self._stamp() not in (None, self._checked) and (origin is None or origins.stored(self.fit) != origin):
+                raise InputError(f"Another job has just written its result to {self.path}. Choose another --out.")
+            for file in (*self._results, self.fit, self.checkpoint):
+                for leftover in self.path.glob(f".*{file.name}.*{PARTIAL}"):
+                    leftover.unlink(missing_ok=True)
+            if not resume:
+                self.checkpoint.unlink(missing_ok=True)
+            yield
+
+    def clear(self) -> None:
+        """Before the new fit replaces the old one, so that files of the two never lie side by side."""
+        for path in self._results:
+            path.unlink(missing_ok=True)

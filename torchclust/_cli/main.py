@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import contextlib
 import gc
+import io
 import shlex
 import sys
 import warnings
@@ -36,6 +37,7 @@ def _add_input(parser: ArgumentParser) -> None:
         "--sample-rate", type=float, metavar="HZ", help="where times are samples or frames; 1000 for milliseconds"
     )
     group.add_argument("--variable", metavar="NAME", help="which variable of the file to read; two as times,units")
+    group.add_argument("--join", nargs="+", metavar="INPUT", help="further probes or areas of the same recording")
     group.add_argument("--columns", metavar="ORDER", help="unit,time or time,unit; or their headings or numbers")
     group.add_argument("--decimal", metavar="MARK", help="the decimal mark of a text file")
     group.add_argument("--transpose", action="store_true", help="the counts are bins x neurons")
@@ -154,6 +156,8 @@ def run(arguments: Sequence[str]) -> int:
 
 
 def main() -> None:
+    if isinstance(sys.stdout, io.TextIOWrapper):
+        sys.stdout.reconfigure(errors="replace")  # a file's name need not be UTF-8
     code = run(sys.argv[1:])
     gc.freeze()  # the last collection would take most of a second
     sys.exit(code)

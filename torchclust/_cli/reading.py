@@ -28,6 +28,10 @@ def options_of(arguments: dict[str, Any]) -> Options:
     return Options(**{field.name: arguments[field.name] for field in fields(Options)})
 
 
+def source_of(arguments: dict[str, Any]) -> str | list[str]:
+    return [arguments["input"], *arguments["join"]] if arguments["join"] else arguments["input"]
+
+
 def built(found: Spikes | Binned | Waveforms, options: Options, arguments: dict[str, Any]) -> Session:
     """With --align, the window and the conditions belong to those events, and the recording stays whole."""
     source, align, behaviour = (arguments[name] for name in ("input", "align", "behaviour"))
@@ -35,7 +39,9 @@ def built(found: Spikes | Binned | Waveforms, options: Options, arguments: dict[
         raise InputError("--events cuts trials, and --align leaves the recording whole. Give one of them.")
     choice = UnitChoice(*(arguments[name] for name in ("quality", "area", "min_rate", "units")))
     trials = [None if align else arguments[name] for name in ("events", "window", "conditions")]
-    data = loading.build(found, options, choice, arguments["start"], arguments["stop"], *trials)
+    data = loading.build(
+        found, loading.for_bins(options, found, align), choice, arguments["start"], arguments["stop"], *trials
+    )
     data = loading.add_covariates(data, arguments["covariates"], source, options.decimal)
     if isinstance(found, Waveforms):
         return Session(data)
@@ -52,7 +58,7 @@ def built(found: Spikes | Binned | Waveforms, options: Options, arguments: dict[
 
 def read(arguments: dict[str, Any]) -> Session:
     options = options_of(arguments)
-    return built(loading.read(arguments["input"], options), options, arguments)
+    return built(loading.read(source_of(arguments), options), options, arguments)
 
 
 def epoch(arguments: dict[str, Any], like: Recording, times: list[float], as_fitted: bool) -> Recording:

@@ -14,10 +14,10 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from torchclust._cli import fitting
-from torchclust._cli.folder import Folder
+from torchclust._cli.folder import Folder, locked
 from torchclust._utils import jobs
 from torchclust._utils.errors import InputError, listing
-from torchclust._utils.files import atomically
+from torchclust._utils.files import atomically, distinct_names, printable
 from torchclust.data._conditions import file_and_column
 
 _PER_INPUT = "events", "align", "conditions", "covariates", "behaviour"
@@ -40,16 +40,7 @@ def filled_in(arguments: dict[str, Any], source: str | Path) -> dict[str, Any]:
         return re.sub(r"\{(folder|name)\}", lambda found: parts[found[0]], text)
 
     own = {name: filled(arguments[name]) for name in _PER_INPUT if arguments[name] is not None}
-    return arguments | own | {"input": str(source)}
-
-
-def _names(sources: list[Path]) -> list[str]:
-    """As many of the last parts of their paths as tell them apart, without those that all have."""
-    parts = [[*source.parent.parts[1:], source.name if source.is_dir() else source.stem] for source in sources]
-    while min(map(len, parts)) > 1 and len({each[-1] for each in parts}) == 1 and len(set(map(tuple, parts))) > 1:
-        parts = [each[:-1] for each in parts]
-    choices = (["-".join(each[-depth:]) for each in parts] for depth in range(1, max(map(len, parts)) + 1))
-    return max(choices, key=lambda names: len({name.casefold() for name in names}))
+    return arguments | own | {"input": str(source), "join": [filled(each) for each in arguments["join"] or ()]}
 
 
 def _jobs(inputs: list[str], out: Path) -> list[Job]:
@@ -59,8 +50,9 @@ def _jobs(inputs: list[str], out: Path) -> list[Job]:
     }
     taken = {name.casefold() for name in (*_OWN_FILES, *known.values())}
     found = []
-    for source, wanted in zip(sources, _names(sources), strict=True):
-        numbered = itertools.chain([wanted or "input"], (f"{wanted}-{number}" for number in itertools.count(2)))
+    for source, wanted in zip(sources, distinct_names(sources), strict=True):
+        wanted = wanted.strip(". ") or "input"  # a name of dots would lead out of the folder
+        numbered = itertools.chain([wanted], (f"{wanted}-{number}" for number in itertools.count(2)))
         name = known.get(str(source)) or next(each for each in numbered if each.casefold() not in taken)
         taken.add(name.casefold())
         found.append(Job(source, Folder(out / name)))
@@ -87,11 +79,13 @@ def _row(job: Job, problem: str) -> dict[str, Any]:
     from torchclust._report import index
     from torchclust.models._loading import load_fit
 
-    row = {"session": job.folder.path.name, "input": str(job.source)}
+    row = {"session": job.folder.path.name, "input": printable(str(job.source))}
     try:
-        return row | ({"status": "failed", "problem": problem} if problem else index.figures(load_fit(job.folder.fit)))
+        return row | (
+            {"status": "failed", "problem": printable(problem)} if problem else index.figures(load_fit(job.folder.fit))
+        )
     except InputError as error:
-        return row | {"status": "failed", "problem": str(error)}
+        return row | {"status": "failed", "problem": printable(str(error))}
 
 
 def _columns(rows: list[dict[str, Any]]) -> dict[str, np.ndarray]:
@@ -105,7 +99,7 @@ def _write_units(path: Path, finished: list[Job]) -> None:
 
     rows: list[dict[str, str]] = []
     for job in finished:
-        with job.folder.table.open(newline="", encoding="utf-8") as file:
+        with job.folder.table.open(newline="", encoding="utf-8-sig", errors="replace") as file:
             own = [
                 {name + "_metadata" * (name == "session"): cell for name, cell in row.items()}
                 for row in csv.DictReader(file)
@@ -139,7 +133,14 @@ def fit_all(arguments: dict[str, Any], command: str) -> None:
         raise InputError(f"{out} holds the fit of a single input. Choose another folder for several.")
     fitting.chosen_estimator(arguments)  # a mistake in the options would fail every input
     every = _jobs([arguments["input"], *arguments["more_inputs"]], out)
-    left = [job for job in every if job.folder.check(arguments["overwrite"], arguments["resume"])]
+    for job in every:
+        job.folder.check(arguments["overwrite"], arguments["resume"])
+    with locked(out):
+        _fit_those_left(arguments, out, every, command)
+
+
+def _fit_those_left(arguments: dict[str, Any], out: Path, every: list[Job], command: str) -> None:
+    left = [job for job in every if not fitting.is_complete(filled_in(arguments, job.source), job.folder)]
     print(f"Fitting {len(left)} of {len(every)} inputs." + " The others are complete already." * (left != every))
     for job in left:
         job.folder.path.mkdir(parents=True, exist_ok=True)
@@ -166,7 +167,7 @@ def fit_all(arguments: dict[str, Any], command: str) -> None:
 
 def _for_worker(arguments: dict[str, Any]) -> dict[str, Any]:
     """A worker makes its refits in turn, and may have another working directory."""
-    own: dict[str, Any] = {"n_jobs": 1}
+    own: dict[str, Any] = {"n_jobs": 1, "join": [str(Path(each).expanduser().absolute()) for each in arguments["join"]]}
     for name in (name for name in _PER_INPUT if arguments[name] is not None):
         parts = [arguments[name]] if Path(arguments[name]).is_file() else arguments[name].split(",")
         own[name] = ",".join(

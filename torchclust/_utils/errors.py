@@ -16,6 +16,10 @@ class InputError(ValueError):
     """Data, a file or an option cannot be used. The message names the cause and the remedy."""
 
 
+class DamagedFitError(InputError):
+    """A saved fit cannot be opened, by this or any other release."""
+
+
 class DataWarning(UserWarning):
     """The data can be used, but something in them deserves a look."""
 

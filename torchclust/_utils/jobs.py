@@ -1,4 +1,4 @@
-"""Whole fits side by side, through joblib. Its backend may be processes, or a Dask cluster."""
+"""Whole fits side by side: through joblib, or on the Dask cluster that the command line names."""
 
 from __future__ import annotations
 
@@ -8,16 +8,19 @@ import numbers
 import pickle
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager
+from contextvars import ContextVar
 from pathlib import Path
 from typing import Any, Generic, TypeVar
 
 import joblib
 import numpy as np
 
-from torchclust._utils.errors import InputError, require
+from torchclust._utils.cluster import Cluster
+from torchclust._utils.errors import InputError
 from torchclust._utils.types import Unchecked
 
 _Value = TypeVar("_Value")
+_CLUSTER: ContextVar[Cluster | None] = ContextVar("cluster", default=None)
 
 
 def check(n_jobs: Unchecked) -> None:
@@ -26,7 +29,7 @@ def check(n_jobs: Unchecked) -> None:
 
 
 def are_in_turn(n_jobs: int | None) -> bool:
-    return joblib.effective_n_jobs(n_jobs) == 1
+    return _CLUSTER.get() is None and joblib.effective_n_jobs(n_jobs) == 1
 
 
 def mapped(
@@ -34,7 +37,14 @@ def mapped(
 ) -> Iterator[_Value]:
     """Each result as soon as it is there."""
     check(n_jobs)
-    parallel = joblib.Parallel(n_jobs, batch_size=1, return_as="generator" if in_order else "generator_unordered")
+    if (cluster := _CLUSTER.get()) is not None:
+        return cluster.mapped(function, calls, in_order)
+    try:
+        parallel = joblib.Parallel(n_jobs, batch_size=1, return_as="generator" if in_order else "generator_unordered")
+    except ValueError as error:
+        raise InputError(
+            f"This backend of joblib cannot be used ({error}). Take its default, loky, or dask."
+        ) from error
     return iter(parallel(joblib.delayed(function)(*arguments) for arguments in calls))
 
 
@@ -44,13 +54,13 @@ def on_cluster(scheduler: str | None) -> Iterator[None]:
     if scheduler is None:
         yield
         return
-    distributed = require("distributed", "--scheduler")
+    cluster = Cluster(scheduler)
+    token = _CLUSTER.set(cluster)
     try:
-        client = distributed.Client(scheduler)
-    except (OSError, ValueError) as error:
-        raise InputError(f"No Dask scheduler answers at {scheduler}. Start it, or leave --scheduler out.") from error
-    with client, joblib.parallel_config("dask", n_jobs=-1):
         yield
+    finally:
+        _CLUSTER.reset(token)
+        cluster.client.close()
 
 
 def _remapped(path: str, offset: int, shape: tuple[int, ...], strides: tuple[int, ...], dtype: np.dtype) -> np.memmap:

@@ -13,9 +13,10 @@ import numpy as np
 from torch import Tensor
 
 from torchclust._utils import trees
-from torchclust._utils.errors import InputError
+from torchclust._utils.errors import DamagedFitError, InputError
 from torchclust._utils.files import atomically
 from torchclust._utils.types import Plain
+from torchclust.data._readers.containers import header_of
 
 FORMAT_VERSION = 3
 _Fit = TypeVar("_Fit")
@@ -48,6 +49,8 @@ def read(
     """Call ``build`` with the header and a function that fetches arrays; any damage becomes one error."""
     try:
         with open(path, "rb") as file, np.load(file, allow_pickle=False) as stored:  # noqa: PTH123
+            for entry in stored.zip.infolist():
+                header_of(stored.zip, entry)  # NumPy would allocate whatever one declares
             header = json.loads(stored["header"].tobytes())
             if header["format"] != "torchclust":
                 raise ValueError(header["format"])
@@ -64,17 +67,21 @@ def read(
         raise InputError(
             f"Cannot open {path}: {error.strerror}. Give the path of a saved fit, such as out/fit.npz."
         ) from error
+    except MemoryError as error:
+        raise InputError(f"{path} does not fit in memory, or is damaged. Open it on a larger machine.") from error
     except (
         OSError,
+        IndexError,
+        RuntimeError,
+        OverflowError,
         EOFError,
         KeyError,
         TypeError,
         ValueError,
         AttributeError,
-        NotImplementedError,
         zipfile.BadZipFile,
         zlib.error,
     ) as error:
-        raise InputError(
+        raise DamagedFitError(
             f"{path} is damaged, or is not a saved torchclust fit. Restore it from a copy, or fit again."
         ) from error

@@ -10,6 +10,7 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.typing import ColorType
 
+from torchclust._utils.files import printable
 from torchclust.base._result import Timeline
 from torchclust.base._results import Results
 from torchclust.base._views import FitView
@@ -31,7 +32,7 @@ def axes(ax: Axes | None) -> Axes:
 
 def literal(text: object) -> str:
     """Keep matplotlib from reading a name as mathematics."""
-    return str(text).replace("$", r"\$")
+    return printable(str(text)).replace("$", r"\$")
 
 
 def row_order(fit: Results) -> np.ndarray:

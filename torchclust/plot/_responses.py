@@ -17,7 +17,7 @@ from torchclust._utils.errors import InputError, listing
 from torchclust._utils.types import Unchecked
 from torchclust.models.dpnssm._results import ResponseView
 from torchclust.models.dpnssm.estimator import DPnSSM
-from torchclust.plot._common import axes, colour
+from torchclust.plot._common import axes, colour, literal
 
 
 def _fold_axis(axis: Axis) -> None:
@@ -62,7 +62,7 @@ def responses(fit: DPnSSM, ax: Axes | None = None, *, clusters: Unchecked = None
             uniform_filter1d(part[rows].sum(0), width) + 0.5 / width for part in (series.counts, expected)
         )
         name = f"{k}: {words[k]}" if fit.conditions_ is None else f"type {k}"
-        label = f"condition {names[condition]}" if is_overlaid else f"{name} ({len(rows)})" * (place == 0)
+        label = f"condition {literal(names[condition])}" if is_overlaid else f"{name} ({len(rows)})" * (place == 0)
         shade = colour(place if is_overlaid else k)
         course = courses[k * len(names) + condition]
         ax.plot(position + offsets[place], spikes / chance, color=shade, alpha=0.3, linewidth=0.8)
@@ -75,14 +75,12 @@ def responses(fit: DPnSSM, ax: Axes | None = None, *, clusters: Unchecked = None
         title=f"Responses of type {kinds[0]}" if is_overlaid else "Mean responses",
     )
     if offsets.any():
-        ax.set_xticks(offsets, [str(names[condition]) for condition in shown], ha="left", fontsize=7, parse_math=False)
+        ax.set_xticks(offsets, [literal(names[condition]) for condition in shown], ha="left", fontsize=7)
         ax.set_xlabel(f"condition, each for {len(steps) * details.timeline.bin_width:.3g} s from the onset")
     _fold_axis(ax.yaxis)
-    legend = ax.legend(
+    ax.legend(
         fontsize=7, ncols=2 + (fit.n_clusters_ > 12), frameon=False, loc="upper center", bbox_to_anchor=(0.5, -0.14)
     )
-    for text in legend.get_texts():
-        text.set_parse_math(False)
     return ax
 
 
@@ -119,9 +117,7 @@ def _tuning(fit: DPnSSM, conditions: np.ndarray, ax: Axes) -> Axes:
     _fold_axis(ax.figure.colorbar(image, ax=ax, label="fold change").ax.yaxis)
     cluster, condition = np.nonzero(np.isfinite(fit.latency_))
     ax.scatter(condition, cluster, s=8, color="black")
-    ax.set_xticks(
-        range(len(conditions)), conditions.astype(str), rotation=90 * (conditions.dtype.kind == "U"), parse_math=False
-    )
+    ax.set_xticks(range(len(conditions)), list(map(literal, conditions)), rotation=90 * (conditions.dtype.kind == "U"))
     ax.set(yticks=range(fit.n_clusters_), xlabel="condition", ylabel="cluster", title="Responses by condition")
     return ax
 

@@ -123,7 +123,7 @@ class Amortized(Engine[Progress]):
     def restore(self, stored: Plain) -> None:
         super().restore({name: value for name, value in stored.items() if name not in ("search", "weights")})
         self.search.restore(stored["search"])
-        if self.pair is None and self._is_trainable:
+        if self.pair is None and self._is_trainable and self.progress.stage != "search":
             self.pair = self._new_pair()
         (self.pair or self.encoder).load_state_dict(stored["weights"])
 
