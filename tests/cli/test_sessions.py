@@ -103,6 +103,8 @@ def test_refits_in_processes_give_the_same_results(inputs):
     np.testing.assert_equal(vars(here), vars(there))
     with pytest.raises(tc.InputError, match="n_jobs"):
         evaluation.stability(fit, recording, n_jobs=0)
+    with joblib.parallel_config("multiprocessing"), pytest.raises(tc.InputError, match="loky"):
+        evaluation.stability(fit, recording, n_jobs=2)
 
 
 def test_a_mapped_recording_is_neither_loaded_nor_sent_whole(tmp_path, monkeypatch):

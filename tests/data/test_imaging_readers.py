@@ -39,7 +39,7 @@ def test_fall_mat_has_the_rate_the_positions_and_the_neuropils_share(tmp_path):
     assert recording.notes[0] == "Read spks." and "2 noise" in recording.notes[1]
     traces = load(tmp_path, sample_rate=30, variable="F")
     np.testing.assert_allclose(traces.counts, (F - 0.5 * FNEU)[CELLS])
-    assert traces.kind == "raw" and traces.bin_width == 1 / 30 and "states 7.5 Hz" in traces.notes[0]
+    assert traces.kind == "raw" and traces.bin_width == 1 / 30 and "states 7.5 Hz" in traces.notes[1]
 
 
 def test_curation_after_fall_mat_counts(tmp_path):

@@ -102,7 +102,7 @@ def test_other_programs_exports(write, content):
         ("trial,unit\n1,7\n1,3\n2,7\n", {}, "no times"),
         ("unit,amplitude\n" + ROWS, {}, "no times"),
         ("unit,sample\n" + ROWS, {}, "not in seconds"),
-        ("unit time (ms)\n" + ROWS.replace(",", " "), {}, "not in seconds"),
+        ("sorted unit time (ms)\n" + ROWS.replace(",", " "), {}, "not in seconds"),
         ("Spike times, first mouse\n" + ROWS, {}, "look like units"),
         ("1,5\n2,6\n3,9\n", {}, "--columns"),
         ("unit,time,sample,a,b,c\n1,2,3,4,5,6\n", {}, "head just two"),

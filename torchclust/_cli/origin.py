@@ -74,7 +74,8 @@ def difference_of(fit: Estimator, wanted: Estimator, session: Session) -> str | 
     from torchclust.base._views import FitView
 
     view = FitView(fit)
-    if view.result.source.digest not in ("", digest(session.data)):
+    is_other = isinstance(session.data, Recording) and not np.array_equal(fit.unit_ids_, session.data.unit_ids)
+    if is_other or view.result.source.digest not in ("", digest(session.data)):
         return "from other data"
     options = plain_options(wanted)
     is_same = type(fit) is type(wanted) and all(options.get(name, old) == old for name, old in view.options.items())

@@ -34,6 +34,7 @@ class Unread(NamedTuple):
 
 
 TOO_DEEP = Unread(f"is nested more than {DEEPEST} deep, which is the limit")
+OBJECT = Unread("is a MATLAB string, table or other object that cannot be decoded; save it as numbers or a cellstr")
 _PICKLED = Unread("holds pickled Python objects, which are never opened")
 
 
@@ -50,6 +51,8 @@ def _plain(value: Unchecked) -> Unchecked:
     """A sparse matrix made dense, durations in seconds, and NumPy's fixed-width text for any other."""
     if scipy.sparse.issparse(value):
         return too_large(8 * math.prod(value.shape)) or value.toarray()
+    if is_instance(value, "MatlabOpaque") and value.classname in ("string", "categorical", "table", "duration"):
+        return OBJECT
     if is_instance(value, "Categorical", "Series", "Index"):
         value = np.asarray(value)
     if not isinstance(value, np.ndarray):

@@ -71,11 +71,16 @@ def _interval(times: np.ndarray, heading: str, options: Options) -> float | None
     return step if (is_wider or not given) and (stated or step < _SLOWEST) else None
 
 
-def on_clock(found: Binned, times: np.ndarray, heading: str, options: Options) -> Binned:
-    """Take the bins' width and start from their times. Numbers that only count the frames say nothing of either."""
-    times = np.asarray(times, np.float64)
+def are_numbers(times: np.ndarray, heading: str) -> bool:
+    """Whether these only count the frames."""
     is_count = clock.counts_samples(heading) or (not clock.per_second(heading) and (np.diff(times) == 1).all())
-    if is_count and not looks.has_fractions(times):
+    return bool(is_count) and not looks.has_fractions(times)
+
+
+def on_clock(found: Binned, times: np.ndarray, heading: str, options: Options) -> Binned:
+    """Take the bins' width and start from their times."""
+    times = np.asarray(times, np.float64)
+    if are_numbers(times, heading):
         return found
     name = repr(heading) if heading.strip() else "the first column"
     if not fit_a_grid(times) or (width := _interval(times, heading, options)) is None:

@@ -17,7 +17,6 @@ from torchclust.data._binning import LazyMatrix
 from torchclust.data._readers import clock, containers
 from torchclust.data._readers.containers import Unread, Variables
 
-OBJECT = Unread("is a MATLAB string, table or other object that cannot be decoded; save it as numbers or a cellstr")
 _ATTRIBUTES = "bin_width", *clock.TIME_UNITS, *clock.SAMPLE_RATES, *clock.FRAME_RATES
 _MOST_VISITS = 4
 _HOLLOW_BYTES = 1 << 30
@@ -123,7 +122,7 @@ class _Walk:
         if node.attrs.get("MATLAB_class", b"") == b"function_handle":
             return None
         if "MATLAB_object_decode" in node.attrs:
-            return OBJECT
+            return containers.OBJECT
         self._visits[node.id] += 1
         if node.id in self._above or (self._visits[node.id] > _MOST_VISITS and _nests(node)):
             return None

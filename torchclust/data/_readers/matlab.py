@@ -16,7 +16,7 @@ import scipy.io
 from torchclust._utils.errors import InputError
 from torchclust._utils.types import Foreign
 from torchclust.data._readers import containers, hdf5
-from torchclust.data._readers.containers import Unread, Variables
+from torchclust.data._readers.containers import OBJECT, Unread, Variables
 
 _HEADER_BYTES = 128
 _MATRIX, _COMPRESSED = 14, 15
@@ -84,7 +84,7 @@ def _without_objects(path: Path, names: list[str] | None) -> Variables:
             content = scipy.io.loadmat(path, variable_names=names)
     except (ValueError, TypeError, IndexError) as error:
         raise EOFError(error) from error
-    objects = {name: hdf5.OBJECT for name, value in content.items() if isinstance(value, scipy.io.matlab.MatlabOpaque)}
+    objects = {name: OBJECT for name, value in content.items() if isinstance(value, scipy.io.matlab.MatlabOpaque)}
     return _flat(content | objects)
 
 
@@ -92,7 +92,7 @@ def _of_hdf5(path: Path, names: list[str] | None) -> Variables:
     """mat-io would load every array, so it gets only the variables that hold objects."""
     found = hdf5.read(path, matlab=True, names=names)
     unread = [(name.partition(".")[0], value) for name, value in found.items() if isinstance(value, Unread)]
-    wanted = {top for top, why in unread if why == hdf5.OBJECT} - {top for top, why in unread if why != hdf5.OBJECT}
+    wanted = {top for top, why in unread if why == OBJECT} - {top for top, why in unread if why != OBJECT}
     for top in sorted(wanted):
         if decoded := _decoded(path, [top]):
             found = {name: value for name, value in found.items() if name.partition(".")[0] != top} | decoded

@@ -72,7 +72,7 @@ def _traces(table: Table, roles: Roles, options: Options) -> Binned | None:
         raise looks.refusal(f"{problem} Its column {name}", doubt)
     note = f"Read the column {name} as traces, with a value for every {unit} at every {time}."
     found = Binned(counts, unit_ids=ids, notes=(note,), kind=kind_by_name(name), is_oriented=True)
-    if clock.counts_samples(table.names[roles.time]):
+    if frames.are_numbers(times, table.names[roles.time]):
         counts, _, notes = frames.on_a_grid(counts, times.astype(np.float64), name)
         return replace(found, counts=counts, notes=(note, *notes))
     return frames.on_clock(found, times, table.names[roles.time], options)

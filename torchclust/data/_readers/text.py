@@ -114,13 +114,13 @@ def _clock_columns(table: Layout, options: Options) -> list[int]:
     timed = matching(columns.TIME, table.names)
     headed = [index for index in timed if index < 2 and width - 1 not in timed]
     unheaded = [0] if not any(table.names[:1]) else []
-    found = []
+    found = {}
     for index in headed or unheaded:
         if all(map(tables.is_number, table.cells[:_GLIMPSE, index])):
             values = table.convert(table.cells[:_GLIMPSE, [index]])[:, 0]
             if (options.transpose or looks.is_regular([values])) if headed else looks.is_clock(values):
-                found.append(index)
-    return sorted(found, key=lambda index: bool(table.names) and clock.counts_samples(table.names[index]))
+                found[index] = bool(headed) and frames.are_numbers(values, table.names[index])
+    return sorted(found, key=found.__getitem__)
 
 
 def _interpreted(table: Layout, options: Options, path: Path) -> Spikes | Binned:

@@ -187,7 +187,7 @@ class _Search:
         names = [name.strip().replace("/", ".").strip(".") for name in variable.split(",")]
         wanted = ",".join(names)
         if unread := [name for name in names if name in self.unread]:
-            raise InputError(f"{unread[0]} in {file} {self.unread[unread[0]]}. Save it so, or choose another variable.")
+            raise InputError(f"{unread[0]} in {file} {self.unread[unread[0]]}.")
         if wanted in self.variables and (reader := self.reading(wanted, True)):
             return reader
         if wanted in self.doubts:
@@ -224,6 +224,10 @@ class _Search:
             return next(iter(found.items()))
         if len(names) == 1 and not self.unread and (reader := self.reading(names[0], True)):
             return names[0], reader
+        matrices = [name for name, value in self.variables.items() if is_numeric(value) and not is_vector(value)]
+        is_alone = len(matrices) == 1 and len(shape := self.variables[matrices[0]].shape) == 2 and min(shape) > 3
+        if is_alone and not self.unread and not self._has_long_times() and (reader := self._matrix(matrices[0], False)):
+            return matrices[0], reader  # dF/F has negative values, as many other things have
         if len(names) == 1 and self.doubts and not self._are_events(names[0]):
             raise looks.refusal(file, self.doubts[names[0]])
         doubts = "".join(f" {name} looks like {doubt}." for name, doubt in list(self.doubts.items())[:3])
