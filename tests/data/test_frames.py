@@ -88,6 +88,7 @@ def test_a_row_for_every_cell_and_frame_is_no_spike(tmp_path):
     ("header", "columns", "message"),
     [
         ("sender,time_ms,V_m", (CELLS, FRAMES, TRACES.ravel() - 70), "does not list spikes"),
+        ("cell,time", (CELLS, SECONDS[FRAMES]), "column of values"),
         ("time,pupil", (SECONDS, TRACES[0]), "measurement"),
         ("time,neuron_1", (SECONDS, COUNTS[0, :120]), "each frame"),
         ("", (SECONDS, COUNTS[0, :120]), "each frame"),
@@ -179,3 +180,11 @@ def test_probes_are_joined_each_with_its_own_rate_and_curation(tmp_path, capsys)
     later = pd.DataFrame({"unit": OWNERS, "time": TIMES + 500 + RNG.random()})
     with pytest.raises(InputError, match="do not overlap"):
         load({"a": folders[0], "b": later}, 1.0)
+
+
+def test_a_clock_in_any_column_and_beside_remarks(tmp_path):
+    header = ",".join([*NAMES, "Time", "remark"]) + "\n" + ",".join(["-"] * 8 + ["s", ""])
+    check_clock(path := table(tmp_path / "a.csv", header, *TRACES, SECONDS, ["fine"] * 120))
+    assert load(path).unit_ids.tolist() == NAMES
+    with pytest.raises(InputError, match=r"Line 5 .* no time"):
+        load(table(path, ",".join(["time", *NAMES]), np.where(np.arange(120) == 3, np.nan, SECONDS), *TRACES))

@@ -17,8 +17,12 @@ from torchclust.data._readers.common import Options
 
 
 def named(name: str, offered: dict[str, np.ndarray]) -> list[str]:
-    """The one that has this name, or else all those whose last part it is."""
-    return [each for each in offered if each == name] or [each for each in offered if each.endswith(f".{name}")]
+    """The one that has this name, or else all those whose last part it is. Letter case counts only if it must."""
+    for text in (str, str.lower):
+        same = [each for each in offered if text(each) == text(name)]
+        if found := same or [each for each in offered if text(each).endswith(text(f".{name}"))]:
+            return found
+    return []
 
 
 def file_and_column(text: str | os.PathLike[str]) -> tuple[Path, str | None] | None:

@@ -91,6 +91,10 @@ def _first_data_row(rows: list[tables.Row], path: Path) -> int:
         spoilt = filled == usual_width and (
             2 * numeric >= filled or any(re.search(r"\d[.,]\d+$", c) or tables.is_spreadsheet_error(c) for c in cells)
         )
+        above = rows[index - 1].cells if index else []
+        is_headed = sum(map(bool, above)) == len(cells) > 1 and matching(f"{columns.TIME}|{clock.STARTS}", above)
+        if is_headed and any(map(tables.is_missing, cells)) and not all(map(_MEASURE.fullmatch, cells)):
+            numeric += words(cells) == usual_words  # its time is missing
         if spoilt or (numeric and words(cells) <= usual_words):
             return index
     raise InputError(f"{path} does not begin with rows of numbers. Give (unit, time) rows, counts, or times of events.")
@@ -143,8 +147,8 @@ def read(path: Path, options: Options) -> Layout:
     verdicts = []
     if begin > 1 and len(above := rows[begin - 2].cells) == len(names):
         if all(map(_MEASURE.fullmatch, names)):
-            names = [f"{name} {measure}".strip() for name, measure in zip(above, names, strict=True)]
-        elif {name.lower() for name in names[1:] if name} <= _VERDICTS.keys() and any(names[1:]):
+            names = [f"{name} {measure.strip('-')}".strip() for name, measure in zip(above, names, strict=True)]
+        elif 2 * sum(name.lower() in _VERDICTS for name in names) >= len(names):
             verdicts = [_VERDICTS.get(name.lower(), UNSORTED) for name in names]
             names = [above[0] or names[0].partition("/")[0], *above[1:]]
     width = len(body[0].cells)

@@ -39,9 +39,9 @@ def _value_columns(table: Table, roles: Roles, units: np.ndarray, moments: np.nd
 
 def _traces(table: Table, roles: Roles, options: Options) -> Binned | None:
     """If each unit has a row for one frame after another, and a value in it."""
-    if len(table.names) < len(roles.units) + 2:
-        return None
     times, moments = np.unique(table.numbers(roles.time), return_inverse=True)
+    if times.dtype.kind not in "iuf" or not np.isfinite(times).all():
+        return None
     if roles.value is None and (len(times) < _FEWEST_FRAMES or not looks.is_regular([times])):
         return None
     ids, units = np.unique(columns.ids_of(table, roles.units), return_inverse=True)
@@ -50,10 +50,14 @@ def _traces(table: Table, roles: Roles, options: Options) -> Binned | None:
         trials = codes(*(columns.in_order(table.cells(index)) for index in groupings))
     steps = np.diff(np.sort(codes(trials, units) * len(times) + moments))
     values = _value_columns(table, roles, units, moments) if roles.value is None else [roles.value]
-    if roles.value is None and (np.mean(steps == 1) < 0.8 or not values):
+    may_be_spikes = not values and (roles.is_given or len(ids) == 1 or len(times) < _FEWEST_ROWS)
+    if roles.value is None and (np.mean(steps == 1) < 0.8 or may_be_spikes):
         return None
-    unit, time, name = (table.names[index] or str(index + 1) for index in (roles.units[-1], roles.time, values[0]))
+    unit, time = (table.names[index] or str(index + 1) for index in (roles.units[-1], roles.time))
     problem = f"{table.where} does not list spikes: it has a row for every {unit} at every {time}."
+    if not values:
+        raise InputError(f"{problem} Add a column of values; or, if they are spikes, give columns='{unit},{time}'.")
+    name = table.names[values[0]] or str(values[0] + 1)
     if len(values) > 1:
         raise InputError(
             f"{problem} Choose the traces among {listing([table.names[index] or index + 1 for index in values])}, "

@@ -16,6 +16,7 @@ from torchclust.data._readers.layout import Layout
 from torchclust.data._spikes import Spikes
 
 _GLIMPSE = 100_000  # rows
+_CLOCK = rf"{frames.TIME}|^frame"
 
 
 def _ids(table: Layout, column: int, path: Path) -> np.ndarray:
@@ -85,6 +86,12 @@ def _is_text(cells: np.ndarray) -> bool:
     return not any(tables.is_number(cell) or tables.is_missing(cell) for cell in cells)
 
 
+def _is_remark(cells: np.ndarray) -> bool:
+    return not any(cell[:1].isdecimal() or tables.is_number(cell) for cell in cells) and not all(
+        map(tables.is_missing, cells)
+    )
+
+
 def _trains(table: Layout, options: Options, path: Path) -> Spikes | None:
     """A row or a column of rising times for each unit."""
     if options.kind is not None or options.columns is not None or min(table.cells.shape) < 2:
@@ -108,18 +115,23 @@ def _trains(table: Layout, options: Options, path: Path) -> Spikes | None:
     return replace(Spikes.from_trains(trains, ids, rate), notes=(note, *notes))
 
 
-def _clock_columns(table: Layout, options: Options) -> list[int]:
+def _clock_columns(table: Layout, options: Options, path: Path) -> list[int]:
     """Those that give the frames' times or numbers, with the times first. They show that time runs down the rows."""
-    width = table.cells.shape[1]
     timed = matching(columns.TIME, table.names)
-    headed = [index for index in timed if index < 2 and width - 1 not in timed]
-    unheaded = [0] if not any(table.names[:1]) else []
+    headed = [index for index in timed if len(timed) < 3 and (index == 0 or matching(_CLOCK, [table.names[index]]))]
     found = {}
-    for index in headed or unheaded:
-        if all(map(tables.is_number, table.cells[:_GLIMPSE, index])):
-            values = table.convert(table.cells[:_GLIMPSE, [index]])[:, 0]
-            if (options.transpose or looks.is_regular([values])) if headed else looks.is_clock(values):
-                found[index] = bool(headed) and frames.are_numbers(values, table.names[index])
+    for index in headed or ([] if any(table.names[:1]) else [0]):
+        cells = table.cells[:_GLIMPSE, index]
+        if np.mean([cell.lstrip("+-.,")[:1].isdecimal() if headed else tables.is_number(cell) for cell in cells]) < 0.9:
+            continue
+        values = table.convert(cells[:, None])[:, 0] if headed or all(map(tables.is_number, cells)) else np.zeros(0)
+        known = values[np.isfinite(values)]
+        if (options.transpose or looks.is_regular([known])) if headed else looks.is_clock(known):
+            if len(known) < len(values) and not options.transpose:
+                raise InputError(
+                    f"Line {table.lines[np.isfinite(values).argmin()]} of {path} has no time. Give it one."
+                )
+            found[index] = bool(headed) and frames.are_numbers(known, table.names[index])
     return sorted(found, key=found.__getitem__)
 
 
@@ -127,7 +139,7 @@ def _interpreted(table: Layout, options: Options, path: Path) -> Spikes | Binned
     height, width = table.cells.shape
     roles = _roles(table, options, path)
     is_table = roles is not None and (roles.is_given or columns.is_plain_unit(table.names[roles.units[0]]))
-    if (table.verdicts or (width > 2 and not is_table)) and (clocks := _clock_columns(table, options)):
+    if (table.verdicts or (width > 2 and not is_table)) and (clocks := _clock_columns(table, options, path)):
         return _matrix(table, path, options, clocks)
     if roles is not None:
         return _of_rows(table, roles, options, path)
@@ -169,6 +181,8 @@ def _matrix(table: Layout, path: Path, options: Options, clocks: list[int]) -> B
     if labelled and width == 1:
         raise InputError(f"{path} holds labels, but no counts. Check that it was saved completely.")
     sums = [index for index, name in enumerate(names) if columns.SUMMARY.fullmatch(name)]
+    if clocks and names:  # remarks
+        sums += [k for k in range(width) if k not in columns.groupings(names) and _is_remark(table.cells[:_GLIMPSE, k])]
     kept = [index for index in range(int(labelled), width) if index not in (*sums, *clocks)]
     notes = tuple(f"Left out the column {names[index]!r}." for index in sums)
     if other := [index for index in columns.groupings(names) if index in kept]:
