@@ -74,6 +74,7 @@ def test_saved_analyzers(tmp_path, sorting, form):
 
 
 def test_nwb_in_zarr(tmp_path):
+    pytest.importorskip("zarr", "3")  # to write it
     root = zarr.open_group(tmp_path / "a.nwb.zarr", mode="w", zarr_format=2, attributes={"nwb_version": "2.7.0"})
     units = root.create_group("units", attributes={"colnames": ["spike_times", "quality"]})
     units["id"] = np.array([5, 6, 7, 8])

@@ -102,6 +102,7 @@ def test_signals_and_events_are_no_spikes(tmp_path, header, columns, message):
 
 def test_minians_folder(tmp_path):
     xarray = pytest.importorskip("xarray")
+    pytest.importorskip("zarr", "3")  # to write it
     coordinates = {"unit_id": np.arange(8) * 2, "frame": np.arange(120), "unit_labels": ("unit_id", [-1, *range(7)])}
     for name, values in (("C", TRACES), ("S", EVENTS)):
         array = xarray.DataArray(values, coordinates, ("unit_id", "frame"), name)

@@ -276,5 +276,5 @@ class PopulationSampler(Sampler):
         )
         return {
             "log_density": fit + self.options.prior.log_prob(np.bincount(s.labels)),
-            "log_likelihood_per_spike": fit / self.counts.sum(),
+            "log_likelihood_per_spike": fit / max(self.counts.sum(), 1),
         }
