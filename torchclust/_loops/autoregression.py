@@ -15,6 +15,7 @@ import numpy as np
 
 from torchclust._loops.matrices import within
 from torchclust._utils.jit import (
+    Double1,
     Double2,
     Double3,
     Flags,
@@ -196,6 +197,35 @@ def solve(
             normalizer, expected = _chain(np.int64(LARGEST), *arrays)
         totals[c, 0] = normalizer + constant
         totals[c, 1] = expected - totals[c, 0]
+
+
+@compiled
+def pivots(decay: Double1, variance: Double1, precision: Double2, first: Flags) -> Double2:
+    """The module's ``B``, for chains of one latent each."""
+    result = np.empty(precision.shape)
+    for c in range(len(decay)):
+        noise = variance[c] * (1 - decay[c] * decay[c])
+        coupling = decay[c] / noise
+        pivot = 0.0
+        for t in range(len(first)):
+            before = 1 / variance[c] if first[t] else 1 / noise - coupling * coupling * pivot
+            after = decay[c] * coupling if t + 1 < len(first) and not first[t + 1] else 0.0
+            result[c, t] = pivot = 1 / (precision[c, t] + after + before)
+    return result
+
+
+@compiled
+def means(decay: Double1, variance: Double1, pivots: Double2, shift: Double2, first: Flags) -> Double2:
+    """Those chains' means, for any shift."""
+    result = np.empty(shift.shape)
+    for c in range(len(decay)):
+        coupling = decay[c] / (variance[c] * (1 - decay[c] * decay[c]))
+        mean = 0.0
+        for t in range(len(first)):
+            result[c, t] = mean = pivots[c, t] * shift[c, t] + (0.0 if first[t] else pivots[c, t] * coupling) * mean
+        for t in range(len(first) - 2, -1, -1):
+            result[c, t] = mean = result[c, t] + (0.0 if first[t + 1] else pivots[c, t] * coupling) * mean
+    return result
 
 
 @inlined

@@ -26,10 +26,20 @@ _DECAY_TIMES = 0.3 * 1.25 ** np.arange(27)  # in frames; up to 100
 _OFFSETS = -0.5, 0.0, 0.5, 1.0, 2.0, 4.0
 
 
+def _quantile(values: np.ndarray, level: float) -> np.ndarray:
+    """Of each row, without its NaN. NumPy's ``nanquantile`` loops over the rows in Python."""
+    if not values.shape[1]:
+        return np.full(len(values), np.nan)
+    ordered = np.sort(values, 1)
+    place = level * (np.count_nonzero(~np.isnan(ordered), axis=1) - 1).clip(0)
+    low, high = (ordered[np.arange(len(values)), side(place).astype(np.int64)] for side in (np.floor, np.ceil))
+    return (low + place % 1 * (high - low)).astype(values.dtype)
+
+
 def _noise(traces: np.ndarray) -> np.ndarray:
     """Each cell's standard deviation, from its median step. Steps of zero, as in a clipped trace, say nothing."""
     steps = np.abs(np.diff(traces))
-    median = np.nanmedian(np.where(steps > 0, steps, np.nan), axis=1, keepdims=True)
+    median = _quantile(np.where(steps > 0, steps, np.nan), 0.5)[:, None]
     return np.nan_to_num(median, nan=1.0) / (math.sqrt(2) * ndtri(0.75))
 
 
@@ -37,13 +47,12 @@ def _baselines(traces: np.ndarray, frame_seconds: float) -> np.ndarray:
     """A broken line through a low quantile of each stretch, for traces whose noise has unit variance."""
     frames = traces.shape[1]
     stretches = max(2, round(frames / max(_BASELINE_SECONDS / frame_seconds, _FEWEST_BASELINE_FRAMES)))
-    overall = np.nan_to_num(np.nanquantile(traces, _BASELINE_QUANTILE, axis=1))
     parts = np.array_split(np.arange(frames), stretches)
-    levels = np.stack([np.nanquantile(traces[:, part], _BASELINE_QUANTILE, axis=1) for part in parts], 1)
+    levels = np.stack([_quantile(part, _BASELINE_QUANTILE) for part in np.array_split(traces, stretches, 1)], 1)
     centres = np.array([part.mean() for part in parts])
     for row in np.flatnonzero(np.isnan(levels).any(1)):
         known = ~np.isnan(levels[row])
-        levels[row] = np.interp(centres, centres[known], levels[row, known]) if known.any() else overall[row]
+        levels[row] = np.interp(centres, centres[known], levels[row, known]) if known.any() else 0.0
     return make_interp_spline(centres, levels, k=1, axis=1)(np.arange(frames)) - ndtri(_BASELINE_QUANTILE)
 
 

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
@@ -170,6 +171,15 @@ def infer(kernel: Kernel, potentials: Potentials, first: Tensor) -> Process:
         mean, covariance, kl, learned = call(solved_in_loops, kernel.decay, kernel.variance, *potentials, first)
         return Process(kernel, potentials, mean, covariance, kl, Kernel(learned[0], learned[1], *kernel[2:]))
     return _inferred(kernel, potentials, first)
+
+
+def mean_solver(kernel: Kernel, precision: Tensor, first: Tensor) -> Callable[[Tensor], Tensor]:
+    """From a (chains, bins) shift to the means, for chains of one latent each whose precision stays the same."""
+    if not _has_own_solver(kernel, Potentials(precision, precision)):
+        return lambda shift: infer(kernel, Potentials(precision, shift[..., None]), first).mean[..., 0]
+    prior = kernel.decay[:, 0], kernel.variance[:, 0]
+    pivots = call(loops.pivots, *prior, precision[..., 0, 0], first)
+    return lambda shift: call(loops.means, *prior, pivots, shift, first)
 
 
 def log_normalizer(kernel: Kernel, potentials: Potentials, first: Tensor) -> Tensor:

@@ -55,6 +55,7 @@ class Variational(Engine[Progress]):
         self.progress = Progress()
         self._excerpt_only = excerpt_only
         self._order = canonical_order(data)
+        self._alone = np.full(data.n_neurons, np.nan)
 
     # The steps
 
@@ -184,11 +185,18 @@ class Variational(Engine[Progress]):
         weights = placing.log_weights(labels[rows], sizes, self._n_independent(labels), settings.prior)
         costs = np.array([cluster.occam_cost for part in parts for cluster in part.state.clusters])
         weights = placing.with_pairs_at_stake(weights, labels[rows], sizes, costs, settings)
-        found = Placing(self.excerpt, parts, rows, weights, limits, self._plain)
+        found = Placing(self.excerpt, parts, rows, weights, limits, self._bounds_alone)
         table = found.table
         if settings.frozen:
             table = np.log(np.eye(len(sizes) + 1)[self._given(labels)[rows]].clip(1e-300)) * 10
         return found, table
+
+    def _bounds_alone(self, rows: np.ndarray) -> np.ndarray:
+        """Every round asks for them, and they do not change."""
+        if len(new := rows[np.isnan(self._alone[rows])]):
+            data = self.excerpt.take(self._tensor(new))
+            self._alone[new] = score.alone(data, self._plain(data))[1].cpu().numpy()
+        return self._alone[rows]
 
     def _n_independent(self, labels: np.ndarray) -> int:
         """Those in no population, but for the members of blocks that the search has left aside."""
@@ -270,7 +278,7 @@ class Variational(Engine[Progress]):
         change(bound=bound, settled=finishing.is_settled(data, state, bound - before, last_gains, leads))
 
     def _batches(self, rows: np.ndarray) -> list[np.ndarray]:
-        most = max(32, counts_module.RESIDENT_CELLS // 4 // self.excerpt.n_bins)
+        most = max(32, counts_module.RESIDENT_CELLS // 2 // self.excerpt.n_bins)
         return np.array_split(rows, math.ceil(len(rows) / most)) if len(rows) else []
 
     def _plain(self, data: Counts) -> State:

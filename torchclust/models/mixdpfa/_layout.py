@@ -71,7 +71,7 @@ class Layout:
 
     @staticmethod
     def _in_recording(part: Part, term: Term) -> Term:
-        return term._replace(rows=part.rows[term.rows], process=term.process.double().joined())
+        return term._replace(rows=part.rows[term.rows]).with_process(term.process.double().joined())
 
     def index(self, groups: Sequence[Tensor]) -> Tensor:
         """Each neuron's group; one past the last for none."""

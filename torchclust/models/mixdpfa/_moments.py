@@ -24,10 +24,17 @@ from torchclust.models.mixdpfa._loops import terms as loops
 def features(process: Process, known: Tensor, span: slice | Tensor) -> Tensor:
     """The (rows, bins) stack of ``u``, a constant, ``V`` and ``u u'``. ``u`` begins with the ``known`` covariates."""
     bins = len(known)
-    u = torch.cat([known.T, process.mean[:, span].mT.reshape(-1, bins).float()])
     covariance = process.covariance[:, span]
-    if process.is_factorised:
-        return torch.cat([u, u.new_ones(1, bins), covariance[..., 0, 0].float(), u * u])
+    if process.is_factorised:  # in place, since every tile of neurons asks anew
+        count = known.shape[1] + process.size
+        stack = known.new_empty(2 * count + 1 + process.size, bins)
+        stack[: known.shape[1]] = known.T
+        stack[known.shape[1] : count] = process.mean[:, span, 0]
+        stack[count] = 1
+        stack[count + 1 : -count] = covariance[..., 0, 0]
+        torch.mul(stack[:count], stack[:count], out=stack[-count:])
+        return stack
+    u = torch.cat([known.T, process.mean[:, span].mT.reshape(-1, bins).float()])
     within = packing(process.size)
     pairs = packing(len(u))
     packed = covariance[0].permute(1, 2, 0)[within.left, within.right].float()
@@ -57,7 +64,7 @@ def coefficients(
     total = loadings.shape[1]
     known = total - process.size
     if process.is_factorised:
-        spreads = covariance.diagonal(0, 1, 2)
+        spreads = covariance
         squares = (spreads + loadings * loadings)[:, known:]
     else:
         left, right = (side + known for side in packing(process.size)[:2])

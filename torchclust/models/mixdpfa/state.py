@@ -113,7 +113,7 @@ class Term(NamedTuple):
 
     rows: Tensor  # (neurons,)
     loadings: Tensor  # (neurons, regressors)
-    covariance: Tensor  # (neurons, regressors, regressors)
+    covariance: Tensor  # (neurons, regressors, regressors); only the diagonal where the process is factorised
     prior_mean: Tensor  # (neurons, regressors)
     prior_sd: Tensor  # (regressors,)
     process: Process  # one chain, perhaps of size zero
@@ -122,6 +122,20 @@ class Term(NamedTuple):
     @property
     def n_known(self) -> int:
         return self.loadings.shape[1] - self.process.size
+
+    @property
+    def variances(self) -> Tensor:
+        return self.covariance if self.covariance.dim() == 2 else self.covariance.diagonal(0, 1, 2)
+
+    @property
+    def whole_covariance(self) -> Tensor:
+        return torch.diag_embed(self.covariance) if self.covariance.dim() == 2 else self.covariance
+
+    def with_process(self, process: Process) -> Term:
+        """The covariance takes the form that goes with it."""
+        return self._replace(
+            process=process, covariance=self.variances if process.is_factorised else self.whole_covariance
+        )
 
     @property
     def runs_in_loops(self) -> bool:
@@ -217,7 +231,7 @@ class State(NamedTuple):
         """Change every process; ``change`` is told whether it is the neurons' own."""
 
         def of_term(term: Term) -> Term:
-            return term._replace(process=change(term.process, False))
+            return term.with_process(change(term.process, False))
 
         def of_own(own: Own | None) -> Own | None:
             return own and own._replace(process=change(own.process, True))

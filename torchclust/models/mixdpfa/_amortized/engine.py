@@ -68,7 +68,7 @@ def seeded(rng: np.random.Generator, device: torch.device) -> Iterator[None]:
 def _joined(part: Fitted) -> Fitted:
     """An encoder gives the shared factors a joint guide."""
     shared = part.state.shared
-    return part._replace(state=part.state._replace(shared=shared and shared._replace(process=shared.process.joined())))
+    return part._replace(state=part.state._replace(shared=shared and shared.with_process(shared.process.joined())))
 
 
 def _plain(parts: tuple[Fitted, ...]) -> list[Part]:

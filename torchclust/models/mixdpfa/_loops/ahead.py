@@ -36,6 +36,8 @@ LOOPS: tuple[Foreign, ...] = (
     terms.add_segments,
     terms.sum_segments,
     terms.add_crossed,
+    autoregression.pivots,
+    autoregression.means,
     terms.toward,
     terms.rises,
 )

@@ -5,10 +5,11 @@ from __future__ import annotations
 from collections.abc import Sequence
 
 import numpy as np
+import torch
 
 from torchclust._dependence.screen import against_signals
 from torchclust.data._counts import Counts
-from torchclust.models.mixdpfa._search import placing, starts
+from torchclust.models.mixdpfa._search import placing, score, starts
 from torchclust.models.mixdpfa._search.placing import Limits, Placing
 from torchclust.models.mixdpfa._settings import Settings
 from torchclust.models.mixdpfa.state import Part, State
@@ -32,4 +33,9 @@ def log_weights(parts: Sequence[Part], signals: np.ndarray, data: Counts, settin
     hosts = [Part(rows[:0], state) for rows, state in parts if state.clusters]
     weights = placing.log_weights(np.full(data.n_neurons, -1), sizes, fitted - sizes.sum() + 1, settings.prior)
     limits = Limits.of(evidence, settings, fitted * len(sizes))
-    return Placing(data, hosts, np.arange(data.n_neurons), weights, limits, plain).table
+
+    def alone(rows: np.ndarray) -> np.ndarray:
+        some = data.take(torch.from_numpy(rows))
+        return score.alone(some, plain(some))[1].numpy()
+
+    return Placing(data, hosts, np.arange(data.n_neurons), weights, limits, alone).table

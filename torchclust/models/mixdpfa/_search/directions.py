@@ -14,9 +14,11 @@ from typing import NamedTuple
 import numpy as np
 import torch
 from scipy.cluster.hierarchy import cut_tree, ward
+from scipy.sparse import csr_array
 from scipy.special import softmax, xlogy
 
 from torchclust._utils import summaries
+from torchclust._utils.symmetric import packing
 from torchclust.data._counts import Counts
 from torchclust.models.mixdpfa._variational import passes
 from torchclust.models.mixdpfa._variational.view import View
@@ -27,14 +29,15 @@ from torchclust.priors import PartitionPrior
 _NEURONS_PER_START = 3
 _MOST_STARTS = 120
 _ITERATIONS = 50
+_SETTLED = 0.01  # the largest change of a weight among a hundred neurons
+_NEGLIGIBLE = 1e-6
 
 
 class Directions(NamedTuple):
     """What the data say of each neuron's loading. Arrays have the neurons first, and the factors last."""
 
-    curvature: np.ndarray
+    precision: np.ndarray  # (neurons, factors, factors)
     shift: np.ndarray
-    axes: np.ndarray  # (neurons, factors, axes)
     mean: np.ndarray  # of the guide
     held: np.ndarray  # (neurons,): the guide's expectation of the log potential
     centre_variance: np.ndarray  # (factors,): of the centres' prior
@@ -44,7 +47,11 @@ class Directions(NamedTuple):
         """Each neuron's baseline and covariate weights are integrated out."""
         shared = state.shared
         assert shared is not None and shared.gains is not None and state.coupling is not None
-        precision, shift, _ = passes.regression(View(data, state, "shared"), shared, state.neurons)
+        precision, gradient, _ = passes.regression(View(data, state, "shared"), shared, state.neurons)
+        precision = precision.double()
+        shift = (
+            gradient + (precision @ torch.cat([state.neurons.baseline[:, None], shared.loadings], 1)[..., None])[..., 0]
+        )
         known = shared.n_known
         own = slice(0, known + 1)
         rest = slice(known + 1, None)
@@ -52,21 +59,26 @@ class Directions(NamedTuple):
         shift[:, 0] += state.baseline_prior / BASELINE_SD**2
         explained = torch.linalg.solve(precision[:, own, own] + torch.diag(prior_sd**-2), precision[:, own, rest]).mT
         shift = shift[:, rest] - (explained @ shift[:, own, None])[..., 0]
-        precision = precision[:, rest, rest] - explained @ precision[:, own, rest]
+        precision = precision[:, rest, rest].baddbmm(explained, precision[:, own, rest], alpha=-1)
         mean = shared.loadings[:, known:]
-        squares = shared.covariance[:, known:, known:] + mean[:, :, None] * mean[:, None]
-        held = (shift * mean).sum(1) - (precision * squares).sum((1, 2)) / 2
+        if shared.process.is_factorised:
+            spread = (precision.diagonal(0, 1, 2) * shared.variances[:, known:]).sum(1)
+        else:
+            spread = (precision * shared.covariance[:, known:, known:]).sum((1, 2))
+        held = ((shift - (precision @ mean[..., None])[..., 0] / 2) * mean).sum(1) - spread / 2
         unit = shared.loading_sd[:, known:]
-        curvature, axes = torch.linalg.eigh(precision * unit[:, None] * unit[..., None])
         centre_variance = (state.coupling.centre_sd / shared.prior_sd[known:]) ** 2
-        found = curvature.clamp(min=0), ((shift * unit)[:, None] @ axes)[:, 0], axes, mean / unit, held, centre_variance
+        found = precision.mul_(unit[:, None]).mul_(unit[..., None]), shift * unit, mean / unit, held, centre_variance
         return cls(*(each.cpu().numpy() for each in found))
 
     def log_evidence(self, centres: np.ndarray, variances: np.ndarray) -> np.ndarray:
         """The module's formula for (neurons or 1, clusters, factors) means and (neurons or 1, clusters) variances."""
-        mean = centres @ self.axes
-        curvature = self.curvature[:, None]
-        shift = self.shift[:, None]
+        curvature, axes = (
+            each.double().numpy() for each in torch.linalg.eigh(torch.from_numpy(self.precision).float())
+        )
+        mean = centres @ axes
+        curvature = curvature[:, None].clip(0)
+        shift = self.shift[:, None] @ axes
         narrowing = 1 + variances[..., None] * curvature
         quadratic = mean * (2 * shift - curvature * mean) + variances[..., None] * shift**2
         return (quadratic / narrowing - np.log(narrowing)).sum(2) / 2
@@ -78,37 +90,44 @@ class Mixture:
     def __init__(self, found: Directions) -> None:
         self._mean = found.mean
         self._prior = found.centre_variance
-        weighted = found.axes / (1 + found.curvature[:, None])
-        self._precision = ((weighted * found.curvature[:, None]) @ found.axes.mT).reshape(len(weighted), -1)
-        self._shift = (weighted @ found.shift[..., None])[..., 0]
+        identity = np.eye(len(self._prior))
+        inverse = torch.linalg.inv(torch.from_numpy(identity + found.precision)).numpy()
+        self._pairs = packing(len(identity))
+        self._precision = (identity - inverse)[:, self._pairs.left, self._pairs.right].copy()
+        self._shift = (inverse @ found.shift[..., None])[..., 0]
 
     def _centres(self, weights: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """For (neurons, clusters) weights, each cluster's log evidence, and its centre's mean and covariance."""
-        size = len(self._prior)
-        precision = (weights.T @ self._precision).reshape(-1, size, size) + np.diag(1 / self._prior)
-        shift = weights.T @ self._shift
-        covariance = np.linalg.inv(precision)
+        return self._given(csr_array(weights.T) @ self._precision, weights.T @ self._shift)
+
+    def _given(self, precision: np.ndarray, shift: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        root = torch.linalg.cholesky_ex(torch.from_numpy(precision[:, self._pairs.entry] + np.diag(1 / self._prior))).L
+        covariance = torch.cholesky_inverse(root).numpy()
         mean = (covariance @ shift[..., None])[..., 0]
-        volume = np.linalg.slogdet(precision)[1] + np.log(self._prior).sum()
+        volume = 2 * np.log(root.numpy().diagonal(0, 1, 2)).sum(1) + np.log(self._prior).sum()
         return ((mean * shift).sum(1) - volume) / 2, mean, covariance
 
     def log_evidence(self, rows: np.ndarray) -> float:
         """Up to a sum over the neurons, which no partition changes."""
-        return float(self._centres(np.isin(np.arange(len(self._shift)), rows)[:, None] * 1.0)[0][0])
+        return float(self._given(*(each[rows].sum(0, keepdims=True) for each in (self._precision, self._shift)))[0][0])
 
     def _shares(self, weights: np.ndarray) -> np.ndarray:
         """Each cluster's share of the bound, with the entropy of uncertain labels."""
         return self._centres(weights)[0] - xlogy(weights, weights).sum(0)
 
     def _iterated(self, weights: np.ndarray) -> np.ndarray:
+        left, right = self._pairs.left, self._pairs.right
         for _ in range(_ITERATIONS):
             _, mean, covariance = self._centres(weights)
-            squares = (covariance + mean[:, :, None] * mean[:, None]).reshape(len(mean), -1)
+            squares = (covariance[:, left, right] + mean[:, left] * mean[:, right]) * (1 + (left != right))
             scores = self._shift @ mean.T - self._precision @ squares.T / 2 + np.log(weights.sum(0))
             old, weights = weights, softmax(scores, 1)
-            if (is_alive := weights.sum(0) > 0.5).all() and np.abs(weights - old).max() < 0.01:
-                break
+            is_alive = weights.sum(0) > 0.5
+            is_settled = is_alive.all() and np.abs(weights - old).max() < _SETTLED * max(1, len(weights) / 100)
             weights = softmax(scores[:, is_alive], 1)
+            weights[weights < _NEGLIGIBLE] = 0
+            if is_settled:
+                break
         return weights
 
     def _merged(self, weights: np.ndarray, prior: PartitionPrior) -> np.ndarray | None:

@@ -17,6 +17,7 @@ _SPIKES = 600  # of the median neuron: enough for the search on a large recordin
 _WINDOW = 32  # bins, or more for a slow group
 _MOST_ADDED = 2_000  # bins per group
 _RARE = 0.5  # the share of a group's coactivity in so many bins
+_RARE_PART = 20  # and in no more than such a part of the recording
 _MISSED = 0.25  # of the share that the even stretches should hold
 
 
@@ -59,7 +60,7 @@ def _missed_events(data: Counts, width: int, chosen: np.ndarray) -> np.ndarray:
     scores = _coactivity(data, width, window).double().numpy()
     covered = np.add.reduceat(chosen, np.arange(0, data.n_bins, window), dtype=np.int64) / window
     best = np.argsort(-scores)[: _MOST_ADDED // window]
-    is_rare = scores[best].sum() > _RARE * scores.sum()
+    is_rare = scores[best[: 1 + len(scores) // _RARE_PART]].sum() > _RARE * scores.sum()
     is_missed = scores @ covered < _MISSED * chosen.mean() * scores.sum()
     needed = best[np.cumsum(scores[best]) - scores[best] < 0.8 * scores.sum()]
     return np.isin(np.arange(data.n_bins) // window, needed) & (is_rare or is_missed)
@@ -67,8 +68,8 @@ def _missed_events(data: Counts, width: int, chosen: np.ndarray) -> np.ndarray:
 
 def with_events(data: Counts, found: Dependence, searched: np.ndarray) -> np.ndarray:
     """Positions in ``data``, for a search among some of its rows."""
-    chosen = evenly = np.isin(data.bins, even(data.take(torch.from_numpy(searched)) if len(searched) else data).bins)
-    for group, band in () if evenly.all() else enumerate(found.bands.tolist()):
-        if len(rows := searched[found.group[searched] == group]):
-            chosen = chosen | _missed_events(data.take(torch.from_numpy(rows)), 1 << band, evenly)
+    chosen = np.isin(data.bins, even(data.take(torch.from_numpy(searched)) if len(searched) else data).bins)
+    for group, band in enumerate(found.bands.tolist()):
+        if not chosen.all() and len(rows := searched[found.group[searched] == group]):
+            chosen = chosen | _missed_events(data.take(torch.from_numpy(rows)), 1 << band, chosen)
     return np.flatnonzero(chosen)

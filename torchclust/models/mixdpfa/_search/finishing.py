@@ -2,7 +2,10 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Iterator
+
+import torch
 
 from torchclust._utils import memory
 from torchclust.data._counts import Counts
@@ -14,6 +17,7 @@ from torchclust.models.mixdpfa._variational import fluctuations, updates
 from torchclust.models.mixdpfa.state import State
 
 MOST_SEARCHED = 1_000  # neurons; the others are placed by their scores
+_DECIDING = 500  # neurons
 _SEARCHED_BINS = 2_000
 _BYTES_PER_NEURON = 50_000
 _SETTLED = 10  # tolerances, gained in a round
@@ -35,18 +39,30 @@ def check_memory(data: Counts, sizes: list[int], dynamics: LatentDynamics) -> No
     )
 
 
+def _with_drift(data: Counts, state: State) -> State:
+    return updates.improve_drift(data, state._replace(drift=fluctuations.new_drift(data)), steps=4)
+
+
+def _as_poisson(data: Counts, state: State) -> State:
+    poisson = Emission.initial(Poisson(), data.n_neurons, data.device)
+    return state._replace(neurons=state.neurons._replace(emission=poisson))
+
+
 def with_best_options(data: Counts, state: State, settings: Settings) -> tuple[State, float]:
-    """Take up drift, and keep overdispersion, only if they raise the bound, unless the user has decided."""
-    options = [] if settings.drift else [state]
-    if settings.drift is not False:
-        options.append(updates.improve_drift(data, state._replace(drift=fluctuations.new_drift(data)), steps=4))
-    state, bound = max(((option, updates.bound(data, option)) for option in options), key=lambda each: each[1])
-    if settings.likelihood is None:
-        poisson = Emission.initial(Poisson(), data.n_neurons, data.device)
-        simpler = state._replace(neurons=state.neurons._replace(emission=poisson))
-        if (value := updates.bound(data, simpler)) > bound:
-            return simpler, value
-    return state, bound
+    """Take up drift, and keep overdispersion, only if they raise the bound, unless the user has decided.
+
+    Both are sums over the neurons, so a sample of those decides.
+    """
+    rows = torch.arange(0, data.n_neurons, math.ceil(data.n_neurons / _DECIDING), device=data.device)
+    is_all = len(rows) == data.n_neurons
+    some, best = (data, state) if is_all else (data.take(rows), updates.restricted(state, rows))
+    bound = -math.inf if settings.drift else updates.bound(some, best)
+    for option in [_with_drift] * (settings.drift is not False) + [_as_poisson] * (settings.likelihood is None):
+        trial = option(some, best)
+        if (value := updates.bound(some, trial)) > bound or bound == -math.inf:
+            best, bound = trial, value
+            state = trial if is_all else option(data, state)
+    return state, bound if is_all else updates.bound(data, state)
 
 
 def extended(data: Counts, state: State) -> State:

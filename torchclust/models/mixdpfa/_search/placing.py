@@ -101,7 +101,7 @@ class Placing:
     """Some ``rows`` of the data against all parts. A part's members are either all among them, or none is.
 
     ``table`` holds their (rows, clusters + 1) log posterior, unnormalised, from the ``weights`` of that
-    shape. Independence is last. ``plain`` gives some neurons' state without latents.
+    shape. Independence is last. ``alone`` gives some rows' bounds as independent neurons.
     """
 
     def __init__(
@@ -111,7 +111,7 @@ class Placing:
         rows: np.ndarray,
         weights: np.ndarray,
         limits: Limits,
-        plain: Callable[[Counts], State],
+        alone: Callable[[np.ndarray], np.ndarray],
     ) -> None:
         self._data = data
         self._parts = parts
@@ -131,8 +131,7 @@ class Placing:
         best, lowest, highest, toll = (each[np.arange(len(rows)), table.argmax(1)] for each in (table, *limits))
         lead = lowest.copy()
         if (in_doubt := lowest < _DECISIVE).any():
-            some = data.take(self._tensor(rows[in_doubt]))
-            lead[in_doubt] = best[in_doubt] - score.alone(some, plain(some))[1].cpu().numpy() - weights[in_doubt, -1]
+            lead[in_doubt] = best[in_doubt] - alone(rows[in_doubt]) - weights[in_doubt, -1]
         self.table = np.column_stack([table, best - (lead - toll).clip(lowest, highest)])
 
     def _tensor(self, array: np.ndarray) -> Tensor:

@@ -22,13 +22,14 @@ from torchclust.dynamics._process import log_normalizer
 from torchclust.models.mixdpfa import constants
 from torchclust.models.mixdpfa._search.directions import Directions
 from torchclust.models.mixdpfa._variational import ascent, bursts, new_terms, passes, updates
-from torchclust.models.mixdpfa._variational.divergences import loading_divergence
+from torchclust.models.mixdpfa._variational.divergences import gaussian_divergence, loading_divergence
 from torchclust.models.mixdpfa._variational.view import View, side_by_side
 from torchclust.models.mixdpfa.state import Neurons, State, Term
 
 # Effort: the clusters with latents in which a newcomer is fitted, and the nats behind which it is not worth that.
 _RIVALS = 3
 _HOPELESS = 100.0
+_FAIR_SHARE, _NEARBY = 0.3, 10.0  # a rival promises that share of what the best does, less so many nats
 _MANY = 300  # neurons, among which one's part in the shared factors no longer counts
 _FAR = 300.0  # nats
 _CHAIN_CELLS = 1 << 19
@@ -53,7 +54,7 @@ def _response(view: View, term: Term, neurons: Neurons, others: Potentials, sign
         # On each chain, a neuron's potential has the precision h E[c c'], and the shift (g + h m'u) m.
         known = term.n_known
         mean = some.loadings[:, known:].unflatten(1, (chains, size)).transpose(0, 1)
-        blocks = some.covariance[:, known:, known:].reshape(-1, chains, size, chains, size).diagonal(0, 1, 3)
+        blocks = some.whole_covariance[:, known:, known:].reshape(-1, chains, size, chains, size).diagonal(0, 1, 3)
         second = (blocks.permute(3, 0, 1, 2) + mean[..., None] * mean[:, :, None]).flatten(2)
         working = gradient + curvature * (mean @ process.mean.mT)
         expected = (working @ process.mean * mean).sum((0, 2)) - (curvature @ square * second).sum((0, 2)) / 2
@@ -101,7 +102,7 @@ def newcomers(data: Counts, fitted: State) -> State:
 
 def _lengths(term: Term, like: Term) -> Tensor:
     """Of the shared loadings, in units of another term's spread."""
-    squares = term.covariance.diagonal(0, 1, 2).addcmul(term.loadings, term.loadings) / like.prior_sd**2
+    squares = term.variances.addcmul(term.loadings, term.loadings) / like.prior_sd**2
     return squares[:, like.n_known :].sum(1).sqrt()
 
 
@@ -123,16 +124,11 @@ def _of_directions(data: Counts, state: State, fitted: State) -> Tensor:
     centres = (sums - is_own[..., None] * found.mean[:, None]) / precision
     table = found.log_evidence(centres, 1 + (1 / precision).mean(2)) - found.held[:, None]
     known = shared.n_known
-    weights = state.shared._replace(
-        loadings=state.shared.loadings[:, :known], covariance=state.shared.covariance[:, :known, :known]
-    )
-    return torch.from_numpy(table).to(data.device) - constants.PARAMETER_COST - _of_covariates(weights)[:, None]
-
-
-def _of_covariates(term: Term) -> Tensor:
-    """The divergence of the covariates' weights from their standard normal prior."""
-    squares = term.covariance.diagonal(0, 1, 2) + term.loadings**2
-    return ((squares - 1).sum(1) - torch.logdet(term.covariance)) / 2
+    covariance = state.shared.covariance[:, :known]
+    covariance = covariance if covariance.dim() == 2 else covariance[..., :known]
+    zeros = state.shared.loadings.new_zeros(1, known)
+    of_covariates = gaussian_divergence(state.shared.loadings[:, :known], covariance, zeros, zeros + 1)
+    return torch.from_numpy(table).to(data.device) - constants.PARAMETER_COST - of_covariates[:, None]
 
 
 def promise(view: View, clusters: list[Term], neurons: Neurons) -> Tensor:
@@ -147,9 +143,12 @@ def promise(view: View, clusters: list[Term], neurons: Neurons) -> Tensor:
 
 def _worth_trying(view: View, state: State, fitted: State, table: Tensor, with_latents: list[int]) -> Tensor:
     """A (neurons, clusters) mask: each one's own cluster and its likeliest rivals, from the ``table`` so far."""
-    rough = table[:, with_latents] + promise(view, [fitted.clusters[k] for k in with_latents], state.neurons)
+    gains = promise(view, [fitted.clusters[k] for k in with_latents], state.neurons)
+    rough = table[:, with_latents] + gains
+    best, place = rough.max(1, keepdim=True)
+    is_near = rough > best - _NEARBY - (1 - _FAIR_SHARE) * gains.gather(1, place)
     is_tried = torch.zeros_like(table, dtype=torch.bool)
-    is_tried[:, with_latents] = rough >= rough.topk(min(_RIVALS, len(with_latents)), 1).values[:, -1:]
+    is_tried[:, with_latents] = is_near & (rough >= rough.topk(min(_RIVALS, len(with_latents)), 1).values[:, -1:])
     is_tried &= table > table.amax(1, keepdim=True) - _HOPELESS
     return is_tried | (state.labels[:, None] == torch.arange(table.shape[1], device=table.device))
 

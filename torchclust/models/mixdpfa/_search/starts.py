@@ -9,7 +9,7 @@ from __future__ import annotations
 import math
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import replace
-from functools import cached_property
+from functools import cache, cached_property
 
 import numpy as np
 import torch
@@ -34,7 +34,9 @@ LogPrior = Callable[[Sequence[int]], float]  # of the whole recording's partitio
 
 _MOST_COMPARED = 1 << 20  # neurons x bins; where directions divide a larger block, no other start is tried
 _MOST_ROUNDS = 12
-_NEURONS_PER_MORE = 25  # a very large block may have a factor for so many, as it may have more populations
+_NEURONS_PER_MORE = 12  # a large block may have a factor for so many, if it seems to have as many populations
+_LARGE_BLOCK = 500  # neurons
+_SPARE_FACTORS = 6
 _NARROWINGS = 2, 4
 # A guide that factorises over the shared factors undervalues weak ones, which matters where data are few. So it is
 # joint up to this many multiplications in a pass.
@@ -77,18 +79,24 @@ def expected_rates(data: Counts, plain: State) -> Expected:
     return lambda rows: torch.addmm(baselines[rows], weights[rows], data.covariates.T).clamp(max=20).exp().cpu().numpy()
 
 
-def _most_shared(neurons: int) -> int:
-    most = min(neurons // constants.NEURONS_PER_SHARED, max(constants.MOST_SHARED, neurons // _NEURONS_PER_MORE))
-    return most if most > 1 else 0
+def _most_shared(data: Counts, signals: Tensor) -> int:
+    """Too few would leave some populations to latents of their own, and to a far slower search."""
+    most = min(data.n_neurons // constants.NEURONS_PER_SHARED, constants.MOST_SHARED)
+    if data.n_neurons > _LARGE_BLOCK:
+        rank = data.n_neurons // _NEURONS_PER_MORE
+        most = int(np.clip(proposals.first_guess(signals, rank).max() + 1 + _SPARE_FACTORS, most, rank))
+    return most
 
 
 def _all_shared(data: Counts, state: State, settings: Settings) -> State:
     """Shared factors alone, under the standard prior, from a state without latents."""
     tolerance = updates.tolerance(data, data.n_neurons)
-    most = _most_shared(data.n_neurons) if settings.n_shared is None else settings.n_shared
-    if not most:
+    if settings.n_shared == 0 or (settings.n_shared is None and data.n_neurons < 2 * constants.NEURONS_PER_SHARED):
         return state
-    state = _with_factors(data, state, updates.total_signal(data, state), most - most // 3, most, settings)
+    signals = updates.total_signal(data, state)
+    most = settings.n_shared or _most_shared(data, signals)
+    state = _with_factors(data, state, signals, most - most // 3, most, settings)
+    del signals
     view, piece = updates.shared_piece(data, state)
     if most >= 3:  # the smoothing that found the first factors hides fast ones
         piece = new_terms.with_more(view, ascent.settle(view, piece, 2, tolerance), most // 3)
@@ -194,9 +202,11 @@ class Starts:
         fitter = Fitter(self._data, state, self._settings)
         mixture = Mixture(Directions.of(self._data, state))
 
+        evidence = cache(lambda rows: mixture.log_evidence(np.frombuffer(rows, np.intp)))
+
         def value(labels: np.ndarray) -> float:
             members = [np.flatnonzero(labels == label) for label in np.unique(labels)]
-            return sum(map(mixture.log_evidence, members)) + self._log_prior([len(rows) for rows in members])
+            return sum(evidence(rows.tobytes()) for rows in members) + self._log_prior([len(rows) for rows in members])
 
         for rows in _groups(self._data, groups):
             if len(rows) >= _large() or 2 * len(rows) >= len(labels):

@@ -36,9 +36,12 @@ def couple(state: State, resolution: float) -> State:
     known = shared.n_known
     renewal = 1 - shared.process.kernel.decay.flatten() ** 2
     weight = (shared.process.paths.var(0, correction=0) + 1e-8).sqrt() * renewal**constants.SLOW_DISCOUNT
-    squares = shared.covariance.diagonal(0, 1, 2).addcmul(shared.loadings, shared.loadings)[:, known:]
+    squares = shared.variances.addcmul(shared.loadings, shared.loadings)[:, known:]
     gains = (squares @ weight**2).sqrt()
-    spread = constants.SPREAD * resolution**0.5 * gains.median() / weight
+    # Beyond the usual number of factors, the axes share the scatter that those would have.
+    spread = (
+        constants.SPREAD * (resolution * min(1, constants.MOST_SHARED / len(weight))) ** 0.5 * gains.median() / weight
+    )
     gains = gains / gains.median()
     between = (squares / gains[:, None] ** 2).mean(0)
     shared = shared._replace(prior_sd=torch.cat([shared.prior_sd[:known], spread]), gains=gains)

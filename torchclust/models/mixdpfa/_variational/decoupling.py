@@ -15,8 +15,7 @@ from torchclust._utils import parallel
 from torchclust._utils.host import as_array, is_host
 from torchclust._utils.symmetric import packing
 from torchclust.dynamics._base import Kernel
-from torchclust.dynamics._chains import Potentials
-from torchclust.dynamics._process import infer
+from torchclust.dynamics._process import mean_solver
 from torchclust.models.mixdpfa._loops import terms as loops
 
 _ITERATIONS = 3
@@ -49,8 +48,9 @@ def decoupled(gradient: Tensor, kernel: Kernel, precision: Tensor, crossed: Tens
     shifted = torch.zeros_like(residual)  # P times the direction
     curved = residual.new_empty(residual.shape)
     before = residual.new_ones(())
+    solved = mean_solver(kernel, precision, first)
     for _ in range(_ITERATIONS):
-        own_step = infer(kernel, Potentials(precision, residual[..., None]), first).mean[..., 0]
+        own_step = solved(residual)
         now = torch.dot(residual.flatten(), own_step.flatten()).clamp(min=1e-300)
         kept = now / before
         direction = own_step.addcmul_(direction, kept)

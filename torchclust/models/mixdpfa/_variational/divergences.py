@@ -19,13 +19,12 @@ def normal_divergence(
     return (ratio + (mean - prior_mean) ** 2 / prior_variance - 1 - ratio.log()) / 2
 
 
-def gaussian_divergence(
-    mean: Tensor, covariance: Tensor, prior_mean: Tensor, prior_sd: Tensor, is_diagonal: bool
-) -> Tensor:
+def gaussian_divergence(mean: Tensor, covariance: Tensor, prior_mean: Tensor, prior_sd: Tensor) -> Tensor:
     """Each row's ``(|m|^2 + tr S - d - log |S|) / 2``, in units of the prior. A pinned entry adds nothing."""
     pinned = prior_sd == 0
     prior_variance = torch.addcmul(pinned, prior_sd, prior_sd)
-    variance = covariance.diagonal(0, 1, 2) + pinned
+    is_diagonal = covariance.dim() == 2
+    variance = (covariance if is_diagonal else covariance.diagonal(0, 1, 2)) + pinned
     deviation = mean - prior_mean
     terms = variance.addcmul(deviation, deviation).div_(prior_variance).add_(prior_variance.log() - 1).sum(1)
     if is_diagonal or variance.shape[1] < 2:
@@ -36,7 +35,7 @@ def gaussian_divergence(
 def loading_divergence(term: Term) -> Tensor:
     given = term.loadings, term.covariance, term.prior_mean, term.loading_sd
     if not term.runs_in_loops:
-        return gaussian_divergence(*given, term.process.is_factorised)
+        return gaussian_divergence(*given)
     at_prior = np.zeros(len(term.rows)), np.ones(len(term.rows)), 0.0, 1.0  # of the baselines, which add nothing
     return call(loops.divergences, *given, *at_prior)
 

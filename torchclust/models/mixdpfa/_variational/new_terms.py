@@ -58,16 +58,17 @@ def assemble(rows: Tensor, loadings: Tensor, process: Process, pinned: bool) -> 
     loadings = loadings.double()
     prior_sd = torch.ones_like(loadings[0])
     prior_sd[: int(pinned)] = 0
-    covariance = torch.diag(0.01 * prior_sd).expand(len(rows), -1, -1)
-    return Term(rows, loadings, covariance, (1 - prior_sd).expand_as(loadings), prior_sd, process)
+    variances = (0.01 * prior_sd).expand_as(loadings)
+    return Term(rows, loadings, variances, (1 - prior_sd).expand_as(loadings), prior_sd, process).with_process(process)
 
 
 def adopted(view: View, like: Term, neurons: Neurons, steps: int = 3) -> tuple[Term, Neurons]:
     """Fit the view's neurons to another term's latents, which stay as they are, under its first neuron's prior."""
     count = len(view.rows)
     prior_mean = like.prior_mean[:1].expand(count, -1)
-    covariance = torch.diag(0.01 * like.prior_sd.square()).expand(count, -1, -1)
-    term = Term(view.rows, prior_mean, covariance, prior_mean, like.prior_sd, like.process).widened()
+    variances = (0.01 * like.prior_sd.square()).expand(count, -1)
+    term = Term(view.rows, prior_mean, variances, prior_mean, like.prior_sd, like.process)
+    term = term.with_process(like.process).widened()
     return ascent.refitted(view, term, neurons, steps, learn_emission=True)
 
 
@@ -157,12 +158,13 @@ def with_more(view: View, piece: Piece, count: int) -> Piece:
     kernel = trees.zipped([kernel, added.process.kernel], lambda pair: torch.cat(pair, 1))
     paths = torch.cat([old.paths, added.process.paths], 1)
     process = _certain(kernel, paths, pad(old.variances, (0, count)), old.is_factorised)
-    covariance = pad(term.covariance, (0, count, 0, count))
+    covariance = pad(term.whole_covariance, (0, count, 0, count))
     covariance[:, -count:, -count:] = added.covariance
     loadings = torch.cat([term.loadings, added.loadings], 1)
     prior_mean = torch.cat([term.prior_mean, added.prior_mean], 1)
     prior_sd = torch.cat([term.prior_sd, added.prior_sd])
-    return anchor(view, Term(term.rows, loadings, covariance, prior_mean, prior_sd, process), piece.neurons)
+    larger = Term(term.rows, loadings, covariance, prior_mean, prior_sd, process)
+    return anchor(view, larger.with_process(process), piece.neurons)
 
 
 def strengths(term: Term) -> Tensor:
@@ -191,11 +193,11 @@ def with_only(view: View, piece: Piece, indices: np.ndarray) -> Piece:
         potentials = Potentials(old.potentials.precision[..., kept[:, None], kept], old.potentials.shift[..., kept])
         process = infer(trees.mapped(old.kernel, lambda values: values[:, kept]), potentials, view.data.first)
     columns = kept.new_tensor([*range(term.n_known), *(term.n_known + indices)])
-    covariance = term.covariance[:, columns[:, None], columns]
+    covariance = term.covariance[:, columns] if old.is_factorised else term.covariance[:, columns[:, None], columns]
     smaller = Term(
         term.rows, term.loadings[:, columns], covariance, term.prior_mean[:, columns], term.prior_sd[columns], process
     )
-    return ascent.measure(view, smaller, piece.neurons)
+    return ascent.measure(view, smaller.with_process(process), piece.neurons)
 
 
 def without_dead(view: View, piece: Piece) -> Piece:

@@ -91,13 +91,13 @@ def pooled(view: View, term: Term, neurons: Neurons) -> tuple[Tensor, Pooled]:
 class Regression(NamedTuple):
     """The target of the potential on each neuron's baseline and loadings."""
 
-    precision: Tensor  # (neurons, coefficients, coefficients)
-    shift: Tensor
+    precision: Tensor  # (neurons, coefficients, coefficients); in float32 for a factorised guide
+    gradient: Tensor  # the shift, less the precision times the current means
     statistics: Tensor | None  # for the likelihood's parameters
 
 
 def regression(view: View, term: Term, neurons: Neurons, with_statistics: bool = False) -> Regression:
-    """The target of the potential on ``(delta, c)``, in which the two terms with ``h V m`` cancel.
+    """The target of the potential on ``(delta, c)``.
 
     The precision may be approximate in the entries that the guide leaves out.
     """
@@ -110,7 +110,7 @@ def regression(view: View, term: Term, neurons: Neurons, with_statistics: bool =
         return [expectation.statistics, *found] if with_statistics else [*found]
 
     parts = view.map(add_up)
-    totals = [each.double() for each in next(parts)]
+    totals = next(parts)
     for part in parts:
-        totals = [old + new for old, new in zip(totals, part, strict=True)]
-    return Regression(*sums.regression(totals[with_statistics:]), totals[0] if with_statistics else None)
+        totals = [old.add_(new) for old, new in zip(totals, part, strict=True)]
+    return Regression(*sums.regression(totals[with_statistics:]), totals[0].double() if with_statistics else None)

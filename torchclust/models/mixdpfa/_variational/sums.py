@@ -6,6 +6,7 @@ steps, and would cost the square of the number of factors, so they are estimated
 
 from __future__ import annotations
 
+import math
 from abc import ABC, abstractmethod
 from functools import cached_property
 
@@ -19,7 +20,7 @@ from torchclust.models.mixdpfa._moments import coefficients, features
 from torchclust.models.mixdpfa._variational.view import Chunk
 from torchclust.models.mixdpfa.state import Neurons, Term
 
-_ENOUGH_NEURONS = 256  # for those estimates
+_ENOUGH_NEURONS = 160  # for those estimates
 _ENOUGH_BINS = 512
 
 
@@ -47,7 +48,7 @@ class Sums(ABC):
 
     @abstractmethod
     def regression(self, totals: list[Tensor]) -> tuple[Tensor, Tensor]:
-        """The precision and the shift of the target for ``(delta, c)``."""
+        """The precision of the target for ``(delta, c)``, and the expected log-likelihood's gradient in their means."""
 
     def _pooled(self, expectation: Expectation) -> tuple[Tensor, Tensor]:
         """The sums over neurons of ``h`` times the coefficients of the variance, and of ``g m`` for the latents."""
@@ -58,14 +59,6 @@ class Sums(ABC):
 
     def _pulled(self, stack: Tensor, expectation: Expectation) -> Tensor:
         return expectation.gradient @ stack[: self._count + 1].T
-
-    def _target(self, of_means: Tensor, of_covariances: Tensor, pulled: Tensor) -> tuple[Tensor, Tensor]:
-        """From the sums of ``h u u'``, ``h V`` and ``g u``. The constant regressor is first in the first, else last."""
-        current = torch.cat([self._neurons.baseline[:, None], self._term.loadings], 1)
-        shift = pulled.roll(1, 1) + (of_means * current[:, None]).sum(2)
-        start = 1 + self._term.n_known
-        of_means[:, start:, start:] += of_covariances
-        return of_means, shift
 
 
 class _Joint(Sums):
@@ -86,20 +79,25 @@ class _Joint(Sums):
         return expectation.curvature @ stack.T, self._pulled(stack, expectation)
 
     def regression(self, totals: list[Tensor]) -> tuple[Tensor, Tensor]:
-        weighted, pulled = totals
+        weighted, pulled = (each.double() for each in totals)
         count = self._count
         latents = packing(self._term.process.size)
         of_means = weighted.new_empty(len(weighted), count + 1, count + 1)
         of_means[:, 0] = of_means[:, :, 0] = weighted[:, : count + 1].roll(1, 1)
         of_means[:, 1:, 1:] = weighted[:, count + 1 + len(latents.left) + packing(count).entry]
-        return self._target(of_means, weighted[:, count + 1 + latents.entry], pulled)
+        known = self._term.n_known
+        of_covariances = weighted[:, count + 1 + latents.entry]
+        of_means[:, 1 + known :, 1 + known :] += of_covariances
+        gradient = pulled.roll(1, 1)
+        gradient[:, 1 + known :] -= (of_covariances * self._term.loadings[:, None, known:]).sum(2)
+        return of_means, gradient
 
 
 class _Factorised(Sums):
     def __init__(self, term: Term, neurons: Neurons) -> None:
         super().__init__(term, neurons)
         self._some_bins = slice(None, None, max(1, term.process.mean.shape[1] // _ENOUGH_BINS))
-        self._some_neurons = slice(None, None, max(1, len(term.rows) // _ENOUGH_NEURONS))
+        self._some_neurons = slice(None, None, math.ceil(len(term.rows) / _ENOUGH_NEURONS))
 
     @cached_property
     def _loading_products(self) -> Tensor:
@@ -132,9 +130,15 @@ class _Factorised(Sums):
         # The correlations are those of the estimate, and the diagonal is exact.
         diagonal = torch.cat([weight, squares], 1)
         scale = (diagonal / products[:, : count + 1].clamp(min=1e-30)).sqrt()
-        of_means = products[:, packing(count + 1).entry].mul_(scale[:, None]).mul_(scale[..., None])
+        entries = torch.as_tensor(packing(count + 1).entry.ravel(), device=products.device)
+        of_means = products.index_select(1, entries).unflatten(1, (count + 1, -1))
+        of_means.mul_(scale[:, None]).mul_(scale[..., None])
+        known = self._term.n_known
+        diagonal[:, 1 + known :] += variances
         of_means.diagonal(0, 1, 2).copy_(diagonal)
-        return self._target(of_means, torch.diag_embed(variances), pulled)
+        gradient = pulled.roll(1, 1).double()
+        gradient[:, 1 + known :] -= variances * self._term.loadings[:, known:]
+        return of_means, gradient
 
 
 def sums_of(term: Term, neurons: Neurons) -> Sums:

@@ -23,28 +23,34 @@ from torchclust.models.mixdpfa.state import BASELINE_SD, Neurons, Term
 _WATCHED_NEURONS = 64  # those with the longest loadings, whose log rates rise most
 _WATCHED_CELLS = 1 << 21
 _WATCHED_BINS = 8192
-_TILE = 256  # neurons, whose precision matrices fit in the processor's cache
+_TILE = 512  # neurons, whose precision matrices are held at a time
+_RIDGE = 1e-5  # keeps a precision positive in float32. It only steers the step, whose end stays the same.
 
 
 def newton(
-    precision: Tensor, shift: Tensor, prior_mean: Tensor, prior_sd: Tensor, baseline_prior: float, is_factorised: bool
+    found: passes.Regression, term: Term, baseline: Tensor, baseline_prior: float
 ) -> tuple[Tensor, Tensor, Tensor]:
     """The mean of ``(delta, c)``, the variance of the one and the covariance of the other.
 
     It is solved in units of the prior's standard deviations, so that a pinned loading, which has none, stays put.
     """
-    prior_mean = torch.nn.functional.pad(prior_mean, (1, 0), value=baseline_prior)
-    prior_sd = torch.nn.functional.pad(prior_sd, (1, 0), value=BASELINE_SD)
-    white_shift = prior_sd * (shift - (precision * prior_mean[:, None]).sum(2))
-    white_precision = precision.mul_(prior_sd[:, None]).mul_(prior_sd[..., None])
-    white_diagonal = white_precision.diagonal(0, 1, 2).add_(1)
-    root = torch.linalg.cholesky_ex(white_precision).L
-    mean = prior_mean + prior_sd * torch.cholesky_solve(white_shift[..., None], root)[..., 0]
-    variances = prior_sd**2 / white_diagonal
-    if is_factorised:
-        return mean, variances[:, 0], torch.diag_embed(variances[:, 1:])
-    white_covariance = torch.linalg.inv_ex(white_precision[:, 1:, 1:]).inverse
-    return mean, variances[:, 0], white_covariance * prior_sd[:, 1:, None] * prior_sd[:, None, 1:]
+    prior_mean = torch.nn.functional.pad(term.prior_mean, (1, 0), value=baseline_prior)
+    prior_sd = torch.nn.functional.pad(term.loading_sd, (1, 0), value=BASELINE_SD)
+    current = torch.cat([baseline[:, None], term.loadings], 1)
+    gradient = prior_sd * found.gradient - torch.where(prior_sd > 0, (current - prior_mean) / prior_sd, 0.0)
+    scale = prior_sd.to(found.precision.dtype)
+    precision = found.precision.mul_(scale[:, None]).mul_(scale[..., None])
+    diagonal = precision.diagonal(0, 1, 2).add_(1)
+    variances = prior_sd**2 / diagonal
+    if term.process.is_factorised:
+        diagonal.mul_(1 + _RIDGE)
+    root = torch.linalg.cholesky_ex(precision).L
+    half = torch.linalg.solve_triangular(root, gradient.to(root.dtype)[..., None], upper=False)
+    mean = current + prior_sd * torch.linalg.solve_triangular(root.mT, half, upper=True)[..., 0]
+    if term.process.is_factorised:
+        return mean, variances[:, 0], variances[:, 1:]
+    covariance = torch.linalg.inv_ex(precision[:, 1:, 1:]).inverse
+    return mean, variances[:, 0], covariance * prior_sd[:, 1:, None] * prior_sd[:, None, 1:]
 
 
 def _cautious(target: Tensor, view: View, term: Term, baseline: Tensor, step: float) -> tuple[Tensor, Tensor]:
@@ -60,16 +66,15 @@ def _cautious(target: Tensor, view: View, term: Term, baseline: Tensor, step: fl
 
 
 def _with_loadings(view: View, term: Term, neurons: Neurons, step: float, learn_emission: bool) -> Piece:
-    precision, shift, statistics = passes.regression(view, term, neurons, learn_emission)
-    prior = term.prior_mean, term.loading_sd, view.state.baseline_prior
-    target, variance, covariance = newton(precision, shift, *prior, term.process.is_factorised)
+    found = passes.regression(view, term, neurons, learn_emission)
+    target, variance, covariance = newton(found, term, neurons.baseline, view.state.baseline_prior)
     baseline, loadings = _cautious(target, view, term, neurons.baseline, step)
     if step < 1:
         covariance = term.covariance.lerp(covariance, step)
         variance = neurons.baseline_variance.lerp(variance, step)
     emission = neurons.emission
-    if statistics is not None:
-        emission = emission.improved(statistics, view.tally, min(step, 1.0))
+    if found.statistics is not None:
+        emission = emission.improved(found.statistics, view.tally, min(step, 1.0))
     term = term._replace(loadings=loadings, covariance=covariance)
     return Piece(term, Neurons(baseline, variance, emission, neurons.bursts))
 
@@ -165,7 +170,7 @@ class InTorch(Steps[Piece]):
 
     def balanced(self, point: Piece) -> Piece:
         term = point.term
-        power = term.covariance.diagonal(0, 1, 2).addcmul(term.loadings, term.loadings).mean(0)
+        power = term.variances.addcmul(term.loadings, term.loadings).mean(0)
         columns = torch.stack([power, term.prior_sd, term.prior_mean.abs().amax(0)], 1).tolist()  # read in one piece
         factors = [
             1.0 if j < term.n_known or mean else math.sqrt(square) / sd for j, (square, sd, mean) in enumerate(columns)
@@ -173,7 +178,7 @@ class InTorch(Steps[Piece]):
         if all(abs(each - 1) < BALANCED for each in factors):
             return point
         factor = power.new_tensor(factors)
-        covariance = term.covariance / (factor[:, None] * factor)
+        covariance = term.covariance / (factor**2 if term.process.is_factorised else factor[:, None] * factor)
         process = term.process.scaled(factor[term.n_known :])
         return Piece(
             term._replace(loadings=term.loadings / factor, covariance=covariance, process=process), point.neurons
