@@ -1,13 +1,24 @@
 PYTHON ?= python3
 BIN := .venv/bin
+DEVICE ?= gpu
 
-.PHONY: demo test test-lowest lint format
+.PHONY: demo test test-long test-all test-gpu test-lowest lint format
 
 demo: .venv/core
 	$(BIN)/torchclust demo --out torchclust-demo --overwrite
 
 test: .venv/installed
-	OMP_NUM_THREADS=1 $(BIN)/pytest -q -n 2 --dist worksteal
+	OMP_NUM_THREADS=1 $(BIN)/pytest -q -n 2 --dist worksteal -m 'not long'
+
+# Only what `test` leaves out: long statistical checks, and those that start several processes.
+test-long: .venv/installed
+	OMP_NUM_THREADS=1 $(BIN)/pytest -q -n 2 --dist worksteal -m long
+
+test-all: test test-long
+
+test-gpu: .venv/installed
+	$(BIN)/python experiments/devices.py $(DEVICE)
+	$(BIN)/pytest -q tests/test_devices.py
 
 # With the lowest version of each direct dependency that pyproject.toml allows.
 test-lowest: .venv/core

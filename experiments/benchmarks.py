@@ -1,6 +1,6 @@
 """Speed and memory. Name the benchmarks to run, or none for all. Set OMP_NUM_THREADS to fix the threads.
 
-Those that compare with the first release take it from git, and ``hour`` and ``wide`` need Rastermap.
+``hour``, ``wide`` and ``brain`` need Rastermap.
 """
 
 from __future__ import annotations
@@ -17,7 +17,6 @@ import warnings
 from collections.abc import Iterator
 from contextlib import ExitStack
 from functools import cache, partial
-from pathlib import Path
 from typing import Any
 from unittest import mock
 
@@ -33,8 +32,6 @@ from torchclust.inference._engine import finished
 from torchclust.models.mixdpfa._loops import ahead
 
 Rows = Iterator[tuple[str, Any]]
-FIRST_RELEASE = "d55cdc4"
-ROOT = Path(__file__).resolve().parents[1]
 
 
 @cache
@@ -42,33 +39,27 @@ def _folder() -> tempfile.TemporaryDirectory:
     return tempfile.TemporaryDirectory()
 
 
-@cache
-def _release() -> Path:
-    archive = subprocess.check_output(["git", "archive", FIRST_RELEASE, "torchclust"], cwd=ROOT)
-    subprocess.run(["tar", "-x", "-C", _folder().name], input=archive, check=True)
-    return Path(_folder().name)
-
-
 def _saved(counts: np.ndarray, name: str = "counts") -> str:
     np.save(path := f"{_folder().name}/{name}.npy", counts)
     return path
 
 
-def _python(package: Path, *arguments: str, **variables: str) -> str:
-    paths = os.pathsep.join([str(package), os.environ.get("PYTHONPATH", "")])
-    environment = os.environ | {"PYTHONPATH": paths, "TORCHCLUST_QUIET": "1"} | variables
+def _python(*arguments: str, **variables: str) -> str:
+    environment = os.environ | {"TORCHCLUST_QUIET": "1"} | variables
     return subprocess.run(
-        [sys.executable, "-P", *arguments], env=environment, check=True, capture_output=True, text=True
+        [sys.executable, *arguments], env=environment, check=True, capture_output=True, text=True
     ).stdout
 
 
-def _probe(*call: Any, package: Path = ROOT, **variables: str) -> dict[str, Any]:
-    return json.loads(_python(package, probes.__file__, json.dumps(call), **variables).splitlines()[-1])
+def _probe(*call: Any, **variables: str) -> dict[str, Any]:
+    return json.loads(_python(probes.__file__, json.dumps(call), **variables).splitlines()[-1])
 
 
-def _large_rows(name: str, found: dict[str, Any], truth: np.ndarray, rival: str, seconds: float) -> Rows:
-    yield f"{name}: s, with the imports", found["seconds"]
-    yield f"over {rival}", found["seconds"] / seconds
+def _large_rows(name: str, path: str, truth: np.ndarray, rival: float | None = None) -> Rows:
+    found = _probe("fit", path, False)
+    yield f"{name}: s", found["seconds"]
+    yield from [] if rival is None else [("over Rastermap's", found["seconds"] / rival)]
+    yield "in passes over the data", found["seconds"] / _probe("one_pass", path)["seconds"]
     yield "its ARI", adjusted_rand_score(truth, found["labels"])
     yield "peak GiB", found["gib"]
     yield "saved fit, MB", found["mb"]
@@ -85,37 +76,50 @@ def kernel() -> Rows:
 def paper() -> Rows:
     """The number of rounds in the search varies with the data, and the time with it."""
     paths = [_saved(tc.simulate.populations(seed=seed)[0].counts, f"paper{seed}") for seed in range(5)]
-    now, then = ([_probe("fit", path, True, package=each)["seconds"] for path in paths] for each in (ROOT, _release()))
-    yield "mixDPFA, 50 x 1,000, warm: mean s", float(np.mean(now))
-    yield "the slowest of five: s", max(now)
-    yield "the mean over the first release's", sum(now) / sum(then)
+    seconds = [_probe("fit", path, True)["seconds"] for path in paths]
+    yield "mixDPFA, 50 x 1,000, warm: mean s", float(np.mean(seconds))
+    yield "the slowest of five: s", max(seconds)
 
 
 def hour() -> Rows:
     counts, truth = probes.session(400, 72_000, 12)
     path = _saved(counts)
-    one, two = (_probe("fit", path, False, OMP_NUM_THREADS=threads, MKL_NUM_THREADS=threads) for threads in "12")
-    yield from _large_rows("400 x 72,000", one, truth, "Rastermap's", _probe("rastermap", path)["seconds"])
-    yield (
-        "two threads, after the imports: times as fast",
-        (one["seconds"] - one["imports"]) / (two["seconds"] - two["imports"]),
-    )
-    yield "their ARI with the labels of one", adjusted_rand_score(one["labels"], two["labels"])
+    yield from _large_rows("400 x 72,000", path, truth, _probe("rastermap", path)["seconds"])
+
+
+def threads() -> Rows:
+    path = _saved(probes.session(400, 72_000, 12)[0])
+    one, two = (_probe("fit", path, False, OMP_NUM_THREADS=count, MKL_NUM_THREADS=count) for count in "12")
+    yield "400 x 72,000: the time on two threads, over that on one", two["seconds"] / one["seconds"]
+    yield "the ARI between their labels", adjusted_rand_score(one["labels"], two["labels"])
 
 
 def wide() -> Rows:
-    counts, truth = probes.session(10_000, 5_000, 30)
-    path = _saved(counts)
-    yield from _large_rows(
-        "10,000 x 5,000", _probe("fit", path, False), truth, "Rastermap's", _probe("rastermap", path)["seconds"]
-    )
+    for populations in (30, 60):
+        counts, truth = probes.session(10_000, 5_000, populations)
+        path = _saved(counts)
+        name = f"10,000 x 5,000, {populations} populations"
+        yield from _large_rows(name, path, truth, _probe("rastermap", path)["seconds"])
+
+
+def brain() -> Rows:
+    """Rastermap gets a fifth of the neurons."""
+    counts, truth = probes.session(50_000, 5_000, 60)
+    rival = _probe("rastermap", _saved(counts[:10_000]))["seconds"]
+    yield from _large_rows("50,000 x 5,000, 60 populations", _saved(counts), truth, rival)
 
 
 def large() -> Rows:
     recording, truth = tc.simulate.populations((50,) * 20, 100_000, baseline=-1.5, seed=0)
-    path = _saved(recording.counts.astype(np.int16))
-    then = _probe("fit", path, False, package=_release())["seconds"]
-    yield from _large_rows("1,000 x 100,000", _probe("fit", path, False), truth, "the first release's", then)
+    yield from _large_rows("1,000 x 100,000", _saved(recording.counts.astype(np.int16)), truth)
+
+
+def checks() -> Rows:
+    """What --held-out and --stability add."""
+    recording = tc.Recording(probes.session(120, 6000, 6)[0], 0.05)
+    fit, seconds = min((timed(tc.MixDPFA(seed=0).fit, recording) for _ in range(2)), key=lambda each: each[1])
+    yield "120 x 6,000, held-out prediction: in fits", timed(tc.evaluation.compare_groupings, recording)[1] / seconds
+    yield "stability: in fits", timed(tc.evaluation.stability, fit, recording)[1] / seconds
 
 
 def floor() -> Rows:
@@ -142,14 +146,13 @@ def floor() -> Rows:
 
 
 def cold() -> Rows:
-    def demo(package: Path, cache: str) -> float:
+    def demo() -> float:
         command = "-m", "torchclust", "demo", "--overwrite", "--out", f"{_folder().name}/out"
-        return timed(partial(_python, package, *command, NUMBA_CACHE_DIR=f"{_folder().name}/{cache}"))[1]
+        return timed(partial(_python, *command, NUMBA_CACHE_DIR=f"{_folder().name}/compiled"))[1]
 
-    yield "torchclust demo, nothing compiled yet: s", (first := demo(ROOT, "now"))
-    yield "over the first release's", first / demo(_release(), "then")
-    yield "torchclust demo, again: s", demo(ROOT, "now")
-    yield "torchclust --help: s", timed(_python, ROOT, "-m", "torchclust", "--help")[1]
+    yield "torchclust demo, nothing compiled yet: s", demo()
+    yield "torchclust demo, again: s", demo()
+    yield "torchclust --help: s", timed(_python, "-m", "torchclust", "--help")[1]
 
 
 def scaling() -> Rows:
@@ -204,8 +207,16 @@ def waveforms() -> Rows:
     yield "s per Gibbs sweep", _sweep_seconds(tc.FocusedMixture("mcmc"), data, fit.labels_, 3)
 
 
-_MIXDPFA = kernel, paper, hour, wide, large, floor, cold, scaling, transform
-BENCHMARKS = {f.__name__: f for f in (waveforms, *_MIXDPFA, samplers, responses)}
+def gaps() -> Rows:
+    values = tc.simulate.waveforms(10, 2, 300, samples=40, channels=40, seed=0)[0].array
+    missing = np.where(np.random.default_rng(0).random(values.shape) < 0.01, np.nan, values)
+    whole, gappy = (timed(tc.FocusedMixture().fit, tc.Waveforms(each))[1] for each in (values, missing))
+    yield f"focused mixture, {len(values):,} x 40 x 40: s", whole
+    yield "with 1% of the samples missing: s", gappy
+
+
+_MIXDPFA = kernel, paper, hour, threads, wide, brain, large, checks, floor, cold, scaling, transform
+BENCHMARKS = {f.__name__: f for f in (waveforms, gaps, *_MIXDPFA, samplers, responses)}
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)

@@ -1,4 +1,4 @@
-"""Single measurements, each in a process of its own. They use only what every release has; see benchmarks.py."""
+"""Single measurements, each in a process of its own. See benchmarks.py."""
 
 from __future__ import annotations
 
@@ -41,24 +41,35 @@ def peak_gib() -> float:
 
 
 def fit(path: str, warm: bool) -> dict[str, Any]:
-    """Unless ``warm``, the time includes the imports."""
-
-    start = time.perf_counter()
+    """The time is without the imports; and, if ``warm``, without the loading of compiled loops."""
     model = tc.MixDPFA(seed=0)
-    imports = time.perf_counter() - start
     if warm:
         model.fit(tc.Recording(np.load(path), 0.05))
-        start = time.perf_counter()
+    start = time.perf_counter()
     result = model.fit(tc.Recording(np.load(path, mmap_mode="r"), 0.05))
     figures = {
         "seconds": time.perf_counter() - start,
-        "imports": imports,
         "gib": peak_gib(),
         "labels": result.labels_.tolist(),
     }
     with tempfile.TemporaryDirectory() as folder:
         result.save(saved := Path(folder) / "fit.npz")
         return figures | {"mb": saved.stat().st_size / 1e6}
+
+
+def one_pass(path: str) -> dict[str, float]:
+    """The least that any fit has to do: read each count, and evaluate its likelihood once."""
+    from torchclust._loops.likelihoods import negative_binomial
+    from torchclust.likelihoods._fused import run
+
+    counts = np.load(path)
+    zeros = np.zeros((1, counts.shape[1]), np.float32)
+    dispersion = np.full((1, 1), 0.25)
+    run(negative_binomial, zeros, None, (zeros, zeros), dispersion)
+    start = time.perf_counter()
+    for row in counts:
+        run(negative_binomial, row[None].astype(np.float32), None, (zeros, zeros), dispersion)
+    return {"seconds": time.perf_counter() - start}
 
 
 def rastermap(path: str) -> dict[str, float]:
@@ -74,4 +85,4 @@ def rastermap(path: str) -> dict[str, float]:
 if __name__ == "__main__":
     warnings.simplefilter("ignore")
     name, *arguments = json.loads(sys.argv[1])
-    print(json.dumps({"fit": fit, "rastermap": rastermap}[name](*arguments)))
+    print(json.dumps({"fit": fit, "rastermap": rastermap, "one_pass": one_pass}[name](*arguments)))

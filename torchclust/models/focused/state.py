@@ -113,51 +113,75 @@ class Batch(NamedTuple):
         return [((self.levels == level).nonzero()[:, 0], self.factors[level]) for level in self.levels.unique()]
 
 
-class Scores:
-    """The Gaussian posterior of the scores s per spike, channel and component, given the samples present.
+class Evidence:
+    """What spikes say of their scores, whatever the components: a Gaussian potential for each channel.
 
-    Complete channels share one precision per noise level and component: ``levels`` has the rows and the inverse roots.
-    Those with gaps, listed in ``gaps``, have their own.
+    Complete channels share one precision per noise level, which ``levels`` has with the rows. Those with gaps are listed
+    in ``gaps``, and each has one of the ``gap_precisions``.
     """
 
-    def __init__(self, batch: Batch, dictionary: Dictionary, prior: Gaussians) -> None:
+    def __init__(self, batch: Batch, dictionary: Dictionary) -> None:
         elements, noise = dictionary
         weighted = elements / noise[:, None]
         values = batch.weighted()
         self.shift = values @ weighted  # (spikes, channels, elements)
-        self.prior_shift = (prior.precision @ prior.mean[..., None])[..., 0].transpose(0, 1)  # channels come first
-        precision = prior.precision.transpose(0, 1)
-        constant = (prior.log_det.T - (self.prior_shift * prior.mean.transpose(0, 1)).sum(-1)) / 2
-        fit = constant[:, None].repeat(1, len(values), 1)  # (channels, spikes, components)
         volume = values.new_zeros(len(values))
 
-        def log_volume(factors: Tensor) -> Tensor:
-            return torch.where(factors > 0, (2 * math.pi * noise / factors).log(), 0.0).sum(-1)
+        def log_volumes(factors: Tensor) -> Tensor:
+            return torch.where(factors > 0, (2 * math.pi * noise / factors).log(), 0.0)
 
         self.levels = []
         for rows, factors in batch.by_level():
-            root = _inverse_root(precision + (weighted.T * factors[:, None] @ elements)[:, None])
-            white = (self.shift[rows].transpose(0, 1) @ root.flatten(1, 2).mT).unflatten(2, (-1, elements.shape[1]))
-            white += (root @ self.prior_shift[..., None])[:, None, ..., 0]
-            fit[:, rows] += torch.linalg.vector_norm(white, dim=-1).square() / 2 + _log_diagonal(root)[:, None]
-            volume[rows] = log_volume(factors).sum()
-            self.levels.append((rows, root))
+            self.levels.append((rows, weighted.T * factors[:, None] @ elements))
+            volumes = log_volumes(factors).flatten()
+            volume[rows] = volumes.sum() if batch.present is None else batch.present[rows].flatten(1).double() @ volumes
+        self.constant = -(((values * batch.values) @ (1 / noise)).sum(1) + volume) / 2
         is_whole = torch.ones_like(values[..., 0], dtype=torch.bool) if batch.present is None else batch.present.all(2)
         self.gaps = (~is_whole).nonzero().T
+        if self.gaps.numel():
+            seen = batch.weights()[tuple(self.gaps)]
+            marks = torch.arange(2.0, 2 + len(noise), dtype=noise.dtype, device=noise.device).sqrt().sin()
+            keys, self.gap_pattern = ((seen * marks).sum(1) + math.pi * self.gaps[1]).unique(return_inverse=True)
+            one_each = torch.empty_like(keys, dtype=torch.int64)
+            one_each[self.gap_pattern] = torch.arange(len(seen), device=seen.device)
+            self.gap_channels = self.gaps[1, one_each]
+            products = (weighted[:, :, None] * elements[:, None]).flatten(1)
+            self.gap_precisions = (seen[one_each] @ products).unflatten(1, (elements.shape[1], -1))
+
+
+class Scores:
+    """The Gaussian posterior of the scores s per spike, channel and component, given the samples present.
+
+    ``levels`` has the rows and the inverse roots of each noise level's precisions. Those with ``gaps`` have their own.
+    """
+
+    def __init__(self, batch: Batch, dictionary: Dictionary, prior: Gaussians, found: Evidence | None = None) -> None:
+        """``found`` spares working out the batch's evidence again."""
+        found = found or Evidence(batch, dictionary)
+        self.shift = found.shift
+        self.gaps = found.gaps
+        self.prior_shift = (prior.precision @ prior.mean[..., None])[..., 0].transpose(0, 1)  # channels come first
+        precision = prior.precision.transpose(0, 1)
+        constant = (prior.log_det.T - (self.prior_shift * prior.mean.transpose(0, 1)).sum(-1)) / 2
+        fit = constant[:, None].repeat(1, len(self.shift), 1)  # (channels, spikes, components)
+        self.levels = []
+        for rows, known in found.levels:
+            root = _inverse_root(precision + known[:, None])
+            start = (root @ self.prior_shift[..., None]).flatten(1)[:, None]
+            white = start.baddbmm(self.shift[rows].transpose(0, 1), root.flatten(1, 2).mT)
+            lengths = torch.linalg.vector_norm(white.unflatten(2, root.shape[1:3]), dim=-1)
+            fit[:, rows] += lengths.square() / 2 + _log_diagonal(root)[:, None]
+            self.levels.append((rows, root))
         self.gap_root = precision[:0]
         self.gap_mean = self.prior_shift[:0]
         if self.gaps.numel():
             spikes, channels = self.gaps
-            seen = batch.take(spikes).weights()
-            volume[spikes] = log_volume(seen).sum(1)
-            seen = seen[torch.arange(len(spikes), device=spikes.device), channels]
-            patterns, index = torch.cat([channels[:, None], seen], 1).unique(dim=0, return_inverse=True)
-            known = (weighted.T * patterns[:, None, 1:]) @ elements
-            self.gap_root = _inverse_root(precision[patterns[:, 0].long()] + known[:, None])[index]
+            roots = _inverse_root(precision[found.gap_channels] + found.gap_precisions[:, None])
+            self.gap_root = roots[found.gap_pattern]
             white = self.gap_root @ (self.shift[spikes, channels, None] + self.prior_shift[channels])[..., None]
             self.gap_mean = (self.gap_root.mT @ white)[..., 0]  # (gaps, components, elements)
             fit[channels, spikes] = white.square().sum((2, 3)) / 2 + constant[channels] + _log_diagonal(self.gap_root)
-        self.log_likelihood = fit.sum(0) - (((values * batch.values) @ (1 / noise)).sum(1) + volume)[:, None] / 2
+        self.log_likelihood = fit.sum(0) + found.constant[:, None]
 
     def members(self, is_member: Tensor) -> Iterator[tuple[Tensor, Tensor]]:
         """For each level that has any of these spikes, their rows and its inverse roots."""

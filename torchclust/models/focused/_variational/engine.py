@@ -26,13 +26,15 @@ from torchclust.models.focused._calibration import Calibration, calibrated
 from torchclust.models.focused._variational import cuts, readout, updates
 from torchclust.models.focused._variational.spikes import SpikeSet
 from torchclust.models.focused._variational.start import first_dictionary, most_elements
-from torchclust.models.focused.state import Batch, NormalWishart, Scores, State
+from torchclust.models.focused.state import Batch, Evidence, NormalWishart, Scores, State
 
 _SEARCH_SPIKES = 10_000
 _MOST_COMPONENTS = 60
 _MOST_ROUNDS = {"search": 30, "refine": 30}
 _FIRST_HALVINGS = 3
 _PATIENCE = 2
+_MOST_STEPS = 23
+_REACH = 10  # in rises of the last step: the most that all further ones will bring
 _ENOUGH_SPIKES = 100  # of a component, for the search to see whether it holds two units
 _ODD = 5.0  # standard deviations by which a spike's log-likelihood trails those of its component
 _MOST_ODD = 1000
@@ -64,6 +66,16 @@ class Move(NamedTuple):
     components: NormalWishart
     counts: Tensor
     gain: float
+
+
+class _Trial(NamedTuple):
+    """Of a move, after some steps."""
+
+    scores: Scores
+    shares: Tensor
+    components: NormalWishart
+    fit: float = -math.inf
+    rise: float = math.inf  # in the last step
 
 
 def _joined(parts: list[NormalWishart]) -> NormalWishart:
@@ -208,35 +220,47 @@ class Variational(Engine[Progress]):
             state = self.iterate(state)[0]
         return state, self.iterate(state)[1]
 
-    def _replacement(
-        self, state: State, removed: list[int], rows: Tensor, mass: Tensor, start: Tensor, old_fit: float
-    ) -> Move:
-        """Fit new components to the spikes of the removed ones, from (rows, new) shares; the others stay put."""
+    def _replacements(
+        self, state: State, removed: list[int], rows: Tensor, mass: Tensor, starts: list[Tensor], old_fit: float
+    ) -> Iterator[Move]:
+        """Fit new components to the spikes of the removed ones, from (rows, new) shares; the others stay put.
+
+        All starts take a few steps, and the best goes on for as long as it may still gain.
+        """
         batch = self.sample.take(rows)
-        others = [k for k in range(len(state.usage.shapes)) if k not in removed]
-        components = select(state.components, [removed[0]] * start.shape[1])
-        shares = start * mass
-        scores = Scores(batch, state.dictionary, components.gaussians())
-        fit = -math.inf
-        for _ in range(25):
-            sums = updates.summarize(batch, scores, shares, self.spikes.n_sessions)
+        found = Evidence(batch, state.dictionary)
+        kept = state.usage.counts[:, [k for k in range(len(state.usage.shapes)) if k not in removed]]
+        old = self._global_terms(select(state.components, removed), state.base, state.usage.counts, state.usage.present)
+
+        def scored(components: NormalWishart) -> Scores:
+            return Scores(batch, state.dictionary, components.gaussians(), found)
+
+        def stepped(trial: _Trial) -> _Trial:
+            sums = updates.summarize(batch, trial.scores, trial.shares, self.spikes.n_sessions)
             components = updates.posterior(state.base, sums)
-            scores = Scores(batch, state.dictionary, components.gaussians())
-            before = fit
+            scores = scored(components)
             shares = mass * (scores.log_likelihood + torch.digamma(sums.counts + 0.5)[batch.sessions]).softmax(1)
             fit = float((shares * scores.log_likelihood - torch.xlogy(shares, shares)).sum())
-            if abs(fit - before) < 1 + 2e-3 * len(rows):
+            return _Trial(scores, shares, components, fit, abs(fit - trial.fit))
+
+        def move(trial: _Trial) -> Move:
+            counts = updates.summed_by(batch.sessions, trial.shares, self.spikes.n_sessions)
+            every = torch.cat([kept, counts], 1)
+            gain = trial.fit + self._global_terms(trial.components, state.base, every, every > 0.05) - old_fit - old
+            return Move(
+                removed, trial.components, counts, gain if counts.sum(0).min() >= cuts.FEWEST_SPIKES else -math.inf
+            )
+
+        same = select(state.components, [removed[0]] * starts[0].shape[1])
+        scores = scored(same)
+        trials = [stepped(stepped(_Trial(scores, start * mass, same))) for start in starts]
+        first, trial = max(((move(trial), trial) for trial in trials), key=lambda each: each[0].gain)
+        needed = trial.fit - first.gain
+        for left in range(_MOST_STEPS, 0, -1):
+            if trial.rise < 1 + 2e-3 * len(rows) or trial.fit + min(left, _REACH) * trial.rise < needed:
                 break
-        counts = updates.summed_by(batch.sessions, shares, self.spikes.n_sessions)
-        all_counts = torch.cat([state.usage.counts[:, others], counts], 1)
-        new = self._global_terms(components, state.base, all_counts, all_counts > 0.05)
-        old = self._global_terms(select(state.components, removed), state.base, state.usage.counts, state.usage.present)
-        return Move(
-            removed,
-            components,
-            counts,
-            fit + new - old_fit - old if counts.sum(0).min() >= cuts.FEWEST_SPIKES else -math.inf,
-        )
+            trial = stepped(trial)
+        yield move(trial)
 
     def _moves(self, state: State) -> Iterator[Move]:
         parts = [
@@ -256,9 +280,7 @@ class Variational(Engine[Progress]):
                 if sides is None
                 else [torch.stack([side[rows], ~side[rows]], 1).double() for side in sides]
             )
-            return (
-                self._replacement(state, removed, rows, mass[rows], start, old_fit) for start in starts if len(rows)
-            )
+            return self._replacements(state, removed, rows, mass[rows], starts, old_fit) if len(rows) else iter(())
 
         count = shares.shape[1]
         for label in range(count if count < _MOST_COMPONENTS else 0):

@@ -13,6 +13,7 @@ from torchclust.models.focused._variational.cuts import FEWEST_SPIKES
 from torchclust.models.focused.state import Batch, Layout
 
 _BATCH_VALUES = 1 << 20
+_MOST_WITH_GAPS = 400  # spikes in a batch, each of which has a matrix for every component
 _LARGE = 4.0  # times the median spike
 _MOST_STRAYS = 2000
 
@@ -32,9 +33,9 @@ class SpikeSet:
         weights = np.random.default_rng(0).uniform(1, 2, samples * channels)
         keys = []
         power = []
-        self.batch_size = max(
-            64, _BATCH_VALUES // len(weights) // (8 if (totals(waveforms).present < len(weights)).mean() > 0.2 else 1)
-        )
+        self.batch_size = max(64, _BATCH_VALUES // len(weights))
+        if (totals(waveforms).present < len(weights)).mean() > 0.2:
+            self.batch_size = min(self.batch_size, _MOST_WITH_GAPS)
         for start in range(0, count, self.batch_size):
             rows = np.asarray(self.array[start : start + self.batch_size], dtype=np.float64).reshape(-1, len(weights))
             keys.append((np.nan_to_num(rows) * weights).sum(1))

@@ -10,6 +10,7 @@ from torch import Tensor
 from torchclust.models.focused.state import Batch, Dictionary, NormalWishart, Scores
 
 LEAST_NOISE = 1e-5  # of the data's variance; filtered spikes have directions with none at all
+_NEGLIGIBLE = 1e-9  # a share
 
 
 class Sums(NamedTuple):
@@ -44,20 +45,26 @@ def _complete(scores: Scores) -> Tensor:
     return torch.ones_like(scores.shift[..., 0]).index_put_(tuple(scores.gaps), scores.shift.new_zeros(()))
 
 
-def _gap_moments(scores: Scores, shares: Tensor) -> tuple[Tensor, Tensor]:
-    weights = shares[scores.gaps[0], :, None]
-    mean = scores.gap_mean
-    return weights * mean, weights[..., None] * (
-        mean[..., None] * mean[..., None, :] + scores.gap_root.mT @ scores.gap_root
-    )
+def _gap_moments(scores: Scores, shares: Tensor) -> tuple[Tensor, Tensor, Tensor, Tensor]:
+    """For the gaps and components that have any share: those two, and the weighted first and second moments."""
+    weights = shares[scores.gaps[0]]
+    gap, label = (weights > _NEGLIGIBLE).nonzero().T
+    weights, mean, root = weights[gap, label, None], scores.gap_mean[gap, label], scores.gap_root[gap, label]
+    return gap, label, weights * mean, weights[..., None] * (mean[..., None] * mean[:, None] + root.mT @ root)
 
 
 def summarize(batch: Batch, scores: Scores, shares: Tensor, sessions: int) -> Sums:
     """The scores' means are linear in the data, so the complete rows need only the data's own moments."""
     complete = _complete(scores)
-    first, second = (summed_by(scores.gaps[1], part, complete.shape[1]) for part in _gap_moments(scores, shares))
+    first = torch.zeros_like(scores.prior_shift)
+    second = first.new_zeros(*first.shape, first.shape[2])
+    if scores.gaps.numel():
+        gap, labels, *moments = _gap_moments(scores, shares)
+        for total, part in zip((first, second), moments, strict=True):
+            cells = scores.gaps[1, gap] * shares.shape[1] + labels
+            total += summed_by(cells, part, len(first) * shares.shape[1]).view(total.shape)
     for label, share in enumerate(shares.T):
-        for rows, root in scores.members(share > 1e-9):
+        for rows, root in scores.members(share * complete.amax(1) > _NEGLIGIBLE):
             shift = (scores.shift[rows] + scores.prior_shift[:, label]).transpose(0, 1)
             weights = (complete[rows] * share[rows, None]).T[..., None]
             own = root[:, label].mT @ root[:, label]
@@ -82,10 +89,11 @@ def _over_samples(batch: Batch, crossed: Tensor, seconds: list[Tensor], gaps: Te
 def summarize_samples(batch: Batch, scores: Scores, shares: Tensor, sums: Sums) -> SampleSums:
     complete = _complete(scores)
     values = batch.weighted()
-    gap_first, gap_second = (part.sum(1) for part in _gap_moments(scores, shares))
-    crossed = values[tuple(scores.gaps)].T @ gap_first
+    gap, _, gap_first, gap_second = _gap_moments(scores, shares)
+    gaps = scores.gaps[:, gap]
+    crossed = values[tuple(gaps)].T @ gap_first
     for label, share in enumerate(shares.T):
-        for rows, root in scores.members(share > 1e-9):
+        for rows, root in scores.members(share * complete.amax(1) > _NEGLIGIBLE):
             weights = (complete[rows] * share[rows, None])[..., None]
             shift = ((scores.shift[rows] + scores.prior_shift[:, label]) * weights).transpose(0, 1)
             crossed += (values[rows].permute(1, 2, 0) @ shift @ root[:, label].mT @ root[:, label]).sum(0)
@@ -93,7 +101,7 @@ def summarize_samples(batch: Batch, scores: Scores, shares: Tensor, sums: Sums) 
     if batch.levels is not None:
         masks = (batch.levels[:, None] == level for level in batch.levels.unique())
         parts = [summarize(batch, scores, shares * mask, 1) for mask in masks]
-    return _over_samples(batch, crossed, [part.second.sum(0) for part in parts], scores.gaps, gap_second)
+    return _over_samples(batch, crossed, [part.second.sum(0) for part in parts], gaps, gap_second)
 
 
 def summarize_draws(batch: Batch, values: Tensor, labels: Tensor, shape: tuple[int, ...]) -> tuple[Sums, SampleSums]:
