@@ -122,6 +122,22 @@ class Band:
 
         return np.concatenate([np.zeros((0, len(sums))), *parallel.mapped(of_tile, self._tiles(rows, len(sums)))])
 
+    def followers(self, rows: np.ndarray, signs: np.ndarray, needed: float) -> np.ndarray:
+        """The sign of those ``scores`` against one sum whose ``surprise`` is above so much, and else zero.
+
+        A correlation alone shows the most that a score can be, and few are worth the transforms.
+        """
+        total = self.sums(signs[:, None])[0]
+        own = signs[rows]
+        along = (self._spectrum @ total * self._scale)[rows]
+        power = total @ total
+        squared = (along - own) ** 2 / np.maximum(power - 2 * own * along + own**2, 1e-4 * power + 1e-12)
+        highest = np.sqrt(-self.size * np.log1p(-constants.CEILING * squared.clip(0, 1)))
+        scores = np.zeros(len(rows))
+        is_open = surprise(highest) > needed
+        scores[is_open] = self.scores(rows[is_open], signs[:, None])[:, 0]
+        return np.sign(scores) * (surprise(scores) > needed)
+
     def products(self, signals: np.ndarray) -> np.ndarray:
         """The (forms, stretches, signals, signals) products of each two, at unit length."""
         forms = self.forms(signals / np.maximum(np.linalg.norm(signals, axis=1, keepdims=True), 1e-6))

@@ -8,7 +8,17 @@ from torchclust._dependence import constants
 from torchclust._dependence.bands import Band, normal_scores, surprise
 
 _FREQUENCIES = 512  # the fastest, where a neuron's own noise outweighs any rate that it shares
+_FEWER_FREQUENCIES = 128
 _AT_A_TIME = 1024  # neurons
+
+
+def _may_match(fastest: np.ndarray, batch: np.ndarray) -> np.ndarray:
+    """A first look, at a quarter of the cost."""
+    some = fastest[:, -_FEWER_FREQUENCIES:]
+    lengths = np.maximum(np.linalg.norm(some, axis=1), 1e-6)
+    correlations = (some[batch] / lengths[batch, None]) @ (some / lengths[:, None]).T
+    correlations[np.arange(len(batch)), batch] = 0
+    return correlations.max(1) > 0.7 * constants.DUPLICATE
 
 
 def duplicates(band: Band, spikes: np.ndarray) -> np.ndarray:
@@ -18,7 +28,7 @@ def duplicates(band: Band, spikes: np.ndarray) -> np.ndarray:
     fastest = np.concatenate([band.signals(batch)[:, -min(_FREQUENCIES, band.size // 2) :].copy() for batch in batches])
     fastest /= np.maximum(np.linalg.norm(fastest, axis=1, keepdims=True), 1e-6)
     partner = np.full(len(rows), -1)
-    for batch in batches:
+    for batch in (batch[_may_match(fastest, batch)] for batch in batches):
         correlations = fastest[batch] @ fastest.T
         correlations[np.arange(len(batch)), batch] = 0
         best = correlations.max(1, keepdims=True)

@@ -81,8 +81,7 @@ def groups(bands: list[Band], candidates: np.ndarray, alpha: float, lags: int = 
             signs[core.rows[:size]] = core.signs[:size]
             others = np.flatnonzero(free & (signs == 0))
             for _ in range(2):
-                scores = bands[core.band].scores(others, signs[:, None])[:, 0]
-                signs[others] = np.sign(scores) * (surprise(scores) > np.log(left * lags / alpha))
+                signs[others] = bands[core.band].followers(others, signs, np.log(left * lags / alpha))
             found.append(Group(core.band, signs))
             free &= signs == 0
     return found

@@ -36,9 +36,10 @@ def copied(array: Matrix, rows: slice | np.ndarray, bins: slice) -> np.ndarray:
     assert mapping is not None and isinstance(array, np.ndarray)
     stretch = np.asarray(array)[:, bins]
     rows = np.arange(len(array))[rows]
-    pages = np.cumsum(np.diff(rows * abs(array.strides[0]) // _PAGE, prepend=-1) != 0)
+    order = np.argsort(rows)
+    pages = np.cumsum(np.diff(rows[order] * abs(array.strides[0]) // _PAGE, prepend=-1) != 0)
     result = np.empty((len(rows), stretch.shape[1]), stretch.dtype)
-    for some in np.split(np.arange(len(rows)), np.flatnonzero(np.diff(pages // _MOST_PAGES)) + 1):
+    for some in np.split(order, np.flatnonzero(np.diff(pages // _MOST_PAGES)) + 1):
         result[some] = stretch[rows[some]]
         mapping.madvise(mmap.MADV_DONTNEED)
     return result

@@ -116,8 +116,8 @@ class Batch(NamedTuple):
 class Evidence:
     """What spikes say of their scores, whatever the components: a Gaussian potential for each channel.
 
-    Complete channels share one precision per noise level, which ``levels`` has with the rows. Those with gaps are listed
-    in ``gaps``, and each has one of the ``gap_precisions``.
+    Complete channels share one precision per noise level, which ``levels`` has with the rows. Those with gaps are
+    listed in ``gaps``, and each has one of the ``gap_precisions``.
     """
 
     def __init__(self, batch: Batch, dictionary: Dictionary) -> None:

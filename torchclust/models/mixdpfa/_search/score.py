@@ -135,9 +135,12 @@ def promise(view: View, clusters: list[Term], neurons: Neurons) -> Tensor:
     """(neurons, clusters): what each latent would gain in one Newton step from a loading of zero."""
     bare = updates.bare_term(view.data, view.rows)
     paths = torch.cat([cluster.process.paths - cluster.process.paths.mean(0) for cluster in clusters], 1).float()
-    found = passes.evaluate(view, bare, bursts.quiet(neurons), attrgetter("gradient", "curvature"))
-    gradient, curvature = (torch.cat(each, 1) for each in zip(*found, strict=True))
-    gains = (gradient @ paths).square() / (curvature @ paths.square() + 1) / 2
+    pull = weight = paths.new_zeros(())
+    start = 0
+    for gradient, curvature in passes.evaluate(view, bare, bursts.quiet(neurons), attrgetter("gradient", "curvature")):
+        own = paths[start : (start := start + gradient.shape[1])]
+        pull, weight = pull + gradient @ own, weight + curvature @ own.square()
+    gains = pull.square() / (weight + 1) / 2
     return torch.stack([own.sum(1) for own in gains.split([c.process.size for c in clusters], 1)], 1).double()
 
 

@@ -17,6 +17,8 @@ from torchclust.models.mixdpfa import constants
 from torchclust.models.mixdpfa._variational.divergences import normal_divergence
 from torchclust.models.mixdpfa.state import Coupling, State
 
+_SHARING = 0.8
+
 
 def penalty(state: State) -> float:
     """What the coupling takes from the bound, beyond the loadings' divergence from their mean prior."""
@@ -38,9 +40,12 @@ def couple(state: State, resolution: float) -> State:
     weight = (shared.process.paths.var(0, correction=0) + 1e-8).sqrt() * renewal**constants.SLOW_DISCOUNT
     squares = shared.variances.addcmul(shared.loadings, shared.loadings)[:, known:]
     gains = (squares @ weight**2).sqrt()
-    # Beyond the usual number of factors, the axes share the scatter that those would have.
+    # Beyond the usual number of factors, the scatter over all axes would come to span several populations.
     spread = (
-        constants.SPREAD * (resolution * min(1, constants.MOST_SHARED / len(weight))) ** 0.5 * gains.median() / weight
+        constants.SPREAD
+        * (resolution * min(1, constants.MOST_SHARED / len(weight)) ** _SHARING) ** 0.5
+        * gains.median()
+        / weight
     )
     gains = gains / gains.median()
     between = (squares / gains[:, None] ** 2).mean(0)

@@ -2,12 +2,14 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Callable, Iterator
 from typing import NamedTuple, TypeVar
 
+import torch
 from torch import Tensor
 
-from torchclust._utils import trees
+from torchclust._utils import parallel, trees
 from torchclust.dynamics._chains import Potentials
 from torchclust.likelihoods import Expectation
 from torchclust.models.mixdpfa._moments import in_loops
@@ -16,6 +18,7 @@ from torchclust.models.mixdpfa._variational.view import Chunk, View
 from torchclust.models.mixdpfa.state import Neurons, Term
 
 _Result = TypeVar("_Result")
+_TILE = 1024  # neurons
 
 
 def log_rates(term: Term, neurons: Neurons) -> Callable[[Chunk], Chunk]:
@@ -65,9 +68,32 @@ class Pooled(NamedTuple):
 
 
 def pooled(view: View, term: Term, neurons: Neurons) -> tuple[Tensor, Pooled]:
-    """First comes each neuron's expected log-likelihood, without its constant."""
-    sums = sums_of(term, neurons)
+    """First comes each neuron's expected log-likelihood, without its constant.
 
+    Very many neurons are taken a tile at a time, so that each one's counts are read in one piece. Any tile is a fair
+    sample, and the first stands for all in the precision between the latents.
+    """
+    count = math.ceil(len(view.rows) / _TILE)
+    if count < 3:
+        return _pooled(view, sums_of(term, neurons), neurons)
+    everyone = torch.arange(len(view.rows), device=view.rows.device)
+    expected = neurons.baseline.new_empty(len(everyone))
+
+    def of_tile(first: int) -> Pooled:
+        rows = everyone[first::count]
+        some = neurons.take(rows)
+        values, found = _pooled(view.take(rows), sums_of(term.take(rows), some, with_crossed=not first), some)
+        expected[rows] = values.double()
+        return found
+
+    tiles = parallel.mapped(of_tile, range(count))
+    target, crossed = next(tiles)
+    for tile in tiles:
+        target = Potentials(*(total.add_(own) for total, own in zip(target, tile.target, strict=True)))
+    return expected, Pooled(target, None if crossed is None else crossed.mul_(count))
+
+
+def _pooled(view: View, sums: Sums, neurons: Neurons) -> tuple[Tensor, Pooled]:
     def pool(chunk: Chunk) -> tuple[Tensor, Pooled]:
         stack, expectation = _expect(chunk, sums, neurons)
         return expectation.value, Pooled(*sums.over_neurons(stack, expectation))

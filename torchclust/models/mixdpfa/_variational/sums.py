@@ -94,8 +94,9 @@ class _Joint(Sums):
 
 
 class _Factorised(Sums):
-    def __init__(self, term: Term, neurons: Neurons) -> None:
+    def __init__(self, term: Term, neurons: Neurons, with_crossed: bool) -> None:
         super().__init__(term, neurons)
+        self._with_crossed = with_crossed
         self._some_bins = slice(None, None, max(1, term.process.mean.shape[1] // _ENOUGH_BINS))
         self._some_neurons = slice(None, None, math.ceil(len(term.rows) / _ENOUGH_NEURONS))
 
@@ -106,12 +107,12 @@ class _Factorised(Sums):
         left, right = (side[len(loadings) :] for side in packing(len(loadings))[:2])
         return loadings[left] * loadings[right] * (len(self._term.rows) / loadings.shape[1])
 
-    def over_neurons(self, stack: Tensor, expectation: Expectation) -> tuple[Potentials, Tensor]:
+    def over_neurons(self, stack: Tensor, expectation: Expectation) -> tuple[Potentials, Tensor | None]:
         weighted, pulled = self._pooled(expectation)
         known = self._term.n_known
         precision = weighted[: len(pulled)]
         shift = pulled.addcmul_(precision - weighted[len(pulled) + known :], stack[known : self._count])
-        crossed = self._loading_products @ expectation.curvature[self._some_neurons]
+        crossed = self._loading_products @ expectation.curvature[self._some_neurons] if self._with_crossed else None
         return Potentials(precision.double()[..., None, None], shift.double()[..., None]), crossed
 
     def over_bins(self, stack: Tensor, expectation: Expectation) -> tuple[Tensor, ...]:
@@ -141,5 +142,5 @@ class _Factorised(Sums):
         return of_means, gradient
 
 
-def sums_of(term: Term, neurons: Neurons) -> Sums:
-    return _Factorised(term, neurons) if term.process.is_factorised else _Joint(term, neurons)
+def sums_of(term: Term, neurons: Neurons, with_crossed: bool = True) -> Sums:
+    return _Factorised(term, neurons, with_crossed) if term.process.is_factorised else _Joint(term, neurons)
