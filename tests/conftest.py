@@ -18,3 +18,10 @@ def recordings():
     if not folder.is_dir():
         pytest.skip("no real recordings; TORCHCLUST_DATA names their folder")
     return folder
+
+
+def pytest_collection_modifyitems(items):
+    """Of a test that runs under every engine, the cases with a sampler are long."""
+    for item in items:
+        if "mcmc" in item.name.partition("[")[2]:
+            item.add_marker(pytest.mark.long)

@@ -29,6 +29,7 @@ ON_DEVICE = ["mixdpfa", "mixdpfa-amortized", "mixplds", "focused"]
 
 
 @pytest.mark.parametrize("name", ["mixdpfa", "mixplds"])
+@pytest.mark.long
 def test_whole_fits_through_the_torch_solver_match_the_compiled_ones(name, monkeypatch):
     fit, data, _ = fitted(name)
     monkeypatch.setenv("TORCHCLUST_SOLVER", "torch")
@@ -56,6 +57,7 @@ def test_the_chains_and_the_encoder_stay_on_the_device_of_their_input():
 
 
 @pytest.mark.parametrize("name", ["mixdpfa", "mixplds", "focused"])
+@pytest.mark.long
 def test_no_step_makes_a_tensor_on_the_default_device(name):
     """With the default device set to meta, any tensor that does not follow the data's device fails."""
     fit, data, _ = fitted(name)
@@ -67,6 +69,7 @@ def test_no_step_makes_a_tensor_on_the_default_device(name):
 
 
 @pytest.mark.parametrize("solver", ["", "torch"])
+@pytest.mark.long
 def test_nor_does_a_step_with_graded_overlapping_and_independent_neurons(solver, monkeypatch):
     monkeypatch.setenv("TORCHCLUST_SOLVER", solver)
     overlapping = overlapping_recording().counts, np.arange(11) // 6

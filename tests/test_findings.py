@@ -70,6 +70,7 @@ def test_sliding_correlations_are_pearsons_over_what_is_known():
 
 
 @pytest.mark.parametrize("kind", ["slow", "random walks", "drifts"])
+@pytest.mark.long
 def test_unrelated_signals_seldom_pass_however_well_they_correlate(kind):
     passed, largest = [], []
     for rng in map(np.random.default_rng, range(200)):

@@ -35,6 +35,7 @@ def session(tmp_path, monkeypatch):
 
 @pytest.mark.filterwarnings("ignore:The chains have not mixed")
 @pytest.mark.parametrize("page", list(filter(examples, PAGES)), ids=lambda page: page.name)
+@pytest.mark.long
 def test_the_examples_run(page, session):
     names = {"__name__": __name__}
     exec("\n".join(examples(page)), names)

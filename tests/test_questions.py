@@ -70,6 +70,7 @@ def test_replay_that_was_there_before_is_no_rise(assemblies):
     assert sum(p_value(rng, 0.003, 0.03) <= 0.05 for rng in map(np.random.default_rng, range(10))) >= 9
 
 
+@pytest.mark.long
 def test_a_change_of_grouping_is_told_from_a_change_of_rates(assemblies):
     fit, recording = assemblies
     rng = np.random.default_rng(1)
@@ -114,6 +115,7 @@ def test_a_response_to_events_whose_windows_overlap(size):
 
 @pytest.mark.parametrize("size", [0.0, 2.0])
 @pytest.mark.parametrize("kind", ["line", "angle", "plane", "circular correlation"])
+@pytest.mark.long
 def test_tuning_to_slow_signals(kind, size):
     alarms = []
     for rng in map(np.random.default_rng, range(5 if size else DRAWS // 2)):

@@ -23,6 +23,7 @@ def test_a_job_with_several_tasks(monkeypatch):
 
 
 @pytest.mark.skipif(sys.platform == "win32", reason="Windows ends a process without a signal")
+@pytest.mark.long
 def test_sigterm_leaves_a_checkpoint_to_resume(tmp_path):
     np.save(tmp_path / "counts.npy", SMALL.counts)
     out = tmp_path / "out"
@@ -53,6 +54,7 @@ def test_dir_computes_nothing(monkeypatch):
         (tc.FocusedMixture(seed=0), lambda: tc.simulate.waveforms(seed=0)[0]),
     ],
 )
+@pytest.mark.long
 def test_a_default_of_double_precision_changes_no_label(estimator, simulate):
     data = simulate()
     expected = estimator.fit(data).labels_

@@ -74,6 +74,7 @@ def test_validation_can_be_watched_and_changes_nothing(family, recording, tmp_pa
 
 @pytest.mark.parametrize("prior", ["mfm", "dp", tc.priors.FiniteDirichlet(3)])
 @pytest.mark.parametrize("family", [tc.MixDPFA, tc.MixPLDS])
+@pytest.mark.long
 def test_plain_svi_improves_an_unfitted_pair(family, prior):
     pair = family(latent_dim=1, prior=prior).to_pyro(tc.simulate.populations((3, 3), bins=60, seed=0)[0])
 

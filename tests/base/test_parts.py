@@ -90,6 +90,7 @@ def test_misused_parts_get_a_clear_error(recording, options, message):
 
 
 @pytest.mark.parametrize("name", ["mixdpfa", "mixplds", "dpnssm", "focused"])
+@pytest.mark.long
 def test_a_users_sampler_gets_chains_diagnostics_checkpoints_and_saving(name, tmp_path):
     variational, data, _ = fitted(name)
     options = {"inference": "mcmc", "sampler": Flicker(0.25), "n_samples": 800}

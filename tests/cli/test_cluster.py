@@ -15,6 +15,8 @@ from tests.models.mixdpfa import cases
 from torchclust._cli import fitting
 from torchclust._cli.main import run
 
+pytestmark = pytest.mark.long
+
 
 @pytest.fixture
 def start(tmp_path, monkeypatch):

@@ -140,6 +140,7 @@ def test_names_stay_text_in_the_table_and_in_the_report(tmp_path):
 
 
 @pytest.mark.parametrize("model", ["mixdpfa", "mixplds", "dpnssm", "focused"])
+@pytest.mark.long
 def test_the_demo_of_each_model_recovers_its_simulation(model, tmp_path, capsys):
     assert run(["demo", "--model", model, "--out", str(tmp_path)]) == 0
     assert float(capsys.readouterr().out.split()[-1]) > 0.75
@@ -157,6 +158,7 @@ def test_trials_are_cut_from_a_file_of_events(tmp_path):
 
 
 @pytest.mark.parametrize("stop", [signal.SIGKILL, signal.SIGINT])
+@pytest.mark.long
 def test_an_interrupted_fit_leaves_no_result_and_resumes_to_the_same_answer(stop, tmp_path):
     command, _ = write_phy(tmp_path / "phy", (5,) * 6, 800)
     out = tmp_path / "out"

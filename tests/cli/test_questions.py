@@ -23,6 +23,7 @@ def traces(counts):
 
 
 @pytest.mark.parametrize("is_imaged", [False, True])
+@pytest.mark.long
 def test_other_epochs_and_angles(is_imaged, tmp_path, capsys):
     rng = np.random.default_rng(0)
     counts = np.hstack(

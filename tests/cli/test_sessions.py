@@ -83,6 +83,7 @@ def test_a_config_may_name_its_one_input(inputs):
     assert (parsed.input, parsed.more_inputs) == (inputs[0], [])
 
 
+@pytest.mark.long
 def test_a_dask_cluster_gives_the_same_results(inputs):
     np.save("counts.npy", np.load(inputs[0])["counts"])
     recording = tc.load("counts.npy", 0.05)
@@ -95,6 +96,7 @@ def test_a_dask_cluster_gives_the_same_results(inputs):
     assert pd.read_csv("out/sessions.csv").populations.tolist() == [2, 1]
 
 
+@pytest.mark.long
 def test_refits_in_processes_give_the_same_results(inputs):
     recording = tc.load(inputs[0])
     fit = tc.MixDPFA(seed=0)

@@ -18,6 +18,7 @@ def finding(counts, alpha=0.05):
     return Screen(Counts(Recording(counts, 0.05))).finding(alpha)
 
 
+@pytest.mark.long
 def test_few_recordings_of_independent_neurons_show_any_group():
     """Of 240 draws, a level of 5% gives more than 22 alarms in 0.3% of the runs; one of 15% gives fewer in 0.5%."""
     alarms = np.array(

@@ -41,6 +41,7 @@ def test_a_rotations_latents_have_a_damped_cosine_as_their_covariance():
 
 
 @pytest.mark.parametrize("dynamics", [AR1(), generic(AR1()), Matern32(), generic(Matern32())], ids=repr)
+@pytest.mark.long
 def test_learning_ends_at_the_greatest_dense_marginal_likelihood(dynamics):
     def covariance(decay, variance):
         chain = kernel_of(dynamics, [decay], [variance]).chain()
@@ -64,6 +65,7 @@ def test_learning_ends_at_the_greatest_dense_marginal_likelihood(dynamics):
 @pytest.mark.parametrize(
     "options", [{}, {"inference": "amortized"}, {"inference": "mcmc", "n_samples": 12, "mcmc": {"warm_up": 3}}]
 )
+@pytest.mark.long
 def test_an_oscillator_finds_each_populations_frequency_in_every_engine(options, tmp_path):
     rng, truth = np.random.default_rng(0), np.repeat([0, 1], [7, 6])
     signals = np.sin(rng.normal([[0.2], [0.9]], 0.2, (2, 1500)).cumsum(1))

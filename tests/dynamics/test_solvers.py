@@ -9,7 +9,7 @@ from torchclust.dynamics._autoregression import AR1
 from torchclust.dynamics._base import Kernel
 from torchclust.dynamics._chains import Dynamics, GaussMarkov, Potentials, compiled, divergence, reduction, smooth
 from torchclust.dynamics._matern import Matern32
-from torchclust.dynamics._process import as_chain, infer
+from torchclust.dynamics._process import as_chain, infer, mean_solver
 
 
 def problem(size, lengths, seed=0):
@@ -125,3 +125,14 @@ def test_kernel_updates_end_at_a_maximum_of_the_evidence(dynamics, length):
         ).log_normalizer
 
     assert all(evidence() > evidence(a, b) - 0.2 for a in (0.8, 1, 1.25) for b in (0.8, 1, 1.25))
+
+
+def test_means_from_kept_pivots_are_those_of_the_dense_system():
+    generator = torch.Generator().manual_seed(0)
+    decay, variance = 0.1 + 0.85 * torch.rand(2, 3, 1, generator=generator, dtype=torch.float64)
+    precision, shift = torch.rand(2, 3, 7, generator=generator, dtype=torch.float64)
+    first = torch.tensor([1, 0, 0, 1, 1, 0, 0]).bool()
+    found = mean_solver(Kernel.of(decay, variance, AR1()), precision[..., None, None], first)(shift)
+    for a, v, h, s, mean in zip(decay[..., None], variance[..., None], precision, shift, found, strict=True):
+        prior = dense_prior(a, v * (1 - a**2), v, 0 * v[0], first)[1]
+        torch.testing.assert_close(mean, torch.linalg.solve(prior.inverse() + h.diag(), s))

@@ -24,6 +24,7 @@ class WrongSticks(tc.priors.DirichletProcess):
 
 
 @pytest.mark.parametrize("prior", PRIORS)
+@pytest.mark.long
 def test_labels_drawn_through_the_sticks_give_the_partition_form(prior):
     sticks, draws = StickBreaking(prior, np.zeros(truncation(prior, 40))), 3000
     pyro.set_rng_seed(0)
@@ -59,6 +60,7 @@ def test_the_expected_log_weights_are_the_mean_of_the_guides_draws(prior):
 
 
 @pytest.mark.parametrize("name", ["mixdpfa", "mixplds", "dpnssm"])
+@pytest.mark.long
 def test_a_familys_elbo_depends_on_the_sticks(name):
     """Both priors have one partition form, so the fits are equal, and so are their guides' other draws."""
     data = CASES[name].simulation()[0]

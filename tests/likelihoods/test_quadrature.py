@@ -74,6 +74,7 @@ SHORT = {"inference": "mcmc", "n_samples": 12, "mcmc": {"warm_up": 3, "chains": 
     ],
     ids=repr,
 )
+@pytest.mark.long
 def test_one_likelihood_serves_every_engine_and_the_pyro_model(estimator, tmp_path):
     recording, truth, gates = gated()
     estimator.set_params(likelihood=Gated(), seed=0).fit(recording).save(tmp_path / "fit.npz")

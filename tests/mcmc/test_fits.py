@@ -11,7 +11,7 @@ from tests.models.mixdpfa import cases
 from tests.models.mixdpfa.test_bound import PAPER, graded_recording, rich_recording
 from torchclust import InputError, MixDPFA, MixPLDS, Recording, simulate
 
-pytestmark = pytest.mark.filterwarnings("ignore:The chains have not mixed")
+pytestmark = [pytest.mark.long, pytest.mark.filterwarnings("ignore:The chains have not mixed")]
 
 
 def short(**more):

@@ -22,6 +22,8 @@ from torchclust.models.mixdpfa._variational import updates
 from torchclust.models.mixdpfa.sampler import DPFASampler
 from torchclust.models.mixplds.sampler import PLDSSampler
 
+pytestmark = pytest.mark.long
+
 REPLICATES = 250
 PRIOR = priors.DirichletProcess()
 DATA = Counts(Recording([np.ones((4, 3)), np.ones((4, 2))], 1.0))

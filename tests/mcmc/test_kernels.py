@@ -23,6 +23,8 @@ from torchclust.mcmc._diagnostics import mixing, shortest_interval
 from torchclust.mcmc._gaussians import Baselines, Gaussian, PathPrior, Posterior
 from torchclust.mcmc._steps import accept
 
+pytestmark = pytest.mark.long
+
 
 @pytest.mark.parametrize("dispersion", [None, 0.6])
 @pytest.mark.parametrize("kernel", ["hamiltonian", "metropolis"])

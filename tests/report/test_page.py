@@ -67,3 +67,11 @@ def test_misuse_is_refused(tmp_path):
         tc.write_report(tmp_path / "a.html", fit, tc.Recording(recording.counts[:, :50], 0.05))
     with pytest.raises(tc.InputError, match="no time courses"):
         tc.write_report(tmp_path / "a.html", fitted("dpnssm")[0], behaviour={"a": [1]})
+
+
+@pytest.mark.parametrize("count", [3, 15])
+def test_dollar_signs_in_conditions_are_no_mathematics(tmp_path, count):
+    names = [f"$5_${number % count}" for number in range(45)]
+    recording = tc.Recording(tc.simulate.responses(2, seed=0)[0].counts, 0.005, conditions=names)
+    tc.write_report(tmp_path / "report.html", tc.DPnSSM(onset=0.5, seed=0).fit(recording), recording)
+    assert "$5_$2" in (tmp_path / "report.html").read_text()

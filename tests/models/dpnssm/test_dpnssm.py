@@ -139,6 +139,7 @@ def test_a_plugged_in_density_with_two_dimensions_matches_dense_algebra():
 
 
 @pytest.mark.parametrize(("prior", "conditions"), [(priors.DirichletProcess(), 1), (priors.MFM(0.4), 2)])
+@pytest.mark.long
 def test_the_sampler_visits_partitions_as_enumeration_says_despite_noisy_estimates(prior, conditions):
     chances = np.array([[0.03], [0.06], [0.15], [0.3]]).repeat(conditions, 0) * np.ones(3)
     series = series_of(chances, 12 // conditions, 0.05)._replace(n_conditions=conditions)

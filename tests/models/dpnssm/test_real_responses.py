@@ -34,6 +34,7 @@ def test_latencies_are_found_and_the_jump_is_measured_there(options):
 
 
 @pytest.mark.parametrize("kind", ["bursts", "shared size"])
+@pytest.mark.long
 def test_intervals_cover_only_if_the_variation_between_trials_is_allowed_for(kind):
     labels, covered = np.zeros(6, int), []
     for rng in map(np.random.default_rng, range(30)):

@@ -56,6 +56,7 @@ def test_scores_and_missing_samples_are_integrated_out_as_dense_algebra_says():
 
 
 @pytest.mark.parametrize(("prior", "joint"), [("focused", True), ("focused", False), ("hdp", True), ("dp", True)])
+@pytest.mark.long
 def test_pyros_elbo_matches_the_reported_bound(prior, joint):
     waveforms = clipped(simulate.waveforms(2, 3, 30, channels=2, seed=2)[0], 10)
     fit = FocusedMixture(prior=prior, correlated_noise=joint).fit(waveforms)
@@ -80,6 +81,7 @@ def test_table_counts_have_the_mean_of_the_lemma():
     assert drawn.mean() == pytest.approx(sum(2.5 / (2.5 + i) for i in range(30)), abs=4 * drawn.std() / 4000**0.5)
 
 
+@pytest.mark.long
 def test_the_sampler_passes_the_joint_distribution_test():
     """Two sessions, two components, two elements, three samples with some missing; the spike counts are random too."""
     rng, ends, sampler = np.random.default_rng(0), [], FocusedSampler.__new__(FocusedSampler)

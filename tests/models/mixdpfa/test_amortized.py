@@ -25,10 +25,12 @@ from torchclust.models.mixdpfa._guide import point_mass
 from torchclust.models.mixdpfa._layout import Layout
 from torchclust.training._run import plain_trainer
 
+pytestmark = pytest.mark.long
+
 
 @pytest.fixture(scope="module")
 def trained():
-    recording, truth = simulate.populations((8, 7), 900, seed=0)
+    recording, truth = simulate.populations((8, 7), 900, seed=1)
     return (
         MixDPFA(inference="amortized", seed=0).fit(Recording(recording.counts[:, :600], 0.05)),
         recording.counts,
@@ -229,3 +231,13 @@ def test_all_bins_are_encoded_only_once_where_the_search_has_settled_every_label
     )
     assert ari(truth, cases.fit(counts, inference="amortized").labels_) == 1
     assert lengths == [900]
+
+
+def test_a_checkpoint_that_is_saved_after_a_stopped_search_goes_on(trained, tmp_path):
+    recording = Recording(trained[1][:, :600], 0.05)
+    trainer = plain_trainer(max_steps=2)
+    with pytest.warns(ConvergenceWarning):
+        MixDPFA(inference="amortized", seed=0).fit(recording, trainer)
+    trainer.save_checkpoint(tmp_path / "a.ckpt", weights_only=False)
+    resumed = MixDPFA(inference="amortized", seed=0).fit(recording, resume=tmp_path / "a.ckpt")
+    assert resumed.converged_ and ari(resumed.labels_, trained[0].labels_) == 1

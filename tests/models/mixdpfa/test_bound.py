@@ -70,6 +70,7 @@ def bursting_recording():
         (bursting_recording, {"likelihood": "poisson"}),
     ],
 )
+@pytest.mark.long
 def test_pyros_elbo_matches_the_reported_bound(make, options):
     recording = make()
     fit = MixDPFA(seed=0, **options).fit(recording)

@@ -72,6 +72,7 @@ def test_two_small_groups_in_antiphase_are_two_populations():
 
 
 @pytest.mark.parametrize("options", ENGINES[1:])
+@pytest.mark.long
 def test_the_other_engines_give_the_same_kind_of_answer(mixed, options):
     expected, counts, _ = mixed
     result = fit(counts, **options)
@@ -205,6 +206,7 @@ def test_the_resolution_sets_how_finely_a_continuum_is_cut():
     ],
     ids=["separate", "graded"],
 )
+@pytest.mark.long
 def test_memberships_are_calibrated(simulation):
     found = [cases.stated_and_right(fit(counts, alpha=1), truth) for counts, truth in map(simulation, range(4))]
     stated, right = (np.concatenate(part) for part in zip(*found, strict=True))

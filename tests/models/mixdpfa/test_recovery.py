@@ -16,6 +16,7 @@ def easy():
 @pytest.mark.parametrize(
     "options", [{}, PAPER, {"init": "one"}, {"init": "singletons"}, {"prior": "dp"}, {"dynamics": "matern"}]
 )
+@pytest.mark.long
 def test_populations_are_found_from_any_start(easy, options):
     fit = MixDPFA(seed=0, **options).fit(easy[0])
     assert ari(easy[1], fit.labels_) == 1
@@ -23,6 +24,7 @@ def test_populations_are_found_from_any_start(easy, options):
 
 
 @pytest.mark.parametrize("n_clusters", [1, 2, 5])
+@pytest.mark.long
 def test_a_given_number_of_clusters_is_kept(easy, n_clusters):
     labels = MixDPFA(n_clusters, seed=0).fit(easy[0]).labels_
     assert labels.max() + 1 == n_clusters
@@ -50,6 +52,7 @@ def test_overdispersion_is_chosen_only_where_it_is(easy):
     assert np.median(fit.dispersion_) == pytest.approx(0.5, abs=0.08)
 
 
+@pytest.mark.long
 def test_a_shared_drive_does_not_swallow_the_populations():
     recording, truth = simulate.populations((10,) * 5, 2000, population_sd=0.4, factor_sd=0.3, shared_sd=0.7, seed=0)
     fit = MixDPFA(seed=0).fit(recording)

@@ -15,7 +15,16 @@ from torchclust.dynamics._chains import Potentials
 from torchclust.dynamics._process import infer
 from torchclust.likelihoods import NegativeBinomial, Poisson, Tweedie
 from torchclust.models.mixdpfa._loops import ahead
-from torchclust.models.mixdpfa._variational import ascent, bursts, decoupling, looped, new_terms, tensors, updates
+from torchclust.models.mixdpfa._variational import (
+    ascent,
+    bursts,
+    decoupling,
+    looped,
+    new_terms,
+    passes,
+    tensors,
+    updates,
+)
 from torchclust.models.mixdpfa._variational.view import View
 
 
@@ -113,3 +122,15 @@ def test_the_loops_are_compiled_ahead_for_the_types_that_a_fit_passes():
     cases.fit(cases.separate(0, (4,), 300)[0])
     for loop in ahead.LOOPS:
         assert ahead.signature(loop) in loop.signatures, loop.__name__
+
+
+def test_tiles_of_neurons_add_up_to_the_pass_over_all(monkeypatch):
+    data = Counts(Recording(np.random.default_rng(0).poisson(1, (23, 90)), 0.05))
+    state = updates.constant_rates(data, NegativeBinomial())
+    view = View(data, state, "shared")
+    piece = new_terms.new_shared(view, updates.total_signal(data, state), state.neurons, 3, AR1())
+    assert piece.term.covariance.shape == (23, 3)
+    expected, whole = passes.pooled(view, piece.term, piece.neurons)
+    monkeypatch.setattr(passes, "_TILE", 6)
+    in_tiles, tiled = passes.pooled(view, piece.term, piece.neurons)
+    torch.testing.assert_close((in_tiles, *tiled.target), (expected, *whole.target), rtol=1e-4, atol=1e-4)

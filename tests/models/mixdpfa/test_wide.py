@@ -66,12 +66,14 @@ def test_given_labels_and_a_given_number_hold_for_all_neurons():
 @pytest.mark.parametrize(
     "options", [{"inference": "amortized"}, {"inference": "mcmc", "n_samples": 10, "mcmc": {"warm_up": 3}}]
 )
+@pytest.mark.long
 def test_the_other_engines_start_from_it(options):
     counts, truth = cases.separate(0, (26, 22), 500)
     assert ari(truth, cases.groups(cases.fit(counts, **options))) == 1
 
 
 @pytest.mark.filterwarnings("ignore:The fit stopped")
+@pytest.mark.long
 def test_it_resumes_from_any_step(tmp_path):
     rng = np.random.default_rng(0)
     recording = Recording(cases.separate(0, (26, 22), 500)[0], 0.05, covariates=rng.normal(size=(1, 500)))

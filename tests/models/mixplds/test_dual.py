@@ -93,6 +93,7 @@ def test_no_step_of_em_lowers_the_bound(nonnegative, likelihood):
 
 
 @pytest.mark.parametrize("options", [{}, {"nonnegative": True, "prior": "dp"}])
+@pytest.mark.long
 def test_pyros_elbo_matches_the_reported_bound(options):
     counts = simulate.interacting((8, 8), 100, 2, baseline=-1.5, seed=0)[0].counts
     recording = Recording(counts, 0.02, np.random.default_rng(0).random(counts.shape) > 0.1)

@@ -33,6 +33,7 @@ def test_the_mean_response_is_that_of_generalised_least_squares():
     np.testing.assert_allclose(potentials.shift.ravel().numpy() / precision, observed - mean, atol=1e-4)
 
 
+@pytest.mark.long
 def test_uncoupled_groups_seldom_show_an_influence():
     """At the nominal 5%, more than three of these sixteen would do so once in 140 times."""
     draws = (make(np.random.default_rng(seed)) for make in cases.UNCOUPLED.values() for seed in range(2))

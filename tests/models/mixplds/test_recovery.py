@@ -36,6 +36,7 @@ def test_fractional_activity_is_fitted(easy):
 
 
 @pytest.mark.parametrize("seed", [0, 3, 8])
+@pytest.mark.long
 def test_groups_in_antiphase_need_nonnegative_loadings(seed):
     rng, truth = np.random.default_rng(seed), np.arange(24) % 2
     # The pace varies. Neurons that keep perfect time could each do so alone, and would be called independent.
@@ -102,6 +103,7 @@ def wanderers(rng, count, bins):
 @pytest.mark.filterwarnings("ignore:The chains have not mixed")
 @pytest.mark.parametrize("options", [{}, {"inference": "mcmc", "n_samples": 20, "mcmc": {"warm_up": 20}}])
 @pytest.mark.parametrize("sizes", [(), (9, 7)])
+@pytest.mark.long
 def test_neurons_that_wander_alone_are_independent(sizes, options, tmp_path):
     counts, truth = wanderers(np.random.default_rng(0), 8, 2000), np.full(8, -1)
     if sizes:
