@@ -139,7 +139,7 @@ def affinity(signals: Tensor, rank: int) -> np.ndarray:
     Whitening makes the subspaces of independent populations orthogonal, and keeps a strong common drive
     from making all neurons look alike.
     """
-    power, vectors = (part.flip(-1) for part in torch.linalg.eigh(signals.double() @ signals.double().T))
+    power, vectors = leading_eigenvectors(signals.double() @ signals.double().T, rank or len(signals))
     power = power.clamp(min=1e-12)
     rank = rank or max(1, int((power > 4 * power.median()).sum()))
     whitened = vectors[:, :rank] * (power[:rank] / (power[:rank] + power[:rank].median() / 4)).sqrt()

@@ -36,7 +36,8 @@ _MOST_COMPARED = 1 << 20  # neurons x bins; where directions divide a larger blo
 _MOST_ROUNDS = 12
 _NEURONS_PER_MORE = 12  # a large block may have a factor for so many, if it seems to have as many populations
 _LARGE_BLOCK = 500  # neurons
-_SPARE_FACTORS = 6
+_BY_CHANCE = 8  # neurons, in a group that noise makes
+_SPARE = 1.4  # factors for each group; those that are not needed die
 _NARROWINGS = 2, 4
 # A guide that factorises over the shared factors undervalues weak ones, which matters where data are few. So it is
 # joint up to this many multiplications in a pass.
@@ -84,7 +85,8 @@ def _most_shared(data: Counts, signals: Tensor) -> int:
     most = min(data.n_neurons // constants.NEURONS_PER_SHARED, constants.MOST_SHARED)
     if data.n_neurons > _LARGE_BLOCK:
         rank = data.n_neurons // _NEURONS_PER_MORE
-        most = int(np.clip(proposals.first_guess(signals, rank).max() + 1 + _SPARE_FACTORS, most, rank))
+        groups = np.sum(np.bincount(proposals.first_guess(signals, rank)) > _BY_CHANCE)
+        most = int(np.clip(_SPARE * groups, most, rank))
     return most
 
 
