@@ -241,3 +241,12 @@ def test_a_checkpoint_that_is_saved_after_a_stopped_search_goes_on(trained, tmp_
     trainer.save_checkpoint(tmp_path / "a.ckpt", weights_only=False)
     resumed = MixDPFA(inference="amortized", seed=0).fit(recording, resume=tmp_path / "a.ckpt")
     assert resumed.converged_ and ari(resumed.labels_, trained[0].labels_) == 1
+
+
+def test_a_long_recording_takes_one_pass_without_the_bursts(trained, monkeypatch):
+    fit, counts, _ = trained
+    later = Recording(counts[:, 600:], 0.05)
+    thorough = fit.transform(later, "activity")
+    monkeypatch.setattr("torchclust.data._counts.RESIDENT_CELLS", 100)
+    monkeypatch.setattr("torchclust.models.mixdpfa.estimator.encode", None)
+    assert all(np.corrcoef(a, b)[0, 1] > 0.99 for a, b in zip(fit.transform(later, "activity"), thorough, strict=True))

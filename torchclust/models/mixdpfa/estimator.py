@@ -342,7 +342,8 @@ class MixDPFA(MixDPFAResults):
         with torch.no_grad():
             if own.encoder is None:
                 parts = [Part(rows, readout.infer_latents(state, counts.take(rows))) for rows, state in own.parts]
-            elif latents_only and all(state.drift is None for _, state in own.parts):  # latents would take up a drift
+            # On few counts, the bursts are worth their passes; and latents would take up a drift.
+            elif latents_only and not counts.is_resident and all(state.drift is None for _, state in own.parts):
                 parts = one_pass(own.parts, self.encoder_, counts)
             else:
                 parts = encode(own.parts, self.encoder_, counts, learn=False)
