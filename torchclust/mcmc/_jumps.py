@@ -33,7 +33,7 @@ _ATTEMPTED_CELLS = 2000
 _BY_FIT = 0.2  # the share that the variational partition steers; correlations alone seldom part two populations cleanly
 # Each sweep tries to set a fifth of the neurons apart; fewer where the fits for that would hold more counts than this.
 _ISOLATED = 0.2
-_ISOLATED_CELLS = 50_000
+_ISOLATED_CELLS = 15_000
 _RESIZES = 4  # attempts per sweep
 _SLACK = 8.0  # nats by which the bounds may be wrong, and the first stage cost nothing
 
